@@ -1,0 +1,1 @@
+"""Running the core: precision, padding, chunks, threads, devices and progress."""

@@ -1,0 +1,1 @@
+"""The fit object, and all that is read off it."""
