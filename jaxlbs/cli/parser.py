@@ -1,0 +1,123 @@
+"""The command's flags. None has a default or a list of choices: those belong to `jaxlbs.fit`."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from jaxlbs._version import __version__
+from jaxlbs.cli.values import Collect, named, names, number, number_or_name, numbers, setting
+
+_EXAMPLE = """\
+example:
+  jaxlbs fit cohort.csv --time lenfol --event fstat --entry los \\
+      --covariates "bmi + diasbp" --sampling left-truncated --error-var bmi=4
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(
+            allow_abbrev=False,  # an abbreviation would stop working when a flag is added
+            argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            **options,
+        )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxlbs",
+        description="Survival regression for prevalent cohorts with covariate measurement error.",
+        epilog=_EXAMPLE,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlbs {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", required=True)
+    demo = "set the truth beside naive and corrected fits of a simulated cohort"
+    commands.add_parser("demo", help=demo, description=f"{demo.capitalize()}.")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a transformation model to a file",
+        description="Fit a transformation model, and correct it for measurement error.",
+        usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN --event COLUMN [options]",
+        epilog=_EXAMPLE,
+    )
+    for add_flags in (_cohort, _model, _error, _correction, _reading, _running):
+        add_flags(fit)
+    return parser
+
+
+def _cohort(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the cohort").add_argument
+    add("data", metavar="FILE", help="a table with one row a subject")
+    add("--covariates", metavar="FORMULA", required=True, help='such as "bmi + C(sex)"')
+    add("--time", metavar="COLUMN", required=True, help="time from onset to the event or censoring")
+    add("--event", metavar="COLUMN", required=True, help="whether the event was seen")
+    add("--entry", metavar="COLUMN", help="time from onset to entry into the study")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="groups of rows that are not independent")
+    add("--strata", metavar="COLUMN", help="groups that each have their own baseline")
+
+
+def _model(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the model").add_argument
+    add("--model", type=number_or_name, help="ph (proportional hazards), po (odds), or any r >= 0")
+    add("--sampling", help="length-biased, left-truncated or right-censored")
+    add("--estimator", help="under length-biased sampling: weighted, composite or as-printed")
+
+
+def _error(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group(
+        "measurement error", "Give a NAME=... flag once for each covariate that has error."
+    ).add_argument
+
+    def add_named(flag: str, value: str, convert: Callable[[str], object], text: str) -> None:
+        add(flag, metavar=f"NAME={value}", type=named(convert), action=Collect, help=text)
+
+    add_named("--error-var", "VARIANCE", number, "the variance of the error")
+    add_named("--reliability", "SHARE", number, "the true variance over the observed variance")
+    add_named("--error-sd", "COLUMN", number_or_name, "each row's error standard deviation")
+    add_named("--repeats", "COLUMN,COLUMN", names, "repeated measurements")
+    add_named("--validation", "COLUMN", str, "the true value, where it is known")
+    add("--validation-data", metavar="FILE", help="an external validation sample")
+    add("--error-cov", metavar="FILE", help="the errors' covariance, as a labelled matrix")
+    add_named(
+        "--misclassification",
+        "FILE",
+        str,
+        "a labelled matrix of P(recorded | true): rows are recorded, columns true",
+    )
+
+
+def _correction(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("correction and standard errors").add_argument
+    add("--correction", help="simex or conditional-score")
+    add("--draws", metavar="B", type=int, help="SIMEX draws at each level of zeta")
+    add("--zetas", metavar="0,0.5,...", type=numbers, help="the levels of added error")
+    add("--extrapolant", help="linear, quadratic, cubic, rational or auto")
+    add("--seed", type=int, help="fixes the random draws")
+    add("--variance", help="sandwich, jackknife or bootstrap")
+    add("--resamples", metavar="N", type=int, help="how many resamples to take")
+
+
+def _reading(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("reading the file").add_argument
+    add("--event-value", metavar="VALUE", help="the code that means an event")
+    add("--onset", metavar="COLUMN", help="the date of onset, when entry and time are dates")
+    add("--date-order", metavar="ORDER", help="the order of day, month and year, such as dmy")
+    add("--time-from-entry", action="store_true", help="--time is counted from entry, not onset")
+    add("--origin", metavar="TIME", type=number, help="count time from here")
+    add(
+        "--read",
+        metavar="KEY=VALUE",
+        type=named(setting),
+        action=Collect,
+        help="settle what cannot be told from the file, such as sheet=Data; may be repeated",
+    )
+
+
+def _running(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("running and output").add_argument
+    add("--dtype", help="float64 or float32")
+    add("--memory", metavar="GB", type=number, help="the memory budget of the batched solve")
+    add("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
+    add("--json", action="store_true", help="print one JSON object in place of the report")

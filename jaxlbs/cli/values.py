@@ -1,0 +1,63 @@
+"""From the text of a flag to the value that `jaxlbs.fit` takes."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 4 or 0.25") from None
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    return tuple(number(part) for part in names(text))
+
+
+def names(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def setting(text: str) -> object:
+    """A JSON value where the text is one, else the text. A tab is hard to type, so \\t is one."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text.replace("\\t", "\t")
+
+
+def named(convert: Callable[[str], object]) -> Callable[[str], tuple[str, object]]:
+    """A reader of NAME=VALUE."""
+
+    def pair(text: str) -> tuple[str, object]:
+        name, _, value = text.partition("=")
+        if not (name.strip() and value):
+            raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
+        if convert is number and "=" in value:
+            raise argparse.ArgumentTypeError(f"give the flag once for each name in {text!r}")
+        return name.strip(), convert(value)
+
+    return pair
+
+
+class Collect(argparse.Action):
+    """Gathers the pairs of a repeated flag in a dict, in the order given."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        name, value = values
+        pairs = vars(namespace).setdefault(self.dest, {})
+        if name in pairs:
+            raise argparse.ArgumentError(self, f"{name!r} is given twice")
+        pairs[name] = value
