@@ -1,0 +1,16 @@
+"""The stated limits. They stand well above real use, so that a mistake is refused quickly."""
+
+from jaxlbs.errors import DataError
+
+MAX_ROWS = 20_000_000
+MAX_TERMS = 1_000
+MAX_CELLS = 500_000_000
+"""Rows times terms."""
+MAX_FILE_BYTES = 2 * 1024**3
+MAX_DRAWS = 10_000_000
+
+
+def check_limit(size: int, limit: int, what: str, cure: str) -> None:
+    """Refuse a size past its limit."""
+    if size > limit:
+        raise DataError(f"Too many {what}: the limit is {limit:,}, and there are {size:,}. {cure}")

@@ -1,0 +1,84 @@
+"""A table of named columns, whatever it came from."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.wording import listing, matches, show, suggestion
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass
+class Table:
+    """Columns as they came, fetched one at a time and never written to.
+
+    Attributes:
+        names: The column names, as text.
+        fetch: The column at a position.
+        index: The rows' labels.
+        places, place_word: How messages point to a row: a file's lines, or else the labels.
+        sample: Some text cells of every column, from which a file's decimal mark is told.
+        value_labels: By column name, the labels that Stata, SPSS or SAS gives to codes.
+        notes: What was left out, recoded or doubted so far.
+        found: What was found out about the file.
+    """
+
+    names: Sequence[str]
+    fetch: Callable[[int], pd.Series]
+    index: pd.Index
+    options: ReadOptions = field(default_factory=ReadOptions)
+    places: Sequence[int] | None = None
+    place_word: str = "row"
+    sample: Sequence[Sequence[str]] = ()
+    value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    found: dict[str, object] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def has(self, name: object) -> bool:
+        """Whether a column goes by this name."""
+        return bool(matches(name, self.names))
+
+    def position(self, name: object) -> int:
+        """Where the one column of this name stands."""
+        found = matches(name, self.names)
+        if not found:
+            advice = suggestion(name, self.names, "columns")
+            raise DataError(f"There is no column {show(name)}. {advice}")
+        if len(found) > 1:
+            raise DataError(
+                f"The name {show(name)} fits more than one column: "
+                f"{listing(self.names[i] for i in found)}. Give each column its own name."
+            )
+        return found[0]
+
+    def column(self, name: object) -> pd.Series:
+        """The column of this name."""
+        return self.fetch(self.position(name))
+
+    def labels_of(self, name: object) -> Mapping[object, str]:
+        """The labels of a column's codes, if the file holds any."""
+        return self.value_labels.get(self.names[self.position(name)], {})
+
+    def where(self, rows: Mask | NDArray[np.intp]) -> str:
+        """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        places = self.index if self.places is None else np.asarray(self.places)
+        return f"{self.place_word}{'s' if len(rows) > 1 else ''} {listing(places[rows])}"
+
+    def refuse(self, bad: Mask, name: object, problem: str, cure: str) -> None:
+        """Raise an error that shows the first bad cell of a column, if there is one."""
+        if bad.any():
+            cell = self.column(name).iloc[int(np.argmax(bad))]
+            raise DataError(
+                f"Column {show(name)} {problem} in {self.where(bad)}: {show(cell)}"
+                f"{' is the first' if bad.sum() > 1 else ''}. {cure}"
+            )
