@@ -8,6 +8,13 @@ import jaxlbs
 
 def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
+    if "error_cov" in options or "misclassification" in options:
+        from jaxlbs.cli.matrix_files import read_matrix
+
+        if "error_cov" in options:
+            options["error_cov"] = read_matrix(options["error_cov"])
+        for name, path in options.get("misclassification", {}).items():
+            options["misclassification"][name] = read_matrix(path)
     result = jaxlbs.fit(data, covariates, **options)
     return dumps(result.to_dict()) if json else str(result)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlbs._version import __version__
-from jaxlbs.cli.values import Collect, named, names, number, number_or_name, numbers, setting
+from jaxlbs.cli.values import Collect, named, names, number, number_or_name, numbers
 
 _EXAMPLE = """\
 example:
@@ -38,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a transformation model to a file",
         description="Fit a transformation model, and correct it for measurement error.",
-        usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN --event COLUMN [options]",
+        usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN [--event COLUMN] [options]",
         epilog=_EXAMPLE,
     )
     for add_flags in (_cohort, _model, _error, _correction, _reading, _running):
@@ -48,10 +48,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _cohort(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("the cohort").add_argument
-    add("data", metavar="FILE", help="a table with one row a subject")
+    add("data", metavar="FILE", help="a table with one row a subject, or - for standard input")
     add("--covariates", metavar="FORMULA", required=True, help='such as "bmi + C(sex)"')
     add("--time", metavar="COLUMN", required=True, help="time from onset to the event or censoring")
-    add("--event", metavar="COLUMN", required=True, help="whether the event was seen")
+    add("--event", metavar="COLUMN", help="whether the event was seen; without it, all were")
     add("--entry", metavar="COLUMN", help="time from onset to entry into the study")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="groups of rows that are not independent")
@@ -75,7 +75,7 @@ def _error(fit: argparse.ArgumentParser) -> None:
 
     add_named("--error-var", "VARIANCE", number, "the variance of the error")
     add_named("--reliability", "SHARE", number, "the true variance over the observed variance")
-    add_named("--error-sd", "COLUMN", number_or_name, "each row's error standard deviation")
+    add_named("--error-sd", "COLUMN", str, "each row's error standard deviation")
     add_named("--repeats", "COLUMN,COLUMN", names, "repeated measurements")
     add_named("--validation", "COLUMN", str, "the true value, where it is known")
     add("--validation-data", metavar="FILE", help="an external validation sample")
@@ -101,17 +101,17 @@ def _correction(fit: argparse.ArgumentParser) -> None:
 
 def _reading(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("reading the file").add_argument
-    add("--event-value", metavar="VALUE", help="the code that means an event")
+    add("--event-value", metavar="VALUE", action="append", help="a code that means an event")
     add("--onset", metavar="COLUMN", help="the date of onset, when entry and time are dates")
-    add("--date-order", metavar="ORDER", help="the order of day, month and year, such as dmy")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
     add("--time-from-entry", action="store_true", help="--time is counted from entry, not onset")
     add("--origin", metavar="TIME", type=number, help="count time from here")
     add(
         "--read",
         metavar="KEY=VALUE",
-        type=named(setting),
+        type=named(str),
         action=Collect,
-        help="settle what cannot be told from the file, such as sheet=Data; may be repeated",
+        help="settle the sheet, encoding, separator, decimal, header, missing or not_missing",
     )
 
 

@@ -1,7 +1,6 @@
 """From the text of a flag to the value that `jaxlbs.fit` takes."""
 
 import argparse
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -26,14 +25,6 @@ def number_or_name(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
-
-
-def setting(text: str) -> object:
-    """A JSON value where the text is one, else the text. A tab is hard to type, so \\t is one."""
-    try:
-        return json.loads(text)
-    except ValueError:
-        return text.replace("\\t", "\t")
 
 
 def named(convert: Callable[[str], object]) -> Callable[[str], tuple[str, object]]:
