@@ -96,7 +96,7 @@ def _correction(fit: argparse.ArgumentParser) -> None:
     add("--extrapolant", help="linear, quadratic, cubic, rational or auto")
     add("--seed", type=int, help="fixes the random draws")
     add("--variance", help="sandwich, jackknife or bootstrap")
-    add("--resamples", metavar="N", type=int, help="how many resamples to take")
+    add("--resamples", metavar="N", type=int, help="the number of bootstrap resamples")
 
 
 def _reading(fit: argparse.ArgumentParser) -> None:
