@@ -1,0 +1,47 @@
+"""The estimator as pure JAX functions: pytrees in and out, status codes instead of exceptions.
+
+Everything follows the dtype of its inputs, and works under ``jit``, ``vmap``, ``grad``, ``jacfwd``
+and ``hessian``. Designs are built on the host, before any transformation.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxlbs import core
+    >>> design = core.design("right-censored", time=[1, 2, 3], event=[1, 1, 1])
+    >>> fit = core.solve(core.logarithmic(0), design, jnp.array([[1.0], [0.0], [1.0]]))
+    >>> core.Status(int(fit.status)).name, round(float(fit.coef[0]), 3)
+    ('OK', -0.347)
+"""
+
+from jaxlbs.core.conditional import conditional_score
+from jaxlbs.core.designs import Design, custom_design, design, pad
+from jaxlbs.core.extrapolation import cubic, linear, quadratic
+from jaxlbs.core.fits import residuals, solve, solve_transformation
+from jaxlbs.core.influences import influence, sandwich
+from jaxlbs.core.laws import custom_law, logarithmic
+from jaxlbs.core.measurement import MeasurementError, standard_draws
+from jaxlbs.core.problem import Solution, Solver, Status
+from jaxlbs.core.simulation_extrapolation import Simex, simex
+
+__all__ = [
+    "Design",
+    "MeasurementError",
+    "Simex",
+    "Solution",
+    "Solver",
+    "Status",
+    "conditional_score",
+    "cubic",
+    "custom_design",
+    "custom_law",
+    "design",
+    "influence",
+    "linear",
+    "logarithmic",
+    "pad",
+    "quadratic",
+    "residuals",
+    "sandwich",
+    "simex",
+    "solve",
+    "solve_transformation",
+    "standard_draws",
+]

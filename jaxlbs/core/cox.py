@@ -1,0 +1,82 @@
+"""The estimating equations under proportional hazards, where H has a closed form."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlbs.core import kernels
+from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
+from jaxlbs.core.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
+from jaxlbs.core.scans import dot
+
+
+class _Breslow(NamedTuple):
+    total: Array  # (K,) each risk set's summed relative hazard; 1 where H does not jump
+    means: Array  # (K, C) its hazard-weighted means of the columns
+    expected: Array  # (n,) ω_i·Σ_k ρ_ik·ΔΛ_ik
+
+
+def _breslow(risk: RiskSets, score: Array, columns: Array, solver: Solver) -> _Breslow:
+    hazard = _relative_hazard(score)
+    values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
+    compensated = solver.compensates(score)
+    exact = kernels.exact_kernel(lambda hazard, _: hazard, hazard, risk.events, risk)
+    if solver.exact:
+        sums = exact(values)
+    else:
+        sums = risk_set_sums(risk, hazard[:, None] * values, compensated=compensated)
+    total = jnp.where(risk.jumps, sums[:, 0], 1)
+    jump = risk.events / total
+    if solver.exact:
+        expected = kernels.transposed(exact, score.shape[0], jump)
+    else:
+        expected = hazard * subject_sums(risk, jump, compensated=compensated)
+    return _Breslow(total, sums[:, 1:] / total[:, None], expected)
+
+
+def _middle(score: Array) -> Array:
+    """A shift that keeps ``exp`` and its square in range: the top score, less some headroom."""
+    return lax.stop_gradient(jnp.max(score)) - (200 if score.dtype == jnp.float64 else 15)
+
+
+def _relative_hazard(score: Array) -> Array:
+    return jnp.exp(score - _middle(score))
+
+
+def expected_events(risk: RiskSets, score: Array, solver: Solver) -> Array:
+    """Each subject's weighted compensator, with H solved for this score."""
+    return _breslow(risk, score, score[:, None][:, :0], solver).expected
+
+
+def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array, Array]:
+    """H, the logarithm of Breslow's estimator, and whether rounding has spared its sums."""
+    total = _breslow(risk, score, score[:, None][:, :0], solver).total
+    cumulative = risk.accumulate(risk.targets / total)
+    levels = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
+    if solver.exact:
+        return levels, jnp.asarray(True)
+    hazard = lax.stop_gradient(_relative_hazard(score))
+    error = rounding_error(risk, hazard, compensated=solver.compensates(score)) / jnp.abs(total)
+    limit = 1e-8 if score.dtype == jnp.float64 else 1e-4
+    return levels, jnp.sum(risk.events * error) < limit * jnp.sum(risk.events)
+
+
+def residual(problem: Problem, coef: Array, solver: Solver) -> Array:
+    """Minus the estimating function for β."""
+    expected = expected_events(problem.risk, problem.score(coef), solver)
+    return _residual(problem, coef, expected)
+
+
+def _residual(problem: Problem, coef: Array, expected: Array) -> Array:
+    return dot(expected - problem.risk.event_weight, problem.x) + problem.ridge * coef
+
+
+def linearise(problem: Problem, coef: Array, solver: Solver) -> Linearised:
+    risk, x = problem.risk, problem.x
+    _, means, expected = _breslow(risk, problem.score(coef), x, solver)
+    gross = dot(x.T * expected[None], x) + jnp.diag(problem.ridge)
+    inverse, flat = invert_information(gross - dot(means.T * risk.events[None], means), gross)
+    return Linearised(
+        _residual(problem, coef, expected), lambda v: dot(inverse, v), status_of(flat, True)
+    )

@@ -1,0 +1,196 @@
+"""Sampling designs as intervals of event times.
+
+Times are ranked here, on the host and in float64, because an outer ``jit`` could round them to
+float32 without a word. What comes out is a pytree of indices that any transformation can take.
+"""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxlbs.ties import snap_times
+
+Kind = Literal["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
+Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
+
+
+class Censoring(NamedTuple):
+    """Where subjects and event times fall among the steps of the censoring curve.
+
+    The steps are 0 and the distinct censored residual times.
+    """
+
+    survives: Leaf  # (n,) how many steps the subject outlasts
+    censored: Leaf  # (n,) whether it is censored at the next one
+    gap: Leaf  # (steps,) from each step to the next
+    step: Leaf  # (K,) the last step at or before each event time
+    beyond: Leaf  # (K,) from that step to the event time
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Who is at risk when. Subject i's j-th interval holds event times ``start ≤ k < stop``.
+
+    Event times are ordered by stratum, then by time. Padding has no events and empty intervals.
+    """
+
+    times: Leaf  # (K,) for the caller's use; padding is infinite
+    stratum: Leaf  # (K,)
+    stratum_start: Leaf  # (strata,) the position of each stratum's first event time
+    event: Leaf  # (n,) the position of the subject's event time, or K if it has none
+    start: Leaf  # (intervals, n)
+    stop: Leaf  # (intervals, n)
+    share: Leaf  # (intervals, n) the interval's weight, before case weights
+    time_weight: Leaf | None  # (K,)
+    censoring: Censoring | None  # if present, ρ is multiplied by w(t_k) / w(Y_i)
+    parallel: bool = dataclasses.field(metadata={"static": True})  # scan in log depth
+
+
+def design(
+    kind: Kind,
+    time: ArrayLike,
+    event: ArrayLike,
+    entry: ArrayLike | None = None,
+    *,
+    strata: ArrayLike | None = None,
+) -> Design:
+    """One of the built-in designs, by its ρ_ik (A is entry, Y exit, V = Y - A, δ the event).
+
+    ==================  ====================================================
+    ``weighted``        δ·1(t ≤ Y)·w(t) / w(Y)
+    ``composite``       ½[1(A < t ≤ Y) + δ·1(V < t ≤ Y)]
+    ``as-printed``      the weighted ρ times 1(A ≤ t); biased
+    ``left-truncated``  1(A < t ≤ Y)
+    ``right-censored``  1(t ≤ Y)
+    ==================  ====================================================
+
+    Args:
+        strata: Integer codes from 0. Each stratum has its own H; w is shared.
+    """
+    if kind not in get_args(Kind):
+        raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
+    time, event = np.asarray(time, float), np.asarray(event, bool)
+    if entry is None and kind != "right-censored" and not (kind == "weighted" and event.all()):
+        raise ValueError(f"The {kind} design needs entry times.")
+    entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
+    if not np.all((entry >= 0) & (entry <= time) & np.isfinite(time)):
+        raise ValueError("Times must be finite, with 0 <= entry <= time.")
+    entry, time, residual = snap_times(entry, time)
+    always, ones = np.full_like(time, -np.inf), np.ones_like(time)
+    after, share = {
+        "weighted": ([always], [ones * event]),
+        "composite": ([entry, residual], [ones / 2, event / 2]),
+        "as-printed": ([np.where(entry > 0, entry * (1 - 1e-14), always)], [ones * event]),
+        "left-truncated": ([entry], [ones]),
+        "right-censored": ([always], [ones]),
+    }[kind]
+    built = custom_design(time, event, np.stack(after), time, np.stack(share), strata=strata)
+    if kind in ("weighted", "as-printed"):
+        return dataclasses.replace(built, censoring=_censoring(residual, event, built.times))
+    return built
+
+
+def custom_design(
+    time: ArrayLike,
+    event: ArrayLike,
+    after: ArrayLike,
+    until: ArrayLike,
+    weight: ArrayLike = 1.0,
+    *,
+    time_weight: Any = None,
+    strata: ArrayLike | None = None,
+) -> Design:
+    """The design with ``ρ_ik = time_weight(t_k) · Σ_j weight_ji · 1(after_ji < t_k ≤ until_ji)``.
+
+    Args:
+        time, event: Each subject's exit time and event flag. Ties here are exact ties.
+        after, until, weight: Broadcast to (intervals, n).
+        time_weight: A positive function of a NumPy array of event times; 1 if omitted.
+        strata: Integer codes from 0.
+    """
+    time, event = np.asarray(time, float), np.asarray(event, bool)
+    if not event.any():
+        raise ValueError("There are no events.")
+    codes = np.zeros(len(time), np.int64) if strata is None else np.asarray(strata, np.int64)
+    after, until, weight, _ = np.broadcast_arrays(after, until, weight, time[None])
+    distinct = np.unique(time[event])
+
+    def key(values: NDArray) -> NDArray:
+        """Orders by stratum, then by the number of event times reached."""
+        return codes * (len(distinct) + 1) + np.searchsorted(distinct, values, side="right")
+
+    exits = key(time)
+    keys = np.unique(exits[event])
+    stratum, rank = np.divmod(keys, len(distinct) + 1)
+    start, stop = (np.searchsorted(keys, key(edge), side="right") for edge in (after, until))
+    used = (stop > start) & (weight != 0)
+    position = np.where(event, np.searchsorted(keys, exits), len(keys))
+    times = distinct[rank - 1]
+    return Design(
+        times=times,
+        stratum=stratum.astype(np.int32),
+        stratum_start=np.searchsorted(stratum, np.arange(codes.max() + 1)).astype(np.int32),
+        event=position.astype(np.int32),
+        start=np.where(used, start, 0).astype(np.int32),
+        stop=np.where(used, stop, 0).astype(np.int32),
+        share=np.where(used, weight, 0.0),
+        time_weight=None if time_weight is None else np.asarray(time_weight(times), float),
+        censoring=None,
+        parallel=jax.default_backend() != "cpu",
+    )
+
+
+def pad(design: Design, rows: int, event_times: int) -> Design:
+    """The same design with idle rows and event times added, so that cohorts share one shape.
+
+    Give the added rows a case weight of 0 and any finite covariates.
+    """
+
+    def grow(values: NDArray, size: int, fill: float | None = 0) -> NDArray:
+        if size < values.shape[-1]:
+            raise ValueError(f"Cannot pad a length of {values.shape[-1]} to {size}.")
+        grown = np.empty((*values.shape[:-1], size), values.dtype)
+        grown[...] = values[..., -1:] if fill is None else fill
+        grown[..., : values.shape[-1]] = values
+        return grown
+
+    curve, weight = design.censoring, design.time_weight
+    if curve is not None:
+        curve = Censoring(
+            grow(curve.survives, rows),
+            grow(curve.censored, rows),
+            grow(curve.gap, rows),
+            grow(curve.step, event_times, None),
+            grow(curve.beyond, event_times, None),
+        )
+    event = np.where(design.event == len(design.times), event_times, design.event)
+    return dataclasses.replace(
+        design,
+        times=grow(design.times, event_times, np.inf),
+        stratum=grow(design.stratum, event_times, None),
+        event=grow(event, rows, event_times),
+        start=grow(design.start, rows),
+        stop=grow(design.stop, rows),
+        share=grow(design.share, rows),
+        time_weight=None if weight is None else grow(weight, event_times, None),
+        censoring=curve,
+    )
+
+
+def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:
+    if times.min() <= 0:
+        raise ValueError("Length-biased sampling cannot observe an event at time 0.")
+    steps = np.unique(np.append(residual[~event], 0.0))
+    step = np.searchsorted(steps, times, side="right") - 1
+    unit = np.median(times)  # only ratios of w matter, and float32 needs them near 1
+    return Censoring(
+        survives=(np.searchsorted(steps, residual, side="right") - ~event).astype(np.int32),
+        censored=~event,
+        gap=np.diff(steps, append=steps[-1]) / unit,
+        step=step.astype(np.int32),
+        beyond=(times - steps[step]) / unit,
+    )

@@ -1,0 +1,174 @@
+"""One fit: β and H for a design, differentiable in everything that is a float."""
+
+import functools
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxlbs.core import cox, joint
+from jaxlbs.core.designs import Design
+from jaxlbs.core.laws import Law, ProportionalHazards, inverse_cumulative_hazard
+from jaxlbs.core.nested import scan_transformation
+from jaxlbs.core.newton import Root, Step, find_root, implicit_root
+from jaxlbs.core.problem import DEFAULT_SOLVER, Problem, Solution, Solver, Status
+from jaxlbs.core.risk import case_weights, risk_sets
+from jaxlbs.core.scans import dot
+
+
+class Residuals(NamedTuple):
+    """``ω_i·(δ_i - Σ_k ρ_ik·ΔΛ_ik)`` for each subject, and the solve for H behind them."""
+
+    martingale: Array
+    solution: Solution
+
+
+@jax.jit
+def solve(
+    law: Law,
+    design: Design,
+    x: Array,
+    weights: Array | None = None,
+    *,
+    offset: Array | None = None,
+    ridge: ArrayLike = 0.0,
+    start: tuple[Array, Array] | None = None,
+    solver: Solver = DEFAULT_SOLVER,
+) -> Solution:
+    """Solve the estimating equations, with ``η = offset + x @ β``::
+
+        Σ_i ω_i·ρ_ik·ΔΛ_ik = d_k   for each k,      Σ_i ω_i·x_i·(δ_i - Σ_k ρ_ik·ΔΛ_ik) = ridge·β
+
+    The work is done in the dtype of ``x``, whose columns should be roughly centred. Check
+    ``status``: nothing is raised.
+
+    Args:
+        x: Covariates, (n, p).
+        weights: Case weights ω, (n,); 0 on padded rows.
+        ridge: A penalty, one number or one for each coefficient.
+        start: β and H to start from. By default β = 0, with the H that goes with it.
+    """
+    problem = _problem(law, design, x, weights, offset, ridge)
+    risk = problem.risk
+    start = lax.stop_gradient(
+        cold_start(law, design, x, weights, offset) if start is None else start
+    )
+    if isinstance(law, ProportionalHazards):
+        equations = (_search_cox, cox.residual, cox.linearise)
+        root = implicit_root(*(functools.partial(f, solver=solver) for f in equations))
+        coef, status, passes = root(problem, start[0])
+        levels, precise = cox.transformation(risk, problem.score(coef), solver)
+        status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
+    else:
+        search = _search_nested if solver.exact else _search_joint
+        system = (search, joint.residual, joint.linearise)
+        root = implicit_root(*(functools.partial(f, solver=solver) for f in system))
+        guess = jnp.where(risk.started & jnp.isfinite(start[1]), start[1], 0)
+        (coef, levels), status, passes = root(problem, (start[0], guess))
+    status = jnp.where(jnp.isfinite(levels).all() | (status != 0), status, Status.NOT_FINITE.value)
+    return Solution(coef, jnp.where(risk.started, levels, -jnp.inf), status, passes)
+
+
+def solve_transformation(
+    law: Law,
+    design: Design,
+    score: Array,
+    weights: Array | None = None,
+    *,
+    start: Array | None = None,
+    solver: Solver = DEFAULT_SOLVER,
+) -> Solution:
+    """H alone, for a given risk score (n,)."""
+    begin = None if start is None else (score[:0], start)
+    nothing = score[:, None][:, :0]
+    return solve(law, design, nothing, weights, offset=score, start=begin, solver=solver)
+
+
+@jax.jit
+def residuals(
+    law: Law,
+    design: Design,
+    score: Array,
+    weights: Array | None = None,
+    *,
+    start: Array | None = None,
+    solver: Solver = DEFAULT_SOLVER,
+) -> Residuals:
+    """Martingale-type residuals of a risk score, with H solved for it.
+
+    The estimating function of any score f(θ, x) is ``Σ_i martingale_i · ∂f_i/∂θ``.
+    """
+    solution = solve_transformation(law, design, score, weights, start=start, solver=solver)
+    risk = risk_sets(design, case_weights(score, weights))
+    if isinstance(law, ProportionalHazards):
+        expected = cox.expected_events(risk, score, solver)
+    else:
+        levels = jnp.where(risk.started, solution.transformation, 0)
+        expected = joint.expected_events(law, risk, score, levels, solver)
+    return Residuals(risk.event_weight - expected, solution)
+
+
+def _problem(
+    law: Law,
+    design: Design,
+    x: Array,
+    weights: Array | None,
+    offset: Array | None,
+    ridge: ArrayLike,
+) -> Problem:
+    chex.assert_shape(x, (design.event.shape[0], None))
+    chex.assert_type(x, float)
+    offset = jnp.zeros(x.shape[0], x.dtype) if offset is None else offset.astype(x.dtype)
+    chex.assert_shape(offset, x.shape[:1])
+    ridge = jnp.broadcast_to(jnp.asarray(ridge, x.dtype), x.shape[1:])
+    return Problem(law, risk_sets(design, case_weights(x, weights)), x, offset, ridge)
+
+
+@jax.jit
+def cold_start(
+    law: Law, design: Design, x: Array, weights: Array | None = None, offset: Array | None = None
+) -> tuple[Array, Array]:
+    """β = 0, and the H that is exact for a constant score."""
+    problem = _problem(law, design, x, weights, offset, 0.0)
+    log_hazard, _ = cox.transformation(problem.risk, jnp.zeros_like(problem.offset), DEFAULT_SOLVER)
+    levels = inverse_cumulative_hazard(law, jnp.exp(log_hazard)) - jnp.mean(problem.offset)
+    return jnp.zeros_like(problem.ridge), levels
+
+
+def _reach(problem: Problem, step: Array) -> Array:
+    return jnp.max(jnp.abs(dot(problem.x, step)))
+
+
+def _search_cox(problem: Problem, start: Array, solver: Solver) -> Root:
+    def propose(coef: Array) -> Step:
+        residual, apply_inverse, status = cox.linearise(problem, coef, solver)
+        step = -apply_inverse(residual)
+        return Step(step, _reach(problem, step), jnp.sum(residual**2), status)
+
+    return find_root(propose, start, solver.max_passes)
+
+
+def _search_joint(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:
+    def propose(unknowns: joint.Unknowns) -> Step:
+        residual, apply_inverse, status = joint.linearise(problem, unknowns, solver)
+        coef, levels = apply_inverse(residual)
+        size = jnp.maximum(_reach(problem, coef), jnp.max(jnp.abs(levels)))
+        return Step((-coef, -levels), size, jnp.zeros_like(size), status)
+
+    return find_root(propose, start, solver.max_passes)
+
+
+def _search_nested(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:
+    def profile(coef: Array) -> joint.Unknowns:
+        return coef, scan_transformation(problem.law, problem.risk, problem.score(coef))
+
+    def propose(coef: Array) -> Step:
+        residual, apply_inverse, status = joint.linearise(problem, profile(coef), solver)
+        step = -apply_inverse(residual)[0]
+        return Step(step, _reach(problem, step), jnp.sum(residual[0] ** 2), status)
+
+    coef, status, passes = find_root(propose, start[0], solver.max_passes)
+    return Root(profile(coef), status, passes)

@@ -1,0 +1,113 @@
+"""The estimating equations for any error law, as one system in (β, H).
+
+Equation k holds only H_k and H_{k-1}, so the Jacobian in H is lower bidiagonal: one linear scan
+and a p × p solve give a Newton step in both, and the same solve gives the implicit derivatives.
+Sums at H_{k-1} follow from the previous risk set's, plus those who enter, minus those who leave.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlbs.core import kernels
+from jaxlbs.core.laws import Law
+from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
+from jaxlbs.core.risk import RiskSets
+from jaxlbs.core.scans import dot, following, previous, recurrence
+
+Unknowns = tuple[Array, Array]  # β and H
+
+
+class _Sums(NamedTuple):
+    """Sums of f = Λ or λ."""
+
+    now: Array  # (K, C) Σ_i ω_i·ρ_ik·v_i·f(η_i + H_k), time weights aside
+    change: Array  # (K, C) the same of f(η_i + H_k) - f(η_i + H_{k-1})
+    by_subject: Array  # (n,) ω_i·Σ_k ρ_ik·(f(η_i + H_k) - f(η_i + H_{k-1}))
+
+
+def _sums(
+    law: Law,
+    risk: RiskSets,
+    score: Array,
+    levels: Array,
+    columns: Array,
+    solver: Solver,
+    *,
+    derivative: bool,
+) -> _Sums:
+    def cell(score: Array, level: Array) -> Array:
+        if solver.safe:
+            return (law.hazard if derivative else law.cumulative_hazard)(score + level)
+        return law.tabulate(score, level)[derivative]
+
+    if solver.panels:
+        compensated = solver.compensates(score)
+        kernel = kernels.compressed_kernel(
+            cell, score, levels, risk, panels=solver.panels, compensated=compensated
+        )
+    else:
+        kernel = kernels.exact_kernel(cell, score, levels, risk)
+    values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
+    now = kernel(values)
+
+    edges = jnp.stack([risk.start, risk.stop])
+    at_edge = cell(score[None, None], levels[jnp.maximum(edges - 1, 0)])
+    entering = jnp.where(risk.linked[risk.start], risk.weight * at_edge[0], 0)
+    flow = jnp.stack([-entering, risk.weight * at_edge[1]])
+    turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None, None], mode="drop")
+    change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
+
+    # Summation by parts: without time weights a subject's changes telescope to its two edges.
+    if risk.time_weight is None:
+        return _Sums(now, change, jnp.sum(flow, axis=(0, 1)))
+    weight = jnp.append(risk.time_weight, risk.time_weight[-1])
+    inner = kernels.transposed(kernel, score.shape[0], -jnp.diff(weight))
+    return _Sums(now, change, inner + jnp.sum(flow * weight[edges], axis=(0, 1)))
+
+
+def expected_events(law: Law, risk: RiskSets, score: Array, levels: Array, solver: Solver) -> Array:
+    """Each subject's weighted compensator at this score and H."""
+    nothing = score[:, None][:, :0]
+    return _sums(law, risk, score, levels, nothing, solver, derivative=False).by_subject
+
+
+def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
+    """Minus the estimating function for β, and expected less observed events at each time."""
+    (coef, levels), risk, x = unknowns, problem.risk, problem.x
+    sums = _sums(problem.law, risk, problem.score(coef), levels, x[:, :0], solver, derivative=False)
+    stays_level = jnp.where(risk.linked, levels - previous(levels), 0)
+    return (
+        dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
+        jnp.where(risk.jumps, sums.change[:, 0] - risk.targets, stays_level),
+    )
+
+
+def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
+    (coef, levels), risk, x = unknowns, problem.risk, problem.x
+    score = problem.score(coef)
+    sums = _sums(problem.law, risk, score, levels, x, solver, derivative=True)
+    now = jnp.where(risk.jumps[:, None], sums.now, 0)
+    change = jnp.where(risk.jumps[:, None], sums.change, 0)
+    diagonal = jnp.where(risk.jumps, now[:, 0], 1)
+    carry = jnp.where(risk.linked, 1 - change[:, 0] / diagonal, 0)
+
+    def solve_levels(values: Array) -> Array:
+        return recurrence(carry, values / diagonal[:, None], parallel=risk.parallel)
+
+    # The β equation's slope in H_k comes from the jumps at k and at k + 1.
+    weight = 1 if risk.time_weight is None else risk.time_weight[:, None]
+    slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
+    slope = slope_now - following(slope_now) + following(slope_change)
+    response = solve_levels(change[:, 1:])
+    gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
+    inverse, flat = invert_information(gross - dot(slope.T, response), gross)
+
+    def solve(right: Unknowns) -> Unknowns:
+        alone = solve_levels(right[1][:, None])[:, 0]
+        step = dot(inverse, right[0] - dot(alone, slope))
+        return step, alone - dot(response, step)
+
+    precise = not solver.panels or kernels.compression_holds(score, levels, risk, solver.panels)
+    return Linearised(residual(problem, unknowns, solver), solve, status_of(flat, precise))

@@ -1,0 +1,136 @@
+"""Error laws: the known cumulative hazard Λ of ε in ``H(T) = -x'β + ε``."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+class ProportionalHazards(NamedTuple):
+    """Λ(s) = exp(s), for which H has a closed form."""
+
+    def cumulative_hazard(self, s: Array) -> Array:
+        return jnp.exp(s)
+
+    def hazard(self, s: Array) -> Array:
+        return jnp.exp(s)
+
+    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
+        """Λ and its derivative λ at ``score + level``, broadcast against each other."""
+        return (jnp.exp(score + level),) * 2
+
+
+class Logarithmic(NamedTuple):
+    """Λ(s) = log(1 + r·exp(s)) / r, smooth in r down to 0."""
+
+    r: ArrayLike
+
+    def cumulative_hazard(self, s: Array) -> Array:
+        r = jnp.asarray(self.r, s.dtype)
+        small = lax.stop_gradient(s + jnp.log(r)) < math.log(1e-4)
+        y = jnp.exp(jnp.where(small, s, 0))
+        z = r * y
+        series = y * (1 - z * (1 / 2 - z * (1 / 3 - z / 4)))
+        r = jnp.where(small, 1, r)
+        return jnp.where(small, series, jax.nn.softplus(s + jnp.log(r)) / r)
+
+    def hazard(self, s: Array) -> Array:
+        r = jnp.asarray(self.r, s.dtype)
+        y = jnp.exp(jnp.where(s < 0, s, -s))
+        return jnp.where(s < 0, y, 1) / jnp.where(s < 0, 1 + r * y, y + r)
+
+    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
+        """As above, with no exponential per cell. λ is NaN where ``exp`` would overflow."""
+        return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, level)
+
+
+class CustomLaw(NamedTuple):
+    """A law known by its cumulative hazard alone; λ comes from autodiff."""
+
+    function: jax.tree_util.Partial
+
+    def cumulative_hazard(self, s: Array) -> Array:
+        return self.function(s)
+
+    def hazard(self, s: Array) -> Array:
+        return jax.jvp(self.function, (s,), (jnp.ones_like(s),))[1]
+
+    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
+        return self.cumulative_hazard(score + level), self.hazard(score + level)
+
+
+Law = ProportionalHazards | Logarithmic | CustomLaw
+
+
+def logarithmic(r: ArrayLike) -> Law:
+    """The law with Λ(s) = log(1 + r·exp(s)) / r: proportional hazards at 0, odds at 1.
+
+    A Python ``0`` selects the closed form. An array or a tracer never does, so that r can be
+    differentiated and mapped over.
+    """
+    if isinstance(r, int | float):
+        if not 0 <= r < math.inf:
+            raise ValueError(f"r must be a finite number of at least 0, not {r}.")
+        return ProportionalHazards() if r == 0 else Logarithmic(float(r))
+    return Logarithmic(r)
+
+
+def custom_law(cumulative_hazard: Callable[..., Array], *parameters: ArrayLike) -> Law:
+    """The law whose cumulative hazard is ``cumulative_hazard(*parameters, s)``.
+
+    The function acts elementwise and rises from 0 without bound. Pass whatever is traced or
+    differentiated in ``parameters``, not in a closure.
+    """
+    return CustomLaw(jax.tree_util.Partial(cumulative_hazard, *parameters))
+
+
+def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
+    """The s with Λ(s) = value, to about six digits, by bisection: a starting point."""
+
+    def halve(step: Array, centre: Array) -> Array:
+        half_width = 5 * jnp.exp2(-step.astype(value.dtype))
+        below = law.cumulative_hazard(jnp.sinh(centre)) < value
+        return centre + jnp.where(below, half_width, -half_width)
+
+    return jnp.sinh(lax.fori_loop(jnp.int32(0), jnp.int32(24), halve, jnp.zeros_like(value)))
+
+
+@jax.custom_jvp
+def _tabulate_logarithmic(r: Array, score: Array, level: Array) -> tuple[Array, Array]:
+    r = jnp.maximum(r, 1e-18)
+    z = (r * jnp.exp(score)) * jnp.exp(level)
+    return _log1p(z) * (1 / r), z / (1 + z) * (1 / r)
+
+
+@_tabulate_logarithmic.defjvp
+def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
+    def plain(r: Array, score: Array, level: Array) -> tuple[Array, Array]:
+        law = Logarithmic(r)
+        return law.cumulative_hazard(score + level), law.hazard(score + level)
+
+    return _tabulate_logarithmic(*primals), jax.jvp(plain, primals, tangents)[1]
+
+
+def _log1p(z: Array) -> Array:
+    """log(1 + z) for z ≥ 0, to a relative 1e-15.
+
+    XLA's float64 logarithm on the CPU is a scalar library call, and this is the hot spot of every
+    fit with r > 0. Plain arithmetic vectorises: write 1 + z = m·2^e with m near 1, and sum the
+    series of log m = 2·atanh((m - 1) / (m + 1)).
+    """
+    if z.dtype != jnp.float64:
+        return jnp.log1p(z)
+    bits = lax.bitcast_convert_type(1 + z, jnp.int64)
+    exponent = lax.shift_right_logical(bits - 0x3FE6A09E667F3BCD, jnp.int64(52))  # bits of √½
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    power = lax.bitcast_convert_type(exponent | 0x4330000000000000, jnp.float64)  # 2^52 + e
+    excess = jnp.where(z < 0.4, z, mantissa - 1)
+    ratio = excess / (2 + excess)
+    series = jnp.full_like(z, 2 / 19)
+    for odd in range(17, 0, -2):
+        series = series * (ratio * ratio) + 2 / odd
+    return (power - 2.0**52) * math.log(2) + ratio * series

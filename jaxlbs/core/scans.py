@@ -1,0 +1,59 @@
+"""Running sums along the event times: the only sequential work in a pass."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not the default on accelerators."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def along_rows(vector: Array, like: Array) -> Array:
+    """``vector`` with trailing axes added, so that it broadcasts against ``like``."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def previous(values: Array) -> Array:
+    """``values[k - 1]`` at k, and 0 at the front."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+
+
+def following(values: Array) -> Array:
+    """``values[k + 1]`` at k, and 0 at the back."""
+    return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
+
+
+def recurrence(carry: Array, values: Array, *, parallel: bool, reverse: bool = False) -> Array:
+    """Solve ``y[k] = carry[k] * y[k - 1] + values[k]``, or with ``y[k + 1]`` if ``reverse``.
+
+    A loop is fastest on the CPU. On an accelerator each step of it would launch a kernel, so
+    ``parallel`` takes 2·log₂ K whole-array steps instead.
+    """
+    carry = along_rows(carry.astype(values.dtype), values)
+    if parallel:
+
+        def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+            return first[0] * then[0], then[0] * first[1] + then[1]
+
+        return lax.associative_scan(compose, (carry, values), reverse=reverse)[1]
+
+    def step(total: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = item[0] * total + item[1]
+        return total, total
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (carry, values), reverse=reverse)[1]
+
+
+def split_for_summing(values: Array) -> tuple[Array, Array]:
+    """``values`` as coarse + fine, where sums of coarse down a column are exact in any order.
+
+    The coarse part lies on a grid that no partial sum can leave, so whatever is added and later
+    taken away cancels without trace. Only the much smaller fine part is rounded.
+    """
+    frozen = lax.stop_gradient(values)
+    info = jnp.finfo(values.dtype)
+    total = jnp.maximum(jnp.sum(jnp.abs(frozen), axis=0, keepdims=True), info.tiny / info.eps)
+    grid = jnp.ldexp(jnp.full_like(total, info.eps), jnp.frexp(total)[1] + 1)
+    coarse = jnp.round(frozen / grid) * grid
+    return coarse, values - coarse

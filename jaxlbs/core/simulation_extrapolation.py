@@ -1,0 +1,92 @@
+"""SIMEX as one pure function: every replicate in a single vmapped solve."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlbs.core.designs import Design
+from jaxlbs.core.extrapolation import Extrapolant, quadratic
+from jaxlbs.core.fits import solve, solve_transformation
+from jaxlbs.core.laws import Law
+from jaxlbs.core.measurement import MeasurementError
+from jaxlbs.core.problem import DEFAULT_SOLVER, Solution, Solver, Status
+from jaxlbs.core.scans import dot
+
+ZETAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
+
+
+class Simex(NamedTuple):
+    """The corrected β and H, the curve (Z, p), the naive solve, and failures by level.
+
+    Failed replicates are left out of the averages, but can make derivatives NaN.
+    """
+
+    coef: Array
+    transformation: Array
+    curve: Array
+    naive: Solution
+    failed: Array  # (Z,) solves for β that did not end OK
+    transformation_failed: Array  # (Z,) the same for H
+
+
+@functools.partial(jax.jit, static_argnames=("extrapolant", "transformation_extrapolant"))
+def simex(
+    law: Law,
+    design: Design,
+    x: Array,
+    error: MeasurementError,
+    normals: Array,
+    weights: Array | None = None,
+    *,
+    zetas: Sequence[float] | Array = ZETAS,
+    extrapolant: Extrapolant = quadratic,
+    transformation_extrapolant: Extrapolant = quadratic,
+    solver: Solver = DEFAULT_SOLVER,
+) -> Simex:
+    """The four stages of SIMEX (Chen 2018, section 3.1).
+
+    Solve on ``x + √ζ·e_b``, average over b, and extrapolate to ζ = -1; then hold β there and do
+    the same for H.
+
+    Args:
+        normals: (draws, n, q) standard normals, as from `standard_draws`.
+        zetas: The levels. The first must be 0: it is the naive fit, and is solved once.
+    """
+    chex.assert_shape(normals, (None, x.shape[0], error.cov.shape[0]))
+    levels = jnp.asarray(zetas, x.dtype)
+    draw = jax.vmap(jax.vmap(error.perturb, (None, 0, None)), (None, None, 0))
+    pseudo = draw(x, normals, levels[1:])
+
+    naive = solve(law, design, x, weights, solver=solver)
+    refit = functools.partial(solve, law, design, weights=weights, start=naive[:2], solver=solver)
+    fits = jax.vmap(jax.vmap(refit))(pseudo)
+    curve, failed = _average(naive.coef, naive.status, fits.coef, fits.status)
+    coef = extrapolant(levels, curve)
+
+    profile = functools.partial(solve_transformation, law, design, weights=weights, solver=solver)
+    first = profile(dot(x, coef), start=naive.transformation)
+    rest = jax.vmap(jax.vmap(functools.partial(profile, start=first.transformation)))(
+        dot(pseudo, coef)
+    )
+    started = first.transformation > -jnp.inf
+    level_curve, levels_failed = _average(
+        jnp.where(started, first.transformation, 0),
+        first.status,
+        jnp.where(started[None, None], rest.transformation, 0),
+        rest.status,
+    )
+    corrected = jnp.where(started, transformation_extrapolant(levels, level_curve), -jnp.inf)
+    return Simex(coef, corrected, curve, naive, failed, levels_failed)
+
+
+def _average(first: Array, first_status: Array, rest: Array, status: Array) -> tuple[Array, Array]:
+    solved = status == Status.OK.value
+    count = jnp.sum(solved, axis=1).astype(rest.dtype)
+    means = jnp.sum(jnp.where(solved[..., None], rest, 0), axis=1) / count[:, None]
+    failed = jnp.append(jnp.sum(first_status != Status.OK.value), jnp.sum(~solved, axis=1))
+    return jnp.concatenate([first[None], means]), failed

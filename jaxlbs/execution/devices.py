@@ -1,0 +1,44 @@
+"""Placing a chunk on one device, or across the devices of one or more hosts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxlbs.execution.program import Chunk
+
+_DRAW_AXES = Chunk(zetas=None, normals=0, weights=0, wanted=1, start=1, rebuilt=1, rebuilt_slope=1)
+
+
+class Placement:
+    """Draws are split among the devices; all else is copied to each, results included.
+
+    Every host holds the same cohort and gets the same results, so all take the same steps.
+    """
+
+    def __init__(self, devices: tuple[jax.Device, ...]) -> None:
+        self._mesh = None
+        self.everywhere: NamedSharding | None = None
+        if len(devices) > 1:
+            self._mesh = Mesh(np.array(devices), ("draws",), axis_types=(AxisType.Auto,))
+            self.everywhere = NamedSharding(self._mesh, PartitionSpec())
+
+    def shared(self, tree: Any) -> Any:
+        return jax.device_put(tree) if self._mesh is None else self.split(tree, None)
+
+    def chunk(self, chunk: Chunk) -> Chunk:
+        return Chunk(*map(self.split, chunk, _DRAW_AXES))
+
+    def split(self, tree: Any, axis: int | None) -> Any:
+        if self._mesh is None:
+            return tree
+        spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "draws")
+        sharding = NamedSharding(self._mesh, spec)
+
+        def place(leaf: Any) -> jax.Array:
+            if isinstance(leaf, jax.Array):
+                return leaf
+            return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+        return jax.tree.map(place, tree)

@@ -1,0 +1,98 @@
+"""How a job is cut up: which solver, how many replicates at once, on how many threads."""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+from jaxlbs.core import Solver
+from jaxlbs.errors import DataError
+from jaxlbs.execution.pseudo_data import needs_rebuilding
+from jaxlbs.execution.workspace import Workspace
+
+_PANELS = 32
+_CACHE_BYTES = 24e6  # a chunk's working set on the CPU; more or less was slower
+_MAX_CPU_WIDTH = 128
+
+
+class Plan(NamedTuple):
+    """A chunk holds ``levels`` × ``width`` replicates, solved together."""
+
+    solver: Solver
+    safe_solver: Solver
+    levels: int
+    width: int
+    threads: int
+    devices: tuple[jax.Device, ...]
+
+
+def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
+    """Cut ``draws`` × ``levels`` replicates, each with ``outputs`` influences, to fit.
+
+    On the CPU a chunk is one level of a few draws: it fits the cache, and starts from the same
+    draws' solutions at the levels below. Its width does not depend on ``draws``, so neither does
+    the compiled code. On an accelerator a chunk is everything that fits.
+    """
+    devices = tuple(jax.devices()) if draws > 1 else (jax.local_devices()[0],)
+    solver, safe_solver = solvers(space)
+    each = replicate_bytes(space, solver, outputs)
+    budget = space.memory or device_memory(devices[0])
+    if each > budget:
+        n, p = space.cohort.x.shape
+        raise DataError(
+            f"One fit of {n:,} rows and {p} terms needs about {each / 1e9:.3g} GB, and the memory "
+            f"budget is {budget / 1e9:.3g} GB. Raise `memory`, use dtype float32, or drop terms."
+        )
+    room = int(budget // each)
+    if draws == 1:
+        return Plan(solver, safe_solver, 1, 1, 1, devices)
+    if devices[0].platform == "cpu" and not space.data.design.parallel:
+        threads = min(_cores(), room) if len(devices) == 1 else 1
+        width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
+        return Plan(solver, safe_solver, 1, width * len(devices), threads, devices)
+    together = levels if room >= levels else 1
+    width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
+    return Plan(solver, safe_solver, together, width * len(devices), 1, devices)
+
+
+def solvers(space: Workspace) -> tuple[Solver, Solver]:
+    """The solver to try first, and the one for what it cannot solve."""
+    design = space.data.design
+    cells = len(design.event) * len(design.stratum)
+    compress = space.r > 0 and cells > 300_000 + 20_000 * len(design.stratum_start)
+    affordable = cells <= (2**22 if space.r > 0 else 2**26)
+    return (
+        Solver(panels=_PANELS if compress else 0),
+        Solver(safe=True, panels=0 if affordable else 4 * _PANELS),
+    )
+
+
+def replicate_bytes(space: Workspace, solver: Solver, outputs: int) -> float:
+    """A generous estimate of the memory that one replicate works in."""
+    intervals, rows = space.data.design.start.shape
+    size, p = len(space.data.design.stratum), space.data.x.shape[1]
+    values = rows * (intervals * 6 * (p + 2) + 4 * outputs) + 2 * p * p
+    if needs_rebuilding(space.cohort):
+        values += 4 * rows * p * (1 + len(space.data.error.cov))
+    if solver.panels:
+        values += 500 * rows * intervals
+        values += 100 * solver.panels**2 * (3 + len(space.data.design.stratum_start))
+    elif space.r > 0:
+        values += 4 * intervals * min(rows * size, 2**20)
+    return float(values * space.dtype.itemsize)
+
+
+def device_memory(device: jax.Device) -> float:
+    """The default budget: half of an accelerator's memory, or of the machine's."""
+    limit = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
+    if not limit and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return (limit or 8e9) / 2
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _power_below(limit: float) -> int:
+    return 1 << (max(int(limit), 1).bit_length() - 1)

@@ -1,0 +1,56 @@
+"""Threads and the progress bar. The main thread only waits, so Ctrl-C reaches it at once."""
+
+import contextlib
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_order(
+    work: Callable[[Item, threading.Event], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """``work`` on each item, a few ahead of the consumer. The event tells work to give up."""
+    stop = threading.Event()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxlbs")
+    pending: deque[Future[Result]] = deque()
+
+    def oldest() -> Result:
+        while not wait([pending[0]], timeout=0.2).done:  # on Windows a plain wait ignores Ctrl-C
+            pass
+        return pending.popleft().result()
+
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item, stop))
+            if len(pending) > threads:
+                yield oldest()
+        while pending:
+            yield oldest()
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], object]]:
+    """Yields a function to call with each number of fits done.
+
+    Unasked, the bar appears in a terminal or a notebook, once the work has lasted two seconds.
+    """
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if show is None else show) or jax.process_index() > 0:
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    delay = 0 if show else 2
+    with tqdm(total=total, desc=label, unit=" fits", delay=delay, leave=bool(show)) as bar:
+        yield bar.update

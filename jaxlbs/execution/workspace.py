@@ -1,0 +1,110 @@
+"""A cohort as the core wants it: ranked, centred, whitened and padded."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxlbs import core
+from jaxlbs.core.designs import Kind
+from jaxlbs.core.laws import Law
+from jaxlbs.inputs.cohort import Cohort, Floats
+
+
+class Data(NamedTuple):
+    """What every replicate shares."""
+
+    law: Law
+    design: core.Design
+    x: NDArray
+    weights: NDArray
+    error: core.MeasurementError
+    cluster: NDArray | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Workspace:
+    """The solver sees ``(x - centre) @ basis``, so the user's β is ``basis @`` the solver's.
+
+    Attributes:
+        event_times, event_strata: Where H jumps, without padding.
+        memory: The budget in bytes, or None for the device's own.
+        progress: Whether to show a bar; None shows one in a terminal or a notebook.
+    """
+
+    cohort: Cohort
+    r: float
+    data: Data
+    centre: Floats
+    basis: Floats
+    event_times: Floats
+    event_strata: NDArray[np.int32]
+    memory: float | None
+    progress: bool | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.x.dtype
+
+    def padded(self, values: NDArray, axis: int = 0) -> NDArray:
+        """Values by row, with zeros for the idle rows, in the working precision."""
+        return _pad(values, len(self.data.x), axis).astype(self.dtype)
+
+    def inner_coef(self, coef: Floats) -> NDArray:
+        return np.linalg.solve(self.basis, coef).astype(self.dtype)
+
+
+def bucket(size: int) -> int:
+    """The padded length: cohorts of similar size share it, and so share compiled code."""
+    step = max(32, 2 ** (size.bit_length() - 3))
+    return -(-size // step) * step
+
+
+def workspace(
+    cohort: Cohort,
+    r: float,
+    kind: Kind,
+    dtype: str,
+    memory: float | None = None,
+    progress: bool | None = None,
+) -> Workspace:
+    design = core.design(kind, cohort.time, cohort.event, cohort.entry, strata=cohort.strata)
+    n, p = cohort.x.shape
+    rows = bucket(n)
+    # The number of event times varies by chance between like cohorts, so its steps are coarse.
+    times = len(design.times)
+    size = min(s for s in (rows // 16, rows // 4, rows // 2, rows * 7 // 8, rows) if s >= times)
+    padded = core.pad(design, rows, max(size, 32))
+
+    centre = np.median(cohort.x, axis=0)
+    centred = cohort.x - centre
+    scale = np.abs(centred).max(axis=0)
+    basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
+
+    additive = cohort.additive
+    cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, p)), np.zeros((n, 0))
+    if additive is not None:
+        cov, row_scale = additive.cov, additive.row_scale
+        loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
+    data = Data(
+        core.logarithmic(r),
+        dataclasses.replace(padded, times=None),
+        _pad(centred @ basis, rows),
+        _pad(cohort.weights / cohort.weights.mean(), rows),
+        core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]
+        None if cohort.cluster is None else _pad(cohort.cluster.astype(np.int32), rows),
+    )
+    data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
+    return Workspace(cohort, r, data, centre, basis, design.times, design.stratum, memory, progress)
+
+
+def _cast(leaf: NDArray, dtype: str) -> NDArray:
+    return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+
+def _pad(values: NDArray, size: int, axis: int = 0) -> NDArray:
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, size - values.shape[axis])
+    return np.pad(values, widths)

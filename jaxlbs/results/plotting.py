@@ -1,0 +1,7 @@
+"""Pictures of a fit."""
+
+from jaxlbs.results.base import Estimates
+
+
+class Plots(Estimates):
+    pass

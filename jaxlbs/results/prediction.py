@@ -1,0 +1,7 @@
+"""Survival in the population, from a fit."""
+
+from jaxlbs.results.base import Estimates
+
+
+class Prediction(Estimates):
+    pass

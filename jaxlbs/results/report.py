@@ -1,0 +1,121 @@
+"""The printed report."""
+
+import textwrap
+
+import pandas as pd
+
+from jaxlbs.results.base import Estimates
+
+_WIDTH = 100
+
+
+def model_name(r: float) -> str:
+    names = {0: "Proportional hazards model", 1: "Proportional odds model"}
+    return names.get(r, f"Transformation model with r = {r:g}")  # type: ignore[call-overload]
+
+
+def ratio_name(r: float) -> str:
+    return "hazard ratio" if r == 0 else "odds ratio" if r == 1 else "exp(coef)"
+
+
+def facts(fit: Estimates) -> dict[str, str]:
+    """What was fitted, and how, as labelled lines."""
+    analysis = fit._analysis
+    cohort, options = analysis.cohort, analysis.options
+    sampling: str = cohort.sampling
+    if sampling == "length-biased":
+        sampling += f", {options.estimator or 'weighted'} estimator"
+    sizes = [f"n = {fit.n:,}", f"{fit.events:,} events"]
+    if cohort.cluster is not None:
+        sizes.append(f"{cohort.cluster.max() + 1:,} clusters")
+    if cohort.strata is not None:
+        sizes.append(f"{len(cohort.strata_labels):,} strata")
+    if (cohort.weights != 1).any():
+        sizes.append("with sampling weights")
+    lines = {"Sampling": sampling, "Cohort": ", ".join(sizes)}
+    if (test := fit.stationarity) is not None:
+        lines["Stationarity"] = f"z = {test.z:.2f}, p = {_p_value(test.p_value)}"
+    if fit._naive is not None:
+        lines["Error"] = _error(fit)
+        lines["Correction"] = _correction(fit)
+    lines["Variance"] = fit._estimate.variance
+    if (samples := fit._estimate.samples) is not None:
+        lines["Variance"] += f", {len(samples):,} resamples, percentile intervals"
+    return lines
+
+
+def display_table(fit: Estimates) -> pd.DataFrame:
+    """The table as text, with naive and corrected estimates side by side."""
+    table = fit.table()
+    shown = {}
+    if "naive_coef" in table:
+        shown = {"naive": table["naive_coef"].map(_number), "(se)": table["naive_se"].map(_number)}
+    shown["corrected" if shown else "coef"] = table["coef"].map(_number)
+    shown["se"] = table["se"].map(_number)
+    shown[ratio_name(fit._analysis.options.r)] = table["ratio"].map(_ratio)
+    shown["95% interval"] = table["ratio_lower"].map(_ratio) + " to "
+    shown["95% interval"] += table["ratio_upper"].map(_ratio)
+    shown["p"] = table["p_value"].map(_p_value)
+    if "mc_error" in table:
+        shown["MC error"] = table["mc_error"].map("{:.2g}".format)
+    return pd.DataFrame(shown).rename(columns={"(se)": "naive se"}).rename_axis(None)
+
+
+def report(fit: Estimates) -> str:
+    lines = [model_name(fit._analysis.options.r)]
+    lines += [f"  {label + ':':<14}{text}" for label, text in facts(fit).items()]
+    table = display_table(fit)
+    widths = {name: max(len(name), table[name].str.len().max()) + 1 for name in table}
+    lines += ["", table.to_string(col_space=widths)]
+    if fit.warnings:
+        lines += ["", "Warnings"]
+        lines += [
+            textwrap.fill(
+                warning,
+                _WIDTH,
+                initial_indent="  - ",
+                subsequent_indent="    ",
+                break_on_hyphens=False,
+            )
+            for warning in fit.warnings
+        ]
+    return "\n".join(lines)
+
+
+def _error(fit: Estimates) -> str:
+    cohort, parts = fit._analysis.cohort, []
+    if (additive := cohort.additive) is not None:
+        for j, name in enumerate(additive.variables):
+            squares = additive.row_scale[:, j] ** 2
+            parts.append(f"{name} has variance {additive.cov[j, j]:.4g}")
+            if (squares != 1).any():
+                mean = additive.cov[j, j] * squares.mean()
+                single = f" in one measurement, {mean:.4g} on average over rows"
+                given = f"{name} has a variance for each row, {mean:.4g} on average"
+                parts[-1] = given if additive.cov[j, j] == 1 else parts[-1] + single
+    parts += [f"{category.variable} is misclassified" for category in cohort.misclassified]
+    return "; ".join(parts)
+
+
+def _correction(fit: Estimates) -> str:
+    analysis = fit._analysis
+    if not analysis.is_simex:
+        return "conditional score"
+    chosen, (zetas, count, seed) = analysis.options.extrapolant, analysis.draws
+    name = "the user's" if callable(chosen) else chosen
+    own = analysis.cohort.additive is not None and analysis.cohort.additive.noise is not None
+    source = "the user's noise" if own else f"seed {seed}"
+    levels = f"{len(zetas)} levels up to {zetas[-1]:g}"
+    return f"SIMEX, {count:,} draws, {levels}, {name} extrapolant, {source}"
+
+
+def _number(value: float) -> str:
+    return f"{value:.6f}" if 1e-3 <= abs(value) < 1e4 else f"{value:.3e}"
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.4f}" if 1e-2 <= value < 1e3 else f"{value:.3g}"
+
+
+def _p_value(value: float) -> str:
+    return f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}" if value >= 1e-16 else "<1e-16"

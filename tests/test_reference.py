@@ -1,0 +1,74 @@
+"""Known answers: estimates to 1e-6, standard errors to a relative 1e-5."""
+
+import json
+
+import numpy as np
+import pytest
+from support import ANSWERS, DATA, NOISE, fit, public
+
+import jaxlbs
+
+
+def design_of(answer):
+    return answer.get("estimator", answer["sampling"])
+
+
+def name(answer):
+    return f"{answer.get('file', 'cohort')}-{design_of(answer)}-{answer['model']}"
+
+
+def check(result, answer):
+    np.testing.assert_allclose(result.coef, answer["coef"], atol=1e-6, rtol=0)
+    if "se" in answer:
+        np.testing.assert_allclose(result.se, answer["se"], rtol=1e-5)
+    if "H" in answer:
+        levels = result.transformation(ANSWERS["H_times"])
+        np.testing.assert_allclose(levels["H"], answer["H"], atol=1e-6, rtol=0)
+        np.testing.assert_allclose(levels["se"], answer["H_se"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("answer", ANSWERS["fits"], ids=name)
+def test_cohort(answer):
+    result = fit(design=design_of(answer), model=answer["model"])
+    check(result, answer)
+    if answer["sampling"] == "length-biased":
+        assert result.stationarity.z == pytest.approx(ANSWERS["stationarity_z"], abs=1e-6)
+    else:
+        assert result.stationarity is None
+
+
+@pytest.mark.parametrize("answer", ANSWERS["simex"], ids=name)
+def test_simex(answer):
+    options = {"error_var": ANSWERS["error_var"], "zetas": ANSWERS["zetas"], "noise": NOISE}
+    result = fit(design=design_of(answer), model=answer["model"], **options)
+    check(result, answer)
+    np.testing.assert_allclose(result.curve, answer["curve"], atol=1e-6, rtol=0)
+    naive = next(a for a in ANSWERS["fits"] if name(a) == name(answer))
+    np.testing.assert_allclose(result.naive.coef, naive["coef"], atol=1e-6, rtol=0)
+    np.testing.assert_allclose(result.naive.se, naive["se"], rtol=1e-5)
+
+
+def rows_of(answer):
+    file, rows = answer["file"], answer["rows"]
+    if file == "channing.csv":
+        data = jaxlbs.datasets.channing().query("exit > entry")
+        data = data.assign(male=data["sex"] == "Male")
+        if rows.startswith("entry >= 780"):
+            return data.query("entry >= 780").eval("entry = entry - 780\nexit = exit - 780")
+        return data
+    data = public(file)
+    if file == "veteran.csv":
+        cells = {cell: data["celltype"] == cell for cell in answer["terms"][1:]}
+        return data.assign(**cells).query("prior == 0")
+    return data if rows == "all" else data.query(rows)
+
+
+@pytest.mark.parametrize("answer", json.loads((DATA / "public-answers.json").read_text()), ids=name)
+def test_public(answer):
+    options = {key: answer[key] for key in ("entry", "time", "event", "model")}
+    result = fit(rows_of(answer), answer["terms"], design_of(answer), **options)
+    check(result, answer)
+    if "stationarity_z" in answer:
+        assert result.stationarity.z == pytest.approx(answer["stationarity_z"], abs=1e-6)
+        rejected = any('sampling="left-truncated"' in doubt for doubt in result.warnings)
+        assert rejected == (abs(answer["stationarity_z"]) > 1.96)
