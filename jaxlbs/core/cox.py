@@ -1,5 +1,6 @@
 """The estimating equations under proportional hazards, where H has a closed form."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,22 +18,30 @@ class _Breslow(NamedTuple):
     expected: Array  # (n,) ω_i·Σ_k ρ_ik·ΔΛ_ik
 
 
+_DENSE_CELLS = 2**16
+
+
+def _is_dense(risk: RiskSets, solver: Solver) -> bool:
+    """For a small cohort one matrix product is as quick as running sums, and cannot cancel."""
+    return solver.exact or risk.start.size * risk.events.size <= _DENSE_CELLS
+
+
 def _breslow(risk: RiskSets, score: Array, columns: Array, solver: Solver) -> _Breslow:
     hazard = _relative_hazard(score)
-    values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
-    compensated = solver.compensates(score)
-    exact = kernels.exact_kernel(lambda hazard, _: hazard, hazard, risk.events, risk)
-    if solver.exact:
-        sums = exact(values)
+    values = hazard[:, None] * jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
+    if _is_dense(risk, solver):
+        idle = jnp.zeros(score.shape, score.dtype)
+        by_time = kernels.exact_kernel(
+            lambda *_: jnp.ones((), score.dtype), idle, risk.events, risk
+        )
+        by_subject = functools.partial(kernels.transposed, by_time, score.shape[0])
     else:
-        sums = risk_set_sums(risk, hazard[:, None] * values, compensated=compensated)
+        compensated = solver.compensates(score)
+        by_time = functools.partial(risk_set_sums, risk, compensated=compensated)
+        by_subject = functools.partial(subject_sums, risk, compensated=compensated)
+    sums = by_time(values)
     total = jnp.where(risk.jumps, sums[:, 0], 1)
-    jump = risk.events / total
-    if solver.exact:
-        expected = kernels.transposed(exact, score.shape[0], jump)
-    else:
-        expected = hazard * subject_sums(risk, jump, compensated=compensated)
-    return _Breslow(total, sums[:, 1:] / total[:, None], expected)
+    return _Breslow(total, sums[:, 1:] / total[:, None], hazard * by_subject(risk.events / total))
 
 
 def _middle(score: Array) -> Array:
@@ -54,7 +63,7 @@ def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array,
     total = _breslow(risk, score, score[:, None][:, :0], solver).total
     cumulative = risk.accumulate(risk.targets / total)
     levels = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
-    if solver.exact:
+    if _is_dense(risk, solver):
         return levels, jnp.asarray(True)
     hazard = lax.stop_gradient(_relative_hazard(score))
     error = rounding_error(risk, hazard, compensated=solver.compensates(score)) / jnp.abs(total)

@@ -68,7 +68,9 @@ def solve(
         root = implicit_root(*(functools.partial(f, solver=solver) for f in system))
         guess = jnp.where(risk.started & jnp.isfinite(start[1]), start[1], 0)
         (coef, levels), status, passes = root(problem, (start[0], guess))
-    status = jnp.where(jnp.isfinite(levels).all() | (status != 0), status, Status.NOT_FINITE.value)
+    if x.shape[1] == 0:  # otherwise a bad H has already spoilt the steps in β
+        finite = jnp.isfinite(levels).all()
+        status = jnp.where(finite | (status != 0), status, Status.NOT_FINITE.value)
     return Solution(coef, jnp.where(risk.started, levels, -jnp.inf), status, passes)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.core.scans import dot
+from jaxlbs.core.scans import FEW, dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
 
@@ -17,6 +17,8 @@ def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple
     value, pull_back, extra = jax.vjp(function, *inputs, has_aux=True)
     directions = jnp.eye(value.shape[0], dtype=value.dtype)
     block = max(1, _BLOCK_VALUES // inputs[0].shape[0])
+    if value.shape[0] <= FEW:
+        return lax.map(pull_back, directions), extra
     if value.shape[0] <= block:
         return jax.vmap(pull_back)(directions), extra
     return lax.map(pull_back, directions, batch_size=block), extra

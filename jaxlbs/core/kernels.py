@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlbs.core.risk import RiskSets, interval_sums
-from jaxlbs.core.scans import dot
+from jaxlbs.core.scans import FEW, dot
 
 Cell = Callable[[Array, Array], Array]  # f(score + level), broadcasting
 Kernel = Callable[[Array], Array]
 
 _BLOCK_CELLS = 2**20  # the most of the n × K matrix that exists at once
-_BLOCK_COLUMNS = 4
 
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
 # ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
@@ -32,21 +31,31 @@ def exact_kernel(cell: Cell, score: Array, levels: Array, risk: RiskSets) -> Ker
     """Every cell evaluated, a block of event times at a time."""
     n, size = score.shape[0], levels.shape[0]
     position = jnp.arange(size, dtype=jnp.int32)
+    intervals = [part[..., None] for part in (risk.start, risk.stop, risk.weight)]
+
+    def contract(values: Array, cells: Array) -> Array:
+        if values.shape[1] <= FEW:
+            return jnp.stack([dot(column, cells) for column in values.T], axis=1)
+        return dot(values.T, cells).T
 
     def apply(values: Array) -> Array:
-        def at_time(item: tuple[Array, Array]) -> Array:
-            k, level = item
-            cells = cell(score, level)
+        def block(times: tuple[Array, Array]) -> Array:
+            k, level = (part[None] for part in times)
+            cells = cell(score[:, None], level)
             parts = [
-                dot(values.T * weight[None], jnp.where((start <= k) & (k < stop), cells, 0))
-                for start, stop, weight in zip(risk.start, risk.stop, risk.weight, strict=True)
+                contract(values * weight, jnp.where((start <= k) & (k < stop), cells, 0))
+                for start, stop, weight in zip(*intervals, strict=True)
             ]
             return sum(parts[1:], parts[0])
 
         if n * size <= _BLOCK_CELLS:
-            return jax.vmap(at_time)((position, levels))
-        block = max(1, _BLOCK_CELLS // n)
-        return lax.map(jax.checkpoint(at_time), (position, levels), batch_size=block)
+            return block((position, levels))
+        width = max(1, _BLOCK_CELLS // n)
+        blocks = tuple(
+            jnp.pad(part, (0, -size % width), "edge").reshape(-1, width)
+            for part in (position, levels)
+        )
+        return lax.map(jax.checkpoint(block), blocks).reshape(-1, values.shape[1])[:size]
 
     return apply
 
@@ -94,7 +103,7 @@ def compressed_kernel(
         return jnp.sum(level_basis * (at_nodes + whole.reshape(runs, nodes)[run]), axis=1)
 
     def apply(values: Array) -> Array:
-        if values.shape[1] <= _BLOCK_COLUMNS:
+        if values.shape[1] <= FEW:
             return jax.vmap(column, in_axes=1, out_axes=1)(values)
         return lax.map(jax.checkpoint(column), values.T).T
 

@@ -116,7 +116,7 @@ def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _log1p(z: Array) -> Array:
-    """log(1 + z) for z ≥ 0, to a relative 1e-15.
+    """log(1 + z) for z ≥ 0, to a relative 1e-13.
 
     XLA's float64 logarithm on the CPU is a scalar library call, and this is the hot spot of every
     fit with r > 0. Plain arithmetic vectorises: write 1 + z = m·2^e with m near 1, and sum the
@@ -130,7 +130,7 @@ def _log1p(z: Array) -> Array:
     power = lax.bitcast_convert_type(exponent | 0x4330000000000000, jnp.float64)  # 2^52 + e
     excess = jnp.where(z < 0.4, z, mantissa - 1)
     ratio = excess / (2 + excess)
-    series = jnp.full_like(z, 2 / 19)
-    for odd in range(17, 0, -2):
+    series = jnp.full_like(z, 2 / 15)
+    for odd in range(13, 0, -2):
         series = series * (ratio * ratio) + 2 / odd
     return (power - 2.0**52) * math.log(2) + ratio * series

@@ -84,7 +84,7 @@ class _DampedNewton(IterativeSolver):
 
 def find_root(propose: Callable[[Any], Step], start: Any, max_passes: int) -> Root:
     """Iterate until a step is so small that, once taken, it leaves about its square as error."""
-    tolerance = 1e-6 if jax.tree.leaves(start)[0].dtype == jnp.float64 else 1e-3
+    tolerance = 1e-5 if jax.tree.leaves(start)[0].dtype == jnp.float64 else 1e-3
     unknowns, state = _DampedNewton(propose, max_passes, tolerance).run(start)
     unfinished = jnp.where(
         jnp.isfinite(state.error), Status.NOT_CONVERGED.value, Status.NOT_FINITE.value

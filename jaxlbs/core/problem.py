@@ -2,16 +2,17 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlbs.core.laws import Law
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import dot
+from jaxlbs.core.scans import FEW, dot
 
 
 class Status(enum.IntEnum):
@@ -92,9 +93,24 @@ def invert_information(information: Array, gross: Array) -> tuple[Array, Array]:
     """
     if information.shape[0] == 0:
         return information, jnp.asarray(False)
-    inverse = jnp.linalg.inv(information)
+    inverse = _inverse(information)
     limit = 1e10 if information.dtype == jnp.float64 else 1e5
     return inverse, ~(jnp.max(jnp.abs(jnp.diag(inverse) * jnp.diag(gross))) < limit)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Gauss-Jordan elimination. The information needs no pivoting, and this batches anywhere."""
+    position = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def sweep(work: Array, j: Array | int) -> Array:
+        chosen = position == j
+        row = jnp.where(chosen, 1, work[j]) / work[j, j]
+        rest = jnp.where(chosen[None], 0, work) - work[:, j, None] * row[None]
+        return jnp.where(chosen[:, None], row[None], rest)
+
+    if len(matrix) <= FEW:
+        return functools.reduce(sweep, range(len(matrix)), matrix)
+    return lax.scan(lambda work, j: (sweep(work, j), None), matrix, position)[0]
 
 
 def status_of(flat: Array, precise: Array | bool) -> Array:

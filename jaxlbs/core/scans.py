@@ -3,9 +3,20 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+FEW = 4
+"""Up to this many columns, plain loops and fused sums beat a matrix routine on the CPU."""
+
 
 def dot(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which is not the default on accelerators."""
+    if 0 < a.shape[-1] <= FEW and b.ndim <= 2:
+        parts = [
+            a[..., j] * b[j]
+            if b.ndim == 1
+            else a[..., j, None] * lax.broadcast_to_rank(b[j], a.ndim)
+            for j in range(len(b))
+        ]
+        return sum(parts[1:], parts[0])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -11,7 +11,7 @@ from jaxlbs.execution.pseudo_data import needs_rebuilding
 from jaxlbs.execution.workspace import Workspace
 
 _PANELS = 32
-_CACHE_BYTES = 24e6  # a chunk's working set on the CPU; more or less was slower
+_CACHE_BYTES = 12e6  # about the working set of a chunk on the CPU
 _MAX_CPU_WIDTH = 128
 
 

@@ -65,7 +65,13 @@ def solve_chunk(
     """Every replicate's solution, and each level's sums over those that were wanted and solved."""
     one = functools.partial(_replicate, data, held, task, solver)
     over_draws = jax.vmap(one, (Chunk(None, 0, 0, 0, 0, 0, 0),))
-    solutions, results = jax.vmap(over_draws, (Chunk(0, None, None, 0, 0, 0, 0),))(chunk)
+    if len(chunk.zetas) == 1:  # an axis of length one would stop XLA's CPU backend from fusing
+        level = chunk._replace(normals=None, weights=None)
+        level = jax.tree.map(lambda leaf: leaf[0], level)
+        level = level._replace(normals=chunk.normals, weights=chunk.weights)
+        solutions, results = jax.tree.map(lambda leaf: leaf[None], over_draws(level))
+    else:
+        solutions, results = jax.vmap(over_draws, (Chunk(0, None, None, 0, 0, 0, 0),))(chunk)
     counted = chunk.wanted & (solutions.status == core.Status.OK.value)
     sums = {
         name: jnp.sum(jnp.where(along_rows(counted, values), values, 0), axis=1)

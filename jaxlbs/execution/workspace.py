@@ -75,7 +75,7 @@ def workspace(
     rows = bucket(n)
     # The number of event times varies by chance between like cohorts, so its steps are coarse.
     times = len(design.times)
-    size = min(s for s in (rows // 16, rows // 4, rows // 2, rows * 7 // 8, rows) if s >= times)
+    size = min(rows * part // 16 for part in (1, 4, 9, 12, 16) if rows * part // 16 >= times)
     padded = core.pad(design, rows, max(size, 32))
 
     centre = np.median(cohort.x, axis=0)
