@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import AdditiveError, Floats
-from jaxlbs.inputs.design_checks import Codes, centred
+from jaxlbs.inputs.design_checks import centred
 from jaxlbs.inputs.formula import Terms
 from jaxlbs.inputs.measurements import (
     Measured,
@@ -17,6 +17,7 @@ from jaxlbs.inputs.measurements import (
     sample_deviations,
     validation_deviations,
 )
+from jaxlbs.inputs.table import Codes
 from jaxlbs.inputs.wording import listing, option, show
 
 
@@ -52,7 +53,7 @@ def additive_error(
                 own = np.ones(len(pairs)) if external else weights
                 deviations, freedom = validation_deviations(one.stated, pairs, own, notes)
             blocks[way, np.isnan(deviations).tobytes()].append((j, deviations, freedom))
-        if len(np.unique(one.values[:1000])) <= 2 and np.isin(one.values, (0, 1)).all():
+        if ((one.values == 0) | (one.values == 1)).all():
             notes.append(
                 f"The variable {show(name)} is 0 or 1, which additive normal error does not "
                 f"describe. Use {option('misclassification')} for it."
@@ -118,7 +119,7 @@ def _check_within(names: Sequence[str], error: Floats, observed: Floats, given: 
         "No additive error can do that, as it leaves the true values no variance. Check the "
         "units, and that variances are not confused with standard deviations."
     )
-    noisy = np.flatnonzero(np.diag(error) > 0)
+    noisy = np.flatnonzero(np.diag(error) > 0).tolist()
     for j in noisy:
         if error[j, j] >= observed[j, j]:
             raise DataError(

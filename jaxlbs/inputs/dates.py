@@ -9,8 +9,9 @@ from datetime import date, datetime
 import numpy as np
 
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.cells import distinct_cells, is_missing
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.inputs.columns import distinct_cells, is_missing, numbers
+from jaxlbs.inputs.columns import numbers
 from jaxlbs.inputs.numerals import is_number
 from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.wording import fold, listing, option, show
@@ -18,6 +19,7 @@ from jaxlbs.inputs.wording import fold, listing, option, show
 ORDERS = ("dmy", "mdy", "ymd")
 
 _DAY = 86_400
+_LIFETIME_YEARS = 110
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
     *("october", "november", "december"),
@@ -56,7 +58,7 @@ def days_since_onset(table: Table, names: Sequence[object], order: str | None) -
         )
         onset, *others = (numbers(table, name) for name in names)
         return [other - onset for other in others]
-    readings = {cell: _read(cell) for cells in present for cell in cells}
+    readings = {cell: _read(cell, order) for cells in present for cell in cells}
     order = order or _likeliest_order(readings)
     if any(reading.short_year for reading in readings.values()):
         table.notes.append(
@@ -79,7 +81,14 @@ def days_since_onset(table: Table, names: Sequence[object], order: str | None) -
             "is read in any order.",
         )
         moments.append(seconds[codes])
-    return [(moment - moments[0]) / _DAY for moment in moments[1:]]
+    spans = [(moment - moments[0]) / _DAY for moment in moments[1:]]
+    for name, span in zip(names[1:], spans, strict=True):
+        if (long := span > _LIFETIME_YEARS * 365.25).any():
+            table.notes.append(
+                f"Column {show(name)} is over {_LIFETIME_YEARS} years after the onset in "
+                f"{table.where(long)}. Check for a date that stands for 'none', like 9999-12-31."
+            )
+    return spans
 
 
 def _seconds(reading: _Reading | None, order: str, exact: bool) -> float:
@@ -104,7 +113,7 @@ def _likeliest_order(readings: dict[object, _Reading]) -> str:
     return best[0]
 
 
-def _read(cell: object) -> _Reading:
+def _read(cell: object, named_order: str | None = None) -> _Reading:
     if isinstance(cell, datetime):
         offset = cell.utcoffset()
         seconds = cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
@@ -132,7 +141,7 @@ def _read(cell: object) -> _Reading:
     full_year = any(len(part) == 4 and part.isdecimal() for part in parts)
     named_month = not all(map(str.isdecimal, parts))
     if named_month and len(days) > 1:  # 05-Jan-24, as spreadsheets and SAS write it.
-        days = {"dmy": days["dmy"]}
+        days = {"dmy": days["ymd" if named_order == "ymd" else "dmy"]}
     if len(days) == 1 and (named_month or len(parts[0]) == 4):
         days = dict.fromkeys(ORDERS, *days.values())
     return _Reading(days, seconds, utc_offset, bool(days) and not full_year)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.layout import HEAD_ROWS, Wanted, find_header, table_from_rows
@@ -31,7 +32,8 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
     """The table in a text file."""
     encoding = options.encoding or _encoding(content, wanted)
-    text = _decoded(content, encoding)
+    notes: list[str] = []
+    text = _decoded(content, encoding, notes if not options.encoding else None)
     declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() :]
@@ -39,6 +41,7 @@ def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Tabl
         text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text)
     separator = options.separator or (declared[1] if declared else _separator(text, wanted))
     table = table_from_rows(_records(text, separator), wanted, options, "line")
+    table.notes += notes
     table.found.update(encoding=encoding, separator=separator)
     if not options.encoding and encoding in _CODE_PAGES:
         table.notes.append(
@@ -56,10 +59,13 @@ def _encoding(content: bytes, wanted: Wanted) -> str:
     for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if start[high::2].count(0) > len(start) / 4 and start[low::2].count(0) < len(start) / 20:
             return encoding
-    with suppress(UnicodeError):
-        content.decode("utf-8")
+    if content.isascii():
         return "utf-8"
-    return _code_page(content, wanted)
+    # A code page seldom spells valid UTF-8, so a few bad bytes among good letters are damage.
+    text = content.decode("utf-8", "surrogateescape")
+    bad = len(re.findall("[\udc80-\udcff]", text))
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    return "utf-8" if good >= 2 * bad else _code_page(content, wanted)
 
 
 def _code_page(content: bytes, wanted: Wanted) -> str:
@@ -79,20 +85,25 @@ def _code_page(content: bytes, wanted: Wanted) -> str:
     return guess.encoding if guess else pages[0]
 
 
-def _decoded(content: bytes, encoding: str) -> str:
+def _decoded(content: bytes, encoding: str, notes: list[str] | None) -> str:
+    """The text. Given ``notes``, bad bytes in UTF-8 are spelled out rather than refused."""
     try:
-        text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        text = content.decode(encoding)
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(
-            f"Line {line} of the file is not {encoding} text. Name its encoding, as in "
-            f"{read_option('encoding', 'cp1252')}."
-        ) from None
+        problem = f"Line {line} of the file is not {encoding} text."
+        if notes is None or encoding != "utf-8":
+            cure = f"Name its encoding, as in {read_option('encoding', 'cp1252')}."
+            raise DataError(f"{problem} {cure}") from None
+        notes.append(f"{problem} Such bytes were kept as escapes like \\xe9.")
+        text = content.decode(encoding, "backslashreplace")
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            "The file is not text, nor Excel, Parquet, Stata, SPSS or SAS data. Save it as CSV."
+            f"Line {line} of the file holds a NUL byte. The file is damaged, or is none of text, "
+            "Excel, Parquet, Stata, SPSS and SAS. Save it again as CSV."
         )
-    return text
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _separator(text: str, wanted: Wanted) -> str:
@@ -116,7 +127,7 @@ def _separator(text: str, wanted: Wanted) -> str:
     return max(present if present not in ([], [" "]) else ["\t", *present], key=merit)
 
 
-def _split(lines: Iterable[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+def _split(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)

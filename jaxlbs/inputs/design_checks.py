@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.table import Codes, Table
 from jaxlbs.inputs.wording import count, listing, show
-
-Codes = NDArray[np.intp]
 
 _ROUNDING = 16 * np.finfo(np.float64).eps
 _COLLINEAR = 1e-7
@@ -57,7 +54,7 @@ def check_rank(x: Floats, names: Sequence[str], strata: Codes | None) -> None:
                 f"{listing(np.array(names)[constant])}. Remove such terms from the covariates."
             )
         length = np.linalg.norm(z, axis=0)
-        triangle = np.linalg.qr(z / length, mode="r")
+        triangle = np.asarray(np.linalg.qr(z / length, mode="r"))
         unexplained = np.zeros(len(names))
         unexplained[: len(triangle)] = np.abs(np.diag(triangle))
         rounding = np.maximum.accumulate(_ROUNDING * np.sqrt(len(x)) / length)
@@ -65,7 +62,7 @@ def check_rank(x: Floats, names: Sequence[str], strata: Codes | None) -> None:
         if dependent.any():
             j = int(dependent.argmax()) + 1
             shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
-            partners = [names[i] for i in np.flatnonzero(shares >= 1e-4 * shares.max())]
+            partners = [names[i] for i in np.flatnonzero(shares >= 1e-4 * shares.max()).tolist()]
             raise DataError(
                 f"The term {show(names[j])} is collinear with {listing(partners)}{within}, so "
                 "their effects cannot be told apart. Remove one of them."
@@ -80,7 +77,7 @@ def note_outliers(x: Floats, names: Sequence[str], table: Table, rows: Codes) ->
     low, high = np.partition(x, [margin, -margin - 1], axis=0)[[margin, -margin - 1]]
     reach = _OUTLIER * (high - low)
     far = (reach > 0) & ((x > high + reach) | (x < low - reach))
-    for j in np.flatnonzero(far.any(axis=0)):
+    for j in np.flatnonzero(far.any(axis=0)).tolist():
         table.notes.append(
             f"The term {show(names[j])} has an extreme value in {table.where(rows[far[:, j]])}: "
             f"{listing(x[far[:, j], j], 3)}, where most lie from {low[j]:.4g} to {high[j]:.4g}. "

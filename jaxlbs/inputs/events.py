@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.categories import categories, label_key
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.inputs.columns import categories, label_key
 from jaxlbs.inputs.numerals import read_number
 from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.wording import fold, listing, option, show

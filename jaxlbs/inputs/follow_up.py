@@ -99,7 +99,7 @@ def _durations(table: Table, name: object) -> Floats:
     if np.isnan(values).all() and is_date(table.column(name).iloc[int(np.argmax(words))]):
         raise DataError(
             f"Column {show(name)} holds dates where durations are expected. Name the column with "
-            f"the date of the initiating event with {option('onset')}, and leave out "
+            f"the date of the initiating event with {option('onset')}. Dates of exit need no "
             f"{option('time_from_entry')}."
         )
     return numbers(table, name)

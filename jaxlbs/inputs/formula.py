@@ -1,6 +1,7 @@
 """The terms of a model: built once from the cohort, and again for perturbed or new variables."""
 
 import re
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.wording import listing, matches, show, suggestion
 
 _CONTEXT = {"sqrt": np.sqrt}
+_WARNING_FILTERS = threading.RLock()
+"""They are global: two threads that each set and restore them could leave them set."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Terms:
     def column_of_variable(self, name: str) -> int | None:
         """The column that is this variable itself, if no other column depends on it."""
         columns = self.uses[name]
-        return columns[0] if len(columns) == 1 and self.names[columns[0]] == name else None
+        return columns[0] if len(columns) == 1 and self.groups.get(name) == columns else None
 
     def columns_of(self, name: str) -> list[int]:
         """The columns for the name of a column, or of a term such as "C(celltype)"."""
@@ -205,7 +208,7 @@ def _placeholder_frame(
 def _quiet_formulaic(recipe: Recipe) -> Iterator[None]:
     """Keep formulaic's and NumPy's warnings from the user, and put its errors in our words."""
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
             from formulaic.errors import DataMismatchWarning
 
             warnings.simplefilter("ignore")

@@ -30,6 +30,10 @@ class Wanted:
     def __init__(self, texts: Sequence[str]) -> None:
         self._text = "\n".join(map(fold, texts))
 
+    def may_include(self, name: str) -> bool:
+        """Whether a column could be asked for, however the formula is split into names."""
+        return fold(name) in self._text
+
     def __contains__(self, cell: object) -> bool:
         key = fold(cell)
         if not key or key not in self._text:
@@ -65,7 +69,9 @@ def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, w
             f"{listing(_filled(cells), 3)}."
         )
     width = len(names)
-    columns: dict[int, list[Any]] = {i: [] for i, name in enumerate(names) if name in wanted}
+    columns: dict[int, list[Any]] = {
+        i: [] for i, name in enumerate(names) if wanted.may_include(name)
+    }
     places, short = [], []
     for number, cells in _without_footer(chain(head, filled), head, notes, word):
         if len(cells) < width:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.categories import find_labels
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.inputs.columns import find_labels
 from jaxlbs.inputs.wording import listing
 
 

@@ -1,13 +1,14 @@
 """Misclassified categories."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.categories import find_labels
 from jaxlbs.inputs.cohort import Floats, Misclassification
-from jaxlbs.inputs.columns import find_labels
 from jaxlbs.inputs.matrices import labelled_matrix
 from jaxlbs.inputs.wording import listing, show
 
@@ -55,8 +56,6 @@ def _has_fractional_powers(matrix: Floats) -> bool:
     eigenvalues = np.linalg.eigvals(matrix)
     if ((eigenvalues.real < 1e-8) & (np.abs(eigenvalues.imag) < 1e-8)).any():
         return False
-    import warnings
-
     from scipy.linalg import logm
 
     with warnings.catch_warnings():

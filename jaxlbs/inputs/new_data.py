@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.categories import categories, find_labels
 from jaxlbs.inputs.cohort import Cohort, Floats
-from jaxlbs.inputs.columns import categories, find_labels, numbers
-from jaxlbs.inputs.design_checks import Codes
+from jaxlbs.inputs.columns import numbers
 from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.sources import load_table
-from jaxlbs.inputs.table import Mask, Table
+from jaxlbs.inputs.table import Codes, Mask, Table
 from jaxlbs.inputs.wording import listing, show
 
 

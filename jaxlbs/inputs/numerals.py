@@ -23,7 +23,7 @@ MISSING_NUMBER = (
 )
 """Spellings that are missing among numbers or dates, but may be the name of a category."""
 
-_TRUTH = {"true": 1.0, "false": 0.0}
+TRUTH = {"true": 1.0, "false": 0.0}
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _PATTERNS = {
     decimal: re.compile(
@@ -42,8 +42,8 @@ def read_number(cell: object, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
     text = fold(cell).translate(_SIGNS).removeprefix("'")
-    if text in _TRUTH:
-        return _TRUTH[text]
+    if text in TRUTH:
+        return TRUTH[text]
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):

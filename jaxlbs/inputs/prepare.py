@@ -1,6 +1,6 @@
 """From the user's data and options to a checked cohort."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,24 +8,23 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.additive import additive_error, check_error_fits, ordered_noise
+from jaxlbs.inputs.categories import categories
 from jaxlbs.inputs.cohort import Cohort, Floats
-from jaxlbs.inputs.columns import Values, categories, covariate, numbers
-from jaxlbs.inputs.design_checks import Codes, check_events, check_rank, note_outliers
+from jaxlbs.inputs.design_checks import check_events, check_rank, note_outliers
+from jaxlbs.inputs.error_models import error_settings, external_pairs, with_errors
 from jaxlbs.inputs.error_options import Stated, match_variables, stated_errors
 from jaxlbs.inputs.events import read_events
 from jaxlbs.inputs.follow_up import Clock, read_times, resolve_sampling, usable_times
 from jaxlbs.inputs.formula import Terms, build_terms
-from jaxlbs.inputs.measurements import Measured, measure, validation_pairs
-from jaxlbs.inputs.misclassification import misclassification_of
-from jaxlbs.inputs.read_options import ReadOptions, read_options
+from jaxlbs.inputs.groups import clusters_of, read_weights, strata_of
+from jaxlbs.inputs.measurements import Measured, measure
+from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.recipe import Recipe, covariate_texts, parse_covariates
 from jaxlbs.inputs.selection import Selection
 from jaxlbs.inputs.sources import load_table
-from jaxlbs.inputs.table import Mask, Table
-from jaxlbs.inputs.wording import count, listing, option, show
-
-_FEW_CLUSTERS = 20
+from jaxlbs.inputs.table import Codes, Mask, Table
+from jaxlbs.inputs.variables import Values, covariate, used_rows
+from jaxlbs.inputs.wording import count, option, show
 
 
 def prepare(
@@ -79,13 +78,13 @@ def prepare(
     recipe = parse_covariates(covariates if isinstance(covariates, str) else texts, table, made)
     stated = match_variables(stated, recipe.variables)
     _check_roles(table, roles, recipe, stated)
-    external = _external_pairs(validation_data, stated, options, table.notes)
+    external = external_pairs(validation_data, stated, options, table.notes)
     measured = [measure(table, s, bool(external)) for s in stated if s.way != "misclassification"]
     variables = _read_variables(table, recipe, measured)
-    groups = {
+    groups: dict[str, pd.Categorical] = {
         role: categories(table, roles[role]) for role in ("strata", "cluster") if role in roles
     }
-    case_weights = _read_weights(table, weights)
+    case_weights = read_weights(table, weights)
 
     selection = Selection(table)
     needed: dict[str, Values] = {"event": events, "weights": case_weights, **times, **groups}
@@ -107,8 +106,8 @@ def prepare(
 
     is_event = events[rows] == 1
     _check_censoring(table, clock, is_event, rows)
-    strata_codes, strata_labels = _strata(groups.get("strata"), rows, is_event, table.notes)
-    frame = pd.DataFrame({k: _used(k, v, rows, table.notes) for k, v in variables.items()})
+    strata_codes, strata_labels = strata_of(groups.get("strata"), rows, is_event, table.notes)
+    frame = pd.DataFrame({k: used_rows(k, v, rows, table.notes) for k, v in variables.items()})
     terms, x = _checked_terms(recipe, frame, table, rows, strata_codes, int(is_event.sum()))
     cohort = Cohort(
         time=exits[rows],
@@ -119,7 +118,7 @@ def prepare(
         terms=terms,
         variables=frame,
         weights=case_weights[rows],
-        cluster=_clusters(groups.get("cluster"), rows, table.notes),
+        cluster=clusters_of(groups.get("cluster"), rows, table.notes),
         strata=strata_codes,
         strata_column=roles.get("strata"),
         strata_labels=strata_labels,
@@ -130,7 +129,7 @@ def prepare(
         notes=(),
         settings={},
     )
-    cohort = _with_errors(cohort, table, stated, measured, external, noise)
+    cohort = with_errors(cohort, table, stated, measured, external, noise)
     settings = {
         "covariates": covariates if isinstance(covariates, str) else texts,
         **roles,
@@ -139,7 +138,7 @@ def prepare(
         "date_order": table.found.pop("date_order", None),
         "time_from_entry": bool(time_from_entry) or None,
         "origin": None if origin is None else float(origin),
-        **_error_settings(cohort, stated),
+        **error_settings(cohort, stated),
         "external_validation": bool(external) or None,
         "read": table.found | {k: v for k, v in asdict(options).items() if v} or None,
         "rows_read": len(table),
@@ -190,34 +189,6 @@ def _check_roles(table: Table, roles: dict[str, str], recipe: Recipe, stated: li
             )
 
 
-def _external_pairs(
-    data: Any, stated: list[Stated], options: ReadOptions, notes: list[str]
-) -> dict[str, Floats]:
-    """Recorded and true values from an outside validation sample, by variable."""
-    if data is None:
-        return {}
-    validated = [one for one in stated if one.way == "validation"]
-    if not validated:
-        raise DataError(
-            f"{option('validation_data')} needs {option('validation')} to name its columns."
-        )
-    wanted = [name for one in validated for name in (one.variable, one.value)]
-    try:
-        shared = ReadOptions(decimal=options.decimal, missing=options.missing)
-        table = load_table(data, wanted, shared)
-        pairs = {one.variable: validation_pairs(table, one) for one in validated}
-    except DataError as error:
-        raise DataError(f"In the validation data: {error}") from None
-    for name, values in pairs.items():
-        if (gaps := np.isnan(values).any(axis=1)).any():
-            table.notes.append(
-                f"Left out {count(int(gaps.sum()), 'row')} with missing values for {show(name)}: "
-                f"{table.where(gaps)}."
-            )
-    notes += [f"In the validation data: {note}" for note in table.notes]
-    return pairs
-
-
 def _read_variables(table: Table, recipe: Recipe, measured: list[Measured]) -> dict[str, Values]:
     known = {one.stated.variable: one.values for one in measured}
     return {
@@ -228,14 +199,6 @@ def _read_variables(table: Table, recipe: Recipe, measured: list[Measured]) -> d
     }
 
 
-def _read_weights(table: Table, name: str | None) -> Floats:
-    if name is None:
-        return np.ones(len(table))
-    weights = numbers(table, name)
-    table.refuse(weights < 0, name, "is negative", "Weights must be 0 or more.")
-    return weights
-
-
 def _check_censoring(table: Table, clock: Clock, is_event: Mask, rows: Codes) -> None:
     if not is_event.any():
         raise DataError(
@@ -243,48 +206,11 @@ def _check_censoring(table: Table, clock: Clock, is_event: Mask, rows: Codes) ->
             f"or name the event's value with {option('event_value')}."
         )
     if clock.sampling == "length-biased" and clock.entry is None and not is_event.all():
+        censored = table.where(np.compress(~is_event, rows))
         raise DataError(
-            f"A length-biased sample with censoring ({table.where(rows[~is_event])}) needs the "
-            f"entry times, {option('entry')}."
+            f"A length-biased sample with censoring ({censored}) needs the entry times, "
+            f"{option('entry')}."
         )
-
-
-def _used(name: str, values: Values, rows: Codes, notes: list[str]) -> Values:
-    """A variable in the cohort's rows, less the categories that none of them has."""
-    if not isinstance(values, pd.Categorical):
-        return values[rows]
-    used = values[rows].remove_unused_categories()
-    if unused := [level for level in values.categories if level not in used.categories]:
-        notes.append(f"No row used has {listing(unused)} in {show(name)}, so it gets no term.")
-    return used
-
-
-def _strata(
-    labels: pd.Categorical | None, rows: Codes, is_event: Mask, notes: list[str]
-) -> tuple[Codes | None, tuple[Hashable, ...]]:
-    if labels is None:
-        return None, ()
-    used = labels[rows].remove_unused_categories()
-    codes = used.codes.astype(np.intp)
-    if (empty := np.bincount(codes, is_event) == 0).any():
-        notes.append(
-            f"These strata have no events, and say nothing about the coefficients: "
-            f"{listing(used.categories[empty])}."
-        )
-    return codes, tuple(used.categories.tolist())
-
-
-def _clusters(labels: pd.Categorical | None, rows: Codes, notes: list[str]) -> Codes | None:
-    if labels is None:
-        return None
-    codes, found = pd.factorize(labels.codes[rows])
-    if len(found) == 1:
-        raise DataError(
-            f"All rows are in one cluster, which leaves no variance. Leave out {option('cluster')}."
-        )
-    if len(found) < _FEW_CLUSTERS:
-        notes.append(f"With only {len(found)} clusters, the standard errors may be too small.")
-    return codes.astype(np.intp)
 
 
 def _checked_terms(
@@ -301,51 +227,3 @@ def _checked_terms(
     check_rank(x, terms.names, strata)
     note_outliers(x, terms.names, table, rows)
     return terms, x
-
-
-def _with_errors(
-    cohort: Cohort,
-    table: Table,
-    stated: list[Stated],
-    measured: list[Measured],
-    external: dict[str, Floats],
-    noise: Any,
-) -> Cohort:
-    terms = cohort.terms
-    for one in stated:
-        if not terms.uses[one.variable]:
-            raise DataError(f"{option(one.way)} names {show(one.variable)}, which is in no term.")
-    misclassified = tuple(
-        misclassification_of(one.variable, cohort.variables[one.variable], one.value, table.notes)
-        for one in stated
-        if one.way == "misclassification"
-    )
-    if not measured:
-        if noise is not None:
-            raise DataError("noise needs error_var= or error_cov= to name its variables.")
-        return replace(cohort, misclassified=misclassified)
-    if noise is not None:
-        noise = ordered_noise(noise, cohort.rows, len(table), len(measured))
-    measured = [one.take(cohort.rows) for one in measured]
-    additive = additive_error(measured, terms, cohort.weights, external, noise, table.notes)
-    inexact = [column for name in additive.variables for column in terms.uses[name]]
-    values = np.column_stack([one.values for one in measured])
-    exact = np.delete(cohort.x, inexact, axis=1)
-    check_error_fits(additive, values, exact, cohort.weights, cohort.strata)
-    return replace(cohort, additive=additive, misclassified=misclassified)
-
-
-def _error_settings(cohort: Cohort, stated: list[Stated]) -> dict[str, dict[str, object]]:
-    """Each error option again, in plain values."""
-    settings: dict[str, dict[str, object]] = {}
-    matrices = {one.variable: one for one in cohort.misclassified}
-    for one in stated:
-        value = one.value
-        if one.way == "error_cov":
-            names = [other.variable for other in stated if other.way == one.way]
-            value = dict(zip(names, value.tolist(), strict=True))
-        elif one.way == "misclassification":
-            labels = [str(level) for level in matrices[one.variable].levels]
-            value = pd.DataFrame(matrices[one.variable].matrix, labels, labels).to_dict()
-        settings.setdefault(one.way, {})[one.variable] = value
-    return settings

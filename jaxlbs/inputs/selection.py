@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.columns import Values
 from jaxlbs.inputs.table import Mask, Table
+from jaxlbs.inputs.variables import Values
 from jaxlbs.inputs.wording import count, show
 
 

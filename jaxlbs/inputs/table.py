@@ -12,6 +12,7 @@ from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.wording import listing, matches, show, suggestion
 
 Mask = NDArray[np.bool_]
+Codes = NDArray[np.intp]
 
 
 @dataclass
@@ -68,11 +69,11 @@ class Table:
         """The labels of a column's codes, if the file holds any."""
         return self.value_labels.get(self.names[self.position(name)], {})
 
-    def where(self, rows: Mask | NDArray[np.intp]) -> str:
+    def where(self, rows: Mask | Codes) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
-        rows = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        at = np.sort(np.arange(len(self))[rows])
         places = self.index if self.places is None else np.asarray(self.places)
-        return f"{self.place_word}{'s' if len(rows) > 1 else ''} {listing(places[rows])}"
+        return f"{self.place_word}{'s' if len(at) > 1 else ''} {listing(places[at])}"
 
     def refuse(self, bad: Mask, name: object, problem: str, cure: str) -> None:
         """Raise an error that shows the first bad cell of a column, if there is one."""

@@ -1,0 +1,83 @@
+"""A column as labels."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.cells import as_label, distinct_cells, is_missing
+from jaxlbs.inputs.numerals import MISSING_LABEL, read_number
+from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.wording import fold, listing, show, tidy
+
+
+def categories(table: Table, name: object, *, strict: bool = False) -> pd.Categorical:
+    """A column as labels: in their own order if they have one, and sorted otherwise."""
+    column = table.column(name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, cells = column.cat.codes.to_numpy(), column.cat.categories.tolist()
+        spellings = frozenset({""})
+    else:
+        codes, cells = distinct_cells(table, name)
+        spellings = MISSING_LABEL
+    labels = [None if is_missing(table, cell, spellings) else as_label(cell) for cell in cells]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        labels = _of_one_kind(labels)
+    levels: list[Any] = [label for label in dict.fromkeys(labels) if label is not None]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        levels.sort()
+    _check_lookalikes(table, name, levels, strict)
+    position = {level: i for i, level in enumerate(levels)}
+    recode = np.array([position.get(label, -1) for label in [*labels, None]])
+    return pd.Categorical.from_codes(recode[codes], pd.Index(levels, tupleize_cols=False))
+
+
+def label_key(label: object) -> Hashable:
+    """A key under which 1, 1.0, "1" and True are one label."""
+    number = read_number(label, ".")
+    return tidy(str(label)) if number is None or abs(number) >= 2**53 else number
+
+
+def find_labels(labels: Sequence[object], levels: Sequence[object]) -> list[int]:
+    """Each label's position among the levels, however it is typed; -1 where it has none."""
+    lookups = []
+    for key in (str, label_key, fold):
+        positions = defaultdict(list)
+        for i, level in enumerate(levels):
+            positions[key(level)].append(i)
+        lookups.append((key, {k: at[0] for k, at in positions.items() if len(at) == 1}))
+    return [
+        next((found[key(label)] for key, found in lookups if key(label) in found), -1)
+        for label in labels
+    ]
+
+
+def _of_one_kind(labels: list[Any]) -> list[Any]:
+    """All numbers if all are plainly numbers, as a frame would hold them; else all text."""
+    present = [label for label in labels if label is not None]
+    if all(isinstance(label, int | float) for label in present):
+        return labels
+    with suppress(ValueError):
+        texts = [str(label) for label in present]
+        read = {text: as_label(float(text)) for text in texts}
+        if all(str(n) == (t.rstrip("0").rstrip(".") if "." in t else t) for t, n in read.items()):
+            return [None if label is None else read[str(label)] for label in labels]
+    return [None if label is None else str(label) for label in labels]
+
+
+def _check_lookalikes(table: Table, name: object, levels: list[Any], strict: bool) -> None:
+    groups = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            groups[fold(level).rstrip(".")].append(level)
+    alike = next((group for group in groups.values() if len(group) > 1), None)
+    if alike is None:
+        return
+    message = f"Column {show(name)} has categories that are spelled almost alike: {listing(alike)}."
+    if strict:
+        raise DataError(f"{message} Spell them one way or, if they differ, write C({name}).")
+    table.notes.append(f"{message} They were kept apart.")

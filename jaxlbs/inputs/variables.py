@@ -1,0 +1,65 @@
+"""The variables of a formula: numbers or categories, whichever each column holds."""
+
+from datetime import date
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.categories import categories
+from jaxlbs.inputs.cohort import Floats
+from jaxlbs.inputs.columns import numbers_and_words, refuse_words
+from jaxlbs.inputs.table import Codes, Table
+from jaxlbs.inputs.wording import listing, show
+
+Values: TypeAlias = Floats | pd.Categorical
+"""A cleaned column. NaN marks a missing value."""
+
+_MOST_UNDECLARED_LEVELS = 30
+
+
+def covariate(table: Table, name: str, *, declared: bool) -> Values:
+    """A variable of the formula. ``declared`` says that it stands in C(), so any label will do."""
+    if isinstance(table.column(name).dtype, pd.CategoricalDtype):
+        return categories(table, name)
+    values, words = numbers_and_words(table, name)
+    if not words.any():
+        if not declared and len(labels := table.labels_of(name)) > 2:
+            table.notes.append(
+                f"Column {show(name)} has value labels ({listing(labels.values(), 3)}) but "
+                f"enters as a number. Write C({name}) if its codes are categories."
+            )
+        return values
+    if declared:
+        return categories(table, name)
+    cure = f"If it holds categories, write C({name})."
+    if not np.isnan(values).all():
+        refuse_words(table, name, words, cure)
+    if isinstance(table.column(name).iloc[int(np.argmax(words))], date):
+        raise DataError(f"Column {show(name)} holds dates. Turn it into a number, such as a year.")
+    result = categories(table, name, strict=True)
+    levels = list(result.categories)
+    with_digits = sum(any(map(str.isdigit, str(level))) for level in levels)
+    if len(levels) > _MOST_UNDECLARED_LEVELS or with_digits > _MOST_UNDECLARED_LEVELS / 2:
+        raise DataError(
+            f"Column {show(name)} is text with {len(levels):,} different values "
+            f"({listing(levels, 3)}). If they are numbers, remove what stands beside them. {cure}"
+        )
+    return result
+
+
+def used_rows(name: str, values: Values, rows: Codes, notes: list[str]) -> Values:
+    """A variable in the cohort's rows, less the categories that none of them has."""
+    if not isinstance(values, pd.Categorical):
+        return values[rows]
+    used = values[rows].remove_unused_categories()
+    if unused := [level for level in values.categories if level not in used.categories]:
+        notes.append(f"No row used has {listing(unused)} in {show(name)}, so it gets no term.")
+    sizes = np.bincount(used.codes)
+    if (sizes == 1).any():
+        notes.append(
+            f"In column {show(name)}, only one row has {listing(used.categories[sizes == 1])}. "
+            "Check the spelling, or merge it with another category."
+        )
+    return used
