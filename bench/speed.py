@@ -1,0 +1,327 @@
+"""Speed, scale and memory of jaxlbs beside its peers, as Markdown tables.
+
+    python bench/speed.py                # every section
+    python bench/speed.py warm process   # some of them
+    python bench/speed.py --quick        # tiny sizes: checks the script, and measures nothing
+
+Standard errors are included in every time. Each measurement has a process of its own, on
+whichever device JAX finds there. Absent peers are skipped.
+"""
+
+import argparse
+import json
+import os
+import platform
+import sys
+import tempfile
+import warnings
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+import peers
+
+import jaxlbs
+
+ERROR_VAR = 0.5
+LEVELS = 8  # of zeta, beside the naive fit
+MODELS = ("ph", "po")
+GB = 1e9
+# Each peer's model, the fits timed (a slow peer is scaled up from fewer) and the ratio to reach.
+PEER_PLAN = {
+    "coxph": ("ph", 1000, 50),
+    "agreg.fit": ("ph", None, 5),
+    "lifelines": ("ph", 24, None),
+    "prop.odds": ("po", 80, 100),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of `jaxlbs.fit`, by default the paper's job. With no draws it is a naive fit."""
+
+    model: str = "ph"
+    n: int = 200
+    p: int = 2
+    draws: int = 500
+    design: str = "paper"
+    sampling: str = "left-truncated"
+    dtype: str = "float64"
+    repeats: int = 7
+
+    @property
+    def fits(self) -> int:
+        return 1 + LEVELS * self.draws
+
+    def cohort(self) -> pd.DataFrame:
+        """The simulated cohort; covariates beyond the second are exact and have no effect."""
+        frame = jaxlbs.simulate(self.n, design=self.design, model=self.model, error_var=ERROR_VAR)
+        rng = np.random.default_rng(1)
+        return frame.assign(**{f"w{j}": rng.normal(size=self.n) for j in range(3, self.p + 1)})
+
+    def __str__(self) -> str:
+        size = f"n = {self.n:,}" + (f", p = {self.p}" if self.p != 2 else "")
+        simex = f"B = {self.draws:,}" if self.draws else "one fit"
+        return f"{self.model.upper()}, {self.sampling}, {size}, {simex}"
+
+
+def time_job(job: Job) -> dict:
+    """In a child process: the first call, then the median of warm calls with other seeds."""
+    import jax
+
+    cohort, fit = job.cohort(), jaxlbs.fit
+    covariates = " + ".join(f"w{j + 1}" for j in range(job.p))
+    options = {"time": "time", "event": "event", "entry": "entry", "progress": False}
+    options |= {"model": job.model, "sampling": job.sampling, "dtype": job.dtype}
+    if job.draws:
+        options |= {"error_var": {"w1": ERROR_VAR, "w2": ERROR_VAR}, "draws": job.draws}
+    seconds, found = [], {}
+    with warnings.catch_warnings(record=True) as caught:
+        for seed in range(1 + job.repeats):
+            start = perf_counter()
+            result = fit(cohort, covariates, seed=seed, **options)
+            coef, se = result.coef.tolist(), result.se.tolist()
+            seconds.append(perf_counter() - start)
+            if seed == 0:
+                found = {"coef": coef, "se": se, "passes": float(result.solver.passes)}
+                found["naive"] = result.naive.coef.tolist() if job.draws else coef
+    return found | {
+        "first": seconds[0],
+        "warm": median(seconds[1:]) if job.repeats else None,
+        "device_peak": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
+        "warnings": sorted({str(warning.message) for warning in caught}),
+    }
+
+
+def probe_device() -> dict:
+    """In a child process: the device, and its best time per float64 `log1p` over a few sizes."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    # Summed, as in a risk set: storing each result costs more than computing it.
+    log1p, costs = jax.jit(lambda values: jax.numpy.log1p(values).sum()), []
+    for size in (2**16, 2**20, 2**24):
+        values = jax.device_put(np.exp(np.random.default_rng(0).normal(0, 2, size)))
+        for _ in range(10):
+            start = perf_counter()
+            log1p(values).block_until_ready()
+            costs.append((perf_counter() - start) / size)
+    return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}", "log1p": min(costs)}
+
+
+def clean_environment() -> dict[str, str]:
+    """Without a compilation cache of the user's, which would flatter first calls."""
+    return {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+
+
+@cache
+def measure(job: Job | None) -> dict:
+    """Time a job in a fresh process, or with None probe the device."""
+    request = json.dumps(job and asdict(job))
+    child = peers.run_process([sys.executable, __file__, "--child", request], clean_environment())
+    found = json.loads(child.output.splitlines()[-1]) | {"peak": child.peak}
+    for warning in found.get("warnings", []):
+        print(f"warning: {job}: {warning}", file=sys.stderr)
+    return found
+
+
+def memory(found: dict) -> str:
+    device = f" (device {found['device_peak'] / GB:.2f} GB)" if found["device_peak"] else ""
+    return f"{found['peak'] / GB:.2f} GB{device}"
+
+
+def duration(seconds: float | None) -> str:
+    return "" if seconds is None else f"{seconds:.3g} s" if seconds < 100 else f"{seconds:.0f} s"
+
+
+def table(title: str, header: str, rows: list[list[str]]) -> None:
+    lines = [header.split(" | "), ["---"] * len(header.split(" | ")), *rows]
+    print(
+        f"\n## {title}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True
+    )
+
+
+class Benchmark:
+    """The sections. They share measurements, so that none is made twice."""
+
+    SECTIONS = ("warm", "process", "scale", "memory", "float32")
+
+    def __init__(self, quick: bool) -> None:
+        self.quick = quick
+        self.loops: dict[str, peers.Loop | None] = {}
+
+    def paper(self, model: str, **changes) -> Job:
+        return replace(Job(model, draws=8, repeats=1) if self.quick else Job(model), **changes)
+
+    def large(self, model: str, n: int, draws: int = 4, repeats: int = 3, **changes) -> Job:
+        """A fit with the weighted estimator on the stationary design."""
+        if self.quick:
+            n, repeats = max(n // 100, 500), min(repeats, 1)
+        job = Job(model, n, design="stationary", sampling="length-biased")
+        return replace(job, draws=draws, repeats=repeats, **changes)
+
+    def loop(self, peer: str) -> peers.Loop | None:
+        if peer not in self.loops:
+            model, timed, _ = PEER_PLAN[peer]
+            job, timed = self.paper(model), 8 if self.quick else timed
+            self.loops[peer] = peers.time_loop(peer, job.cohort(), ERROR_VAR, job.fits, timed=timed)
+        return self.loops[peer]
+
+    def verdict(self, target: str, met: bool) -> str:
+        return target if self.quick else f"{target}: {'met' if met else '**missed**'}"
+
+    def warm(self) -> None:
+        jobs = [self.paper(model) for model in MODELS]
+        jobs += [replace(job, design="stationary", sampling="length-biased") for job in jobs]
+        self.times("The paper's job (length-biased rows: weighted, stationary design)", jobs)
+
+        rows = []
+        for peer, (model, _, target) in PEER_PLAN.items():
+            job, loop = self.paper(model), self.loop(peer)
+            if loop is None:
+                rows.append([peers.PEERS[peer], "not installed", *[""] * 6])
+                continue
+            ratio = loop.seconds / measure(job)["warm"]
+            gap = np.abs(np.subtract(loop.naive_coef, measure(job)["naive"])).max()
+            scaled = f", scaled from {loop.timed:,}" if loop.timed < job.fits else ""
+            rows.append([
+                peers.PEERS[peer],
+                loop.version,
+                f"{job.fits:,} {model.upper()}{scaled}",
+                duration(loop.seconds),
+                f"{loop.peak / GB:.2f} GB",
+                f"{gap:.0e}" if model == "ph" else "another estimator",
+                f"{ratio:.1f}×",
+                self.verdict(f"≥ {target}×", ratio >= target) if target else "",
+            ])  # fmt: skip
+        header = (
+            "peer | version | fits | time | peak memory | gap in naive β | jaxlbs, warm | target"
+        )
+        table("The same refits in a loop (median of 3)", header, rows)
+        self.floor(self.paper("po"))
+
+    def floor(self, job: Job) -> None:
+        cohort, found, cost = job.cohort(), measure(job), measure(None)["log1p"]
+        times = np.unique(cohort.time[cohort.event == 1])
+        last, first = np.searchsorted(times, [cohort.time, cohort.entry], side="right")
+        cells = int((last - first).sum())
+        floor = job.fits * cells * found["passes"] * cost
+        table(
+            "The floor for PO: one `log1p` per subject at risk, event time and pass",
+            "fits | cells | passes | one `log1p` | floor | warm | warm / floor",
+            [[
+                f"{job.fits:,}", f"{cells:,}", f"{found['passes']:.1f}", f"{cost * 1e9:.3g} ns",
+                duration(floor), duration(found["warm"]), f"{found['warm'] / floor:.2f}",
+            ]],
+        )  # fmt: skip
+
+    def process(self) -> None:
+        job, repeats = self.paper("ph"), 1 if self.quick else 3
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "cohort.csv"
+            job.cohort().to_csv(path, index=False)
+            command = [sys.executable, "-m", "jaxlbs", "fit", path, "--covariates", "w1 + w2"]
+            command += ["--time", "time", "--event", "event", "--entry", "entry", "--json"]
+            command += ["--sampling", job.sampling, "--draws", job.draws]
+            command += ["--error-var", f"w1={ERROR_VAR}", "--error-var", f"w2={ERROR_VAR}"]
+            caches = [{"JAXLBS_CACHE_DIR": f"{folder}/cache-{i}"} for i in range(repeats)]
+            empty, full = (
+                [peers.run_process(command, clean_environment() | cache) for cache in caches]
+                for _ in range(2)
+            )
+        rows, loop = [], self.loop("coxph")
+        for name, runs, target in [("empty", empty, 2), ("full", full, 4)]:
+            seconds = median(run.seconds for run in runs)
+            row = [name, duration(seconds), f"{max(run.peak for run in runs) / GB:.2f} GB"]
+            if loop is None:
+                rows.append([*row, "not installed", "", ""])
+                continue
+            ratio = loop.seconds / seconds
+            verdict = self.verdict(f"≥ {target}×", ratio >= target)
+            rows.append([*row, duration(loop.seconds), f"{ratio:.1f}×", verdict])
+        table(
+            f"A whole `jaxlbs fit` process: {job} (median of {repeats})",
+            "compilation cache | time | peak memory | `coxph` loop | speed-up | target",
+            rows,
+        )
+
+    def scale(self) -> None:
+        pairs = [(self.large(model, 10_000), self.large(model, 100_000)) for model in MODELS]
+        targets = {}
+        for small, big in pairs:
+            ratio = measure(big)["warm"] / measure(small)["warm"]
+            targets[big] = self.verdict(f"{ratio:.1f}× the row above, ≤ 13×", ratio <= 13)
+        biggest = [self.large("ph", 1_000_000, 0, repeats=0), self.large("po", 100_000, 20, 0)]
+        for job in biggest:
+            targets[job] = self.verdict("< 4 GB", measure(job)["peak"] < 4 * GB)
+        wide = [self.large(model, 2_000, draws=20, repeats=1, p=50) for model in MODELS]
+        self.times("Scale", [*pairs[0], *pairs[1], *biggest, *wide], targets)
+
+    def memory(self) -> None:
+        sizes = (10, 1_000) if self.quick else (1_000, 100_000)
+        few, many = (self.paper("ph", draws=draws, repeats=0) for draws in sizes)
+        ratio = measure(many)["peak"] / measure(few)["peak"]
+        target = self.verdict(f"{ratio:.2f}× the memory above, ≤ 1.25×", ratio <= 1.25)
+        self.times("Memory against B", [few, many], {many: target})
+
+    def float32(self) -> None:
+        rows = []
+        for job in [*map(self.paper, MODELS), *(self.large(model, 100_000) for model in MODELS)]:
+            double = measure(job)
+            single = measure(replace(job, dtype="float32", repeats=1))
+            gap = np.max(np.abs(np.subtract(single["coef"], double["coef"])) / double["se"])
+            se_gap = np.max(np.abs(np.divide(single["se"], double["se"]) - 1))
+            rows.append([
+                str(job), duration(double["warm"]), duration(single["warm"]), memory(single),
+                f"{100 * se_gap:.2g}%", f"{100 * gap:.2g}%", self.verdict("≤ 1%", gap <= 0.01),
+            ])  # fmt: skip
+        header = (
+            "job | float64 | float32, one run | peak memory | gap in se | gap in β / se | target"
+        )
+        table("float32 against float64, warm", header, rows)
+
+    def times(self, title: str, jobs: list[Job], targets: dict[Job, str] | None = None) -> None:
+        rows = []
+        for job in jobs:
+            found = measure(job)
+            warm = f"{duration(found['warm'])} ({job.repeats})" if job.repeats else ""
+            rows.append([str(job), duration(found["first"]), warm, memory(found)])
+            rows[-1] += [targets.get(job, "")] if targets else []
+        header = "job | first call | warm (median of) | peak memory"
+        table(title, header + (" | target" if targets else ""), rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(Benchmark.SECTIONS)}")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check the script")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        request = json.loads(arguments.child)
+        print(json.dumps(time_job(Job(**request)) if request else probe_device()))
+        return
+    if unknown := sorted(set(arguments.sections) - set(Benchmark.SECTIONS)):
+        parser.error(f"no section {', '.join(unknown)}: choose from {Benchmark.SECTIONS}")
+
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlbs", "jax", "numpy", "pandas"))
+    print("# Speed" + (" (quick run: these figures mean nothing)" if arguments.quick else ""))
+    print(
+        f"\nDevice: {measure(None)['device']}. Host: {cores} {platform.machine()} cores, ", end=""
+    )
+    print(f"{platform.system()}. Python {platform.python_version()}, {versions}.", flush=True)
+    benchmark = Benchmark(arguments.quick)
+    for section in arguments.sections or Benchmark.SECTIONS:
+        getattr(benchmark, section)()
+
+
+if __name__ == "__main__":
+    main()
