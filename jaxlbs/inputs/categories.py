@@ -1,5 +1,6 @@
 """A column as labels."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
@@ -64,7 +65,7 @@ def _of_one_kind(labels: list[Any]) -> list[Any]:
     with suppress(ValueError):
         texts = [str(label) for label in present]
         read = {text: as_label(float(text)) for text in texts}
-        if all(str(n) == (t.rstrip("0").rstrip(".") if "." in t else t) for t, n in read.items()):
+        if all(str(n) == re.sub(r"\.0+$", "", t) for t, n in read.items()):
             return [None if label is None else read[str(label)] for label in labels]
     return [None if label is None else str(label) for label in labels]
 

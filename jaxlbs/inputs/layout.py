@@ -32,7 +32,7 @@ class Wanted:
 
     def may_include(self, name: str) -> bool:
         """Whether a column could be asked for, however the formula is split into names."""
-        return fold(name) in self._text
+        return name in self or fold(name) in self._text
 
     def __contains__(self, cell: object) -> bool:
         key = fold(cell)

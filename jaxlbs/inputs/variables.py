@@ -24,7 +24,8 @@ def covariate(table: Table, name: str, *, declared: bool) -> Values:
     if isinstance(table.column(name).dtype, pd.CategoricalDtype):
         return categories(table, name)
     values, words = numbers_and_words(table, name)
-    if not words.any():
+    has_numbers = not np.isnan(values).all()
+    if has_numbers and not words.any():
         if not declared and len(labels := table.labels_of(name)) > 2:
             table.notes.append(
                 f"Column {show(name)} has value labels ({listing(labels.values(), 3)}) but "
@@ -34,9 +35,9 @@ def covariate(table: Table, name: str, *, declared: bool) -> Values:
     if declared:
         return categories(table, name)
     cure = f"If it holds categories, write C({name})."
-    if not np.isnan(values).all():
+    if has_numbers:
         refuse_words(table, name, words, cure)
-    if isinstance(table.column(name).iloc[int(np.argmax(words))], date):
+    if words.any() and isinstance(table.column(name).iloc[int(np.argmax(words))], date):
         raise DataError(f"Column {show(name)} holds dates. Turn it into a number, such as a year.")
     result = categories(table, name, strict=True)
     levels = list(result.categories)

@@ -1,0 +1,61 @@
+"""A small clean table, and the assertions that the tests of the input layer share."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxlbs import DataError
+from jaxlbs.inputs.prepare import prepare
+
+N = 40
+COLUMNS = {"time": "time", "event": "event", "entry": "entry"}
+
+
+def table(**changes):
+    """Forty rows, with some columns added or replaced."""
+    rng = np.random.default_rng(0)
+    entry = rng.integers(1, 400, N)
+    frame = pd.DataFrame(
+        {
+            "entry": entry,
+            "time": entry + rng.integers(1, 1500, N),
+            "event": (np.arange(N) % 4 > 0).astype(int),
+            "bmi": rng.normal(27, 4, N).round(2),
+            "z": rng.normal(0, 1, N).round(2),
+            "group": np.resize(["a", "b", "c"], N),
+        }
+    )
+    return frame.assign(**changes)
+
+
+def with_cell(column, value, row=3, frame=None):
+    """The table with one cell replaced."""
+    frame = (table() if frame is None else frame).astype({column: object})
+    frame.loc[row, column] = value
+    return frame
+
+
+def cohort(data=None, covariates="bmi + z + group", **options):
+    return prepare(table() if data is None else data, covariates, **(COLUMNS | options))
+
+
+def unsorted(found, values):
+    """A cohort's values in the order of the user's table."""
+    return values[np.argsort(found.rows)]
+
+
+def assert_same(found, expected=None):
+    expected = expected or cohort()
+    for name in ("time", "entry", "event", "x", "weights", "strata", "cluster"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), name)
+
+
+def refused(message, *args, **options):
+    with pytest.raises(DataError, match=re.escape(message)):
+        cohort(*args, **options)
+
+
+def assert_noted(found, message):
+    assert any(message in note for note in found.notes), found.notes
