@@ -97,14 +97,14 @@ def compressed_kernel(
         moments = weighted * score_basis[None]
         table = jnp.zeros((runs, panels, nodes), dtype)
         table = table.at[leaves, score_panel[None]].add(moments, mode="drop")
-        table = table.at[enters, score_panel[None]].add(-moments, mode="drop")
+        table = table.at[enters, score_panel[None]].subtract(moments, mode="drop")
         table = dot(later, table.reshape(risk.strata, panels, -1))
         whole = jnp.einsum("hbm,shm->shb", whole_cells, table, precision=lax.Precision.HIGHEST)
         return jnp.sum(level_basis * (at_nodes + whole.reshape(runs, nodes)[run]), axis=1)
 
     def apply(values: Array) -> Array:
-        if values.shape[1] <= FEW:
-            return jax.vmap(column, in_axes=1, out_axes=1)(values)
+        if values.shape[1] == 1:
+            return column(values[:, 0])[:, None]
         return lax.map(jax.checkpoint(column), values.T).T
 
     return apply

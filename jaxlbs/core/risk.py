@@ -114,7 +114,7 @@ def interval_sums(
     size = risk.events.shape[0]
     last, before = _edges(risk, start, stop)
     change = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    change = change.at[last].add(values, mode="drop").at[before].add(-values, mode="drop")
+    change = change.at[last].add(values, mode="drop").at[before].subtract(values, mode="drop")
     return recurrence(following(risk.linked), change, parallel=risk.parallel, reverse=True)
 
 

@@ -34,7 +34,7 @@ def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
     the compiled code. On an accelerator a chunk is everything that fits.
     """
     devices = tuple(jax.devices()) if draws > 1 else (jax.local_devices()[0],)
-    solver, safe_solver = solvers(space)
+    solver, safe_solver = solvers(space, batched=draws > 1)
     each = replicate_bytes(space, solver, outputs)
     budget = space.memory or device_memory(devices[0])
     if each > budget:
@@ -55,11 +55,13 @@ def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
     return Plan(solver, safe_solver, together, width * len(devices), 1, devices)
 
 
-def solvers(space: Workspace) -> tuple[Solver, Solver]:
+def solvers(space: Workspace, *, batched: bool) -> tuple[Solver, Solver]:
     """The solver to try first, and the one for what it cannot solve."""
     design = space.data.design
     cells = len(design.event) * len(design.stratum)
-    compress = space.r > 0 and cells > 300_000 + 20_000 * len(design.stratum_start)
+    # Compression has a fixed cost in each pass, and takes longer to compile than a lone fit runs.
+    worthwhile = (300_000 if batched else 4_000_000) + 20_000 * len(design.stratum_start)
+    compress = space.r > 0 and cells > worthwhile
     affordable = cells <= (2**22 if space.r > 0 else 2**26)
     return (
         Solver(panels=_PANELS if compress else 0),

@@ -58,7 +58,8 @@ class Workspace:
 
 def bucket(size: int) -> int:
     """The padded length: cohorts of similar size share it, and so share compiled code."""
-    step = max(32, 2 ** (size.bit_length() - 3))
+    steps_per_doubling = 4 if size < 2**15 else 16  # for large n, padding costs more than compiling
+    step = max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
     return -(-size // step) * step
 
 
