@@ -20,6 +20,7 @@ from jaxlbs.core.laws import custom_law, logarithmic
 from jaxlbs.core.measurement import MeasurementError, standard_draws
 from jaxlbs.core.problem import Solution, Solver, Status
 from jaxlbs.core.simulation_extrapolation import Simex, simex
+from jaxlbs.core.training import Trained, train
 
 __all__ = [
     "Design",
@@ -28,6 +29,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "Trained",
     "conditional_score",
     "cubic",
     "custom_design",
@@ -44,4 +46,5 @@ __all__ = [
     "solve",
     "solve_transformation",
     "standard_draws",
+    "train",
 ]
