@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxlbs import core, datasets
     from jaxlbs.fitting import fit
     from jaxlbs.results.fit import Fit
+    from jaxlbs.sensitivity_analysis import sensitivity
     from jaxlbs.simulation import simulate
 
 __all__ = [
@@ -21,11 +22,17 @@ __all__ = [
     "core",
     "datasets",
     "fit",
+    "sensitivity",
     "simulate",
 ]
 
 # Loaded on first use, so that `jaxlbs --help` does not wait for JAX or pandas.
-_HOMES = {"fit": "fitting", "Fit": "results.fit", "simulate": "simulation"}
+_HOMES = {
+    "fit": "fitting",
+    "Fit": "results.fit",
+    "sensitivity": "sensitivity_analysis",
+    "simulate": "simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """`fit`: the way in, for Python and for the command line."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -143,6 +144,8 @@ def fit(
     for_input = settings.keys() - vars(options).keys() - {"model"}
     cohort = prepare(data, **{name: settings[name] for name in for_input})
     _check_combination(cohort, options)
+    paths = (source for source in (data, validation_data) if isinstance(source, str | os.PathLike))
+    settings["files"] = [p if p == "-" else os.path.abspath(os.path.expanduser(p)) for p in paths]
     result = assemble(*analyse(cohort, options), settings)
     for doubt in result.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)

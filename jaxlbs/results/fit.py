@@ -15,11 +15,12 @@ from jaxlbs.results.exports import Exports
 from jaxlbs.results.plotting import Plots
 from jaxlbs.results.prediction import Prediction
 from jaxlbs.results.report import report
+from jaxlbs.results.risk_doubts import about_risk_sets
 from jaxlbs.results.robustness import Robustness
 from jaxlbs.results.stationarity import stationarity
 
 
-class Fit(Prediction, Diagnostics, Robustness, Plots, Exports):
+class Fit(Exports, Plots, Diagnostics, Robustness, Prediction):
     """A fitted transformation model, as `jaxlbs.fit` returns it. Print it for a report."""
 
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
@@ -46,7 +47,11 @@ def assemble(naive: Analysis, corrected: Analysis | None, settings: Mapping[str,
     if cohort.sampling == "length-biased" and cohort.entry is not None:
         test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
     found = estimate(naive)
-    warned = (*doubts.about_cohort(naive, test), *doubts.about_estimate(naive, found))
+    warned = (
+        *doubts.about_cohort(naive, test),
+        *about_risk_sets(naive.space),
+        *doubts.about_estimate(naive, found),
+    )
     plain = Fit(naive, found, None, settings, test, warned)
     return plain if corrected is None else _corrected(plain, corrected, settings)
 

@@ -1,7 +1,139 @@
-"""Pictures of a fit."""
+"""Pictures of a fit. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.cohort import Floats
+from jaxlbs.results import drawing
 from jaxlbs.results.base import Estimates
+from jaxlbs.results.names import position_of
+from jaxlbs.results.prediction import Prediction
+from jaxlbs.results.stationarity import stationarity
+from jaxlbs.ties import snap_times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
+_MOST_STEPS = 1_000
 
 
-class Plots(Estimates):
-    pass
+class Plots(Prediction):
+    def plot_simex(
+        self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """A term's SIMEX curve, its extrapolants, and the corrected estimate with its interval.
+
+        Args:
+            term: By default the first that has measurement error.
+        """
+        if not self._analysis.is_simex:
+            raise DataError("This fit has no SIMEX curve to draw. State an error to get one.")
+        term = term_to_draw(self, term)
+        zetas, values = np.array(self._analysis.draws.zetas), self.curve[term].to_numpy()
+        limits, along = self.conf_int(level).loc[term], np.linspace(-1, zetas[-1], 200)
+        ax = drawing.axes(ax)
+        ax.axvline(0, **drawing.GUIDE)
+        for name, degree in _DEGREES.items():
+            if degree < len(zetas):
+                chosen = name == self._analysis.options.extrapolant
+                style: dict[str, Any] = {"lw": 2} if chosen else {"lw": 1, "ls": "--"}
+                line = np.polynomial.Polynomial.fit(zetas, values, degree)(along)
+                ax.plot(along, line, label=name, **style)
+        ax.plot(zetas, values, "o", color="0.2", markersize=5, label="mean over draws")
+        ax.vlines(-1, limits["lower"], limits["upper"], color="0.2")
+        ax.plot(
+            -1, self.coef[term], "D", color="0.2", label=f"corrected, {100 * level:g}% interval"
+        )
+        return drawing.finish(ax, "added error ζ", f"coefficient of {term}")
+
+    def plot_coefficients(
+        self, *, level: float = 0.95, per_sd: bool = False, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Each coefficient with its interval; after a correction, the naive one above it.
+
+        Args:
+            per_sd: Multiply each by its term's standard deviation, to put all on one scale.
+        """
+        scale = self._analysis.cohort.x.std(axis=0, ddof=1) if per_sd else 1.0
+        shown = [("estimate", self, 0.0, "C0")]
+        if self._naive is not None:
+            shown = [("naive", self._naive, -0.15, "0.55"), ("corrected", self, 0.15, "C0")]
+        limits = [fit._estimate.interval(level) for _, fit, _, _ in shown]
+        ax, rows = drawing.axes(ax, coefficients_height(self)), np.arange(len(self._terms))
+        ax.axvline(0, **drawing.GUIDE)
+        for (label, fit, shift, colour), (lower, upper) in zip(shown, limits, strict=True):
+            ax.hlines(rows + shift, lower * scale, upper * scale, color=colour)
+            ax.plot(fit._estimate.coef * scale, rows + shift, "o", color=colour, label=label)
+        ax.set_yticks(rows, [drawing.plain(term) for term in self._terms])
+        ax.set_ylim(len(rows) - 0.4, -0.6)
+        unit = " per SD" if per_sd else ""
+        return drawing.finish(ax, f"coefficient{unit}, with {100 * level:g}% interval", "")
+
+    def plot_survival(
+        self, new: Any, times: ArrayLike | None = None, *, ax: "Axes | None" = None, **options: Any
+    ) -> "Axes":
+        """The survival curve of each row of ``new``. The options are `predict_survival`'s."""
+        return drawing.survival(self.predict_survival(new, times, **options), ax=ax)
+
+    def plot_transformation(
+        self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """H at x = 0 with pointwise intervals, a line for each stratum. See `transformation`."""
+        frame, cohort = self.transformation(times, level), self._analysis.cohort
+        frame, ax = frame[np.isfinite(frame["H"])], drawing.axes(ax)
+        parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
+        for stratum, part in parts:
+            part = part.reset_index().sort_values("time")
+            label = "H" if cohort.strata is None else f"{cohort.strata_column} = {stratum}"
+            drawing.steps(ax, part["time"], part, "H", label)
+        return drawing.finish(ax, "time", "H(t)")
+
+    def plot_stationarity(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Kaplan-Meier curves of entry and residual times, equal if sampling is length-biased."""
+        cohort = self._analysis.cohort
+        if cohort.entry is None:
+            raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")
+        entry, _, residual = snap_times(cohort.entry, cohort.time)
+        ax = drawing.axes(ax)
+        for label, times, seen in [
+            ("origin to entry", entry, np.ones_like(cohort.event)),
+            ("entry to event", residual, cohort.event),
+        ]:
+            ax.step(*_kaplan_meier(times, seen, cohort.weights), where="post", label=label)
+        test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
+        if test is not None:
+            ax.set_title(f"Stationarity: z = {test.z:.2f}, p = {test.p_value:.2g}", size="medium")
+        ax.set_ylim(0, 1.02)
+        return drawing.finish(ax, "duration", "share lasting longer")
+
+
+def error_prone_terms(fit: Estimates) -> list[str]:
+    cohort = fit._analysis.cohort
+    variables = [category.variable for category in cohort.misclassified]
+    variables += cohort.additive.variables if cohort.additive else ()
+    columns = {column for name in variables for column in cohort.terms.uses[name]}
+    return [cohort.terms.names[column] for column in sorted(columns)]
+
+
+def term_to_draw(fit: Estimates, term: str | None) -> str:
+    if term is None:
+        return error_prone_terms(fit)[0]
+    return fit._terms[position_of(term, fit._terms, "term")]
+
+
+def coefficients_height(fit: Estimates) -> float:
+    return min(1.6 + 0.45 * len(fit._terms), 40)
+
+
+def _kaplan_meier(times: Floats, seen: np.ndarray, weights: Floats) -> tuple[Floats, Floats]:
+    """The corners of the curve from time 0, thinned to what a picture can show."""
+    distinct, position = np.unique(times, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
+    survival = np.cumprod(1 - np.bincount(position, weights * seen) / at_risk)
+    kept = np.diff(np.ceil(survival * _MOST_STEPS), prepend=np.inf) != 0
+    kept[-1] = True
+    return np.append(0, distinct[kept]), np.append(1, survival[kept])

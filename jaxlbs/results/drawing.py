@@ -1,0 +1,68 @@
+"""What every plot shares. matplotlib is imported only when axes are needed."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+GUIDE: dict[str, Any] = {"color": "0.7", "linewidth": 0.8, "zorder": 0}
+_LONGEST_LABEL = 60
+_LONGEST_LEGEND = 12
+
+
+def axes(given: "Axes | None", height: float = 4.0) -> "Axes":
+    """The caller's axes, or those of a new figure."""
+    if given is not None:
+        return given
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+
+
+def plain(value: object) -> str:
+    """Text that matplotlib shows as it is: not as mathematics, and not hidden from a legend."""
+    from matplotlib import rcParams
+
+    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
+    if rcParams["text.parse_math"]:
+        text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **options: Any) -> None:
+    """Fill from the column ``lower`` to the column ``upper``, in the colour of a line."""
+    lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
+    style = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+    ax.fill_between(np.asarray(at), lower, upper, **style, **options)
+
+
+def steps(ax: "Axes", at: ArrayLike, frame: pd.DataFrame, column: str, label: str) -> None:
+    """A right-continuous step function, with its interval."""
+    (line,) = ax.step(np.asarray(at), frame[column].to_numpy(), where="post", label=plain(label))
+    shade(ax, at, frame, line, step="post")
+
+
+def finish(ax: "Axes", across: str, up: str) -> "Axes":
+    """Label the axes, and add a legend if one would help."""
+    ax.set(xlabel=plain(across), ylabel=plain(up))
+    ax.spines[["top", "right"]].set_visible(False)
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= _LONGEST_LEGEND:
+        ax.legend(frameon=False, loc="best")
+    return ax
+
+
+def survival(prediction: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """A line for each row of a prediction."""
+    ax = axes(ax)
+    for row, part in prediction.groupby("row", sort=False):
+        part = part.sort_values("time")
+        steps(ax, part["time"], part, "survival", row if isinstance(row, str) else f"row {row}")
+    ax.set_ylim(0, 1.02)
+    return finish(ax, "time", "survival")

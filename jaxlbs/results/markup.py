@@ -1,0 +1,65 @@
+"""Pieces of HTML. Every text that enters here is escaped."""
+
+import base64
+import io
+import warnings as python_warnings
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from jaxlbs.results.tables import cell_text
+
+HEIGHT = 3.8  # of a picture, in inches
+
+
+def element(tag: str, text: object) -> str:
+    return f"<{tag}>{escape(str(text))}</{tag}>"
+
+
+def table(frame: pd.DataFrame) -> str:
+    """A frame, whole, with its index as the heads of the rows."""
+    head = [name or "" for name in frame.index.names] + list(frame.columns)
+    rows = ["<thead><tr>", *(element("th", name) for name in head), "</tr></thead><tbody>"]
+    for labels, *cells in frame.itertuples(name=None):
+        labels = labels if frame.index.nlevels > 1 else (labels,)
+        rows += ["<tr>", *(element("th", cell_text(label)) for label in labels)]
+        rows += [*(element("td", cell_text(cell)) for cell in cells), "</tr>"]
+    return f'<div style="overflow-x:auto"><table>{"".join(rows)}</tbody></table></div>'
+
+
+def pairs(lines: Mapping[str, object]) -> str:
+    """Labelled lines."""
+    left = ' style="text-align:left"'
+    rows = (
+        f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(str(text))}</td></tr>"
+        for label, text in lines.items()
+    )
+    return f'<table class="pairs">{"".join(rows)}</table>'
+
+
+def warnings(doubts: Iterable[str]) -> str:
+    items = "".join(element("li", doubt) for doubt in doubts)
+    return items and f'<div class="warnings"><strong>Warnings</strong><ul>{items}</ul></div>'
+
+
+def figure(draw: Callable[..., Any], caption: str, height: float = HEIGHT) -> str:
+    """``draw(ax=...)`` as an embedded picture, the same on every run. pyplot is left alone."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    picture = io.BytesIO()
+    settings = {"svg.hashsalt": "jaxlbs", "svg.fonttype": "none"}
+    with style.context(["default", settings]), python_warnings.catch_warnings():
+        python_warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
+        canvas = Figure(figsize=(5.6, height), layout="constrained")
+        draw(ax=canvas.subplots())
+        canvas.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    image = f'<img src="{source}" alt="{escape(caption)}">'
+    return f"<figure>{image}{element('figcaption', caption)}</figure>"
+
+
+def gallery(figures: Iterable[str]) -> str:
+    return f'<div class="figures">{"".join(figures)}</div>'
