@@ -4,6 +4,7 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cells import distinct_cells, is_missing
@@ -30,6 +31,8 @@ def numbers_and_words(table: Table, name: object) -> tuple[Floats, Mask]:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     elif column.dtype.kind == "m":
         values = (column / _DAY).to_numpy(dtype=np.float64, na_value=np.nan)
+    elif (clean := _clean_text(table, column)) is not None:
+        values = clean
     else:
         codes, cells = distinct_cells(table, name)
         parsed, unread = _parse_cells(table, name, cells)
@@ -52,6 +55,21 @@ def refuse_words(table: Table, name: object, words: Mask, cure: str) -> None:
             f"{read_option('missing', show(tidy(str(cell))).strip(chr(39)))}."
         )
         table.refuse(words, name, "is not a number", f"{advice} {cure}".strip())
+
+
+def _clean_text(table: Table, column: pd.Series) -> Floats | None:
+    """The numbers of a text column that needs no cleaning, read all at once; else None."""
+    cells = column.to_numpy()
+    try:
+        text = "".join(cells)
+        values = cells.astype(np.float64)
+    except (TypeError, ValueError):
+        return None
+    if "_" in text or table.options.decimal == ",":
+        return None
+    if "." in text and all(map(EITHER_WAY.fullmatch, cells)):
+        return None
+    return values
 
 
 def _parse_cells(table: Table, name: object, cells: list[Any]) -> tuple[Floats, Mask]:

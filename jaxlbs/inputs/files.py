@@ -12,6 +12,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.delimited import read_delimited
@@ -146,5 +148,5 @@ def _read_statistics(content: bytes, function: str) -> Table:
         frame, about = getattr(pyreadstat, function)(str(copy))
     table = from_pandas(frame)
     table.value_labels = about.variable_value_labels
-    table.places = range(1, len(frame) + 1)
+    table.places = np.arange(1, len(frame) + 1)
     return table

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.numerals import MISSING_NUMBER, is_number
 from jaxlbs.inputs.read_options import ReadOptions
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.table import Codes, Table
 from jaxlbs.inputs.wording import count, fold, listing, read_option, show
 
 HEAD_ROWS = 100
@@ -53,7 +55,7 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Wanted) -> tuple[int, int
 
 def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, word: str) -> Table:
     """The table in numbered rows. Only the wanted columns are kept in memory."""
-    filled = (row for row in rows if any(cell != "" and str(cell).strip() for cell in row[1]))
+    filled = (row for row in rows if row[1] and (str(row[1][0]).strip() or _filled(row[1])))
     notes: list[str] = []
     header, head = _header(filled, wanted, options, notes, word)
     names = [str(c).removesuffix(".0") if isinstance(c, float) else str(c) for c in header]
@@ -63,51 +65,60 @@ def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, w
             "Each row has one cell more than the header. The first was taken for R's row names."
         )
     if _is_units_row(head):
-        number, cells = head.pop(0)
+        number, units = head.pop(0)
         notes.append(
             f"Left out {word} {number}, which holds units or labels and no numbers: "
-            f"{listing(_filled(cells), 3)}."
+            f"{listing(_filled(units), 3)}."
         )
-    width = len(names)
-    columns: dict[int, list[Any]] = {
-        i: [] for i, name in enumerate(names) if wanted.may_include(name)
-    }
-    places, short = [], []
-    for number, cells in _without_footer(chain(head, filled), head, notes, word):
-        if len(cells) < width:
-            if any(map(str.strip, names[len(cells) :])):
-                short.append(number)
-            cells = cells + [""] * (width - len(cells))
-        elif len(cells) > width and _filled(cells[width:]):
-            raise DataError(
-                f"{word.capitalize()} {number} has {len(cells)} cells, but the header has "
-                f"{width}. Put quotation marks round a cell that holds the separator, or name "
-                f"the separator, as in {read_option('separator', ';')}."
-            )
-        places.append(number)
-        if len(places) > limits.MAX_ROWS:
-            break
-        for position, column in columns.items():
-            column.append(cells[position])
-    if short:
-        notes.append(
-            f"Found {count(len(short), word)} with fewer cells than the header "
-            f"({listing(short)}). The last cells were taken as missing: check that none is "
-            "missing from the middle."
-        )
+    kept = [i for i, name in enumerate(names) if wanted.may_include(name)]
+    blocks = _without_footer(chain(head, filled), head, notes, word)
+    places, cells = _body(blocks, names, kept, notes, word)
     sample = [
-        [cells[i] for _, cells in head if i < len(cells) and isinstance(cells[i], str)]
-        for i in range(width)
+        [row[i] for _, row in head if i < len(row) and isinstance(row[i], str)]
+        for i in range(len(names))
     ]
     return Table(
         names,
-        lambda position: pd.Series(columns[position], dtype=object),
+        lambda position: pd.Series(cells[:, kept.index(position)], dtype=object, copy=False),
         pd.RangeIndex(len(places)),
         places=places,
         place_word=word,
         sample=sample,
         notes=notes,
     )
+
+
+def _body(
+    blocks: Iterable[list[Row]], names: list[str], kept: list[int], notes: list[str], word: str
+) -> tuple[Codes, NDArray[np.object_]]:
+    """The rows' numbers, and their cells in the kept columns."""
+    width, size = len(names), 0
+    places, parts, short = [np.empty(0, np.intp)], [np.empty((0, len(kept)), object)], []
+    for block in filter(None, blocks):
+        for number, cells in block:
+            if len(cells) < width:
+                if _filled(names[len(cells) :]):
+                    short.append(number)
+                cells += [""] * (width - len(cells))
+            elif len(cells) > width:
+                if _filled(cells[width:]):
+                    raise DataError(
+                        f"{word.capitalize()} {number} has {len(cells)} cells, but the header has "
+                        f"{width}. Put quotation marks round a cell that holds the separator, or "
+                        f"name the separator, as in {read_option('separator', ';')}."
+                    )
+                del cells[width:]
+        size += len(block)
+        limits.check_rows(size)
+        places.append(np.array([number for number, _ in block]))
+        parts.append(np.array([cells for _, cells in block], dtype=object)[:, kept])
+    if short:
+        notes.append(
+            f"Found {count(len(short), word)} with fewer cells than the header "
+            f"({listing(short)}). The last cells were taken as missing: check that none is "
+            "missing from the middle."
+        )
+    return np.concatenate(places), np.concatenate(parts)
 
 
 def _filled(cells: Sequence[Any]) -> list[Any]:
@@ -157,12 +168,12 @@ def _is_units_row(head: Sequence[Row]) -> bool:
 
 def _without_footer(
     rows: Iterator[Row], head: Sequence[Row], notes: list[str], word: str
-) -> Iterator[Row]:
-    """The rows, less totals and remarks at the very end."""
+) -> Iterator[list[Row]]:
+    """The rows in blocks, less totals and remarks at the very end."""
     tail: list[Row] = []
-    while block := list(islice(rows, 1000)):
+    while block := list(islice(rows, 200)):
         tail += block
-        yield from tail[:-_TAIL_ROWS]
+        yield tail[:-_TAIL_ROWS]
         tail = tail[-_TAIL_ROWS:]
     while len(tail) > 1 and _is_footer(tail[-1], head):
         number, cells = tail.pop()
@@ -170,7 +181,7 @@ def _without_footer(
             f"Left out {word} {number}, a total or a remark under the table: "
             f"{show(_filled(cells)[0])}."
         )
-    yield from tail
+    yield tail
 
 
 def _is_footer(row: Row, head: Sequence[Row]) -> bool:

@@ -13,4 +13,9 @@ MAX_DRAWS = 10_000_000
 def check_limit(size: int, limit: int, what: str, cure: str) -> None:
     """Refuse a size past its limit."""
     if size > limit:
-        raise DataError(f"Too many {what}: the limit is {limit:,}, and there are {size:,}. {cure}")
+        raise DataError(f"Too many {what}: the limit is {limit:,}, and {size:,} is past it. {cure}")
+
+
+def check_rows(rows: int) -> None:
+    """Refuse too many rows."""
+    check_limit(rows, MAX_ROWS, "rows", "Fit a random sample of them.")

@@ -25,7 +25,7 @@ def load_table(data: Any, wanted: Sequence[str], options: ReadOptions) -> Table:
     table.options = options
     if not len(table):
         raise DataError("The table has no rows of data.")
-    limits.check_limit(len(table), limits.MAX_ROWS, "rows", "Fit a random sample of them.")
+    limits.check_rows(len(table))
     return table
 
 

@@ -34,7 +34,7 @@ class Table:
     fetch: Callable[[int], pd.Series]
     index: pd.Index
     options: ReadOptions = field(default_factory=ReadOptions)
-    places: Sequence[int] | None = None
+    places: Codes | None = None
     place_word: str = "row"
     sample: Sequence[Sequence[str]] = ()
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
@@ -72,7 +72,7 @@ class Table:
     def where(self, rows: Mask | Codes) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
         at = np.sort(np.arange(len(self))[rows])
-        places = self.index if self.places is None else np.asarray(self.places)
+        places = self.index if self.places is None else self.places
         return f"{self.place_word}{'s' if len(at) > 1 else ''} {listing(places[at])}"
 
     def refuse(self, bad: Mask, name: object, problem: str, cure: str) -> None:
