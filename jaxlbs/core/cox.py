@@ -82,10 +82,17 @@ def _residual(problem: Problem, coef: Array, expected: Array) -> Array:
 
 
 def linearise(problem: Problem, coef: Array, solver: Solver) -> Linearised:
-    risk, x = problem.risk, problem.x
-    _, means, expected = _breslow(risk, problem.score(coef), x, solver)
+    return linearise_with_loss(problem, coef, solver)[0]
+
+
+def linearise_with_loss(problem: Problem, coef: Array, solver: Solver) -> tuple[Linearised, Array]:
+    """The residual is the gradient of a convex loss, minus the log partial likelihood."""
+    risk, x, score = problem.risk, problem.x, problem.score(coef)
+    total, means, expected = _breslow(risk, score, x, solver)
     gross = dot(x.T * expected[None], x) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(means.T * risk.events[None], means), gross)
-    return Linearised(
+    linearised = Linearised(
         _residual(problem, coef, expected), lambda v: dot(inverse, v), status_of(flat, True)
     )
+    loss = dot(risk.events, jnp.log(total)) - dot(risk.event_weight, score - _middle(score))
+    return linearised, loss + dot(problem.ridge * coef, coef) / 2

@@ -146,9 +146,9 @@ def _reach(problem: Problem, step: Array) -> Array:
 
 def _search_cox(problem: Problem, start: Array, solver: Solver) -> Root:
     def propose(coef: Array) -> Step:
-        residual, apply_inverse, status = cox.linearise(problem, coef, solver)
+        (residual, apply_inverse, status), loss = cox.linearise_with_loss(problem, coef, solver)
         step = -apply_inverse(residual)
-        return Step(step, _reach(problem, step), jnp.sum(residual**2), status)
+        return Step(step, _reach(problem, step), loss, status)
 
     return find_root(propose, start, solver.max_passes)
 

@@ -60,7 +60,8 @@ class _DampedNewton(IterativeSolver):
 
     def update(self, params: Any, state: _State) -> OptStep:
         step = self.propose(params)
-        better = (step.merit <= state.step.merit) | (step.size < 1e-2)
+        rounding = 16 * jnp.finfo(step.size.dtype).eps * jnp.abs(state.step.merit)
+        better = (step.merit <= state.step.merit + rounding) | (step.size < 1e-2)
         accept = jnp.isfinite(step.size) & better
         anchor, step = jax.tree.map(
             functools.partial(jnp.where, accept), (params, step), (state.anchor, state.step)
