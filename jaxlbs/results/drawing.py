@@ -1,10 +1,13 @@
 """What every plot shares. matplotlib is imported only when axes are needed."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from jaxlbs.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,10 +46,12 @@ def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **opt
     ax.fill_between(np.asarray(at), lower, upper, **style, **options)
 
 
-def steps(ax: "Axes", at: ArrayLike, frame: pd.DataFrame, column: str, label: str) -> None:
-    """A right-continuous step function, with its interval."""
-    (line,) = ax.step(np.asarray(at), frame[column].to_numpy(), where="post", label=plain(label))
-    shade(ax, at, frame, line, step="post")
+def steps(ax: "Axes", frame: pd.DataFrame, column: str, label: object) -> "Line2D":
+    """A column as a right-continuous step function of the column ``time``, with its interval."""
+    times = frame["time"].to_numpy()
+    (line,) = ax.step(times, frame[column].to_numpy(), where="post", label=plain(label))
+    shade(ax, times, frame, line, step="post")
+    return line
 
 
 def finish(ax: "Axes", across: str, up: str) -> "Axes":
@@ -58,11 +63,21 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
     return ax
 
 
-def survival(prediction: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """A line for each row of a prediction."""
+def survival(
+    prediction: pd.DataFrame, labels: Sequence[object] | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """A line for each row of a prediction, dotted where it runs past the last event."""
+    rows = prediction.groupby("row")
+    labels = [f"row {row}" for row in rows.groups] if labels is None else labels
+    if isinstance(labels, str) or len(labels) != len(rows):
+        raise DataError(f"`labels` must be a list with one label for each of the {len(rows)} rows.")
     ax = axes(ax)
-    for row, part in prediction.groupby("row", sort=False):
+    for label, (_, part) in zip(labels, rows, strict=True):
         part = part.sort_values("time")
-        steps(ax, part["time"], part, "survival", row if isinstance(row, str) else f"row {row}")
+        known = part[~part["past_last_event"]]
+        line = steps(ax, known, "survival", label)
+        if len(known) < len(part):
+            rest = part.iloc[max(len(known) - 1, 0) :]
+            ax.step(rest["time"], rest["survival"], ":", where="post", color=line.get_color())
     ax.set_ylim(0, 1.02)
     return finish(ax, "time", "survival")

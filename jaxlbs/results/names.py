@@ -6,10 +6,10 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.wording import matches, show, suggestion
 
 
-def position_of(name: object, names: Iterable[str], kind: str) -> int:
-    """Where ``name`` stands among ``names``, which are of this ``kind``."""
+def named(name: object, names: Iterable[str], kind: str) -> str:
+    """The one of ``names``, which are of this ``kind``, that the user means by ``name``."""
     known = list(names)
     found = matches(name, known)
     if len(found) != 1:
         raise DataError(f"There is no {kind} {show(name)}. {suggestion(name, known, kind + 's')}")
-    return found[0]
+    return known[found[0]]

@@ -1,5 +1,6 @@
 """Pictures of a fit. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
 from jaxlbs.results import drawing
 from jaxlbs.results.base import Estimates
-from jaxlbs.results.names import position_of
+from jaxlbs.results.names import named
 from jaxlbs.results.prediction import Prediction
 from jaxlbs.results.stationarity import stationarity
 from jaxlbs.ties import snap_times
@@ -32,7 +33,7 @@ class Plots(Prediction):
         """
         if not self._analysis.is_simex:
             raise DataError("This fit has no SIMEX curve to draw. State an error to get one.")
-        term = term_to_draw(self, term)
+        term = error_prone_terms(self)[0] if term is None else named(term, self._terms, "term")
         zetas, values = np.array(self._analysis.draws.zetas), self.curve[term].to_numpy()
         limits, along = self.conf_int(level).loc[term], np.linspace(-1, zetas[-1], 200)
         ax = drawing.axes(ax)
@@ -71,13 +72,22 @@ class Plots(Prediction):
         ax.set_yticks(rows, [drawing.plain(term) for term in self._terms])
         ax.set_ylim(len(rows) - 0.4, -0.6)
         unit = " per SD" if per_sd else ""
-        return drawing.finish(ax, f"coefficient{unit}, with {100 * level:g}% interval", "")
+        drawing.finish(ax, f"coefficient{unit}, with {100 * level:g}% interval", "")
+        if self._naive is not None:  # above the axes, where its marks cannot pass for estimates
+            ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+        return ax
 
     def plot_survival(
-        self, new: Any, times: ArrayLike | None = None, *, ax: "Axes | None" = None, **options: Any
+        self,
+        new: Any,
+        times: ArrayLike | None = None,
+        *,
+        labels: Sequence[object] | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
     ) -> "Axes":
-        """The survival curve of each row of ``new``. The options are `predict_survival`'s."""
-        return drawing.survival(self.predict_survival(new, times, **options), ax=ax)
+        """The survival curve of each row of ``new``. Other options are `predict_survival`'s."""
+        return drawing.survival(self.predict_survival(new, times, **options), labels, ax=ax)
 
     def plot_transformation(
         self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None
@@ -89,7 +99,7 @@ class Plots(Prediction):
         for stratum, part in parts:
             part = part.reset_index().sort_values("time")
             label = "H" if cohort.strata is None else f"{cohort.strata_column} = {stratum}"
-            drawing.steps(ax, part["time"], part, "H", label)
+            drawing.steps(ax, part, "H", label)
         return drawing.finish(ax, "time", "H(t)")
 
     def plot_stationarity(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -117,12 +127,6 @@ def error_prone_terms(fit: Estimates) -> list[str]:
     variables += cohort.additive.variables if cohort.additive else ()
     columns = {column for name in variables for column in cohort.terms.uses[name]}
     return [cohort.terms.names[column] for column in sorted(columns)]
-
-
-def term_to_draw(fit: Estimates, term: str | None) -> str:
-    if term is None:
-        return error_prone_terms(fit)[0]
-    return fit._terms[position_of(term, fit._terms, "term")]
 
 
 def coefficients_height(fit: Estimates) -> float:

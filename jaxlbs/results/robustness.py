@@ -18,7 +18,7 @@ from jaxlbs.results.analysis import analyse
 from jaxlbs.results.base import Estimates
 from jaxlbs.results.estimate import Estimate, estimate
 from jaxlbs.results.extrapolants import extrapolate
-from jaxlbs.results.names import position_of
+from jaxlbs.results.names import named
 from jaxlbs.results.resizing import largest_multiple, resized
 
 _STEPS = 16  # of the scan from no error to the largest admissible one
@@ -86,10 +86,11 @@ class Robustness(Estimates):
             variable: The one variable whose error changes. By default all change in proportion.
         """
         error, cohort = self._additive_error(), self._analysis.cohort
-        j, chosen = position_of(term, self._terms, "term"), np.diag(error.cov) > 0
+        term = named(term, self._terms, "term")
+        j, chosen = self._terms.get_loc(term), np.diag(error.cov) > 0
         if variable is not None:
-            picked = position_of(variable, error.variables, "error-prone variable")
-            chosen = np.arange(len(chosen)) == picked
+            variable = named(variable, error.variables, "error-prone variable")
+            chosen = np.array(error.variables) == variable
         _check_positive(error, chosen if chosen.any() else ~chosen)
         lower, upper = (limit[j] for limit in self._estimate.interval(level))
         conclusion = "above 0" if lower > 0 else "below 0" if upper < 0 else "around 0"
@@ -120,7 +121,7 @@ class Robustness(Estimates):
             sizes = {name: float(size) for name, size in itertools.compress(variances, chosen)}
             for doubt in refit(multiple)[1]:
                 warnings.warn(f"At the tipping point: {doubt}", FitWarning, stacklevel=2)
-        return TippingPoint(self._terms[j], level, conclusion, multiple, sizes, (least, most))
+        return TippingPoint(term, level, conclusion, multiple, sizes, (least, most))
 
     def _additive_error(self) -> AdditiveError:
         error = self._analysis.cohort.additive

@@ -17,8 +17,7 @@ from jaxlbs.inputs.wording import option, show
 from jaxlbs.results import drawing, markup
 from jaxlbs.results.analysis import analyse
 from jaxlbs.results.fit import Fit, assemble
-from jaxlbs.results.names import position_of
-from jaxlbs.results.plotting import term_to_draw
+from jaxlbs.results.names import named
 from jaxlbs.results.resizing import resized
 from jaxlbs.results.tables import frame_text
 
@@ -43,6 +42,7 @@ class Sensitivity:
     warnings: tuple[str, ...]
     _grid: Mapping[str, list[float]]  # by the name of the axis
     _stated: Fit
+    _first_term: str
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """`Fit.table` at each size, indexed by the sizes and the term; NaN where no root is."""
@@ -56,8 +56,12 @@ class Sensitivity:
     def plot(
         self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
-        """One term's estimate and interval against the first size; a line for each other size."""
-        term = term_to_draw(self._stated, term)
+        """One term's estimate and interval against the first size; a line for each other size.
+
+        Args:
+            term: By default the first that holds the first variable varied.
+        """
+        term = self._first_term if term is None else named(term, self._stated.coef.index, "term")
         first, *others = self._grid
         rows = self.table(level).xs(term, level="term")
         ax = drawing.axes(ax)
@@ -105,7 +109,7 @@ def over_grid(fit: Fit, grid: Mapping[str, Any]) -> Sensitivity:
             f"A sensitivity analysis varies an error stated by {option('error_var')} or "
             f"{option('reliability')}. State one."
         )
-    names = [list(stated)[position_of(name, stated, "resizable variable")] for name in grid]
+    names = [named(name, stated, "resizable variable") for name in grid]
     axes = {
         f"{WAYS[stated[name][0]]} of {name}": checked_sizes(stated[name][0], name, sizes)
         for name, sizes in zip(names, grid.values(), strict=True)
@@ -138,7 +142,8 @@ def over_grid(fit: Fit, grid: Mapping[str, Any]) -> Sensitivity:
         doubts += [f"At {_describe(axes, point)}: {doubt}" for doubt in new]
     for doubt in doubts[len(fit.naive.warnings) :]:
         warnings.warn(doubt, FitWarning, stacklevel=3)
-    return Sensitivity(fits, tuple(doubts), axes, fit)
+    first_term = cohort.terms.names[min(cohort.terms.uses[names[0]])]
+    return Sensitivity(fits, tuple(doubts), axes, fit, first_term)
 
 
 def _with_sizes(
