@@ -51,3 +51,7 @@ def use_compilation_cache() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if in_use := os.environ["JAX_COMPILATION_CACHE_DIR"]:
+        from jaxlbs.execution.store import keep_programs_in
+
+        keep_programs_in(Path(in_use))

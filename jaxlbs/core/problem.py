@@ -85,6 +85,15 @@ class Linearised(NamedTuple):
     status: Array  # what the solve would report if it ended here
 
 
+class Step(NamedTuple):
+    """A full Newton step from some point."""
+
+    direction: Any
+    size: Array  # the most that it moves any score or H, so it has no unit
+    merit: Array  # must fall from one point to the next, or the step there is halved
+    status: Array
+
+
 def invert_information(information: Array, gross: Array) -> tuple[Array, Array]:
     """The inverse of the p × p information, and whether it is flat.
 

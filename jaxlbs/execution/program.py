@@ -13,6 +13,7 @@ from jaxlbs import core
 from jaxlbs.core.conditional import conditional_transformation
 from jaxlbs.core.influences import gradients
 from jaxlbs.core.scans import along_rows, dot
+from jaxlbs.execution.store import stored
 from jaxlbs.execution.workspace import Data
 
 
@@ -52,6 +53,7 @@ class Chunk(NamedTuple):
     rebuilt_slope: Any  # (L, W, n, q, p) their derivatives in the raw variables, or None
 
 
+@stored
 @functools.partial(jax.jit, static_argnames=("task", "solver", "everywhere"))
 def solve_chunk(
     data: Data,
@@ -61,8 +63,8 @@ def solve_chunk(
     task: Task,
     solver: core.Solver,
     everywhere: NamedSharding | None = None,
-) -> tuple[core.Solution, dict[str, Array]]:
-    """Every replicate's solution, and each level's sums over those that were wanted and solved."""
+) -> tuple[tuple[Array, ...], dict[str, Array]]:
+    """The fields of every solution, and each level's sums over the wanted that were solved."""
     one = functools.partial(_replicate, data, held, task, solver)
     over_draws = jax.vmap(one, (Chunk(None, 0, 0, 0, 0, 0, 0),))
     if len(chunk.zetas) == 1:  # an axis of length one would stop XLA's CPU backend from fusing
@@ -77,7 +79,7 @@ def solve_chunk(
         name: jnp.sum(jnp.where(along_rows(counted, values), values, 0), axis=1)
         for name, values in results.items()
     }
-    output = solutions, sums
+    output = tuple(solutions), sums
     return output if everywhere is None else lax.with_sharding_constraint(output, everywhere)
 
 

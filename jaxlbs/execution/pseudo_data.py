@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.core.measurement import matrix_root
 from jaxlbs.errors import DataError
+from jaxlbs.execution.store import stored
 from jaxlbs.execution.workspace import Workspace
 from jaxlbs.inputs.cohort import Cohort, Floats, Misclassification
 
@@ -28,10 +29,11 @@ def normals(space: Workspace, seed: int, draws: Any) -> Any:
     additive = space.cohort.additive
     shape = (len(space.data.x), len(space.data.error.cov))
     if additive is None or additive.noise is None:
-        return _draw(np.array(divmod(seed, 2**32), np.uint32), draws, shape)
+        return _draw(np.array(divmod(seed, 2**32), np.uint32), draws, shape=shape)
     return space.padded(_standardised(space, additive.noise[np.asarray(draws)]), axis=1)
 
 
+@stored
 @functools.partial(jax.jit, static_argnames="shape")
 def _draw(seed: NDArray, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -65,13 +65,18 @@ class Runner:
     def unperturbed(self, start: Start | None = None) -> Solved:
         """The one replicate at ζ = 0."""
 
-        def work(_: None, stop: threading.Event) -> Solved:
-            with precision(self.space.dtype):
-                items = np.zeros(1, np.int32)
-                begin = self._cold_start() if start is None else start
-                return self._solve(items, np.zeros(1), begin, self._normals(items))
+        items = np.zeros(1, np.int32)
 
-        (solved,) = in_order(work, [None], 1)
+        def solve() -> Solved:
+            begin = self._cold_start() if start is None else start
+            return self._solve(items, np.zeros(1), begin, self._no_normals())
+
+        def work(step: Callable[[], Any], stop: threading.Event) -> Any:
+            with precision(self.space.dtype):
+                return step()
+
+        # The draws are not needed yet; making some now lets the two programs compile side by side.
+        solved, _ = in_order(work, [solve, lambda: self._normals(items)], self.plan.threads)
         return solved
 
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
@@ -119,7 +124,7 @@ class Runner:
         coef, levels, status, passes = fields
         return Solved(coef, np.nan_to_num(levels, neginf=0), status, passes, retried, totals)
 
-    def _retry(self, item: NDArray, zeta: Floats) -> tuple[core.Solution, dict[str, jax.Array]]:
+    def _retry(self, item: NDArray, zeta: Floats) -> tuple[tuple, dict[str, jax.Array]]:
         job = self.job
         normals = pseudo_data.normals(self.space, job.seed, item % job.draws)
         chunk = self._chunk(item, zeta, self._cold_start(), normals, (1, 1))
@@ -154,10 +159,16 @@ class Runner:
         space, job = self.space, self.job
         draws = _fill(items % job.draws, self.plan.width)
         if not (job.zetas and any(job.zetas) and space.cohort.additive):
-            return np.zeros((len(draws), *np.shape(space.data.error.row_scale)), np.float32)
+            return self._no_normals()
         if space.cohort.additive.noise is None:
             draws = self._placement.split(draws, 0)
         return pseudo_data.normals(space, job.seed, draws)
+
+    def _no_normals(self) -> NDArray:
+        """Zeros of the type that draws have, so that one program serves both."""
+        space, additive = self.space, self.space.cohort.additive
+        dtype = np.float32 if additive is None or additive.noise is None else space.dtype
+        return np.zeros((self.plan.width, *np.shape(space.data.error.row_scale)), dtype)
 
     def _cold_start(self) -> Start:
         data = self.space.data
