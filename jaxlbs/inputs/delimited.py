@@ -32,8 +32,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
     """The table in a text file."""
     encoding = options.encoding or _encoding(content, wanted)
-    notes: list[str] = []
-    text = _decoded(content, encoding, notes if not options.encoding else None)
+    text = _decoded(content, encoding)
     declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() :]
@@ -41,7 +40,6 @@ def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Tabl
         text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text)
     separator = options.separator or (declared[1] if declared else _separator(text, wanted))
     table = table_from_rows(_records(text, separator), wanted, options, "line")
-    table.notes += notes
     table.found.update(encoding=encoding, separator=separator)
     if not options.encoding and encoding in _CODE_PAGES:
         table.notes.append(
@@ -85,18 +83,15 @@ def _code_page(content: bytes, wanted: Wanted) -> str:
     return guess.encoding if guess else pages[0]
 
 
-def _decoded(content: bytes, encoding: str, notes: list[str] | None) -> str:
-    """The text. Given ``notes``, bad bytes in UTF-8 are spelled out rather than refused."""
+def _decoded(content: bytes, encoding: str) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        problem = f"Line {line} of the file is not {encoding} text."
-        if notes is None or encoding != "utf-8":
-            cure = f"Name its encoding, as in {read_option('encoding', 'cp1252')}."
-            raise DataError(f"{problem} {cure}") from None
-        notes.append(f"{problem} Such bytes were kept as escapes like \\xe9.")
-        text = content.decode(encoding, "backslashreplace")
+        raise DataError(
+            f"Line {line} of the file is not {encoding} text. Retype that line, or name the "
+            f"file's encoding, as in {read_option('encoding', 'cp1252')}."
+        ) from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(

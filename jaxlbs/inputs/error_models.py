@@ -56,9 +56,6 @@ def with_errors(
 ) -> Cohort:
     """The cohort with its checked error models."""
     terms = cohort.terms
-    for one in stated:
-        if not terms.uses[one.variable]:
-            raise DataError(f"{option(one.way)} names {show(one.variable)}, which is in no term.")
     misclassified = tuple(
         misclassification_of(one.variable, cohort.variables[one.variable], one.value, table.notes)
         for one in stated

@@ -40,6 +40,8 @@ class Clock:
             )
         if self.sampling == "left-truncated" and self.entry is None:
             raise DataError(f"Left-truncated sampling needs the entry times, {entry}.")
+        if self.time_from_entry not in (True, False):
+            raise DataError(f"{option('time_from_entry')} must be True or False.")
         if self.time_from_entry and self.entry is None:
             raise DataError(f"{option('time_from_entry')} needs the entry times, {entry}.")
         if self.date_order not in (None, *ORDERS):

@@ -167,6 +167,11 @@ def _from_formula(
         columns = groups[recipe.restore(str(term))] = tuple(i - 1 for i in positions)
         for name in _inputs(recipe, term):
             uses[name] += columns
+    if unused := [name for name, columns in uses.items() if not columns]:
+        raise DataError(
+            f"The formula names {listing(unused)} but keeps no term of it, as '-' removes a term. "
+            "Write I(a - b) for a difference."
+        )
     return Terms(names, groups, uses, levels, recipe, spec)
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from inputs.cohorts import cohort, table
+
 from jaxlbs import DataError
 
 SCRAPS = [*',;\t"\n\r.- e(', "NA", "1e999", "é", "９", "²", "TRUE", "\ufeff", "1/2/2003", "bmi", ""]

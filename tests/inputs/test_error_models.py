@@ -175,7 +175,6 @@ NEIGHBOURS = [[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]
         ({"error_var": {"bmi": -1}}, "must be a variance"),
         ({"error_var": {"bmi": "x"}}, "must be a variance"),
         ({"error_var": {"bmj": 1}}, "not a variable of the covariates. Did you mean 'bmi'?"),
-        ({"error_var": {"z": 0.1}, "covariates": "bmi + z - z"}, "'z', which is in no term"),
         ({"error_var": {"group": 1}}, "Additive error needs numbers"),
         ({"error_var": {"smoke": 0.1}, "covariates": "C(smoke)"}, "stands inside C(...)"),
         ({"error_var": {"z": 0.1}, "covariates": "C(z > 0)"}, "stands inside C(...)"),

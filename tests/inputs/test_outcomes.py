@@ -66,6 +66,7 @@ def test_notes_on_events():
         (None, {"entry": None, "sampling": "length-biased"}, "with censoring (rows 0, 4, 8,"),
         (None, {"entry": None, "time_from_entry": True}, "(--time-from-entry) needs the entry"),
         (None, {"entry": None, "sampling": "length-biased", "origin": 1}, "Moving the origin"),
+        (None, {"time_from_entry": "no"}, "must be True or False"),
         (None, {"origin": np.nan}, "must be a finite number"),
         (None, {"origin": 1e6}, "No rows are left after leaving out those with exit at or before"),
         (None, {"date_order": "dym"}, "must be 'dmy', 'mdy' or 'ymd'"),

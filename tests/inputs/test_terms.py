@@ -92,6 +92,7 @@ def test_a_stray_word_among_numbers_is_named(word):
         (None, None, "with at least one term"),
         (None, "1", "The formula has no terms"),
         (None, "bmi +", "a '+' with no term beside it"),
+        (None, "bmi - z", "names 'z' but keeps no term of it"),
         (None, "bmi, z", "join them with '+'"),
         (None, "time ~ bmi", "Give only its right side"),
         (None, "z + bmi^2", "Write I(bmi**2) for a square"),

@@ -86,7 +86,6 @@ def test_an_ordinary_file_reads_as_the_clean_frame_without_a_note(saved, name):
         (csv(index=True, index_label=False, sep=" ", quoting=2), "taken for R's row names"),
         (lines(HEADER + ",remark", *LINES), "Found 40 lines with fewer cells than the header"),
         (csv(table(place="Köln")).encode("cp1252"), "not UTF-8, and was read as cp1252"),
-        (csv(table(place="Köln")).encode().replace(b"K", b"\xe9", 1), "Line 2 of the file is not"),
         (
             spelled(lambda t: f"{t:,}".replace(",", "."), sep=";", decimal=","),
             "between thousands, since other columns have ',' before decimals",
@@ -164,6 +163,7 @@ def test_read_options_overrule_what_is_found(saved):
         (CSV.replace(",a\n", ",a\0\n"), None, "Line 2 of the file holds a NUL byte"),
         (gzip.compress(CSV.encode())[:-20], None, "The gzip file is damaged"),
         (CSV.encode() + b"\xe9", {"encoding": "utf-8"}, "Line 42 of the file is not utf-8 text"),
+        (csv(table(place="Köln")).encode().replace(b"K", b"\xe9", 1), None, "Line 2 of the file"),
         (CSV, {"header": 99}, "The header cannot be line 99"),
         (CSV, {"shet": "a"}, "read has no option 'shet'. Did you mean 'sheet'?"),
         (CSV, {"encoding": "hex"}, "encoding must be an encoding"),
