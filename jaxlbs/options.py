@@ -12,7 +12,7 @@ Model = Literal["ph", "po"]
 Estimator = Literal["weighted", "composite", "as-printed"]
 Correction = Literal["simex", "conditional-score"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
-Variance = Literal["sandwich", "jackknife", "bootstrap"]
+Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 

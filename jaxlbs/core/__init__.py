@@ -13,7 +13,7 @@ and ``hessian``. Designs are built on the host, before any transformation.
 
 from jaxlbs.core.conditional import conditional_score
 from jaxlbs.core.designs import Design, custom_design, design, pad
-from jaxlbs.core.extrapolation import cubic, linear, quadratic
+from jaxlbs.core.extrapolation import auto, cubic, linear, quadratic, rational
 from jaxlbs.core.fits import residuals, solve, solve_transformation
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
@@ -30,6 +30,7 @@ __all__ = [
     "Solver",
     "Status",
     "Trained",
+    "auto",
     "conditional_score",
     "cubic",
     "custom_design",
@@ -40,6 +41,7 @@ __all__ = [
     "logarithmic",
     "pad",
     "quadratic",
+    "rational",
     "residuals",
     "sandwich",
     "simex",

@@ -1,7 +1,6 @@
 """The part of a fit that every other part builds on: coefficients, their table, and H."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -93,11 +92,14 @@ class Estimates:
         ``ratio``, ``ratio_lower`` and ``ratio_upper``, their exponentials, which are hazard ratios
         under PH and odds ratios of failure under PO. A corrected fit adds ``naive_coef`` and
         ``naive_se``, and SIMEX adds ``mc_error``, the standard deviation of ``coef`` over seeds.
+
+        ``z`` is ``coef / se``. With the small-sample variance, which ``"auto"`` implies, the
+        p-value is not its normal tail: it is one less the level at which the interval reaches 0.
         """
         estimate = self._estimate
         z, (lower, upper) = estimate.coef / estimate.se, estimate.interval(level)
         columns = {"coef": estimate.coef, "se": estimate.se, "z": z}
-        columns["p_value"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+        columns["p_value"] = estimate.p_value
         columns |= {"lower": lower, "upper": upper}
         with np.errstate(over="ignore"):
             columns["ratio"] = np.exp(estimate.coef)

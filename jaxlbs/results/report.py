@@ -2,8 +2,10 @@
 
 import textwrap
 
+import numpy as np
 import pandas as pd
 
+from jaxlbs.execution.pseudo_data import needs_rebuilding
 from jaxlbs.results.base import Estimates
 
 _WIDTH = 100
@@ -40,7 +42,11 @@ def facts(fit: Estimates) -> dict[str, str]:
         lines["Correction"] = _correction(fit)
     lines["Variance"] = fit._estimate.variance
     if (samples := fit._estimate.samples) is not None:
-        lines["Variance"] += f", {len(samples):,} resamples, percentile intervals"
+        lines["Variance"] += f", {len(samples):,} resamples, percentile intervals, normal p-values"
+    if (reference := fit._estimate.reference) is not None:
+        df = " to ".join(dict.fromkeys(f"{df:.0f}" for df in np.sort(reference.df)[[0, -1]]))
+        skewed = "skewed " if reference.growth.any() else ""
+        lines["Variance"] += f", {skewed}t intervals and p-values on {df} degrees of freedom"
     return lines
 
 
@@ -103,6 +109,8 @@ def _correction(fit: Estimates) -> str:
         return "conditional score"
     chosen, (zetas, count, seed) = analysis.options.extrapolant, analysis.draws
     name = "the user's" if callable(chosen) else chosen
+    if name == "auto" and needs_rebuilding(analysis.cohort):
+        name = "auto (here the rational)"
     own = analysis.cohort.additive is not None and analysis.cohort.additive.noise is not None
     source = "the user's noise" if own else f"seed {seed}"
     levels = f"{len(zetas)} levels up to {zetas[-1]:g}"
