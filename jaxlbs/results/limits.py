@@ -7,7 +7,7 @@ from jaxlbs.results.fitted import Fitted, Indices
 from jaxlbs.results.multipliers import Multipliers
 from jaxlbs.results.risk_doubts import at_risk
 
-_BAND_RESAMPLES = 4000
+_BAND_RESAMPLES = 2000
 _ENOUGH = 10
 
 

@@ -1,4 +1,4 @@
-"""Multiplier resampling: copies of an estimate's error, from its influences with random signs."""
+"""Multiplier resampling: copies of an estimate's error, as its influences times normals."""
 
 import numpy as np
 
@@ -9,17 +9,15 @@ _STREAM = 3  # apart from the streams of the bootstrap and of misclassification
 
 
 class Multipliers:
-    """One set of signs, so that copies made by separate calls keep their joint law.
+    """One set of multipliers, so that copies made by separate calls keep their joint law.
 
-    Beyond 4,096 independent units, the units are first added up in that many random groups, each
-    with a sign of its own. That keeps covariances in expectation, and bounds time and memory.
+    Beyond 4,096 independent units, the units are first added up in that many random groups, with
+    random signs. That keeps covariances in expectation, and bounds time and memory.
     """
 
     def __init__(self, units: int, resamples: int, seed: int) -> None:
         generator = np.random.default_rng([seed, _STREAM])
-        self._signs = (
-            2 * generator.integers(2, size=(resamples, min(units, _GROUPS)), dtype="i1") - 1
-        )
+        self._normals = generator.standard_normal((min(units, _GROUPS), resamples), np.float32)
         self._grouping = None
         if units > _GROUPS:
             self._grouping = (
@@ -36,5 +34,5 @@ class Multipliers:
 
     def copies(self, condensed: Floats) -> Floats:
         """(m, resamples) errors, from m condensed influences."""
-        blocks = np.split(self._signs, range(1000, len(self._signs), 1000))
-        return np.hstack([condensed @ block.T.astype(float) for block in blocks])
+        size = np.abs(condensed).max(axis=1, keepdims=True).clip(1e-300)
+        return (condensed / size).astype(np.float32) @ self._normals * size

@@ -1,0 +1,178 @@
+"""Curves, bands, quantiles and restricted means."""
+
+import literal
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import isotonic_regression
+from support import COHORT, TERMS, fit
+
+import jaxlbs
+from jaxlbs.results import fitted, multipliers, summaries
+
+pytestmark = pytest.mark.filterwarnings("ignore:Nobody is at risk from time 60 to 63")
+
+NEW = pd.DataFrame({"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0]}, ["a", "b"])
+EVENTS = np.unique(COHORT.query("event == 1")["time"]).astype(float)
+VALUES = ["lower", "survival", "upper"]
+Z = 1.959963984540054
+
+
+def test_layout(plain):
+    curves = plain.predict_survival(NEW, [20, 0, 1, 500, EVENTS[-1], 20])
+    assert list(curves) == ["row", "time", "survival", "lower", "upper", "past_last_event"]
+    assert curves["row"].tolist() == [0] * 6 + [1] * 6
+    assert curves["past_last_event"].tolist() == [False, False, False, True, False, False] * 2
+    late, start, early, beyond, last, again = curves[VALUES].to_numpy()[:6].tolist()
+    assert (late, start, beyond) == (again, [1, 1, 1], last)
+    first = plain.predict_survival(NEW[:1], EVENTS[0])["lower"][0]
+    assert early == pytest.approx([first, 1, 1])
+    assert plain.predict_survival(NEW[:1])["time"].tolist() == EVENTS.tolist()
+
+
+def test_rows_keep_their_order_across_strata(fit_case):
+    result, new = fit_case("all"), NEW.iloc[[0, 1, 1]].assign(site=[1, 0, 1])
+    together = result.predict_survival(new, [15])
+    apart = [result.predict_survival(new[i : i + 1], [15])[VALUES] for i in range(3)]
+    assert_allclose(together[VALUES], np.vstack(apart))
+
+
+def test_odds_limits_match_differences_in_the_weights(odds, data):
+    """Every route through β, H and w, with the refits standing in for the influences."""
+
+    def predictions(weights):
+        result = fit(data.assign(weight=weights), design="weighted", model="po", weights="weight")
+        return logits(result)[1]
+
+    def logits(result):
+        curves = [result.predict_survival(NEW[:1], 20, given=given) for given in (None, 10)]
+        mean = result.predict_restricted_mean(NEW[:1], 30, given=10)[["lower", "mean", "upper"]]
+        shares = np.vstack([*(own[VALUES] for own in curves), mean / 20]).T
+        return np.log(shares / (1 - shares))
+
+    influence = literal.weight_influence(predictions, data["weight"].to_numpy())
+    lower, _, upper = logits(odds)
+    assert_allclose((upper - lower) / (2 * Z), np.linalg.norm(influence, axis=0), rtol=1e-6)
+    level = odds.transformation([20])["H"].iloc[0] + NEW.iloc[0] @ odds.coef
+    assert logits(odds)[1, 0] == pytest.approx(-level)
+
+
+def test_simex_curves_use_the_isotonic_fit(data):
+    noise = np.random.default_rng(0).normal(size=(3, len(data), 2)) * [0.6, 10]
+    result = fit(data, error_var={"x1": 0.36, "x2": 100}, zetas=(0, 0.5, 1, 1.5, 2), noise=noise)
+    raw = result.transformation()["H"].to_numpy()
+    assert (np.diff(raw) < 0).any()
+    level = isotonic_regression(raw).x + NEW.iloc[0] @ result.coef
+    assert_allclose(result.predict_survival(NEW[:1])["survival"], np.exp(-np.exp(level)))
+
+
+@pytest.mark.parametrize("name", ["plain", "odds", "corrected"])
+@pytest.mark.parametrize("options", [{}, {"band": True}, {"given": 15, "band": True}], ids=str)
+def test_curves_and_limits_are_ordered(request, name, options):
+    new = pd.concat([NEW, NEW.assign(x1=[40, -40])])
+    curves = request.getfixturevalue(name).predict_survival(new, np.arange(100), **options)
+    values = curves[VALUES].to_numpy().reshape(4, 100, 3)
+    assert ((values >= 0) & (values <= 1)).all()
+    assert (np.diff(values, axis=1) <= 0).all()
+    assert (np.diff(values, axis=2) >= 0).all()
+
+
+def test_a_band_lies_between_pointwise_and_bonferroni_limits(plain):
+    times = [14, 17, 20, 24, 27]
+    band = plain.predict_survival(NEW, times, band=True)
+    pointwise, bonferroni = (plain.predict_survival(NEW, times, level=p) for p in (0.95, 0.99))
+    assert (bonferroni["lower"] < band["lower"]).all()
+    assert (band["lower"] < pointwise["lower"]).all()
+    alone = plain.predict_survival(NEW, [20], band=True)
+    assert_allclose(alone[VALUES], plain.predict_survival(NEW, [20])[VALUES], atol=0.02)
+
+
+def test_large_cohorts_stream_to_the_same_answer(monkeypatch, fit_case):
+    new = NEW.assign(site=[1, 0])
+    kept = fit_case("all").predict_survival(new, given=10, band=True)
+    monkeypatch.setattr(fitted, "_KEPT_CELLS", 0)
+    result = fit_case("all")
+    result._fitted.batch = 17
+    pd.testing.assert_frame_equal(result.predict_survival(new, given=10, band=True), kept)
+    assert not result._fitted._kept
+
+
+def test_grouped_multipliers_keep_the_covariance():
+    influence = np.random.default_rng(0).normal(size=(2, 50_000)).cumsum(axis=0) + 1
+    signs = multipliers.Multipliers(50_000, 4000, 0)
+    copies = signs.copies(np.array([signs.condense(part) for part in influence]))
+    assert_allclose(np.cov(copies), influence @ influence.T, rtol=0.12)  # four standard errors
+
+
+@pytest.mark.parametrize("given", [None, 12])
+def test_quantiles_invert_the_curve_and_its_limits(odds, given):
+    curves = odds.predict_survival(NEW, given=given)
+    for found in odds.predict_quantile(NEW, [0.25, 0.5, 0.75], given=given).itertuples():
+        own = curves[curves["row"] == found.row]
+        first = [own["time"][own[name] <= 1 - found.probability].min() for name in VALUES]
+        assert [found.lower, found.time, found.upper] == np.nan_to_num(first, nan=np.inf).tolist()
+
+
+def test_a_quantile_that_is_not_reached(plain):
+    (found,) = plain.predict_quantile(NEW[:1].assign(x1=-30)).itertuples()
+    assert np.isnan(found.time)
+    assert (found.lower, found.upper, found.past_last_event) == (EVENTS[-1], np.inf, True)
+
+
+def test_quantile_limits_survive_interpolation(monkeypatch, plain):
+    exact = plain.predict_quantile(NEW, [0.25, 0.5])
+    monkeypatch.setattr(summaries, "_KNOTS", 20)
+    pd.testing.assert_frame_equal(plain.predict_quantile(NEW, [0.25, 0.5]), exact)
+
+
+def test_restricted_means_of_many_rows_match_those_of_one(plain):
+    many = plain.predict_restricted_mean(COHORT[TERMS], [2, 30, 200])
+    assert len(summaries._nodes(COHORT[TERMS].to_numpy() @ plain.coef)) < len(COHORT)
+    one = plain.predict_restricted_mean(COHORT[TERMS][5:6], [2, 30, 200])
+    names = ["lower", "mean", "upper"]
+    assert_allclose(many.query("row == 5")[names], one[names], rtol=1e-5)
+    assert one["mean"][0] == 2
+    assert one["past_last_event"].tolist() == [False, False, True]
+
+
+def test_time_that_nobody_is_seen_in_is_warned_of(plain, recwarn):
+    with pytest.warns(jaxlbs.FitWarning, match="at risk from time 60 to 63"):
+        plain.predict_restricted_mean(NEW, 70)
+    late = fit(COHORT.eval("entry = entry + 50\ntime = time + 50"))
+    for predict in (late.predict_quantile, lambda _: late.standardised_survival([70])):
+        with pytest.warns(jaxlbs.FitWarning, match="observed before time 50"):
+            predict(NEW)
+    recwarn.clear()
+    plain.predict_survival(NEW, [59])
+    plain.predict_survival(NEW, [80], given=63)
+    late.predict_survival(NEW, [70], given=50)
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        ("survival", {"times": [-1]}, "`times` must be"),
+        ("survival", {"given": [1, 2]}, "`given` must be one time"),
+        ("survival", {"given": "soon"}, "`given` must be one time"),
+        ("survival", {"given": 500}, "no event is seen after"),
+        ("survival", {"level": 95}, "`level` lies between"),
+        ("survival", {"new": NEW.assign(x1=[0, 1e4])}, "rows labelled 'b' lie absurdly far"),
+        ("survival", {"new": NEW[["x1"]]}, "In the new data"),
+        ("quantile", {"probabilities": 50}, "`probabilities` must be"),
+        ("quantile", {"probabilities": "half"}, "`probabilities` must be"),
+        ("restricted_mean", {"horizons": 5, "given": 5}, "finite times after 5"),
+        ("restricted_mean", {"horizons": np.inf}, "finite times after 0"),
+    ],
+)
+def test_refusals(plain, method, options, message):
+    with pytest.raises(jaxlbs.DataError, match=message):
+        getattr(plain, f"predict_{method}")(**{"new": NEW} | options)
+
+
+def test_a_stratum_without_events(data):
+    site = (data["event"] == 0) & (data["site"] == 1)
+    result = fit(data.assign(site=1 * site), cluster="family", strata="site")
+    with pytest.raises(jaxlbs.DataError, match="stratum 1 has no events"):
+        result.predict_survival(NEW.assign(site=1))
