@@ -1,13 +1,17 @@
 """What each command does. Each returns the text for standard output."""
 
-from json import dumps
 from typing import Any
 
 import jaxlbs
+from jaxlbs.cli.request import Request, take_request
 
 
 def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
+    request = take_request(options)
+    files = [data, request.predict, options.get("validation_data"), options.get("error_cov")]
+    inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
+    request.check(inputs)
     if "error_cov" in options or "misclassification" in options:
         from jaxlbs.cli.matrix_files import read_matrix
 
@@ -16,7 +20,11 @@ def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
         for name, path in options.get("misclassification", {}).items():
             options["misclassification"][name] = read_matrix(path)
     result = jaxlbs.fit(data, covariates, **options)
-    return dumps(result.to_dict()) if json else str(result)
+    if request == Request() and not json:
+        return str(result)
+    from jaxlbs.cli.output import deliver
+
+    return deliver(result, request, inputs, as_json=json)
 
 
 def demo() -> str:

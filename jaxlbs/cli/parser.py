@@ -5,7 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlbs._version import __version__
-from jaxlbs.cli.values import Collect, named, names, number, number_or_name, numbers
+from jaxlbs.cli.values import (
+    Collect,
+    models,
+    named,
+    names,
+    number,
+    number_or_name,
+    numbers,
+    table_file,
+    weighted_term,
+)
 
 _EXAMPLE = """\
 example:
@@ -41,7 +51,16 @@ def build_parser() -> argparse.ArgumentParser:
         usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN [--event COLUMN] [options]",
         epilog=_EXAMPLE,
     )
-    for add_flags in (_cohort, _model, _error, _correction, _reading, _running):
+    for add_flags in (
+        _cohort,
+        _model,
+        _error,
+        _correction,
+        _reading,
+        _further,
+        _prediction,
+        _running,
+    ):
         add_flags(fit)
     return parser
 
@@ -115,9 +134,58 @@ def _reading(fit: argparse.ArgumentParser) -> None:
     )
 
 
+def _further(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("further results").add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "append"}
+    add("--wald", metavar="TERM", **several, help="test that these terms are all 0")
+    add(
+        "--contrast",
+        metavar="TERM=WEIGHT",
+        type=weighted_term,
+        **several,
+        help="test that this weighted sum of coefficients is 0",
+    )
+    add(
+        "--sensitivity",
+        metavar="NAME=SIZE,SIZE",
+        type=named(numbers),
+        action=Collect,
+        help="refit at these sizes of a stated --error-var or --reliability",
+    )
+    add("--diagnostics", action="store_true", help="test the functional form and the model")
+    add("--compare-models", metavar="ph,0.5,po", type=models, help="score these values of r")
+    add("--level", type=number, help="of the intervals in further results and tables, such as 0.9")
+
+
+def _prediction(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("prediction").add_argument
+    add("--predict", metavar="FILE", help="survival curves for the rows of this table")
+    add("--times", metavar="T,T", type=numbers, help="where to evaluate the curves")
+    add("--given", metavar="TIME", type=number, help="a time already survived to")
+    add("--band", action="store_true", help="limits that hold at all the times at once")
+    add("--quantiles", metavar="P,P", type=numbers, help="times by which these shares have failed")
+    add("--horizons", metavar="T,T", type=numbers, help="restricted means up to these times")
+    add("--standardise", action="store_true", help="the curve averaged over the population")
+    add(
+        "--at",
+        metavar="NAME=VALUE",
+        type=named(number_or_name),
+        action=Collect,
+        help="with --standardise, give everyone this value",
+    )
+
+
 def _running(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("running and output").add_argument
     add("--dtype", help="float64 or float32")
     add("--memory", metavar="GB", type=number, help="the memory budget of the batched solve")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
     add("--json", action="store_true", help="print one JSON object in place of the report")
+    add("--report", metavar="FILE", help="write a self-contained HTML page")
+    add(
+        "--table",
+        metavar="[NAME=]FILE",
+        type=table_file,
+        action="append",
+        help="write the coefficients, or the table of that name, as CSV",
+    )

@@ -27,6 +27,24 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
+def models(text: str) -> list[float | str]:
+    return [number_or_name(part) for part in names(text)]
+
+
+def weighted_term(text: str) -> tuple[str, float]:
+    """TERM=WEIGHT, where the term may hold = itself."""
+    term, _, weight = text.rpartition("=")
+    if not term:
+        raise argparse.ArgumentTypeError(f"write TERM=WEIGHT, not {text!r}")
+    return term, number(weight)
+
+
+def table_file(text: str) -> tuple[str, str]:
+    """NAME=FILE, or the file of the coefficients."""
+    name, equals, path = text.partition("=")
+    return (name, path) if equals and name.isidentifier() else ("coefficients", text)
+
+
 def named(convert: Callable[[str], object]) -> Callable[[str], tuple[str, object]]:
     """A reader of NAME=VALUE."""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxlbs.results.tables import cell_text
+from jaxlbs.results.tables import cell_text, flat
 
 HEIGHT = 3.8  # of a picture, in inches
 
@@ -20,12 +20,12 @@ def element(tag: str, text: object) -> str:
 
 def table(frame: pd.DataFrame) -> str:
     """A frame, whole, with its index as the heads of the rows."""
-    head = [name or "" for name in frame.index.names] + list(frame.columns)
-    rows = ["<thead><tr>", *(element("th", name) for name in head), "</tr></thead><tbody>"]
-    for labels, *cells in frame.itertuples(name=None):
-        labels = labels if frame.index.nlevels > 1 else (labels,)
-        rows += ["<tr>", *(element("th", cell_text(label)) for label in labels)]
-        rows += [*(element("td", cell_text(cell)) for cell in cells), "</tr>"]
+    cells = flat(frame)
+    labels = cells.shape[1] - frame.shape[1]
+    rows = ["<thead><tr>", *(element("th", name) for name in cells), "</tr></thead><tbody>"]
+    for row in cells.map(cell_text).itertuples(index=False, name=None):
+        rows += ["<tr>", *(element("th" if j < labels else "td", c) for j, c in enumerate(row))]
+        rows.append("</tr>")
     return f'<div style="overflow-x:auto"><table>{"".join(rows)}</tbody></table></div>'
 
 

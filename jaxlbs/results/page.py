@@ -2,7 +2,6 @@
 
 import functools
 import json
-from collections.abc import Mapping
 
 from jaxlbs.results import markup, provenance
 from jaxlbs.results.base import Estimates
@@ -35,21 +34,20 @@ def summary(fit: Estimates, heading: str = "strong") -> str:
     parts = [
         markup.element(heading, model_name(fit._analysis.options.r)),
         markup.pairs(facts(fit)),
-        markup.table(display_table(fit)),
+        markup.table(display_table(fit).rename_axis("term")),
         markup.warnings(fit.warnings),
     ]
     return f"<div>{''.join(parts)}</div>"
 
 
-def report(fit: Plots, further: Mapping[str, str] | None = None) -> str:
-    """The whole page. ``further`` holds more sections, as HTML by title."""
+def report(fit: Plots, further: str = "") -> str:
+    """The whole page. ``further`` is the HTML of more sections."""
     settings = {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for name, value in provenance.settings(fit).items()
     }
     sections = {
-        "Plots": markup.gallery(_figures(fit)),
-        **(further or {}),
+        "Plots": markup.gallery(_figures(fit)) + further,
         "Settings": markup.pairs(settings),
         "Versions": markup.pairs(provenance.versions()),
     }

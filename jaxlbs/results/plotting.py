@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxlbs.core.extrapolation import rational
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
 from jaxlbs.results import drawing
 from jaxlbs.results.base import Estimates
+from jaxlbs.results.extrapolants import DEGREES
 from jaxlbs.results.names import named
 from jaxlbs.results.prediction import Prediction
 from jaxlbs.results.stationarity import stationarity
@@ -18,7 +20,6 @@ from jaxlbs.ties import snap_times
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
 _MOST_STEPS = 1_000
 
 
@@ -38,17 +39,14 @@ class Plots(Prediction):
         limits, along = self.conf_int(level).loc[term], np.linspace(-1, zetas[-1], 200)
         ax = drawing.axes(ax)
         ax.axvline(0, **drawing.GUIDE)
-        for name, degree in _DEGREES.items():
-            if degree < len(zetas):
-                chosen = name == self._analysis.options.extrapolant
-                style: dict[str, Any] = {"lw": 2} if chosen else {"lw": 1, "ls": "--"}
-                line = np.polynomial.Polynomial.fit(zetas, values, degree)(along)
-                ax.plot(along, line, label=name, **style)
+        chosen = self._analysis.options.extrapolant
+        for name, line in _extrapolants(zetas, values, along).items():
+            style: dict[str, Any] = {"lw": 2} if name == chosen else {"lw": 1, "ls": "--"}
+            ax.plot(along, line, label=name, **style)
         ax.plot(zetas, values, "o", color="0.2", markersize=5, label="mean over draws")
         ax.vlines(-1, limits["lower"], limits["upper"], color="0.2")
-        ax.plot(
-            -1, self.coef[term], "D", color="0.2", label=f"corrected, {100 * level:g}% interval"
-        )
+        label = f"corrected ({'own function' if callable(chosen) else chosen})"
+        ax.plot(-1, self.coef[term], "D", color="0.2", label=label)
         return drawing.finish(ax, "added error ζ", f"coefficient of {term}")
 
     def plot_coefficients(
@@ -131,6 +129,22 @@ def error_prone_terms(fit: Estimates) -> list[str]:
 
 def coefficients_height(fit: Estimates) -> float:
     return min(1.6 + 0.45 * len(fit._terms), 40)
+
+
+def _extrapolants(zetas: Floats, values: Floats, along: Floats) -> dict[str, Floats]:
+    """Each form that the levels determine, evaluated ``along`` the axis."""
+    lines = {
+        name: np.polynomial.Polynomial.fit(zetas, values, degree)(along)
+        for name, degree in DEGREES.items()
+        if degree < len(zetas)
+    }
+    if len(zetas) > 2:
+        # Measured from its end at -1, the rational form is y = a·u - b·u·y, with u = 1 + ζ.
+        end, u = float(rational(zetas, values[:, None])[0]), 1 + zetas
+        (a, b), *_ = np.linalg.lstsq(np.c_[u, u * (end - values)], values - end)
+        if (1 + b * (1 + along) > 0).all():
+            lines["rational"] = end + a * (1 + along) / (1 + b * (1 + along))
+    return lines
 
 
 def _kaplan_meier(times: Floats, seen: np.ndarray, weights: Floats) -> tuple[Floats, Floats]:

@@ -68,7 +68,7 @@ class Robustness(Estimates):
             task = dataclasses.replace(analysis.task, error_slope=True, covariance=False)
             curve = coefficient_curve(analysis.space, analysis.draws, task, curve.start)
         assert curve.error_slope is not None
-        slope = np.tensordot(extrapolate(analysis, analysis.curve.values).slope, curve.error_slope)
+        slope = extrapolate(analysis, analysis.curve.values).error_slope(curve.error_slope)
         moved = slope * error.cov
         derivative = (moved.sum(axis=1) + moved.sum(axis=2)) / (2 * np.diag(error.cov))
         return pd.DataFrame(derivative, self._terms, pd.Index(error.variables, name="variable"))

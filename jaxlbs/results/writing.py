@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxlbs.errors import DataError
+from jaxlbs.results.tables import flat
 
 Destination = str | os.PathLike[str]
 
@@ -55,9 +56,7 @@ def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """A frame at full precision, in which no cell can be taken for a spreadsheet's formula."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    cells = frame.astype(object).map(_inert).rename(columns=_inert)
+    cells = flat(frame).map(_inert).rename(columns=_inert)
     return cells.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 

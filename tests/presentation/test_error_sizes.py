@@ -97,6 +97,7 @@ def test_a_grid_needs_an_error_to_scale():
     [
         QUICK,
         pytest.param({"correction": "conditional-score"}, marks=pytest.mark.slow),
+        pytest.param({"extrapolant": "auto", **QUICK}, marks=pytest.mark.slow),
         pytest.param({"covariates": "x1 * x2", **QUICK}, marks=pytest.mark.slow),
     ],
 )

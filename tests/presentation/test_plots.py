@@ -30,9 +30,11 @@ def test_each_extrapolant_ends_at_its_own_estimate(corrected, ax):
     assert corrected.plot_simex("x2", ax=ax) is ax
     drawn = lines(ax)
     np.testing.assert_allclose(drawn["mean over draws"], corrected.curve["x2"].reset_index())
-    for name in ("linear", "quadratic", "cubic"):
+    for name in ("linear", "quadratic", "cubic", "rational"):
         expected = corrected.with_extrapolant(name).coef["x2"]
         np.testing.assert_allclose(drawn[name][0], [-1, expected])
+        through = np.interp(corrected.curve.index, *drawn[name].T)
+        np.testing.assert_allclose(through, corrected.curve["x2"], rtol=0.05)
     (interval,) = ax.collections[0].get_segments()
     np.testing.assert_allclose(interval[:, 1], corrected.conf_int().loc["x2"])
 

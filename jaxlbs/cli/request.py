@@ -1,0 +1,94 @@
+"""What the command is asked for beyond the fit, checked before any work is done."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxlbs.errors import DataError
+from jaxlbs.options import check_level
+
+# The flag that makes each table; every fit has the first four.
+_TABLES = {
+    "coefficients": None,
+    "covariance": None,
+    "curve": None,
+    "residuals": None,
+    "sensitivity": "sensitivity",
+    "survival": "predict",
+    "quantiles": "quantiles",
+    "restricted_means": "horizons",
+    "standardised": "standardise",
+    "functional_form": "diagnostics",
+    "model_test": "diagnostics",
+    "models": "compare_models",
+}
+_NEEDS = {
+    "times": ("predict", "standardise"),
+    "band": ("predict", "standardise"),
+    "given": ("predict",),
+    "quantiles": ("predict",),
+    "horizons": ("predict",),
+    "at": ("standardise",),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Each field is a flag, and is None where that was not given."""
+
+    level: float | None = None
+    wald: Sequence[Sequence[str]] | None = None
+    contrast: Sequence[Sequence[tuple[str, float]]] | None = None
+    sensitivity: Mapping[str, Sequence[float]] | None = None
+    predict: str | None = None
+    times: Sequence[float] | None = None
+    given: float | None = None
+    band: bool | None = None
+    quantiles: Sequence[float] | None = None
+    horizons: Sequence[float] | None = None
+    standardise: bool | None = None
+    at: Mapping[str, Any] | None = None
+    diagnostics: bool | None = None
+    compare_models: Sequence[Any] | None = None
+    table: Sequence[tuple[str, str]] | None = None
+    report: str | None = None
+
+    def check(self, inputs: Sequence[str]) -> None:
+        """Refuse flags that would be ignored, and files that could not be written."""
+        if self.level is not None:
+            check_level(self.level)
+        for name, needed in _NEEDS.items():
+            if self._has(name) and not any(map(self._has, needed)):
+                raise DataError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
+        if self.predict is not None and not os.path.isfile(os.path.expanduser(self.predict)):
+            raise DataError(f"--predict needs an ordinary file, and {self.predict!r} is not one.")
+        if any(len(dict(pairs)) < len(pairs) for pairs in self.contrast or ()):
+            raise DataError("--contrast names a term twice. Give each term one weight.")
+        for name, _ in self.table or ():
+            if name not in _TABLES:
+                raise DataError(f"There is no table {name!r}. Choose from {', '.join(_TABLES)}.")
+            if (source := _TABLES[name]) and not self._has(source):
+                raise DataError(f"The table {name!r} needs {_flag(source)}.")
+        paths = [path for _, path in self.table or ()]
+        paths += [] if self.report is None else [self.report]
+        if not paths:
+            return
+        from jaxlbs.results.writing import check_destination  # which loads pandas
+
+        if "-" in paths:
+            raise DataError("--table and --report write files. For standard output use --json.")
+        if len({check_destination(path, inputs) for path in paths}) < len(paths):
+            raise DataError("Two outputs would go to the same file. Give each its own.")
+
+    def _has(self, name: str) -> bool:
+        return getattr(self, name) is not None
+
+
+def take_request(options: dict[str, Any]) -> Request:
+    """Remove from ``options`` the flags that are not options of `jaxlbs.fit`."""
+    return Request(**{f.name: options.pop(f.name, None) for f in dataclasses.fields(Request)})
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

@@ -1,0 +1,102 @@
+"""The further results that flags ask for, each as a table with a title."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from jaxlbs.cli.request import Request
+from jaxlbs.errors import DataError, FitWarning
+from jaxlbs.results import drawing
+from jaxlbs.results.fit import Fit
+from jaxlbs.results.sensitivity import over_grid
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """Attributes:
+    key: Its name in JSON and for ``--table``.
+    test: A joint test's statistic, degrees of freedom and p-value.
+    draw: Takes ``ax=``.
+    """
+
+    key: str
+    title: str
+    table: pd.DataFrame
+    test: dict[str, float] | None = None
+    draw: Callable[..., Any] | None = None
+
+
+def sections(fit: Fit, request: Request) -> Iterator[Section]:
+    level = request.level or 0.95
+    limits = f"{100 * level:g}% limits"
+    if request.level is not None:
+        table = fit.table(level).loc[:, :"ratio_upper"]
+        yield Section("coefficients", f"Coefficients, with {limits}", table)
+    for hypothesis in (*(request.wald or ()), *map(dict, request.contrast or ())):
+        test = fit.wald_test(hypothesis, level=level)
+        title = f"Wald test: chi-squared = {test.statistic:.4g}, df = {test.df}"
+        numbers = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
+        yield Section("wald", f"{title}, p = {test.p_value:.3g}; {limits}", test.table, numbers)
+    if request.sensitivity:
+        grid = over_grid(fit, request.sensitivity)
+        table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
+        yield Section("sensitivity", f"Sensitivity, with {limits}", table, draw=draw)
+    yield from _predictions(fit, request, level, limits)
+    yield from _diagnostics(fit, request)
+
+
+def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
+    new, band, given = request.predict, bool(request.band), request.given
+    curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
+    since = "" if given is None else f", given survival to {given:g}"
+    if new is not None:
+        table = fit.predict_survival(new, request.times, level=level, given=given, band=band)
+        draw = functools.partial(drawing.survival, table)
+        yield Section("survival", f"Survival{since}, with {curve_limits}", table, draw=draw)
+    if request.quantiles:
+        table = fit.predict_quantile(new, request.quantiles, level=level, given=given)
+        yield Section("quantiles", f"Quantiles{since}, with {limits}", table)
+    if request.horizons:
+        table = fit.predict_restricted_mean(new, request.horizons, level=level, given=given)
+        yield Section("restricted_means", f"Restricted means{since}, with {limits}", table)
+    if request.standardise:
+        table = fit.standardised_survival(request.times, at=request.at, level=level, band=band)
+        at = "".join(f", {name} = {value}" for name, value in (request.at or {}).items())
+        draw = functools.partial(drawing.survival, table.assign(row=0))
+        title = f"Standardised survival{at}, with {curve_limits}"
+        yield Section("standardised", title, table, draw=draw)
+
+
+def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
+    naive, seed = fit.naive, fit._analysis.options.seed
+    whose = "" if naive is fit else " (naive fit: measurement error alone can cause misfit)"
+    tests = [
+        ("functional_form", "Test of functional form", naive.test_functional_form),
+        ("model_test", "Test that effects are constant in time", naive.test_model),
+    ]
+    for key, title, test in tests if request.diagnostics else ():
+        try:
+            table = test(seed=seed)
+        except DataError as error:
+            warnings.warn(f"{title}: {error}", FitWarning, stacklevel=1)
+            table = pd.DataFrame(columns=["statistic", "p_value"])
+        yield Section(key, title + whose, table)
+    if request.compare_models:
+        table = naive.compare_models(request.compare_models)
+        yield Section("models", f"Comparison of models{whose}", table)
+
+
+def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
+    """One of the tables that every fit has, or None if this is another."""
+    if name == "residuals":
+        influence = fit.influence_residuals().add_prefix("influence of row on ")
+        martingale = fit.naive.martingale_residuals()
+        martingale.name = "martingale" if fit.naive is fit else "naive martingale"
+        table = pd.concat([martingale, influence], axis=1)
+        return table.set_axis(pd.Index(sorted(fit._analysis.cohort.rows), name="row"))
+    tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov, "curve": fit.curve}
+    return tables.get(name)

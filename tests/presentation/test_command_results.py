@@ -1,0 +1,131 @@
+"""The command's further results and files are those of the library."""
+
+import json
+from html import escape
+
+import pandas as pd
+import pytest
+from support import COHORT, fit
+
+import jaxlbs
+from jaxlbs.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
+
+FIT = "fit cohort.csv --covariates x1+x2+group --time time --event event --entry entry"
+FIT += " --sampling left-truncated"
+ERROR = "--error-var x1=0.09 --error-var x2=25 --draws 32"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    COHORT.to_csv("cohort.csv", index=False)
+    COHORT[:2].to_csv("new.csv", index=False)
+    return lambda flags: (main(f"{FIT} {flags}".split()), *capsys.readouterr())
+
+
+def assert_holds(found, expected):
+    found = pd.DataFrame(found)[expected.columns].astype(float).reset_index(drop=True)
+    expected = expected.astype(float).replace(float("inf"), float("nan"))
+    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), rtol=1e-9)
+
+
+def test_json_holds_each_result_of_the_library(run):
+    status, output, errors = run(
+        "--json --level 0.9 --wald x1 x2 --contrast x1=1 group=-1 --predict new.csv --band "
+        "--times 20,30,999 --given 12 --quantiles 0.5 --horizons 30 --standardise --at group=1 "
+        "--diagnostics --compare-models ph"
+    )
+    assert status == 0
+    found, result = json.loads(output, parse_constant=pytest.fail), fit()
+    new, times, options = COHORT[:2], [20, 30, 999], {"level": 0.9, "given": 12}
+    expected = {
+        "coefficients": result.table(0.9),
+        "survival": result.predict_survival(new, times, band=True, **options),
+        "quantiles": result.predict_quantile(new, **options),
+        "restricted_means": result.predict_restricted_mean(new, 30, **options),
+        "standardised": result.standardised_survival(times, at={"group": 1}, level=0.9, band=True),
+        "functional_form": result.test_functional_form(),
+        "model_test": result.test_model(),
+        "models": result.compare_models(["ph"]),
+    }
+    for key, table in expected.items():
+        assert_holds(found[key], table)
+    for test, hypothesis in zip(found["wald"], (["x1", "x2"], {"x1": 1, "group": -1}), strict=True):
+        direct = result.wald_test(hypothesis, level=0.9)
+        assert (test["df"], test["p_value"]) == (direct.df, pytest.approx(direct.p_value))
+        assert_holds(test["contrasts"], direct.table)
+    assert errors.splitlines() == [f"warning: {doubt}" for doubt in found["warnings"]]
+
+
+def test_text_page_and_tables_of_a_corrected_fit(run, tmp_path):
+    status, output, _ = run(
+        f"{ERROR} --sensitivity x1=0,0.2 --wald x1 --predict new.csv --times 20 --report out.html "
+        "--table out.csv --table sensitivity=grid.csv --table residuals=residuals.csv"
+    )
+    result = fit(error_var={"x1": 0.09, "x2": 25}, draws=32)
+    larger = fit(error_var={"x1": 0.2, "x2": 25}, draws=32)
+    assert status == 0
+    assert output.startswith(f"{result}\n\nWald test: chi-squared")
+    assert (tmp_path / "out.csv").read_text() == result.to_csv()
+    assert_holds(pd.read_csv("grid.csv")[3:], larger.table()[["coef", "se"]])
+    residuals = pd.read_csv("residuals.csv", index_col="row")
+    assert_holds(
+        residuals.set_axis(["m", *result.coef.index], axis=1), result.influence_residuals()
+    )
+    page = (tmp_path / "out.html").read_text("utf-8")
+    survival = result.predict_survival(COHORT[:1], [20])["survival"].item()
+    for text in ("Sensitivity, with 95% limits", f"{larger.coef['x1']:.5g}", f"{survival:.5g}"):
+        assert text in output
+        assert f">{escape(text)}<" in page
+    assert page.count("<img") == 7
+
+
+def test_a_diagnostic_with_nothing_to_test_is_warned_of(run, monkeypatch):
+    def refuse(*_, **__):
+        raise jaxlbs.DataError("Nothing to test.")
+
+    monkeypatch.setattr(jaxlbs.Fit, "test_functional_form", refuse)
+    status, output, errors = run("--diagnostics")
+    assert status == 0
+    assert "warning: Test of functional form: Nothing to test." in errors
+    assert "Test of functional form\n(none)" in output
+    assert output.endswith("  - Test of functional form: Nothing to test.\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--times 1", "--times needs --predict or --standardise"),
+        ("--standardise --given 0", "--given needs --predict"),
+        ("--level 95", "`level` lies between"),
+        ("--predict absent.csv", "--predict needs an ordinary file"),
+        ("--contrast x1=1 x1=2", "names a term twice"),
+        ("--table survivl=a.csv", "There is no table 'survivl'"),
+        ("--table models=a.csv", "needs --compare-models"),
+        ("--report -", "For standard output use --json"),
+        ("--report a --table ./a", "Two outputs would go to the same file"),
+        ("--report cohort.csv", "is an input"),
+        ("--predict new.csv --table new.csv", "is an input"),
+        ("--error-cov new.csv --table new.csv", "is an input"),
+        ("--misclassification group=new.csv --report new.csv", "is an input"),
+        ("--report no/a.html", "folder does not exist"),
+    ],
+)
+def test_unusable_requests_are_refused_before_the_fit(run, monkeypatch, flags, message):
+    monkeypatch.setitem(vars(jaxlbs), "fit", None)
+    status, output, errors = run(flags)
+    assert (status, output) == (2, "")
+    assert message in errors
+
+
+def test_a_result_that_fails_leaves_no_file(run, tmp_path):
+    assert run("--table a.csv --wald absent")[0] == 2
+    assert not (tmp_path / "a.csv").exists()
+
+
+def test_a_contrast_needs_weights(run, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run("--contrast x1")
+    assert "write TERM=WEIGHT" in capsys.readouterr().err
