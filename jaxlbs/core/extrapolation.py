@@ -124,7 +124,7 @@ def auto(zetas: Values, curve: Values, cov: Values, error_cov: Values) -> Values
         error = error * (LARGEST_ERROR_SHARE / xp.maximum(share, LARGEST_ERROR_SHARE))
         unit = xp.sqrt(xp.diag(total))
         signal, error = (part / xp.outer(unit, unit) for part in (total - error, error))
-        dilution, coef = xp.linalg.solve(signal, error), coef * unit[None]
+        dilution, coef = xp.linalg.solve(_regular(xp, signal), error), coef * unit[None]
         undiluted = coef + (1 + levels)[:, None] * (coef @ dilution.T)
         mean = xp.mean(undiluted, axis=0)
         moved = error @ mean
@@ -142,7 +142,7 @@ def error_share(cov: Values, error_cov: Values) -> Values:
     """The largest share of variance that is error, over all combinations of the terms."""
     xp, _, total, error = _floats(cov, cov, error_cov)
     unit = xp.outer(xp.sqrt(xp.diag(total)), xp.sqrt(xp.diag(total)))
-    root = xp.linalg.cholesky(total / unit)
+    root = xp.linalg.cholesky(_regular(xp, total / unit))
     return xp.linalg.eigvalsh(xp.linalg.solve(root, xp.linalg.solve(root, error / unit).T))[-1]
 
 
@@ -151,6 +151,12 @@ def _floats(*arrays: Any) -> tuple[Any, ...]:
     xp: Any = np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
     dtype = (xp.asarray(arrays[1]) * 1.0).dtype
     return xp, *(xp.asarray(array, dtype) for array in arrays)
+
+
+def _regular(xp: Any, correlation: Any) -> Any:
+    """The matrix, kept positive definite against rounding where terms are nearly collinear."""
+    identity = xp.eye(len(correlation), dtype=correlation.dtype)
+    return correlation + 100 * xp.finfo(correlation.dtype).eps * identity
 
 
 def _centred(values: Any) -> Any:

@@ -89,7 +89,7 @@ def analyse(cohort: Cohort, options: Options) -> tuple[Analysis, Analysis | None
 def _run(
     space: Workspace, options: Options, draws: Draws, task: Task, naive: Analysis | None = None
 ) -> Analysis:
-    curve = coefficient_curve(space, draws, task, naive and naive.curve.start)
+    curve = coefficient_curve(space, draws, task, naive.curve.start if naive else None)
     resampled = None
     if options.variance == "bootstrap":
         fewer = draws._replace(count=min(draws.count, BOOTSTRAP_DRAWS))

@@ -16,7 +16,7 @@ from jaxlbs.inputs.cohort import Floats
 from jaxlbs.results.analysis import Analysis
 from jaxlbs.results.dilution import Dilution
 
-DEGREES: dict[object, int] = {"linear": 1, "quadratic": 2, "cubic": 3}
+DEGREES: dict[str, int] = {"linear": 1, "quadratic": 2, "cubic": 3}
 
 
 class Extrapolated(NamedTuple):
@@ -68,7 +68,7 @@ def value_at(
     if callable(chosen):
         return _apply_own(chosen, zetas, curve).value
     if chosen in DEGREES:
-        return polynomial(zetas, curve, DEGREES[chosen])
+        return polynomial(zetas, curve, DEGREES[str(chosen)])
     if chosen == "auto" and dilution is not None:
         return core.auto(zetas, curve, *dilution.covariances())
     return core.rational(zetas, curve)

@@ -108,7 +108,7 @@ def _correction(fit: Estimates) -> str:
     if not analysis.is_simex:
         return "conditional score"
     chosen, (zetas, count, seed) = analysis.options.extrapolant, analysis.draws
-    name = "the user's" if callable(chosen) else chosen
+    name: str = "the user's" if callable(chosen) else chosen
     if name == "auto" and needs_rebuilding(analysis.cohort):
         name = "auto (here the rational)"
     own = analysis.cohort.additive is not None and analysis.cohort.additive.noise is not None
