@@ -35,7 +35,7 @@ def sensitivity(
         >>> import jaxlbs
         >>> grid = jaxlbs.sensitivity(
         ...     jaxlbs.simulate(200), "w1 + w2", time="time", event="event", entry="entry",
-        ...     error_var={"w1": [0, 0.25, 0.5], "w2": 0.5},
+        ...     error_var={"w1": [0, 0.25, 0.5], "w2": 0.5}, draws=50,
         ... )
         >>> len(grid.table())
         6

@@ -55,7 +55,8 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
     since = "" if given is None else f", given survival to {given:g}"
     if new is not None:
         table = fit.predict_survival(new, request.times, level=level, given=given, band=band)
-        draw = functools.partial(drawing.survival, table)
+        few = table["row"].nunique() <= drawing.LONGEST_LEGEND
+        draw = functools.partial(drawing.survival, table) if few else None
         yield Section("survival", f"Survival{since}, with {curve_limits}", table, draw=draw)
     if request.quantiles:
         table = fit.predict_quantile(new, request.quantiles, level=level, given=given)

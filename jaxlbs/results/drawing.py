@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 GUIDE: dict[str, Any] = {"color": "0.7", "linewidth": 0.8, "zorder": 0}
 _LONGEST_LABEL = 60
-_LONGEST_LEGEND = 12
+LONGEST_LEGEND = 12
 
 
 def axes(given: "Axes | None", height: float = 4.0) -> "Axes":
@@ -42,7 +42,7 @@ def plain(value: object) -> str:
 def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **options: Any) -> None:
     """Fill from the column ``lower`` to the column ``upper``, in the colour of a line."""
     lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
-    style = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
+    style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
     ax.fill_between(np.asarray(at), lower, upper, **style, **options)
 
 
@@ -58,7 +58,7 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
     """Label the axes, and add a legend if one would help."""
     ax.set(xlabel=plain(across), ylabel=plain(up))
     ax.spines[["top", "right"]].set_visible(False)
-    if 1 < len(ax.get_legend_handles_labels()[1]) <= _LONGEST_LEGEND:
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= LONGEST_LEGEND:
         ax.legend(frameon=False, loc="best")
     return ax
 

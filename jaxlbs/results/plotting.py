@@ -58,7 +58,7 @@ class Plots(Prediction):
             per_sd: Multiply each by its term's standard deviation, to put all on one scale.
         """
         scale = self._analysis.cohort.x.std(axis=0, ddof=1) if per_sd else 1.0
-        shown = [("estimate", self, 0.0, "C0")]
+        shown: list[tuple[str, Estimates, float, str]] = [("estimate", self, 0.0, "C0")]
         if self._naive is not None:
             shown = [("naive", self._naive, -0.15, "0.55"), ("corrected", self, 0.15, "C0")]
         limits = [fit._estimate.interval(level) for _, fit, _, _ in shown]

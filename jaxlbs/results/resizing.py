@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.additive import check_error_fits
@@ -34,7 +35,7 @@ def resized(cohort: Cohort, multiples: Floats) -> Cohort:
     return dataclasses.replace(cohort, additive=error)
 
 
-def largest_multiple(cohort: Cohort, chosen: Floats) -> float:
+def largest_multiple(cohort: Cohort, chosen: NDArray[np.bool_]) -> float:
     """How far the errors flagged in ``chosen`` (q,) can grow together, to six digits."""
     low, high = 0.0, 256.0  # logarithms to base 2
     while high - low > 1e-6:

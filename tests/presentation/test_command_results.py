@@ -28,7 +28,9 @@ def run(tmp_path, monkeypatch, capsys):
 def assert_holds(found, expected):
     found = pd.DataFrame(found)[expected.columns].astype(float).reset_index(drop=True)
     expected = expected.astype(float).replace(float("inf"), float("nan"))
-    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        found, expected.reset_index(drop=True), check_names=False, rtol=1e-9
+    )
 
 
 def test_json_holds_each_result_of_the_library(run):

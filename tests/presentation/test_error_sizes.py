@@ -1,5 +1,6 @@
 """The sensitivity grid, the derivative in the error variance, and the tipping point."""
 
+import doctest
 import io
 import json
 import re
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from support import COHORT, NOISE, TERMS, assert_same, design_options, fit
 
 import jaxlbs
-from jaxlbs import ConvergenceError, DataError, FitWarning
+from jaxlbs import ConvergenceError, DataError, FitWarning, sensitivity_analysis
 from jaxlbs.results import robustness, sensitivity
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -164,3 +165,8 @@ def test_robustness_needs_a_positive_additive_error():
     ]:
         with pytest.raises(DataError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_the_docstring_example_holds():
+    assert doctest.testmod(sensitivity_analysis) == (0, 3)
