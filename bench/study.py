@@ -1,0 +1,118 @@
+"""The simulation study: python bench/study.py [PART ...] [--cohorts N]
+
+It may be stopped at any time, and resumes from bench/runs/study; delete that folder to start
+afresh. Each part's summary goes to bench/results/study-PART.csv. Cohort i has seed i.
+"""
+
+import argparse
+import functools
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import study_extras
+from study_refits import Setting, refit_block
+from study_scores import check_against_fit, score_block
+
+import jaxlbs
+
+RUNS = Path(__file__).parent / "runs" / "study"
+RESULTS = Path(__file__).parent / "results"
+BLOCK = 50
+COHORTS = {
+    "grid": 1000,
+    "conditional": 1000,
+    "printed": 50,
+    "draws": 500,
+    "variances": 400,
+    "transformation": 200,
+}
+GRID = [
+    Setting(estimator, model, censoring)
+    for estimator in study_extras.ESTIMATORS
+    for model in ("ph", "po")
+    for censoring in (0.25, 0.5)
+]
+SKEWED = [Setting("composite", model, 0.25, "skewed") for model in ("ph", "po")]
+MEASURES = ["error", "se", "covered", "width"]
+
+
+def saved(name, make):
+    """The path of a result, which ``make`` writes if it is not there. None is left half done."""
+    path = RUNS / name
+    if not path.exists():
+        draft = RUNS / f"draft-{name}"
+        make(draft)
+        draft.replace(path)
+    return path
+
+
+def grid(seeds):
+    for setting in GRID + SKEWED:
+        path = saved(
+            f"{setting.name}-{seeds[0]}.npz",
+            lambda draft, setting=setting: np.savez(draft, **refit_block(setting, seeds)),
+        )
+        with np.load(path) as block:
+            yield from score_block(setting, dict(block))
+
+
+def write_records(part, seeds, path):
+    if part == "grid":
+        rows = list(grid(seeds))
+    else:
+        rows = [row for seed in seeds for row in getattr(study_extras, part)(seed)]
+    pd.DataFrame(rows).to_csv(path, index=False, float_format="%.7g")
+
+
+def summarise(records):
+    """One cell's figures, over the fits that did not fail; ``_mc`` is a Monte Carlo error."""
+    kept = records.dropna(subset="error")
+    error = kept["error"]
+    figures = {"cohorts": len(records), "failed": len(records) - len(kept)}
+    averaged = {
+        "bias": error,
+        "variance": (error - error.mean()) ** 2 * len(kept) / (len(kept) - 1),
+        "mse": error**2,
+        "coverage": kept["covered"],
+    }
+    for name, values in averaged.items():
+        figures |= {name: values.mean(), f"{name}_mc": values.sem()}
+    medians = {"median_bias": error, "median_se": kept["se"], "median_width": kept["width"]}
+    return pd.Series(figures | {name: values.median() for name, values in medians.items()})
+
+
+def run(part, cohorts):
+    blocks = []
+    for first in range(0, cohorts, BLOCK):
+        make = functools.partial(write_records, part, range(first, first + BLOCK))
+        blocks.append(pd.read_csv(saved(f"{part}-{first}.csv", make)))
+        print(f"{part}: {first + BLOCK} cohorts", flush=True)
+    records = pd.concat(blocks)
+    labels = [name for name in records if name not in MEASURES]
+    summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
+    summary = summary.astype({"cohorts": int, "failed": int}).round(4)
+    summary.to_csv(RESULTS / f"study-{part}.csv")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(COHORTS))
+    parser.add_argument("--cohorts", type=int, help=f"rounded up to a multiple of {BLOCK}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(COHORTS):
+        parser.error(f"there is no part {', '.join(unknown)}")
+    warnings.simplefilter("ignore", jaxlbs.FitWarning)
+    for folder in (RUNS, RESULTS):
+        folder.mkdir(parents=True, exist_ok=True)
+    for part in arguments.parts or COHORTS:
+        if part == "grid":
+            for setting in (Setting("composite", model, 0.5) for model in ("ph", "po")):
+                with study_extras.narrow_chunks(setting.model):
+                    check_against_fit(setting)
+        run(part, arguments.cohorts or COHORTS[part])
+
+
+if __name__ == "__main__":
+    main()
