@@ -20,7 +20,6 @@ from jaxlbs.results.processes import Process
 _ROUNDING = 1e-7
 _FEW_UNITS = 30
 _MAX_RESAMPLES = 20_000
-_MAX_LEVERAGE = 0.75
 
 
 def form_processes(analysis: Analysis) -> Iterator[tuple[str, Process]]:
@@ -30,8 +29,7 @@ def form_processes(analysis: Analysis) -> Iterator[tuple[str, Process]]:
         if name not in cohort.terms.levels and values.nunique() > 2:
             yield str(name), processes.over_values(analysis, values.to_numpy(float))
     if cohort.variables.shape[1] > 1:
-        score = cohort.x @ analysis.curve.values[0]
-        yield "(linear predictor)", processes.over_values(analysis, score)
+        yield "(linear predictor)", processes.over_values(analysis, _score(analysis))
 
 
 def model_processes(analysis: Analysis) -> Iterator[tuple[str, Process]]:
@@ -40,8 +38,12 @@ def model_processes(analysis: Analysis) -> Iterator[tuple[str, Process]]:
     for name, column in zip(cohort.terms.names, cohort.x.T, strict=True):
         yield name, processes.over_time(analysis, column)
     if cohort.x.shape[1] > 1:
-        score = cohort.x @ analysis.curve.values[0]
-        yield "(linear predictor)", processes.over_time(analysis, score)
+        yield "(linear predictor)", processes.over_time(analysis, _score(analysis))
+
+
+def _score(analysis: Analysis) -> Floats:
+    """x'β, with equal rows exactly tied, which a matrix product does not promise."""
+    return np.sum(analysis.cohort.x * analysis.curve.values[0], axis=1)
 
 
 def supremum_tests(
@@ -49,8 +51,7 @@ def supremum_tests(
 ) -> pd.DataFrame:
     """Each process's largest excursion against those of its copies, and all of them at once.
 
-    A fit shrinks the residuals of the units that it leans on, so their influences are widened by
-    their leverage on β, as in the HC2 variance of a regression.
+    Influences are widened for leverage, as in the HC2 variance of a regression.
     """
     for name, value, low, high in (
         ("resamples", resamples, 100, _MAX_RESAMPLES),
@@ -60,15 +61,13 @@ def supremum_tests(
             raise DataError(
                 f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}."
             )
-    leverage = np.sum(np.linalg.qr(of_coef)[0] ** 2, axis=1)
-    widening = 1 / np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
-    multipliers, largest = Multipliers(len(of_coef), resamples, seed), {}
+    multipliers, largest = Multipliers(of_coef, resamples, seed), {}
     for name, (values, influence) in named:
         scale = np.linalg.norm(influence, axis=0).max()
         if scale < _ROUNDING * np.sqrt(len(influence)):  # the fit forces this process to be 0
             continue
-        condensed = [multipliers.condense(part * widening) for part in influence.T]
-        copies = multipliers.copies(np.array(condensed))
+        condensed = np.array([multipliers.condense(part) for part in influence.T])
+        copies = multipliers.copies(condensed / np.sqrt(1 - multipliers.leverage))
         largest[name] = np.abs(np.column_stack([values, copies])).max(axis=0) / scale
     if not largest:
         raise DataError(f"There is nothing to test: {nothing}.")

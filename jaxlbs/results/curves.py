@@ -33,7 +33,8 @@ def survival_curves(
     ]
     ranges = [limits.trusted_range(fitted, group.later) if band else None for group in groups]
     grids = list(map(_grid, groups, wanted, ranges))
-    found = errors(fitted, groups, grids, limits.band_multipliers(fitted) if band else None)
+    multipliers = limits.band_multipliers(fitted) if band else None
+    found = errors(fitted, groups, grids, multipliers)
     frames = []
     for group, at, index, ends, grid, error in zip(
         groups, times, wanted, ranges, grids, found, strict=True
@@ -41,13 +42,12 @@ def survival_curves(
         curve = levels(fitted, group.score, group.anchor, grid)
         se = standard_errors(fitted, group.x, curve, error)
         reach = normal * se
-        if ends is not None and error.copies is not None:
+        if ends and multipliers:
             trusted = (ends[0] <= grid) & (grid <= ends[1])
-            of_levels, of_coef = np.split(error.copies, [1 + len(grid)])
             for i, x in enumerate(group.x):
-                moved = of_levels + x @ of_coef
-                copies = curve.now[i, :, None] * moved[1:] + curve.anchor[i, :, None] * moved[:1]
-                reach[i] = limits.band_reach(copies, se[i], trusted, level)
+                moved = error.condensed + x @ multipliers.of_coef
+                own = curve.now[i, :, None] * moved[1:] + curve.anchor[i, :, None] * moved[:1]
+                reach[i] = limits.band_reach(multipliers, own, se[i], trusted, level)
         column = np.searchsorted(grid, index)
         low, high = limits.monotone_limits(curve.values, reach)
         survival, lower, upper = (

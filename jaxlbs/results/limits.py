@@ -23,16 +23,28 @@ def monotone_limits(levels: Floats, reach: Floats) -> tuple[Floats, Floats]:
 
 
 def band_multipliers(fitted: Fitted) -> Multipliers:
-    return Multipliers(len(fitted.estimate.influence), _BAND_RESAMPLES, fitted.analysis.draws.seed)
+    return Multipliers(fitted.estimate.influence, _BAND_RESAMPLES, fitted.analysis.draws.seed)
 
 
-def band_reach(copies: Floats, se: Floats, trusted: np.ndarray, level: float) -> Floats:
-    """The half-widths of an equal-precision band, from copies (times, resamples) of the error."""
-    usable = trusted & (se > 0)
-    if not usable.any():
-        return np.full_like(se, np.nan)
-    largest = np.abs(copies[usable] / se[usable, None]).max(axis=0)
-    return np.where(usable, np.quantile(largest, level) * se, np.nan)
+def band_reach(
+    multipliers: Multipliers, condensed: Floats, se: Floats, trusted: np.ndarray, level: float
+) -> Floats:
+    """The half-widths of an equal-precision band, from condensed influences (times, groups).
+
+    A band reaches far into the tails, where it matters that standard errors are estimated. So they
+    are widened for leverage (HC3), and the critical value is read off Satterthwaite's t law.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    usable, reach = trusted & (se > 0), np.full_like(se, np.nan)
+    if usable.any():
+        unit = condensed[usable] / np.linalg.norm(condensed[usable], axis=1, keepdims=True)
+        critical = np.quantile(np.abs(multipliers.copies(unit)).max(axis=0), level)
+        groups = max(unit.shape[1], 2)
+        df = 2 / np.maximum(np.sum((unit * unit) ** 2, axis=1) - 1 / groups, 2 / (groups - 1))
+        widening = np.linalg.norm(unit / (1 - multipliers.leverage), axis=1)
+        reach[usable] = stdtrit(df, ndtr(critical)) * widening * se[usable]
+    return reach
 
 
 def trusted_range(fitted: Fitted, indices: Indices) -> tuple[int, int]:

@@ -91,7 +91,7 @@ class Population:
         reach = normal * se
         if multipliers:
             trusted = (first <= grid) & (grid <= last)
-            reach = limits.band_reach(multipliers.copies(np.array(condensed)), se, trusted, level)
+            reach = limits.band_reach(multipliers, np.array(condensed), se, trusted, level)
         slope = np.where(risk > 0, (1 - risk) * family.hazard(cumulative), np.nan)
         low, high = limits.monotone_limits(family.level(cumulative), reach / slope)
         column = np.searchsorted(grid, times)

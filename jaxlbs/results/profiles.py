@@ -87,7 +87,7 @@ class Errors(NamedTuple):
     variance: Floats  # (1 + m,)
     with_anchor: Floats  # (1 + m,) covariances
     with_coef: Floats  # (1 + m, p) covariances
-    copies: Floats | None  # (1 + m + p, resamples)
+    condensed: Floats  # (1 + m, groups) influences, if there are multipliers
 
 
 def errors(
@@ -107,13 +107,8 @@ def errors(
             moments.append([column @ column, column @ anchor, *(column @ of_coef)])
             if multipliers:
                 condensed.append(multipliers.condense(column))
-        copies = None
-        if multipliers:
-            copies = multipliers.copies(
-                np.array([*condensed, *map(multipliers.condense, of_coef.T)])
-            )
         table = np.array(moments)
-        yield Errors(table[:, 0], table[:, 1], table[:, 2:], copies)
+        yield Errors(table[:, 0], table[:, 1], table[:, 2:], np.array(condensed))
 
 
 class Levels(NamedTuple):

@@ -1,8 +1,10 @@
-"""Left-truncated PH against R's coxph and survfit. tests/data/survival-answers.R made the answers."""
+"""Left-truncated PH against R's coxph and survfit, as tests/data/survival-answers.R ran them."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+
+pytestmark = pytest.mark.filterwarnings("ignore:Nobody in stratum")
 
 NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0], "site": [0, 1]}
 TIMES = [12, 18.5, 26.5]

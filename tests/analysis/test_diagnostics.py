@@ -116,16 +116,19 @@ def test_processes_and_influences_match_the_literal_ones(odds, data):
 
 
 def test_a_wrong_form_and_a_changing_effect_are_found(plain):
-    rng, n = np.random.default_rng(0), len(COHORT)
-    x1 = np.linspace(-2, 2, n)
-    blank = COHORT.assign(x1=x1, entry=0, event=1 * (np.arange(n) % 2 == 0))
-    bent = fit(blank.assign(time=rng.exponential(size=n) * np.exp(-3 * x1**2), event=1)[::2])
+    rng, x1 = np.random.default_rng(0), np.linspace(-2, 2, len(COHORT))
+
+    def refit(time):
+        days = 1 + time.argsort().argsort() // 2
+        return fit(COHORT.assign(x1=x1, entry=0, event=1, time=days))
+
+    bent = refit(rng.exponential(size=len(x1)) * np.exp(-3 * x1**2))
     assert bent.test_functional_form()["p_value"]["x1"] < 0.01
+    crossing = refit(rng.normal(size=len(x1)) * np.where(COHORT["group"], 5, 0.2))
+    assert crossing.test_model()["p_value"]["group"] < 0.01
     table = plain.test_functional_form()
     assert list(table.index) == ["x1", "x2", "(linear predictor)", "(overall)"]
     assert table["p_value"].min() > 0.05
-    crossing = np.exp(rng.normal(size=n) * np.where(COHORT["group"], 5, 0.2))
-    assert fit(blank.assign(time=crossing)).test_model()["p_value"]["group"] < 0.01
     assert plain.test_model()["p_value"]["(overall)"] > 0.05
 
 
@@ -148,18 +151,15 @@ def test_refusals(plain, monkeypatch):
 
 
 def test_compare_models(odds, data):
-    def gap(weights):
-        fits = [
-            fit(data.assign(w=weights), design="weighted", model=r, weights="w") for r in (1, 2)
-        ]
-        return np.diff([processes.log_likelihood(own._analysis).values[0] for own in fits])
-
-    table = odds.compare_models([2])
+    table, weights = odds.compare_models([2]), odds._analysis.cohort.weights
     assert list(table.index) == [1, 2]
-    assert_allclose(np.diff(table["difference"]), gap(data["weight"]))
     assert table["difference"].max() == table["se"].min() == 0
-    influence = literal.weight_influence(gap, data["weight"].to_numpy())
-    assert table["se"].max() == pytest.approx(np.linalg.norm(influence), rel=1e-5)
+    other = fit(data, design="weighted", model=2, weights="weight")
+    one, two = (processes.log_likelihood(own._analysis) for own in (odds, other))
+    assert_allclose(table["log_likelihood"], [*one.values, *two.values])
+    gap = (two.influence - one.influence)[:, 0]
+    centred = gap - gap.sum() * weights / weights.sum()
+    assert table["se"].max() == pytest.approx(np.linalg.norm(centred))
 
 
 def space_of(data, kind, **options):

@@ -110,7 +110,9 @@ def test_the_average_is_over_true_covariates(corrected, error):
     rng, cohort, n = np.random.default_rng(0), corrected._analysis.cohort, 20_000
     true = cohort.variables.iloc[rng.integers(len(cohort.x), size=n)].reset_index(drop=True)
     recorded, additive, misclassified = true.copy(), None, ()
-    estimate = dataclasses.replace(corrected._estimate, coef=corrected._estimate.coef + [0, 0, 2])
+    estimate = dataclasses.replace(
+        corrected._estimate, coef=corrected._estimate.coef + np.array([0, 0, 2])
+    )
     if error == "additive":
         scale = np.tile([[3.0, 0.0]], (n, 1))
         additive = dataclasses.replace(cohort.additive, row_scale=scale)
@@ -124,6 +126,7 @@ def test_the_average_is_over_true_covariates(corrected, error):
     def average(variables, corrected_too):
         changes = {"variables": variables, "x": variables[TERMS].to_numpy(), "weights": np.ones(n)}
         changes |= {"additive": additive, "misclassified": misclassified}
+        changes["time"] = np.resize(cohort.time, n)
         held = with_cohort(
             corrected, dataclasses.replace(cohort, **changes, sampling="length-biased")
         )
@@ -153,8 +156,8 @@ def test_the_slope_in_an_estimated_error_variance(corrected):
 
 
 def test_people_whom_sampling_misses_are_warned_of(data):
-    early = data.copy()
-    early.loc["s0", ["entry", "time", "event", "x1"]] = [0.01, 0.05, 1, 4]
+    early = data.astype(float)
+    early.loc[["s0", "s1"], ["entry", "time", "event", "x1"]] = [[0, 0.05, 1, 8], [0, 0.06, 1, 0]]
     result = fit(early, design="weighted", model="po")
     with pytest.warns(jaxlbs.FitWarning, match="'s0' was so unlikely.*very first event takes"):
         result.standardised_survival([20])

@@ -1,6 +1,7 @@
 """Curves, bands, quantiles and restricted means."""
 
-import literal
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +10,10 @@ from scipy.optimize import isotonic_regression
 from support import COHORT, TERMS, fit
 
 import jaxlbs
-from jaxlbs.results import fitted, multipliers, summaries
+from jaxlbs.results import fitted, limits, multipliers, summaries
+from jaxlbs.results.baseline import baseline
 
-pytestmark = pytest.mark.filterwarnings("ignore:Nobody is at risk from time 60 to 63")
+pytestmark = pytest.mark.filterwarnings("ignore:Nobody")
 
 NEW = pd.DataFrame({"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0]}, ["a", "b"])
 EVENTS = np.unique(COHORT.query("event == 1")["time"]).astype(float)
@@ -38,33 +40,40 @@ def test_rows_keep_their_order_across_strata(fit_case):
     assert_allclose(together[VALUES], np.vstack(apart))
 
 
-def test_odds_limits_match_differences_in_the_weights(odds, data):
-    """Every route through β, H and w, with the refits standing in for the influences."""
+def test_odds_limits_match_the_delta_method_by_differences(odds):
+    x, analysis = NEW.iloc[0].to_numpy(), odds._analysis
 
-    def predictions(weights):
-        result = fit(data.assign(weight=weights), design="weighted", model="po", weights="weight")
-        return logits(result)[1]
-
-    def logits(result):
-        curves = [result.predict_survival(NEW[:1], 20, given=given) for given in (None, 10)]
-        mean = result.predict_restricted_mean(NEW[:1], 30, given=10)[["lower", "mean", "upper"]]
-        shares = np.vstack([*(own[VALUES] for own in curves), mean / 20]).T
+    def logits(parameters):
+        """Of S(20), of S(20) / S(10), and of the share of 10 to 30 that is lived."""
+        levels = np.append(-np.inf, parameters[3:] + x @ parameters[:3])
+        by_day = 1 / (1 + np.exp(levels[np.searchsorted(EVENTS, np.arange(30), "right")]))
+        shares = np.array([by_day[20], by_day[20] / by_day[10], by_day[10:].mean() / by_day[10]])
         return np.log(shares / (1 - shares))
 
-    influence = literal.weight_influence(predictions, data["weight"].to_numpy())
-    lower, _, upper = logits(odds)
-    assert_allclose((upper - lower) / (2 * Z), np.linalg.norm(influence, axis=0), rtol=1e-6)
-    level = odds.transformation([20])["H"].iloc[0] + NEW.iloc[0] @ odds.coef
-    assert logits(odds)[1, 0] == pytest.approx(-level)
+    levels, influence = baseline(analysis, odds._estimate, np.eye(len(EVENTS)))
+    point, influence = np.r_[odds.coef, levels], np.hstack([odds._estimate.influence, influence])
+    slopes = [(logits(point + h) - logits(point - h)) / 2e-6 for h in 1e-6 * np.eye(len(point))]
+    reach = Z * np.linalg.norm(influence @ slopes, axis=0)
+
+    curves = [odds.predict_survival(NEW[:1], 20, given=given)[VALUES] for given in (None, 10)]
+    mean = odds.predict_restricted_mean(NEW[:1], 30, given=10)[["lower", "mean", "upper"]]
+    shares = np.vstack([*curves, mean / 20]).T
+    expected = logits(point) + np.outer([-1, 0, 1], reach)
+    assert_allclose(np.log(shares / (1 - shares)), expected, atol=1e-6)
 
 
-def test_simex_curves_use_the_isotonic_fit(data):
-    noise = np.random.default_rng(0).normal(size=(3, len(data), 2)) * [0.6, 10]
-    result = fit(data, error_var={"x1": 0.36, "x2": 100}, zetas=(0, 0.5, 1, 1.5, 2), noise=noise)
-    raw = result.transformation()["H"].to_numpy()
+def test_simex_curves_use_the_isotonic_fit(monkeypatch, corrected):
+    def dented(*arguments):
+        found = baseline(*arguments)
+        return found._replace(values=found.values - dent)
+
+    dent = 1.0 * (np.arange(len(EVENTS)) == 12)
+    raw = corrected.transformation()["H"].to_numpy() - dent
     assert (np.diff(raw) < 0).any()
-    level = isotonic_regression(raw).x + NEW.iloc[0] @ result.coef
-    assert_allclose(result.predict_survival(NEW[:1])["survival"], np.exp(-np.exp(level)))
+    monkeypatch.setattr(fitted, "baseline", dented)
+    curve = dataclasses.replace(corrected).predict_survival(NEW[:1])
+    level = isotonic_regression(raw).x + NEW.iloc[0] @ corrected.coef
+    assert_allclose(curve["survival"], np.exp(-np.exp(level)))
 
 
 @pytest.mark.parametrize("name", ["plain", "odds", "corrected"])
@@ -78,14 +87,19 @@ def test_curves_and_limits_are_ordered(request, name, options):
     assert (np.diff(values, axis=2) >= 0).all()
 
 
-def test_a_band_lies_between_pointwise_and_bonferroni_limits(plain):
-    times = [14, 17, 20, 24, 27]
-    band = plain.predict_survival(NEW, times, band=True)
-    pointwise, bonferroni = (plain.predict_survival(NEW, times, level=p) for p in (0.95, 0.99))
-    assert (bonferroni["lower"] < band["lower"]).all()
-    assert (band["lower"] < pointwise["lower"]).all()
+def test_a_band_widens_with_the_times_it_covers(plain):
+    pointwise = plain.predict_survival(NEW, [20])
     alone = plain.predict_survival(NEW, [20], band=True)
-    assert_allclose(alone[VALUES], plain.predict_survival(NEW, [20])[VALUES], atol=0.02)
+    among = plain.predict_survival(NEW, [14, 17, 20, 24, 27], band=True).query("time == 20")
+    assert (np.diff([own["lower"] for own in (pointwise, alone, among)], axis=0) < 0).all()
+    assert (np.diff([own["upper"] for own in (pointwise, alone, among)], axis=0) > 0).all()
+
+
+def test_the_band_of_independent_estimates_is_sidaks():
+    influence = np.kron(np.eye(5), np.ones(800))
+    signs = multipliers.Multipliers(np.ones((4000, 1)), 2000, 0)
+    reach = limits.band_reach(signs, influence, np.ones(5), np.ones(5, bool), 0.95)
+    assert_allclose(reach, 2.569, atol=0.12)  # four standard errors
 
 
 def test_large_cohorts_stream_to_the_same_answer(monkeypatch, fit_case):
@@ -100,7 +114,7 @@ def test_large_cohorts_stream_to_the_same_answer(monkeypatch, fit_case):
 
 def test_grouped_multipliers_keep_the_covariance():
     influence = np.random.default_rng(0).normal(size=(2, 50_000)).cumsum(axis=0) + 1
-    signs = multipliers.Multipliers(50_000, 4000, 0)
+    signs = multipliers.Multipliers(influence.T, 4000, 0)
     copies = signs.copies(np.array([signs.condense(part) for part in influence]))
     assert_allclose(np.cov(copies), influence @ influence.T, rtol=0.12)  # four standard errors
 
