@@ -141,6 +141,8 @@ def cold_start(
 
 
 def _reach(problem: Problem, step: Array) -> Array:
+    if not step.size:  # XLA would fold a maximum over a whole batch of zeros, slowly and loudly
+        return jnp.zeros((), step.dtype)
     return jnp.max(jnp.abs(dot(problem.x, step)))
 
 
