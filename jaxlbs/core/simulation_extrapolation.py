@@ -55,7 +55,7 @@ def simex(
 
     Args:
         normals: (draws, n, q) standard normals, as from `standard_draws`.
-        zetas: The levels. The first must be 0: it is the naive fit, and is solved once.
+        zetas: The levels. The first is the naive fit, solved once; unless it is 0, β is NaN.
     """
     chex.assert_shape(normals, (None, x.shape[0], error.cov.shape[0]))
     levels = jnp.asarray(zetas, x.dtype)
@@ -66,7 +66,7 @@ def simex(
     refit = functools.partial(solve, law, design, weights=weights, start=naive[:2], solver=solver)
     fits = jax.vmap(jax.vmap(refit))(pseudo)
     curve, failed = _average(naive.coef, naive.status, fits.coef, fits.status)
-    coef = extrapolant(levels, curve)
+    coef = jnp.where(levels[0] == 0, extrapolant(levels, curve), jnp.nan)
 
     profile = functools.partial(solve_transformation, law, design, weights=weights, solver=solver)
     first = profile(dot(x, coef), start=naive.transformation)

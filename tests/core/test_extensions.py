@@ -141,3 +141,12 @@ def test_a_network_recovers_a_curved_effect_on_held_out_data():
     assert (found.status, found.steps) == (core.Status.OK, 500)
     missed = np.var(network(found.params, held_out) - truth(held_out))
     assert missed < 0.05 * np.var(truth(held_out))
+
+
+@slow
+def test_simex_without_the_level_zero_gives_no_number():
+    design = core.design("left-truncated", TIME, EVENT, ENTRY)
+    normals = np.random.default_rng(0).standard_normal((2, *X.shape))
+    arguments = PH, design, X, core.MeasurementError(0.1 * np.eye(3)), normals
+    assert np.isfinite(core.simex(*arguments, zetas=(0.0, 1.0, 2.0)).coef).all()
+    assert np.isnan(core.simex(*arguments, zetas=(0.5, 1.0, 2.0)).coef).all()
