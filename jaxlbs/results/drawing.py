@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 GUIDE: dict[str, Any] = {"color": "0.7", "linewidth": 0.8, "zorder": 0}
 _LONGEST_LABEL = 60
 LONGEST_LEGEND = 12
+_FEWEST_STEPS = 16
 
 
 def axes(given: "Axes | None", height: float = 4.0) -> "Axes":
@@ -47,8 +48,15 @@ def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **opt
 
 
 def steps(ax: "Axes", frame: pd.DataFrame, column: str, label: object) -> "Line2D":
-    """A column as a right-continuous step function of the column ``time``, with its interval."""
+    """A column as a right-continuous step function of the column ``time``, with its interval.
+
+    A few times are drawn as points, since steps would claim that nothing happens between them.
+    """
     times = frame["time"].to_numpy()
+    if len(times) < _FEWEST_STEPS:
+        (line,) = ax.plot(times, frame[column].to_numpy(), "o", label=plain(label))
+        ax.vlines(times, frame["lower"], frame["upper"], color=line.get_color(), alpha=0.5)
+        return line
     (line,) = ax.step(times, frame[column].to_numpy(), where="post", label=plain(label))
     shade(ax, times, frame, line, step="post")
     return line
@@ -66,7 +74,7 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
 def survival(
     prediction: pd.DataFrame, labels: Sequence[object] | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A line for each row of a prediction, dotted where it runs past the last event."""
+    """A line for each row of a prediction, with crosses where it runs past the last event."""
     rows = prediction.groupby("row")
     labels = [f"row {row}" for row in rows.groups] if labels is None else labels
     if isinstance(labels, str) or len(labels) != len(rows):
@@ -77,7 +85,7 @@ def survival(
         known = part[~part["past_last_event"]]
         line = steps(ax, known, "survival", label)
         if len(known) < len(part):
-            rest = part.iloc[max(len(known) - 1, 0) :]
-            ax.step(rest["time"], rest["survival"], ":", where="post", color=line.get_color())
+            rest = part.iloc[len(known) :]
+            ax.plot(rest["time"], rest["survival"], "x", color=line.get_color(), markersize=4)
     ax.set_ylim(0, 1.02)
     return finish(ax, "time", "survival")

@@ -49,14 +49,21 @@ def test_coefficients_are_drawn_with_their_intervals(corrected, ax):
         np.testing.assert_allclose(limits, each.conf_int(0.8) * scale[:, None])
 
 
-def test_survival_is_dotted_past_the_last_event(corrected, ax):
+def test_survival_is_crossed_past_the_last_event(corrected, ax):
     naive, new, times = corrected.naive, COHORT[:2], [10, 20, 30, 1e4]
     naive.plot_survival(new, times, labels=["_low", "high"], ax=ax)
     expected = naive.predict_survival(new, times).query("row == 1")[["time", "survival"]]
     np.testing.assert_allclose(lines(ax)["high"], expected[:3])
-    assert ax.lines[-1].get_linestyle() == ":"
-    np.testing.assert_allclose(ax.lines[-1].get_xydata(), expected[2:])
+    assert ax.lines[-1].get_marker() == "x"
+    np.testing.assert_allclose(ax.lines[-1].get_xydata(), expected[3:])
     assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == ["_low", "high"]
+
+
+def test_only_many_times_are_joined_as_steps(corrected, ax):
+    for times in ([10, 20], range(10, 30)):
+        corrected.naive.plot_survival(COHORT[:1], times, ax=ax)
+    few, many = ax.lines
+    assert (few.get_linestyle(), many.get_drawstyle()) == ("None", "steps-post")
 
 
 def test_h_has_a_line_for_each_stratum(ax):
