@@ -1,0 +1,215 @@
+"""However the work is cut up, retried or rounded, the answer is the same."""
+
+import dataclasses
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+from support import ANSWERS, COHORT, NOISE, assert_same, fit
+
+import jaxlbs
+from jaxlbs import core
+from jaxlbs.execution import plan, program, runner, workers
+from jaxlbs.execution.precision import precision
+
+SIMEX = {"error_var": ANSWERS["error_var"], "draws": 11}
+
+
+def test_the_seed_fixes_the_draws():
+    assert fit(**SIMEX).coef.equals(fit(**SIMEX).coef)
+    assert not np.allclose(fit(**SIMEX).coef, fit(**SIMEX, seed=2**40).coef)
+
+
+def test_draws_are_antithetic_and_ignore_batch_and_padding():
+    with precision("float64"):
+        draws = core.standard_draws(jax.random.key(0), np.arange(4), (4000, 2))
+        alone = core.standard_draws(jax.random.key(0), np.array([3]), (5, 2))
+    np.testing.assert_array_equal(draws[0], -draws[1])
+    np.testing.assert_array_equal(draws[3, :5], alone[0])
+    np.testing.assert_allclose(np.cov(np.hstack(draws[::2]).T), np.eye(4), atol=0.08)
+
+
+@pytest.mark.parametrize("cov", [[[4.0, -1], [-1, 1]], [[4.0, 2], [2, 1]], [[0.0, 0], [0, 1e-12]]])
+def test_pseudo_errors_have_the_stated_covariance(x64, cov):
+    errors = core.MeasurementError(np.array(cov)).raw_errors(np.eye(2))
+    np.testing.assert_allclose(errors.T @ errors, cov, rtol=1e-12)
+
+
+def test_monte_carlo_error_is_the_spread_over_seeds():
+    tables = [fit(**SIMEX | {"draws": 20}, seed=seed).table() for seed in range(60)]
+    spread = np.std([table["coef"] for table in tables], axis=0, ddof=1)
+    stated = np.sqrt(np.mean([table["mc_error"] ** 2 for table in tables], axis=0))
+    np.testing.assert_allclose(stated, spread, rtol=0.3)  # about three standard errors
+
+
+def test_a_small_memory_budget_changes_nothing():
+    tight, roomy = fit(**SIMEX, memory=5e-5), fit(**SIMEX)
+    job = runner.Job(tight._analysis.space, program.Task(), (1.0,), 11)
+    assert runner.Runner(job).plan.width == 1
+    assert_same(tight, roomy, 1e-12)
+    np.testing.assert_allclose(tight.table()["mc_error"], roomy.table()["mc_error"], rtol=1e-9)
+
+
+def test_too_small_a_budget_is_refused():
+    with pytest.raises(jaxlbs.DataError, match="memory budget is 1e-06 GB"):
+        fit(memory=1e-6)
+
+
+def as_on_an_accelerator(monkeypatch):
+    """Log-depth scans, and every level in one solve. Returns the calls made to the program."""
+    build, calls = core.design, []
+    monkeypatch.setattr(
+        core, "design", lambda *a, **k: dataclasses.replace(build(*a, **k), parallel=True)
+    )
+
+    def record(*arguments, **options):
+        calls.append((arguments, options))
+        return program.solve_chunk(*arguments, **options)
+
+    monkeypatch.setattr(runner, "solve_chunk", record)
+    return calls
+
+
+@pytest.mark.slow
+def test_one_solve_for_the_whole_batch_changes_nothing(monkeypatch):
+    expected = fit(**SIMEX, model="po", design="weighted")
+    calls = as_on_an_accelerator(monkeypatch)
+    assert_same(fit(**SIMEX, model="po", design="weighted"), expected)
+    assert [arguments[1].wanted.sum() for arguments, _ in calls] == [1, 88]
+
+
+class _RecordedError(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("model", "dtype", "n"),
+    [
+        ("ph", "float32", 2000),
+        ("po", "float32", 100),
+        pytest.param("po", "float32", 2000, marks=pytest.mark.slow),
+        pytest.param("po", "float64", 2000, marks=pytest.mark.slow),
+    ],
+)
+def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, dtype, n):
+    def stop(*arguments, **options):
+        raise _RecordedError(arguments, options)
+
+    as_on_an_accelerator(monkeypatch)
+    monkeypatch.setattr(runner, "solve_chunk", stop)
+    monkeypatch.setattr(runner, "cold_start", lambda law, design, x, _: (x[0], design.stratum))
+    with pytest.raises(_RecordedError) as caught:
+        fit(
+            jaxlbs.simulate(n),
+            "w1 + w2",
+            "weighted",
+            model=model,
+            dtype=dtype,
+            error_var={"w1": 0.5},
+        )
+    arguments, options = caught.value.args
+    platforms = ["cuda", "tpu"] if dtype == "float32" else ["cuda"]
+    with precision(dtype):
+        text = jax.export.export(program.solve_chunk.__wrapped__, platforms=platforms)(
+            *arguments, **options
+        )
+    text = text.mlir_module()
+    assert "callback" not in text
+    assert ("xf64>" in text) == (dtype == "float64")
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.parametrize("model", ["ph", "po"])
+def test_nothing_is_traced_again_for_a_similar_job(model):
+    fit(**SIMEX, model=model)
+    traces = []
+
+    def count(event, _duration, **_details):
+        traces.extend([event] * event.endswith("jaxpr_trace_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    fit(COHORT[5:], model=model, error_var={"x1": 0.2, "x2": 4.0}, draws=300, seed=7)
+    fit(**SIMEX, model=0 if model == "ph" else 0.35)
+    quiet = len(traces)
+    jax.jit(lambda value: value)(1.0)
+    assert (quiet, len(traces)) == (0, 1)
+
+
+@pytest.mark.parametrize("model", ["ph", "po"])
+def test_float32_is_within_a_hundredth_of_a_standard_error(model):
+    double, single = (fit(**SIMEX, model=model, dtype=dtype) for dtype in ("float64", "float32"))
+    assert 0 < (abs(single.coef - double.coef) / double.se).max() < 0.01
+    np.testing.assert_allclose(single.se, double.se, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_large_cohorts_are_compressed_and_agree_with_the_exact_path(monkeypatch):
+    data = jaxlbs.simulate(900, model="po")
+    options = {"model": "po", "error_var": {"w1": 0.5}, "draws": 2, "zetas": (0, 1, 2)}
+    compressed = fit(data, "w1 + w2", "weighted", **options)
+    levels = compressed.transformation([1, 2])
+    assert plan.solvers(compressed._analysis.space, batched=True)[0].panels
+    monkeypatch.setattr(plan, "solvers", lambda *_, **__: (core.Solver(), core.Solver(safe=True)))
+    exact = fit(data, "w1 + w2", "weighted", **options)
+    assert_same(compressed, exact, 1e-8)
+    np.testing.assert_allclose(levels, exact.transformation([1, 2]), atol=1e-8)
+
+
+def test_a_replicate_that_overflows_is_retried_on_the_safe_solver(monkeypatch):
+    expected = fit(**SIMEX | {"draws": 2}, model="po")
+    monkeypatch.setattr(runner, "_predict", lambda start, *_: (start[0], start[1] + 1e4))
+    retried = fit(**SIMEX | {"draws": 2}, model="po")
+    assert (retried.solver.retried, retried.solver.failed) == (16, 0)
+    assert_same(retried, expected)
+
+
+def separating_noise(draws):
+    """Pseudo-errors that at ζ = 1 make x1 order the events perfectly in these draws."""
+    noise = NOISE.copy()
+    noise[draws, :, 0] = -COHORT["time"] / 10 - COHORT["x1"]
+    return {
+        "error_var": ANSWERS["error_var"],
+        "noise": noise,
+        "zetas": (0, 1),
+        "extrapolant": "linear",
+    }
+
+
+def test_a_replicate_with_no_root_is_counted_and_left_out():
+    options = separating_noise([1])
+    result = fit(**options)
+    assert result.solver.failed == result.to_dict()["failed_replicates"] == 1
+    assert "1 of 4 SIMEX replicates have no finite root" in str(result)
+    assert_same(result, fit(**options | {"noise": NOISE[[0, 2]]}))
+
+
+def test_a_level_with_no_root_is_an_error():
+    with pytest.raises(jaxlbs.ConvergenceError, match="No SIMEX replicate at zeta = 1"):
+        fit(**separating_noise([0, 1, 2]))
+
+
+def test_progress_goes_to_standard_error_and_only_when_wanted(capsys):
+    fit(**SIMEX)
+    assert capsys.readouterr() == ("", "")
+    fit(**SIMEX, progress=True)
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "88/88" in printed.err
+
+
+def test_ctrl_c_does_not_wait_for_work_in_hand(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+    release, told = threading.Event(), []
+
+    def work(_, stop):
+        told.append(stop)
+        signal.raise_signal(signal.SIGINT)
+        release.wait(20)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(workers.in_order(work, range(3), 1))
+    assert [stop.is_set() for stop in told] == [True]
+    release.set()
