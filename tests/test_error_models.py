@@ -108,8 +108,11 @@ def test_pseudo_errors_outside_a_transforms_domain_are_refused():
 
 def test_repeated_blood_pressure():
     options = {"time": "t", "event": "d", "repeats": {"sbp": ["sbp1", "sbp2"]}, "draws": 20}
-    result = fit(public("nhanes_survival.csv"), "sbp + sex + age", "right-censored", **options)
-    assert result._analysis.cohort.additive.cov[0, 0] == pytest.approx(0.33, abs=0.01)
+    data = public("nhanes_survival.csv")
+    result = fit(data, "sbp + sex + age", "right-censored", **options)
+    pooled = ((data["sbp1"] - data["sbp2"]) ** 2).mean() / 2
+    assert result._analysis.cohort.additive.cov[0, 0] == pytest.approx(pooled)
+    assert any("'sbp1' differs from 'sbp2' by +0.182" in doubt for doubt in result.warnings)
     assert result.coef["sbp"] > result.naive.coef["sbp"] > 0
 
 

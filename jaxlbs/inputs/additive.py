@@ -47,7 +47,7 @@ def additive_error(
             blocks[way, j].append((j, np.sqrt(1 - value) * deviations, freedom))
         else:
             if way == "repeats":
-                deviations, freedom = repeat_deviations(one)
+                deviations, freedom = repeat_deviations(one, notes)
             else:
                 pairs = external.get(name, one.evidence)
                 own = np.ones(len(pairs)) if external else weights

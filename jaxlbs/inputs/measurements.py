@@ -13,7 +13,7 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.wording import count, listing, option, show
 
 _CLEAR = 3.5
-"""The z beyond which a validation sample clearly contradicts classical error."""
+"""The z beyond which repeats or a validation sample clearly contradict classical error."""
 
 
 @dataclass(frozen=True)
@@ -80,15 +80,28 @@ def _repeated(table: Table, stated: Stated) -> Measured:
     return Measured(stated, np.nansum(repeats, axis=1) / divisor, 1 / np.sqrt(divisor), repeats)
 
 
-def repeat_deviations(measured: Measured) -> tuple[Floats, Floats]:
-    """Each repeat less its row's mean, and each row's degrees of freedom."""
+def repeat_deviations(measured: Measured, notes: list[str]) -> tuple[Floats, Floats]:
+    """Each repeat less its row's mean and each row's degrees of freedom, with a note on drift."""
     freedom = (~np.isnan(measured.evidence)).sum(axis=1) - 1.0
     if not freedom.any():
         raise DataError(
             f"No row used has two of {listing(measured.stated.value)}, so the error of "
             f"{show(measured.stated.variable)} cannot be estimated."
         )
+    first, *later = measured.stated.value
+    for j, name in enumerate(later, 1):
+        gaps = measured.evidence[:, 0] - measured.evidence[:, j]
+        gaps = gaps[~np.isnan(gaps)]
+        if len(gaps) >= 10 and _is_offset(gaps):
+            notes.append(
+                f"{show(first)} differs from {show(name)} by {gaps.mean():+.3g} on average, and "
+                "that counts as error. If it is an effect of the occasion, remove it first."
+            )
     return measured.evidence - measured.values[:, None], freedom
+
+
+def _is_offset(gaps: Floats) -> bool:
+    return bool(abs(gaps.mean()) * np.sqrt(len(gaps)) > _CLEAR * gaps.std(ddof=1))
 
 
 def sample_deviations(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -113,7 +126,7 @@ def validation_deviations(
         )
     error, true = errors[present], pairs[present, 1]
     spread = error.std(ddof=1)
-    if abs(error.mean()) * np.sqrt(m) > _CLEAR * spread:
+    if _is_offset(error):
         notes.append(
             f"In the validation sample {name} differs from {show(stated.value)} by "
             f"{error.mean():+.3g} on average. Only the scatter is corrected for: remove the "

@@ -37,11 +37,13 @@ def test_pseudo_errors_have_the_stated_covariance(x64, cov):
     np.testing.assert_allclose(errors.T @ errors, cov, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_monte_carlo_error_is_the_spread_over_seeds():
-    tables = [fit(**SIMEX | {"draws": 20}, seed=seed).table() for seed in range(60)]
+    options = SIMEX | {"draws": 40, "zetas": (0, 1, 2)}
+    tables = [fit(**options, seed=seed).table() for seed in range(400)]
     spread = np.std([table["coef"] for table in tables], axis=0, ddof=1)
     stated = np.sqrt(np.mean([table["mc_error"] ** 2 for table in tables], axis=0))
-    np.testing.assert_allclose(stated, spread, rtol=0.3)  # about three standard errors
+    np.testing.assert_allclose(stated, spread, rtol=0.12)  # about three standard errors
 
 
 def test_a_small_memory_budget_changes_nothing():
