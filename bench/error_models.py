@@ -95,9 +95,8 @@ def main() -> None:
             f"{mean[k]:+.3f} ± {error[k]:.3f}" for k in ("true", "naive", "corrected")
         )
         removed = (mean["corrected"] - mean["naive"]) / (mean["true"] - mean["naive"])
-        print(
-            f"| {name} | {biases} | {removed:.0%} | {mean['covered']:.1%} ± {error['covered']:.1%} |"
-        )
+        covered = f"{mean['covered']:.1%} ± {error['covered']:.1%}"
+        print(f"| {name} | {biases} | {removed:.0%} | {covered} |")
 
 
 if __name__ == "__main__":

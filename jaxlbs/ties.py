@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 TIE_TOLERANCE = 1e-9
-"""Times closer than this, relative to their size, are tied: the rule does not depend on the unit."""
+"""Times closer than this, relative to their size, are tied, whatever their unit."""
 
 
 def snap_times(

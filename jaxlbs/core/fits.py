@@ -1,7 +1,8 @@
 """One fit: β and H for a design, differentiable in everything that is a float."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -57,15 +58,13 @@ def solve(
         cold_start(law, design, x, weights, offset) if start is None else start
     )
     if isinstance(law, ProportionalHazards):
-        equations = (_search_cox, cox.residual, cox.linearise)
-        root = implicit_root(*(functools.partial(f, solver=solver) for f in equations))
+        root = _root(solver, _search_cox, cox.residual, cox.linearise)
         coef, status, passes = root(problem, start[0])
         levels, precise = cox.transformation(risk, problem.score(coef), solver)
         status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
     else:
         search = _search_nested if solver.exact else _search_joint
-        system = (search, joint.residual, joint.linearise)
-        root = implicit_root(*(functools.partial(f, solver=solver) for f in system))
+        root = _root(solver, search, joint.residual, joint.linearise)
         guess = jnp.where(risk.started & jnp.isfinite(start[1]), start[1], 0)
         (coef, levels), status, passes = root(problem, (start[0], guess))
     if x.shape[1] == 0:  # otherwise a bad H has already spoilt the steps in β
@@ -138,6 +137,10 @@ def cold_start(
     log_hazard, _ = cox.transformation(problem.risk, jnp.zeros_like(problem.offset), DEFAULT_SOLVER)
     levels = inverse_cumulative_hazard(law, jnp.exp(log_hazard)) - jnp.mean(problem.offset)
     return jnp.zeros_like(problem.ridge), levels
+
+
+def _root(solver: Solver, *parts: Callable[..., Any]) -> Callable[[Problem, Any], Root]:
+    return implicit_root(*(functools.partial(part, solver=solver) for part in parts))
 
 
 def _reach(problem: Problem, step: Array) -> Array:

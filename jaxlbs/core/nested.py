@@ -40,7 +40,8 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
         far = jnp.full_like(level, jnp.inf)
         opening = -jnp.max(jnp.where(member, score, -far))
         guess = jnp.where(linked | (target <= 0), level, opening)
-        level = lax.while_loop(unsettled, improve, (guess, -far, far, far, jnp.int32(0)))[0]
+        first: tuple[Array, ...] = (guess, -far, far, far, jnp.int32(0))
+        level = lax.while_loop(unsettled, improve, first)[0]
         return level, level
 
     position = jnp.arange(risk.events.shape[0], dtype=jnp.int32)

@@ -52,12 +52,12 @@ def implicit_root(
         moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
 
         def at(moved: dict[int, Array]) -> Any:
-            problem = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return residual(problem, found.unknowns)
+            placed = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return residual(jax.tree.unflatten(structure, placed), found.unknowns)
 
         push = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))[1]
         change = linearise(primals[0], found.unknowns).solve(push)
-        still = np.zeros((), jax.dtypes.float0)
+        still: Any = np.zeros((), jax.dtypes.float0)
         return found, Root(jax.tree.map(jnp.negative, change), still, still)
 
     root.defjvp(differentiate, symbolic_zeros=True)

@@ -129,8 +129,10 @@ def risk_set_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
 def subject_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
     """``Σ_k ω_i·ρ_ik·values[k]`` for each i, time weights aside."""
     if compensated:
-        coarse, fine = split_for_summing(values)
-        return sum(subject_sums(risk, part, compensated=False) for part in (coarse, fine))
+        coarse, fine = (
+            subject_sums(risk, part, compensated=False) for part in split_for_summing(values)
+        )
+        return coarse + fine
     total = risk.accumulate(values)
     last, before = (
         total.at[edge].get(mode="fill", fill_value=0)

@@ -35,7 +35,7 @@ def normals(space: Workspace, seed: int, draws: Any) -> Any:
 
 @stored
 @functools.partial(jax.jit, static_argnames="shape")
-def _draw(seed: NDArray, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
+def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
 
 

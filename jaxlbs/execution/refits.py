@@ -23,7 +23,7 @@ class Draws(NamedTuple):
     """Which replicates to solve. With the one level 0 there is no SIMEX."""
 
     zetas: tuple[float, ...] = (0.0,)
-    count: int = 1
+    count: int = 1  # type: ignore[assignment]
     seed: int = 0
 
 

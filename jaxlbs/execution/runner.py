@@ -168,7 +168,7 @@ class Runner:
         """Zeros of the type that draws have, so that one program serves both."""
         space, additive = self.space, self.space.cohort.additive
         dtype = np.float32 if additive is None or additive.noise is None else space.dtype
-        return np.zeros((self.plan.width, *np.shape(space.data.error.row_scale)), dtype)
+        return np.zeros((self.plan.width, len(space.data.x), len(space.data.error.cov)), dtype)
 
     def _cold_start(self) -> Start:
         data = self.space.data

@@ -1,7 +1,7 @@
 """A cohort as the core wants it: ranked, centred, whitened and padded."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ class Data(NamedTuple):
     x: NDArray
     weights: NDArray
     error: core.MeasurementError
-    cluster: NDArray | None
+    cluster: Any  # codes by row, or None
 
 
 @dataclasses.dataclass(frozen=True)

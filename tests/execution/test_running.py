@@ -202,7 +202,7 @@ def test_progress_goes_to_standard_error_and_only_when_wanted(capsys):
 
 
 def test_ctrl_c_does_not_wait_for_work_in_hand(request):
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # off in the background
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     release, told = threading.Event(), []
 
