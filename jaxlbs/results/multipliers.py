@@ -39,7 +39,7 @@ class Multipliers:
         if self._grouping is None:
             return influence
         group, sign = self._grouping
-        return np.bincount(group, sign * influence)
+        return np.asarray(np.bincount(group, sign * influence), float)
 
     def copies(self, condensed: Floats) -> Floats:
         """(m, resamples) errors, from m condensed influences."""

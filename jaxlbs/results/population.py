@@ -76,7 +76,7 @@ class Population:
     def curve(self, times: Floats, level: float, band: bool) -> pd.DataFrame:
         fitted, family, normal = self.fitted, self.fitted.family, normal_quantile(level)
         spans = [fitted.span(code) for code in self.strata]
-        ends = [limits.trusted_range(fitted, own) if band else own[[0, -1]] for own in spans]
+        ends = [limits.trusted_range(fitted, own) if band else (own[0], own[-1]) for own in spans]
         first, last = fitted.times[np.ravel(ends)].min(), fitted.times[np.ravel(ends)].max()
         grid = np.union1d(times, np.clip(times, first, last))
         multipliers = limits.band_multipliers(fitted) if band else None

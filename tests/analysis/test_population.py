@@ -42,6 +42,14 @@ def test_truncation_is_undone_by_the_law_of_entry(fit_case, data):
         assert_allclose(result.standardised_survival(TIMES, at=at)["survival"], expected, rtol=1e-6)
 
 
+def test_a_category_can_be_set(plain, data):
+    named = fit(data.assign(group=np.where(data["group"], "yes", "no")))
+    found = named.standardised_survival(TIMES, at={"group": "yes"})
+    assert_allclose(
+        found.astype(float), plain.standardised_survival(TIMES, at={"group": 1}).astype(float)
+    )
+
+
 def test_without_selection_the_sample_is_the_population(plain, data):
     cohort = dataclasses.replace(plain._analysis.cohort, sampling="right-censored")
     found = population.Population(with_cohort(plain, cohort), None, corrected=False)
