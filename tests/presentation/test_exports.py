@@ -53,8 +53,8 @@ class Page(HTMLParser):
 
 def test_csv_holds_the_table_at_full_precision(corrected, tmp_path):
     assert corrected.to_csv(tmp_path / "table.csv") is None
-    read = pd.read_csv(tmp_path / "table.csv", index_col="term", float_precision="round_trip")
-    pd.testing.assert_frame_equal(read, corrected.table(), check_exact=True)
+    read = pd.read_csv(tmp_path / "table.csv", index_col="term", dtype=object).map(float)
+    pd.testing.assert_frame_equal(read, corrected.table(), check_exact=True, check_index_type=False)
     assert corrected.to_csv(table=corrected.curve).startswith('"zeta","<script>')
     with pytest.raises(DataError, match="must be a data frame"):
         corrected.to_csv(table="curve")
