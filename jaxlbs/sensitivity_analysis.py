@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlbs.errors import DataError, FitWarning
 from jaxlbs.fitting import fit
-from jaxlbs.results.sensitivity import Sensitivity, amount, checked_sizes, over_grid
+from jaxlbs.results.error_size.sensitivity import Sensitivity, amount, checked_sizes, over_grid
 
 
 def sensitivity(

@@ -8,10 +8,10 @@ from typing import Any
 from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import Section, own_table, sections
 from jaxlbs.errors import FitWarning
-from jaxlbs.results import markup, page
 from jaxlbs.results.fit import Fit
-from jaxlbs.results.tables import frame_text, records
-from jaxlbs.results.writing import csv_text, write
+from jaxlbs.results.presentation import markup, page
+from jaxlbs.results.presentation.tables import frame_text, records
+from jaxlbs.results.presentation.writing import csv_text, write
 
 
 def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:

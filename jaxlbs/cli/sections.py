@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxlbs.cli.request import Request
 from jaxlbs.errors import DataError, FitWarning
-from jaxlbs.results import drawing
+from jaxlbs.results.error_size.sensitivity import over_grid
 from jaxlbs.results.fit import Fit
-from jaxlbs.results.sensitivity import over_grid
+from jaxlbs.results.presentation import drawing
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,14 +9,14 @@ from jaxlbs.errors import DataError, FitWarning
 from jaxlbs.options import Extrapolant
 from jaxlbs.results import doubts
 from jaxlbs.results.analysis import Analysis
-from jaxlbs.results.diagnostics import Diagnostics
+from jaxlbs.results.diagnostics.methods import Diagnostics
+from jaxlbs.results.error_size.robustness import Robustness
 from jaxlbs.results.estimate import estimate
-from jaxlbs.results.exports import Exports
-from jaxlbs.results.plotting import Plots
-from jaxlbs.results.prediction import Prediction
-from jaxlbs.results.report import report
+from jaxlbs.results.prediction.methods import Prediction
+from jaxlbs.results.presentation.exports import Exports
+from jaxlbs.results.presentation.plotting import Plots
+from jaxlbs.results.presentation.report import report
 from jaxlbs.results.risk_doubts import about_risk_sets
-from jaxlbs.results.robustness import Robustness
 from jaxlbs.results.stationarity import stationarity
 
 

@@ -10,7 +10,8 @@ from support import COHORT, TERMS, arrays, fit
 import jaxlbs
 from jaxlbs.execution.workspace import workspace
 from jaxlbs.inputs.prepare import prepare
-from jaxlbs.results import checks, processes, risk_doubts
+from jaxlbs.results import risk_doubts
+from jaxlbs.results.diagnostics import checks, processes
 
 
 def test_wald_of_one_term_is_its_z_test(corrected):

@@ -9,8 +9,8 @@ from support import TERMS, fit
 
 import jaxlbs
 from jaxlbs.inputs.cohort import Misclassification
-from jaxlbs.results import population, selection
-from jaxlbs.results.fitted import Fitted
+from jaxlbs.results.prediction import population, selection
+from jaxlbs.results.prediction.fitted import Fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 

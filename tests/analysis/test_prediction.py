@@ -10,8 +10,9 @@ from scipy.optimize import isotonic_regression
 from support import COHORT, TERMS, fit
 
 import jaxlbs
-from jaxlbs.results import fitted, limits, multipliers, summaries
+from jaxlbs.results import multipliers
 from jaxlbs.results.baseline import baseline
+from jaxlbs.results.prediction import fitted, limits, summaries
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody")
 

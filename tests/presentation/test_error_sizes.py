@@ -13,7 +13,7 @@ from support import COHORT, NOISE, TERMS, assert_same, design_options, fit
 
 import jaxlbs
 from jaxlbs import ConvergenceError, DataError, FitWarning, sensitivity_analysis
-from jaxlbs.results import robustness, sensitivity
+from jaxlbs.results.error_size import robustness, sensitivity
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxlbs.results.tables import cell_text, flat
+from jaxlbs.results.presentation.tables import cell_text, flat
 
 HEIGHT = 3.8  # of a picture, in inches
 

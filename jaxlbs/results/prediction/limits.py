@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.results.fitted import Fitted, Indices
 from jaxlbs.results.multipliers import Multipliers
+from jaxlbs.results.prediction.fitted import Fitted, Indices
 from jaxlbs.results.risk_doubts import at_risk
 
 _BAND_RESAMPLES = 2000

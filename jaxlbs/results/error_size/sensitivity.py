@@ -14,12 +14,12 @@ from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.error_options import stated_errors
 from jaxlbs.inputs.wording import option, show
-from jaxlbs.results import drawing, markup
 from jaxlbs.results.analysis import analyse
+from jaxlbs.results.error_size.resizing import resized
 from jaxlbs.results.fit import Fit, assemble
 from jaxlbs.results.names import named
-from jaxlbs.results.resizing import resized
-from jaxlbs.results.tables import frame_text
+from jaxlbs.results.presentation import drawing, markup
+from jaxlbs.results.presentation.tables import frame_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxlbs._version import __version__
 from jaxlbs.errors import DataError
-from jaxlbs.results import page, provenance
 from jaxlbs.results.base import Estimates
-from jaxlbs.results.plotting import Plots
-from jaxlbs.results.writing import Destination, csv_text, write
+from jaxlbs.results.presentation import page, provenance
+from jaxlbs.results.presentation.plotting import Plots
+from jaxlbs.results.presentation.writing import Destination, csv_text, write
 
 
 class Exports(Plots):

@@ -14,7 +14,7 @@ import numpy as np
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inputs.cohort import Floats
 from jaxlbs.results.baseline import positions
-from jaxlbs.results.fitted import Fitted
+from jaxlbs.results.prediction.fitted import Fitted
 
 _EXACT_UP_TO = 400
 _STEP = 0.05  # cubic interpolation of S on this grid is good to about 1e-7

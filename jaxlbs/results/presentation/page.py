@@ -3,10 +3,10 @@
 import functools
 import json
 
-from jaxlbs.results import markup, provenance
 from jaxlbs.results.base import Estimates
-from jaxlbs.results.plotting import Plots, coefficients_height, error_prone_terms
-from jaxlbs.results.report import display_table, facts, model_name
+from jaxlbs.results.presentation import markup, provenance
+from jaxlbs.results.presentation.plotting import Plots, coefficients_height, error_prone_terms
+from jaxlbs.results.presentation.report import display_table, facts, model_name
 
 _MOST_CURVES = 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -16,10 +16,10 @@ from jaxlbs.inputs.wording import show
 from jaxlbs.results import doubts
 from jaxlbs.results.analysis import analyse
 from jaxlbs.results.base import Estimates
+from jaxlbs.results.error_size.resizing import largest_multiple, resized
 from jaxlbs.results.estimate import Estimate, estimate
 from jaxlbs.results.extrapolants import extrapolate
 from jaxlbs.results.names import named
-from jaxlbs.results.resizing import largest_multiple, resized
 
 _STEPS = 16  # of the scan from no error to the largest admissible one
 _NEAR_LIMIT = 0.99

@@ -11,8 +11,8 @@ from jaxlbs.inputs.cohort import Floats
 from jaxlbs.inputs.new_data import prepare_new
 from jaxlbs.inputs.wording import listing
 from jaxlbs.results.baseline import check_times, positions
-from jaxlbs.results.fitted import Fitted, Indices
 from jaxlbs.results.multipliers import Multipliers
+from jaxlbs.results.prediction.fitted import Fitted, Indices
 from jaxlbs.ties import TIE_TOLERANCE
 
 _LARGEST_SCORE = 300

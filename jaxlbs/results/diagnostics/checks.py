@@ -12,10 +12,10 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
 from jaxlbs.inputs.wording import count
 from jaxlbs.options import model_parameter
-from jaxlbs.results import processes
 from jaxlbs.results.analysis import Analysis, analyse
+from jaxlbs.results.diagnostics import processes
+from jaxlbs.results.diagnostics.processes import Process
 from jaxlbs.results.multipliers import Multipliers
-from jaxlbs.results.processes import Process
 
 _ROUNDING = 1e-7
 _FEW_UNITS = 30

@@ -17,12 +17,12 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.categories import find_labels
 from jaxlbs.inputs.cohort import Cohort, Floats
 from jaxlbs.inputs.wording import listing, show, suggestion
-from jaxlbs.results import limits
 from jaxlbs.results.baseline import positions
 from jaxlbs.results.estimate import normal_quantile
-from jaxlbs.results.fitted import Fitted, Indices
-from jaxlbs.results.profiles import check_scores, past_last_event
-from jaxlbs.results.selection import Selection
+from jaxlbs.results.prediction import limits
+from jaxlbs.results.prediction.fitted import Fitted, Indices
+from jaxlbs.results.prediction.profiles import check_scores, past_last_event
+from jaxlbs.results.prediction.selection import Selection
 
 _PARABOLA = (3.0, -3.0, 1.0)  # from ζ = 0, 1 and 2 to ζ = -1
 _PSEUDO_ROWS = 6400

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from jaxlbs.errors import FitWarning
 from jaxlbs.results.base import Estimates
 from jaxlbs.results.baseline import check_times
-from jaxlbs.results.curves import survival_curves, thinned
-from jaxlbs.results.fitted import Fitted
-from jaxlbs.results.population import Population
-from jaxlbs.results.profiles import Profiles, profiles
-from jaxlbs.results.summaries import quantiles, restricted_means
-from jaxlbs.results.unseen import about_unseen
+from jaxlbs.results.prediction.curves import survival_curves, thinned
+from jaxlbs.results.prediction.fitted import Fitted
+from jaxlbs.results.prediction.population import Population
+from jaxlbs.results.prediction.profiles import Profiles, profiles
+from jaxlbs.results.prediction.summaries import quantiles, restricted_means
+from jaxlbs.results.prediction.unseen import about_unseen
 
 
 class Prediction(Estimates):

@@ -9,11 +9,17 @@ from numpy.typing import ArrayLike
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
 from jaxlbs.results.baseline import check_times
-from jaxlbs.results.curves import in_row_order, long_frame
 from jaxlbs.results.estimate import normal_quantile
-from jaxlbs.results.fitted import Fitted, Indices
-from jaxlbs.results.limits import monotone_limits
-from jaxlbs.results.profiles import Profiles, errors, levels, past_last_event, standard_errors
+from jaxlbs.results.prediction.curves import in_row_order, long_frame
+from jaxlbs.results.prediction.fitted import Fitted, Indices
+from jaxlbs.results.prediction.limits import monotone_limits
+from jaxlbs.results.prediction.profiles import (
+    Profiles,
+    errors,
+    levels,
+    past_last_event,
+    standard_errors,
+)
 
 _KNOTS = 63  # with the anchor, one batch of influences
 _SCORE_STEP = 0.125

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxlbs.errors import DataError
-from jaxlbs.results.tables import flat
+from jaxlbs.results.presentation.tables import flat
 
 Destination = str | os.PathLike[str]
 

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from jaxlbs.core.extrapolation import rational
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.results import drawing
 from jaxlbs.results.base import Estimates
 from jaxlbs.results.extrapolants import DEGREES
 from jaxlbs.results.names import named
-from jaxlbs.results.prediction import Prediction
+from jaxlbs.results.prediction.methods import Prediction
+from jaxlbs.results.presentation import drawing
 from jaxlbs.results.stationarity import stationarity
 from jaxlbs.ties import snap_times
 

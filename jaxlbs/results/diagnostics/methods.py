@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxlbs.errors import FitWarning
 from jaxlbs.options import Model
-from jaxlbs.results import checks, processes
 from jaxlbs.results.analysis import Analysis
 from jaxlbs.results.base import Estimates
+from jaxlbs.results.diagnostics import checks, processes
+from jaxlbs.results.diagnostics.wald import WaldTest, wald
 from jaxlbs.results.estimate import estimate
-from jaxlbs.results.wald import WaldTest, wald
 
 
 class Diagnostics(Estimates):

@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.inputs.cohort import Floats
-from jaxlbs.results import limits
 from jaxlbs.results.baseline import positions
 from jaxlbs.results.estimate import normal_quantile
-from jaxlbs.results.fitted import Fitted, Indices
-from jaxlbs.results.profiles import Profiles, errors, levels, past_last_event, standard_errors
+from jaxlbs.results.prediction import limits
+from jaxlbs.results.prediction.fitted import Fitted, Indices
+from jaxlbs.results.prediction.profiles import (
+    Profiles,
+    errors,
+    levels,
+    past_last_event,
+    standard_errors,
+)
 
 _DEFAULT_TIMES = 64
 

@@ -1,0 +1,1 @@
+"""How the conclusions depend on the size of the measurement error."""

@@ -1,0 +1,1 @@
+"""Survival in the population: curves, bands, summaries and standardisation."""

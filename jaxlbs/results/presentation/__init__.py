@@ -1,0 +1,1 @@
+"""A fit as text, pictures and files."""
