@@ -26,7 +26,7 @@ COHORTS = {
     "printed": 50,
     "draws": 500,
     "variances": 400,
-    "transformation": 200,
+    "transformation": 400,
 }
 GRID = [
     Setting(estimator, model, censoring)
