@@ -145,14 +145,22 @@ def repeated():
     return data, {"repeats": {"x1": list(columns)}, "draws": 4, "zetas": ZETAS, "strata": "site"}
 
 
-@pytest.mark.parametrize(("name", "estimated"), [("rational", 0), ("auto", 0), ("auto", 1)])
-def test_influence_is_the_derivative_in_the_weights(name, estimated):
+@pytest.mark.parametrize(
+    ("rule", "estimated"),
+    [
+        ({"extrapolant": "rational"}, False),
+        ({"extrapolant": "auto"}, False),
+        ({"extrapolant": "auto"}, True),
+        ({"correction": "conditional-score"}, True),
+    ],
+)
+def test_influence_is_the_derivative_in_the_weights(rule, estimated):
     data, options = repeated() if estimated else (COHORT, {"error_var": ERROR, "noise": NOISE})
     base, move = np.random.default_rng(4).uniform(0.5, 1.5, (2, len(data)))
 
     def at(step):
         weighted = data.assign(weight=base * np.exp(step * move**4))
-        return fit(weighted, weights="weight", extrapolant=name, **options)
+        return fit(weighted, weights="weight", **rule, **options)
 
     expected = (at(1e-5).coef - at(-1e-5).coef) / 2e-5
     np.testing.assert_allclose(move**4 @ at(0).influence_residuals(), expected, rtol=1e-4)
