@@ -82,21 +82,21 @@ def main() -> None:
                 **columns,
                 **options,
             )
-            lower, upper = fit.conf_int().iloc[term]
-            fits = jaxlbs.fit(data, exact, **columns), fit.naive, fit
-            rows.append([name, *(f.coef.iloc[term] - COEF for f in fits), lower < COEF < upper])
-    results = pd.DataFrame(rows, columns=["model", "true", "naive", "corrected", "covered"])
+            auto = fit.with_extrapolant("auto")
+            fits = jaxlbs.fit(data, exact, **columns), fit.naive, fit, auto
+            limits = [corrected.conf_int().iloc[term] for corrected in (fit, auto)]
+            covered = [lower < COEF < upper for lower, upper in limits]
+            rows.append([name, *(f.coef.iloc[term] - COEF for f in fits), *covered])
+    methods = ["true covariate", "naive", "quadratic", "auto"]
+    results = pd.DataFrame(rows, columns=["model", *methods, "covers", "auto covers"])
 
-    print("| Error model | Bias, true covariate | Naive | Corrected | Share removed | Coverage |")
-    print("|---|---|---|---|---|---|")
+    print("| Error model | " + " | ".join(methods) + " | coverage, quadratic | auto |")
+    print("|---" * 7 + "|")
     for name, part in results.groupby("model", sort=False):
         mean, error = part.mean(numeric_only=True), part.sem(numeric_only=True)
-        biases = " | ".join(
-            f"{mean[k]:+.3f} ± {error[k]:.3f}" for k in ("true", "naive", "corrected")
-        )
-        removed = (mean["corrected"] - mean["naive"]) / (mean["true"] - mean["naive"])
-        covered = f"{mean['covered']:.1%} ± {error['covered']:.1%}"
-        print(f"| {name} | {biases} | {removed:.0%} | {covered} |")
+        cells = [f"{mean[k]:+.3f} ({error[k]:.3f})" for k in methods]
+        cells += [f"{100 * mean[k]:.1f} ({100 * error[k]:.1f})" for k in ("covers", "auto covers")]
+        print(f"| {name} | " + " | ".join(cells) + " |")
 
 
 if __name__ == "__main__":

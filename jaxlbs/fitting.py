@@ -101,7 +101,7 @@ def fit(
             JAX function from (zetas, one coefficient's values) to the value at -1.
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
-        variance: ``"sandwich"``, ``"jackknife"`` or ``"bootstrap"``.
+        variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``.
         resamples: The number of bootstrap resamples.
         event_value: The value of ``event`` that marks an event, where that is not clear.
         onset: The column of onset dates. ``time`` and ``entry`` are then dates too.

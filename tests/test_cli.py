@@ -55,7 +55,8 @@ def stand_in(monkeypatch):
 def start(folder, arguments=FIT, *, fit=None, stdout=subprocess.PIPE, **env):
     """The command as a process, with the expression `fit` standing in for the fit if given."""
     script = (
-        "import os, sys, time, warnings, jaxlbs.cli\n"
+        "import os, signal, sys, time, warnings, jaxlbs.cli\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job ignores it
         f"jaxlbs.fit = lambda *_, **__: {fit}\n"
         "sys.exit(jaxlbs.cli.main())"
     )

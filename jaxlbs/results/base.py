@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from jaxlbs.errors import FitWarning
 from jaxlbs.execution.refits import SolverSummary
 from jaxlbs.results.analysis import Analysis
-from jaxlbs.results.baseline import baseline, check_times, positions, selectors
+from jaxlbs.results.baseline import baseline, check_times, positions, selectors, thinned
 from jaxlbs.results.estimate import Estimate, normal_quantile
 from jaxlbs.results.stationarity import Stationarity
-
-_DEFAULT_TIMES = 64
+from jaxlbs.ties import TIE_TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -127,11 +126,9 @@ class Estimates:
         frames = []
         for code in range(max(len(cohort.strata_labels), 1)):
             own = space.event_times[space.event_strata == code]
-            thinned = np.linspace(0, len(own) - 1, min(len(own), _DEFAULT_TIMES)).round()
-            at = own[thinned.astype(int)] if times is None else check_times(times)
+            at = thinned(own) if times is None else check_times(times)
             index = positions(analysis, at, code)
-            late = (index >= 0) & (index == positions(analysis, at * (1 - 1e-8), code))
-            late &= at > own.max(initial=0)
+            late = at > own.max(initial=0) * (1 + TIE_TOLERANCE)
             frames.append(pd.DataFrame({"code": code, "time": at, "index": index, "late": late}))
         wanted = pd.concat(frames)
         index = wanted["index"].to_numpy()

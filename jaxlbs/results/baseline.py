@@ -77,6 +77,11 @@ def check_times(times: ArrayLike) -> Floats:
     return values
 
 
+def thinned(times: Floats) -> Floats:
+    """At most 64 of these times, evenly spread by rank, with the first and the last."""
+    return times[np.linspace(0, len(times) - 1, min(len(times), 64)).round().astype(int)]
+
+
 def positions(analysis: Analysis, times: Floats, stratum: int) -> NDArray[np.intp]:
     """The stratum's last event time at or before each time, as an index of H; -1 if none."""
     space = analysis.space

@@ -64,7 +64,7 @@ def _about_extrapolant(analysis: Analysis, estimate: Estimate) -> list[str]:
             "Treat the size of the correction as uncertain, and report both."
             if chosen == "auto"
             else "The correction may fall short, and its intervals miss. Prefer extrapolant "
-            "'auto', which needs no refit: fit.with_extrapolant('auto')."
+            "'auto': --extrapolant auto, or fit.with_extrapolant('auto'), which needs no refit."
         )
         doubts.append(
             f"The extrapolants disagree: {analysis.cohort.terms.names[j]!r} is "

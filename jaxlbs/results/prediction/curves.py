@@ -18,15 +18,6 @@ from jaxlbs.results.prediction.profiles import (
     standard_errors,
 )
 
-_DEFAULT_TIMES = 64
-
-
-def thinned(times: Floats) -> Floats:
-    """At most 64 of these times, evenly spread by rank, with the first and the last."""
-    return times[
-        np.linspace(0, len(times) - 1, min(len(times), _DEFAULT_TIMES)).round().astype(int)
-    ]
-
 
 def survival_curves(
     fitted: Fitted, groups: Sequence[Profiles], times: Sequence[Floats], level: float, band: bool

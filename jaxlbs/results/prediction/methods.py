@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxlbs.errors import FitWarning
 from jaxlbs.results.base import Estimates
-from jaxlbs.results.baseline import check_times
-from jaxlbs.results.prediction.curves import survival_curves, thinned
+from jaxlbs.results.baseline import check_times, thinned
+from jaxlbs.results.prediction.curves import survival_curves
 from jaxlbs.results.prediction.fitted import Fitted
 from jaxlbs.results.prediction.population import Population
 from jaxlbs.results.prediction.profiles import Profiles, profiles
