@@ -8,7 +8,7 @@ Sums at H_{k-1} follow from the previous risk set's, plus those who enter, minus
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlbs.core import kernels
 from jaxlbs.core.laws import Law
@@ -63,7 +63,9 @@ def _sums(
     if risk.time_weight is None:
         return _Sums(now, change, jnp.sum(flow, axis=(0, 1)))
     weight = jnp.append(risk.time_weight, risk.time_weight[-1])
-    inner = kernels.transposed(kernel, score.shape[0], -jnp.diff(weight))
+    # Under vmap the zero gives each replicate its own copy, or XLA would transpose every cell.
+    drops = 0 * lax.stop_gradient(levels) - jnp.diff(weight)
+    inner = kernels.transposed(kernel, score.shape[0], drops)
     return _Sums(now, change, inner + jnp.sum(flow * weight[edges], axis=(0, 1)))
 
 

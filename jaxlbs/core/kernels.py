@@ -31,33 +31,39 @@ def exact_kernel(cell: Cell, score: Array, levels: Array, risk: RiskSets) -> Ker
     """Every cell evaluated, a block of event times at a time."""
     n, size = score.shape[0], levels.shape[0]
     position = jnp.arange(size, dtype=jnp.int32)
-    intervals = [part[..., None] for part in (risk.start, risk.stop, risk.weight)]
 
-    def contract(values: Array, cells: Array) -> Array:
-        if values.shape[1] <= FEW:
-            return jnp.stack([dot(column, cells) for column in values.T], axis=1)
-        return dot(values.T, cells).T
+    def block(k: Array, level: Array) -> Kernel:
+        cells = cell(score[:, None], level[None])
+        masked = [
+            jnp.where((start[:, None] <= k[None]) & (k[None] < stop[:, None]), cells, 0)
+            for start, stop in zip(risk.start, risk.stop, strict=True)
+        ]
 
-    def apply(values: Array) -> Array:
-        def block(times: tuple[Array, Array]) -> Array:
-            k, level = (part[None] for part in times)
-            cells = cell(score[:, None], level)
-            parts = [
-                contract(values * weight, jnp.where((start <= k) & (k < stop), cells, 0))
-                for start, stop, weight in zip(*intervals, strict=True)
-            ]
+        def apply(values: Array) -> Array:
+            pairs = zip(risk.weight, masked, strict=True)
+            parts = [_contract(values * weight[:, None], held) for weight, held in pairs]
             return sum(parts[1:], parts[0])
 
-        if n * size <= _BLOCK_CELLS:
-            return block((position, levels))
-        width = max(1, _BLOCK_CELLS // n)
-        blocks = tuple(
-            jnp.pad(part, (0, -size % width), "edge").reshape(-1, width)
-            for part in (position, levels)
-        )
-        return lax.map(jax.checkpoint(block), blocks).reshape(-1, values.shape[1])[:size]
+        return apply
 
-    return apply
+    if n * size <= _BLOCK_CELLS:
+        return block(position, levels)
+    width = max(1, _BLOCK_CELLS // n)
+    blocks = [
+        jnp.pad(part, (0, -size % width), "edge").reshape(-1, width) for part in (position, levels)
+    ]
+
+    def apply_in_turn(values: Array) -> Array:
+        sums = lax.map(jax.checkpoint(lambda times: block(*times)(values)), blocks)
+        return sums.reshape(-1, values.shape[1])[:size]
+
+    return apply_in_turn
+
+
+def _contract(values: Array, cells: Array) -> Array:
+    if values.shape[1] <= FEW:
+        return jnp.stack([dot(column, cells) for column in values.T], axis=1)
+    return dot(values.T, cells).T
 
 
 def compressed_kernel(

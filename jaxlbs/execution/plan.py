@@ -11,7 +11,7 @@ from jaxlbs.execution.pseudo_data import needs_rebuilding
 from jaxlbs.execution.workspace import Workspace
 
 _PANELS = 32
-_CACHE_BYTES = 12e6  # about the working set of a chunk on the CPU
+_CACHE_BYTES = 8e6  # about the working set of a chunk on the CPU
 _MAX_CPU_WIDTH = 128
 
 
@@ -47,7 +47,9 @@ def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
     if draws == 1:
         return Plan(solver, safe_solver, 1, 1, 1, devices)
     if devices[0].platform == "cpu" and not space.data.design.parallel:
-        threads = min(_cores(), room) if len(devices) == 1 else 1
+        # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
+        per_core = 2 if space.r > 0 and not solver.panels else 1
+        threads = min(per_core * _cores(), room) if len(devices) == 1 else 1
         width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
         return Plan(solver, safe_solver, 1, width * len(devices), threads, devices)
     together = levels if room >= levels else 1
