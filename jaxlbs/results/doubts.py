@@ -23,8 +23,9 @@ def about_cohort(analysis: Analysis, test: Stationarity | None) -> list[str]:
             "comparison with the paper. Use estimator 'weighted' or 'composite'."
         )
     if test is not None and test.p_value < 0.05:
+        p_value = f"= {test.p_value:.3f}" if test.p_value >= 1e-3 else "< 0.001"
         doubts.append(
-            f"Stationarity is rejected (z = {test.z:.2f}, p = {test.p_value:.2g}): the cohort "
+            f"Stationarity is rejected (z = {test.z:.2f}, p {p_value}): the cohort "
             'is not length-biased, so this fit is biased. Use sampling="left-truncated".'
         )
     return doubts

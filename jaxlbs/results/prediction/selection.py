@@ -133,7 +133,9 @@ class _Steps:
 
         def table(function: Callable[[Floats], Floats]) -> _Table:
             blocks = [function(part) for part in cells]
-            joined = sparse.block_diag(blocks, "csr") if len(blocks) > 1 else blocks[0]
+            if len(blocks) == 1:
+                return _Table(rows, blocks[0], steps)
+            joined = sparse.block_diag([sparse.coo_array(block) for block in blocks], "csr")
             return _Table(rows, joined, steps)
 
         self.survival, self.slope = table(family.survival), table(family.survival_slope)
