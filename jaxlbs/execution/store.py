@@ -19,10 +19,10 @@ import jax.export
 _folder: Path | None = None
 
 
-def keep_programs_in(folder: Path | None) -> None:
-    """Turn the store on for this process, or off."""
+def keep_programs_in(folder: Path) -> None:
+    """Turn the store on for this process, unless the user has turned JAX's cache off."""
     global _folder
-    _folder = folder
+    _folder = folder if jax.config.values["jax_enable_compilation_cache"] else None
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
