@@ -56,7 +56,9 @@ def implicit_root(
             return residual(jax.tree.unflatten(structure, placed), found.unknowns)
 
         push = jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))[1]
-        change = linearise(primals[0], found.unknowns).solve(push)
+        # The solve is linear, so it is its own jvp. JAX 0.7 can transpose its scan only as such.
+        solve = linearise(primals[0], found.unknowns).solve
+        change = jax.jvp(solve, (jax.tree.map(jnp.zeros_like, found.unknowns),), (push,))[1]
         still: Any = np.zeros((), jax.dtypes.float0)
         return found, Root(jax.tree.map(jnp.negative, change), still, still)
 
