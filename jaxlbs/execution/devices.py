@@ -8,7 +8,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxlbs.execution.program import Chunk
 
-_DRAW_AXES = Chunk(zetas=None, normals=0, weights=0, wanted=1, start=1, rebuilt=1, rebuilt_slope=1)
+_DRAW_AXES = Chunk(
+    zetas=None, normals=0, weights=0, wanted=1, start=1, rebuilt=1, rebuilt_slope=1, extension=None
+)
 
 
 class Placement:

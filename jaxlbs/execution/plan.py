@@ -13,10 +13,11 @@ from jaxlbs.execution.workspace import Workspace
 _PANELS = 32
 _CACHE_BYTES = 8e6  # about the working set of a chunk on the CPU
 _MAX_CPU_WIDTH = 128
+_CPU_LEVELS = 8
 
 
 class Plan(NamedTuple):
-    """A chunk holds ``levels`` × ``width`` replicates, solved together."""
+    """A chunk holds ``levels`` × ``width`` replicates: all at once, or the levels in turn."""
 
     solver: Solver
     safe_solver: Solver
@@ -24,6 +25,7 @@ class Plan(NamedTuple):
     width: int
     threads: int
     devices: tuple[jax.Device, ...]
+    in_turn: bool = False
 
 
 def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
@@ -51,7 +53,7 @@ def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
         per_core = 2 if space.r > 0 and not solver.panels else 1
         threads = min(per_core * _cores(), room) if len(devices) == 1 else 1
         width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
-        return Plan(solver, safe_solver, 1, width * len(devices), threads, devices)
+        return Plan(solver, safe_solver, _CPU_LEVELS, width * len(devices), threads, devices, True)
     together = levels if room >= levels else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
     return Plan(solver, safe_solver, together, width * len(devices), 1, devices)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,12 @@ class Chunk(NamedTuple):
     start: Any  # β (L, W, p) and H (L, W, K), or (L, W, 0) where H has a closed form
     rebuilt: Any  # (L, W, n, p) terms built on the host, or None
     rebuilt_slope: Any  # (L, W, n, q, p) their derivatives in the raw variables, or None
+    extension: Any  # (L, L) what each level adds to its start from those below; None: all at once
+
+
+Output = tuple[core.Solution, dict[str, Array]]
+_BY_LEVEL = Chunk(0, None, None, 0, 0, 0, 0, 0)
+_BY_DRAW = Chunk(None, 0, 0, 0, 0, 0, 0, None)
 
 
 @stored
@@ -65,27 +72,73 @@ def solve_chunk(
     everywhere: NamedSharding | None = None,
 ) -> tuple[tuple[Array, ...], dict[str, Array]]:
     """The fields of every solution, and each level's sums over the wanted that were solved."""
-    one = functools.partial(_replicate, data, held, task, solver)
-    over_draws = jax.vmap(one, (Chunk(None, 0, 0, 0, 0, 0, 0),))
-    if len(chunk.zetas) == 1:  # an axis of length one would stop XLA's CPU backend from fusing
-        level = chunk._replace(normals=None, weights=None)
-        level = jax.tree.map(lambda leaf: leaf[0], level)
-        level = level._replace(normals=chunk.normals, weights=chunk.weights)
-        solutions, results = jax.tree.map(lambda leaf: leaf[None], over_draws(level))
+    level = functools.partial(_solve_level, data, held, task=task, solver=solver)
+    if chunk.extension is None:
+        solutions, sums = _vmap(level, _BY_LEVEL, chunk)
     else:
-        solutions, results = jax.vmap(over_draws, (Chunk(0, None, None, 0, 0, 0, 0),))(chunk)
-    counted = chunk.wanted & (solutions.status == core.Status.OK.value)
-    sums = {
-        name: jnp.sum(jnp.where(along_rows(counted, values), values, 0), axis=1)
-        for name, values in results.items()
-    }
+        solutions, sums = _in_turn(level, chunk)
     output = tuple(solutions), sums
     return output if everywhere is None else lax.with_sharding_constraint(output, everywhere)
 
 
+def _in_turn(level: Callable[[Chunk], Output], chunk: Chunk) -> Output:
+    """The wanted levels one after another, each started from those below it."""
+
+    def advance(index: Array, state: tuple[Any, Output]) -> tuple[Any, Output]:
+        known, outputs = state
+        item = _take(chunk, _BY_LEVEL, index)
+        start = jax.tree.map(
+            lambda base, below: base + jnp.sum(along_rows(item.extension, below) * below, axis=0),
+            item.start,
+            known,
+        )
+        solution, _ = output = level(item._replace(start=start))
+        solved = (solution.status == core.Status.OK.value)[:, None]
+        found = jax.tree.map(
+            lambda root, guess: jnp.where(solved & jnp.isfinite(root), root, guess),
+            (solution.coef, solution.transformation),
+            start,
+        )
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), state, (found, output))
+
+    shapes = jax.eval_shape(level, _take(chunk, _BY_LEVEL, 0))
+    empty = jax.tree.map(lambda row: jnp.zeros((len(chunk.zetas), *row.shape), row.dtype), shapes)
+    count = jnp.sum(chunk.wanted[:, 0], dtype=jnp.int32)
+    first = jax.tree.map(jnp.zeros_like, chunk.start), empty
+    return lax.fori_loop(jnp.int32(0), count, advance, first)[1]
+
+
+@functools.partial(jax.jit, static_argnames=("task", "solver"))  # so that it is traced once
+def _solve_level(
+    data: Data, held: Held | None, level: Chunk, *, task: Task, solver: core.Solver
+) -> Output:
+    one = functools.partial(_replicate, data, held, task, solver)
+    solutions, results = _vmap(one, _BY_DRAW, level)
+    counted = level.wanted & (solutions.status == core.Status.OK.value)
+    return solutions, {
+        name: jnp.sum(jnp.where(along_rows(counted, values), values, 0), axis=0)
+        for name, values in results.items()
+    }
+
+
+def _vmap(function: Callable[[Chunk], Output], axes: Chunk, chunk: Chunk) -> Output:
+    if len(chunk.wanted) == 1:  # an axis of length one would stop XLA's CPU backend from fusing
+        return jax.tree.map(lambda leaf: leaf[None], function(_take(chunk, axes, 0)))
+    return jax.vmap(function, (axes,))(chunk)
+
+
+def _take(chunk: Chunk, axes: Chunk, index: Array | int) -> Chunk:
+    return Chunk(
+        *(
+            field if axis is None else jax.tree.map(lambda leaf: leaf[index], field)
+            for field, axis in zip(chunk, axes, strict=True)
+        )
+    )
+
+
 def _replicate(
     data: Data, held: Held | None, task: Task, solver: core.Solver, item: Chunk
-) -> tuple[core.Solution, dict[str, Array]]:
+) -> Output:
     law, design = data.law, data.design
 
     def estimate(weights: Array, also: dict[str, Array]) -> tuple[Array, core.Solution]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.core.fits import cold_start
 from jaxlbs.execution import pseudo_data
+from jaxlbs.execution.continuation import extension_weights
 from jaxlbs.execution.devices import Placement
 from jaxlbs.execution.plan import plan
 from jaxlbs.execution.precision import precision
@@ -69,7 +70,7 @@ class Runner:
 
         def solve() -> Solved:
             begin = self._cold_start() if start is None else start
-            return self._solve(items, np.zeros(1), begin, self._no_normals())
+            return self._solve(items, np.zeros(1), begin, self._no_normals(), np.zeros((1, 1)))
 
         def work(step: Callable[[], Any], stop: threading.Event) -> Any:
             with precision(self.space.dtype):
@@ -82,6 +83,9 @@ class Runner:
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
         """Every level of successive groups of draws, in order. ``start`` solves ζ = 0."""
         job, zetas = self.job, np.array(self.job.zetas)
+        weights = extension_weights(zetas)
+        if not self.plan.in_turn:
+            weights = np.eye(1, len(zetas) + 1).repeat(len(zetas), axis=0)
 
         def work(first: int, stop: threading.Event) -> Solved:
             items = np.arange(first, min(first + self.plan.width, job.size), dtype=np.int32)
@@ -91,22 +95,28 @@ class Runner:
                 for low in range(0, len(zetas), self.plan.levels):
                     if stop.is_set():
                         raise InterruptedError
-                    guess = _predict(start, zetas, parts) if self.plan.levels == 1 else start
-                    levels = zetas[low : low + self.plan.levels]
-                    parts.append(self._solve(items, levels, guess, normals))
-                    advance(len(items) * len(levels))
+                    levels = slice(low, low + self.plan.levels)
+                    guess = _extend(start, parts, weights[levels, : low + 1])
+                    extension = weights[:, 1:][levels, levels]
+                    parts.append(self._solve(items, zetas[levels], guess, normals, extension))
+                    advance(parts[-1].status.size)
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
         with progress_bar(job.size * len(zetas), label, self.space.progress) as advance:
             yield from in_order(work, range(0, job.size, self.plan.width), self.plan.threads)
 
-    def _solve(self, items: NDArray, zetas: Floats, start: Start, normals: Any) -> Solved:
+    def _solve(
+        self, items: NDArray, zetas: Floats, start: Start, normals: Any, extension: Floats
+    ) -> Solved:
         """One chunk, with whatever fails in it tried again on the safe solver."""
         shape = (self.plan.levels, self.plan.width)
-        chunk = self._placement.chunk(self._chunk(items, zetas, start, normals, shape))
+        chunk = self._chunk(items, zetas, start, normals, shape)
+        if self.plan.in_turn and shape[0] > 1:
+            extension = np.pad(extension, (0, shape[0] - len(zetas)))
+            chunk = chunk._replace(extension=extension.astype(self.space.dtype))
         solution, sums = solve_chunk(
             self._shared[0],
-            chunk,
+            self._placement.chunk(chunk),
             self._shared[1],
             task=self.job.task,
             solver=self.plan.solver,
@@ -148,12 +158,9 @@ class Runner:
                 space, job.seed, items % job.draws, zetas, slopes=job.task.error_slope
             )
             rebuilt, slope = jax.tree.map(lambda built: _fill(built, *shape), terms)
-        begin = tuple(
-            _fill(np.asarray(part if part.ndim > 1 else part[None], space.dtype)[None], *shape)
-            for part in start
-        )
+        begin = tuple(_fill(np.array(part, space.dtype, ndmin=3), *shape) for part in start)
         levels = _fill(zetas, shape[0]).astype(space.dtype)
-        return Chunk(levels, normals, weights, wanted, begin, rebuilt, slope)
+        return Chunk(levels, normals, weights, wanted, begin, rebuilt, slope, None)
 
     def _normals(self, items: NDArray) -> Any:
         space, job = self.space, self.job
@@ -186,21 +193,14 @@ def _fill(values: NDArray, *sizes: int) -> NDArray:
     return values
 
 
-def _predict(start: Start, zetas: Floats, solved: list[Solved]) -> Start:
-    """The next level's start: a draw's solution is smooth in √ζ, so extend its last three."""
-    known = {0.0: start}
-    for zeta, part in list(zip(zetas, solved, strict=False))[-3:]:
-        good = (part.status[0] == core.Status.OK)[:, None]
-        known[np.sqrt(zeta)] = (
-            np.where(good, part.coef[0], start[0]),
-            np.where(good, part.transformation[0], start[1]),
-        )
-    nodes, target = list(known)[-3:], np.sqrt(zetas[len(solved)])
-    weights = [np.prod([(target - b) / (a - b) for b in nodes if b != a]) for a in nodes]
-    if np.abs(weights).sum() > 20:  # levels too uneven to extend safely
-        return known[nodes[-1]]
-    coef, levels = (
-        sum(weight * known[node][j] for weight, node in zip(weights, nodes, strict=True))
-        for j in (0, 1)
-    )
-    return np.asarray(coef), np.asarray(levels)
+def _extend(start: Start, solved: list[Solved], weights: Floats) -> Start:
+    """``weights`` (levels, ...) applied to the solution at ζ = 0 and those of the levels so far."""
+    guesses = []
+    for field, origin in enumerate(start):
+        guess = weights[:, :1, None] * origin
+        if solved:
+            good = np.concatenate([part.status == core.Status.OK for part in solved])
+            roots = np.where(good[..., None], np.concatenate([p[field] for p in solved]), origin)
+            guess = guess + np.einsum("lj,jwk->lwk", weights[:, 1:], roots)
+        guesses.append(guess)
+    return guesses[0], guesses[1]
