@@ -36,6 +36,7 @@ class Design:
     """Who is at risk when. Subject i's j-th interval holds event times ``start ≤ k < stop``.
 
     Event times are ordered by stratum, then by time. Padding has no events and empty intervals.
+    ``delayed=False`` promises that every interval begins with its stratum, which saves work.
     """
 
     times: Leaf  # (K,) for the caller's use; padding is infinite
@@ -48,6 +49,7 @@ class Design:
     time_weight: Leaf | None  # (K,)
     censoring: Censoring | None  # if present, ρ is multiplied by w(t_k) / w(Y_i)
     parallel: bool = dataclasses.field(metadata={"static": True})  # scan in log depth
+    delayed: bool = dataclasses.field(default=True, metadata={"static": True})
 
 
 def design(

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlbs.core import kernels
+from jaxlbs.core.compression import compressed_kernel, compression_holds
 from jaxlbs.core.laws import Law
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import dot, following, previous, recurrence
+from jaxlbs.core.scans import dot, following, previous, recurrence, sum_rows
 
 Unknowns = tuple[Array, Array]  # β and H
 
@@ -44,7 +45,7 @@ def _sums(
 
     if solver.panels:
         compensated = solver.compensates(score)
-        kernel = kernels.compressed_kernel(
+        kernel = compressed_kernel(
             cell, score, levels, risk, panels=solver.panels, compensated=compensated
         )
     else:
@@ -52,21 +53,22 @@ def _sums(
     values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
     now = kernel(values)
 
-    edges = jnp.stack([risk.start, risk.stop])
-    at_edge = cell(score[None, None], levels[jnp.maximum(edges - 1, 0)])
-    entering = jnp.where(risk.linked[risk.start], risk.weight * at_edge[0], 0)
-    flow = jnp.stack([-entering, risk.weight * at_edge[1]])
-    turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None, None], mode="drop")
+    edges, signed = risk.stop, risk.weight
+    if risk.delayed:
+        entering = jnp.where(risk.linked[risk.start], -risk.weight, 0)
+        edges, signed = jnp.concatenate([risk.start, edges]), jnp.concatenate([entering, signed])
+    flow = signed * cell(score[None], levels[jnp.maximum(edges - 1, 0)])
+    turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
     change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
 
     # Summation by parts: without time weights a subject's changes telescope to its two edges.
     if risk.time_weight is None:
-        return _Sums(now, change, jnp.sum(flow, axis=(0, 1)))
+        return _Sums(now, change, sum_rows(flow))
     weight = jnp.append(risk.time_weight, risk.time_weight[-1])
     # Under vmap the zero gives each replicate its own copy, or XLA would transpose every cell.
     drops = 0 * lax.stop_gradient(levels) - jnp.diff(weight)
     inner = kernels.transposed(kernel, score.shape[0], drops)
-    return _Sums(now, change, inner + jnp.sum(flow * weight[edges], axis=(0, 1)))
+    return _Sums(now, change, inner + sum_rows(flow * weight[edges]))
 
 
 def expected_events(law: Law, risk: RiskSets, score: Array, levels: Array, solver: Solver) -> Array:
@@ -111,5 +113,5 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
         step = dot(inverse, right[0] - dot(alone, slope))
         return step, alone - dot(response, step)
 
-    precise = not solver.panels or kernels.compression_holds(score, levels, risk, solver.panels)
+    precise = not solver.panels or compression_holds(score, levels, risk, solver.panels)
     return Linearised(residual(problem, unknowns, solver), solve, status_of(flat, precise))

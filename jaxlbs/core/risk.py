@@ -26,6 +26,7 @@ class RiskSets:
     stratum: Array  # (K,)
     strata: int = dataclasses.field(metadata={"static": True})
     parallel: bool = dataclasses.field(metadata={"static": True})
+    delayed: bool = dataclasses.field(metadata={"static": True})  # if not, entries can be skipped
 
     @property
     def jumps(self) -> Array:
@@ -82,6 +83,7 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
         stratum=stratum,
         strata=strata,
         parallel=design.parallel,
+        delayed=design.delayed,
     )
 
 
@@ -114,7 +116,9 @@ def interval_sums(
     size = risk.events.shape[0]
     last, before = _edges(risk, start, stop)
     change = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    change = change.at[last].add(values, mode="drop").at[before].subtract(values, mode="drop")
+    change = change.at[last].add(values, mode="drop")
+    if risk.delayed:
+        change = change.at[before].subtract(values, mode="drop")
     return recurrence(following(risk.linked), change, parallel=risk.parallel, reverse=True)
 
 
@@ -138,7 +142,7 @@ def subject_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
         total.at[edge].get(mode="fill", fill_value=0)
         for edge in _edges(risk, risk.start, risk.stop)
     )
-    return jnp.sum(risk.weight * (last - before), axis=0)
+    return jnp.sum(risk.weight * (last - before if risk.delayed else last), axis=0)
 
 
 def rounding_error(risk: RiskSets, values: Array, *, compensated: bool) -> Array:

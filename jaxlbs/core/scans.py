@@ -20,6 +20,12 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def sum_rows(values: Array) -> Array:
+    """The sum along a short first axis, written out so that it fuses with its neighbours."""
+    first, *rest = jnp.unstack(values)
+    return sum(rest, first)
+
+
 def along_rows(vector: Array, like: Array) -> Array:
     """``vector`` with trailing axes added, so that it broadcasts against ``like``."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))

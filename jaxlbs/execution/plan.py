@@ -13,7 +13,8 @@ from jaxlbs.execution.workspace import Workspace
 _PANELS = 32
 _CACHE_BYTES = 8e6  # about the working set of a chunk on the CPU
 _MAX_CPU_WIDTH = 128
-_CPU_LEVELS = 8
+_MAX_CPU_LEVELS = 8
+_CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
 
 
 class Plan(NamedTuple):
@@ -25,15 +26,16 @@ class Plan(NamedTuple):
     width: int
     threads: int
     devices: tuple[jax.Device, ...]
-    in_turn: bool = False
+    in_turn: bool
 
 
 def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
     """Cut ``draws`` × ``levels`` replicates, each with ``outputs`` influences, to fit.
 
-    On the CPU a chunk is one level of a few draws: it fits the cache, and starts from the same
-    draws' solutions at the levels below. Its width does not depend on ``draws``, so neither does
-    the compiled code. On an accelerator a chunk is everything that fits.
+    On the CPU a chunk is a few draws, which fit the cache, taken up the levels in turn. Each call
+    pays for fresh pages of scratch memory, so it takes as many levels as still let Ctrl-C through.
+    The shape depends on neither ``draws`` nor ``levels``, so nor does the compiled code. On an
+    accelerator a chunk is everything that fits.
     """
     devices = tuple(jax.devices()) if draws > 1 else (jax.local_devices()[0],)
     solver, safe_solver = solvers(space, batched=draws > 1)
@@ -47,16 +49,19 @@ def plan(space: Workspace, draws: int, levels: int, outputs: int) -> Plan:
         )
     room = int(budget // each)
     if draws == 1:
-        return Plan(solver, safe_solver, 1, 1, 1, devices)
+        return Plan(solver, safe_solver, 1, 1, 1, devices, True)
     if devices[0].platform == "cpu" and not space.data.design.parallel:
         # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
         per_core = 2 if space.r > 0 and not solver.panels else 1
         threads = min(per_core * _cores(), room) if len(devices) == 1 else 1
         width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
-        return Plan(solver, safe_solver, _CPU_LEVELS, width * len(devices), threads, devices, True)
+        spare = (budget / (threads * width) - each) / _kept_bytes(space, outputs)
+        brief = _CALL_WORK / (width * _work(space, solver, outputs))
+        in_turn = _power_below(min(_MAX_CPU_LEVELS, 1 + spare, brief))
+        return Plan(solver, safe_solver, in_turn, width * len(devices), threads, devices, True)
     together = levels if room >= levels else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
-    return Plan(solver, safe_solver, together, width * len(devices), 1, devices)
+    return Plan(solver, safe_solver, together, width * len(devices), 1, devices, together == 1)
 
 
 def solvers(space: Workspace, *, batched: bool) -> tuple[Solver, Solver]:
@@ -81,11 +86,26 @@ def replicate_bytes(space: Workspace, solver: Solver, outputs: int) -> float:
     if needs_rebuilding(space.cohort):
         values += 4 * rows * p * (1 + len(space.data.error.cov))
     if solver.panels:
-        values += 500 * rows * intervals
-        values += 100 * solver.panels**2 * (3 + len(space.data.design.stratum_start))
+        values += (400 if solver.compensates(space.data.x) else 250) * rows * intervals
+        values += 100 * solver.panels**2 * len(space.data.design.stratum_start)
     elif space.r > 0:
         values += 4 * intervals * min(rows * size, 2**20)
     return float(values * space.dtype.itemsize)
+
+
+def _kept_bytes(space: Workspace, outputs: int) -> float:
+    """What a replicate holds while the other levels are solved: its start, terms and results."""
+    rows, p = space.data.x.shape
+    terms = p * (1 + len(space.data.error.cov)) if needs_rebuilding(space.cohort) else 0
+    return float(rows * (2 * outputs + 2 * terms + 4) * space.dtype.itemsize)
+
+
+def _work(space: Workspace, solver: Solver, outputs: int) -> float:
+    """Roughly how long a replicate takes: the values that a pass and the influences sum."""
+    design, columns = space.data.design, 2 + space.data.x.shape[1] + outputs
+    if space.r == 0:
+        return design.start.size * columns
+    return design.start.size * columns * (10 if solver.panels else len(design.stratum) / 20)
 
 
 def device_memory(device: jax.Device) -> float:

@@ -84,8 +84,6 @@ class Runner:
         """Every level of successive groups of draws, in order. ``start`` solves ζ = 0."""
         job, zetas = self.job, np.array(self.job.zetas)
         weights = extension_weights(zetas)
-        if not self.plan.in_turn:
-            weights = np.eye(1, len(zetas) + 1).repeat(len(zetas), axis=0)
 
         def work(first: int, stop: threading.Event) -> Solved:
             items = np.arange(first, min(first + self.plan.width, job.size), dtype=np.int32)
@@ -96,7 +94,8 @@ class Runner:
                     if stop.is_set():
                         raise InterruptedError
                     levels = slice(low, low + self.plan.levels)
-                    guess = _extend(start, parts, weights[levels, : low + 1])
+                    below = weights[levels, : low + 1]
+                    guess = _extend(start, parts, below) if self.plan.in_turn else start
                     extension = weights[:, 1:][levels, levels]
                     parts.append(self._solve(items, zetas[levels], guess, normals, extension))
                     advance(parts[-1].status.size)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.core.designs import Kind
 from jaxlbs.core.laws import Law
+from jaxlbs.execution.ordering import Order, by_exit
 from jaxlbs.inputs.cohort import Cohort, Floats
 
 
@@ -22,6 +23,7 @@ class Data(NamedTuple):
     weights: NDArray
     error: core.MeasurementError
     cluster: Any  # codes by row, or None
+    order: Order | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,11 +93,12 @@ def workspace(
         loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
     data = Data(
         core.logarithmic(r),
-        dataclasses.replace(padded, times=None),
+        dataclasses.replace(padded, times=None, delayed=kind not in ("weighted", "right-censored")),
         _pad(centred @ basis, rows),
         _pad(cohort.weights / cohort.weights.mean(), rows),
         core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]
         None if cohort.cluster is None else _pad(cohort.cluster.astype(np.int32), rows),
+        by_exit(padded),
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
     return Workspace(cohort, r, data, centre, basis, design.times, design.stratum, memory, progress)

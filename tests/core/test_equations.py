@@ -10,7 +10,7 @@ from support import COHORT, arrays
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.core import kernels, laws, scans
+from jaxlbs.core import compression, kernels, laws, scans
 from jaxlbs.core.risk import risk_set_sums, risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -107,13 +107,13 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
 
 @pytest.mark.parametrize("r", [1e-6, 1, 50])
 def test_interpolation_error_at_the_widest_panel(r):
-    law, width = core.logarithmic(r), kernels.MAX_PANEL_WIDTH
-    points = jnp.linspace(-20, -20 + 32 * width, 5001)
-    grid, panel, basis = kernels._interpolation(points, 32, jnp.asarray)
+    law, width = core.logarithmic(r), compression.MAX_PANEL_WIDTH
+    low, place = jnp.linspace(-20, 20, 401)[:, None], jnp.linspace(0, 1, 101)
+    weights = compression.lagrange_weights(place)
     for function in (law.cumulative_hazard, law.hazard):
-        np.testing.assert_allclose(
-            (basis * function(grid)[panel]).sum(1), function(points), rtol=1e-9
-        )
+        at_nodes = function(low + width * compression.NODES[None])
+        expected = function(low + width * place[None])
+        np.testing.assert_allclose(at_nodes @ weights.T, expected, rtol=1e-9)
 
 
 def test_too_few_panels_are_reported():

@@ -1,0 +1,151 @@
+"""A kernel in linear time, by piecewise Chebyshev interpolation in both η and H.
+
+The range of each is cut into panels of one width. H rises with k, so a panel of H is a run of
+event times, and an interval covers whole runs between two partial ones. Whole runs need only a
+table of moments by panel of H and of η, whose size does not depend on n. Partial runs are summed
+exactly in η, at the nodes of their panel of H.
+
+Values at the nodes are computed afresh for each column: that is as quick as reading them back.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlbs.core.kernels import Cell, Kernel
+from jaxlbs.core.risk import RiskSets, interval_sums
+from jaxlbs.core.scans import dot, previous
+
+# Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
+# ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
+MAX_PANEL_WIDTH = 1.35
+NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 0 to 1
+_OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
+_NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
+
+
+class _Cuts(NamedTuple):
+    """The intervals, cut at the ends of the runs."""
+
+    start: Array  # (parts, intervals, n) of the partial runs
+    stop: Array
+    run: Array
+    last_whole: Array  # (intervals, n) out of range if no run is covered whole
+    before_whole: Array | None  # None if every interval begins with its stratum
+
+
+def compressed_kernel(
+    cell: Cell, score: Array, levels: Array, risk: RiskSets, *, panels: int, compensated: bool
+) -> Kernel:
+    """The map of `exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
+    nodes, dtype, runs = len(NODES), score.dtype, risk.strata * panels
+    levels = _within_range(levels, risk)
+    (score_low, score_high), (level_low, level_high) = _bounds(score), _bounds(levels)
+    width = jnp.maximum(jnp.maximum(score_high - score_low, level_high - level_low) / panels, 0.125)
+    grid = width * jnp.asarray(NODES, dtype)
+
+    score_place, level_place = (score - score_low) / width, (levels - level_low) / width
+    score_panel = jnp.clip(score_place.astype(jnp.int32), 0, panels - 1)
+    offset = risk.stratum * panels
+    run = lax.cummax(offset + jnp.clip(level_place.astype(jnp.int32), 0, panels - 1))
+    score_place -= score_panel.astype(dtype)
+    level_place -= (run - offset).astype(dtype)
+    cuts = _cut(risk, run, panels)
+    by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
+    part_score = (score[None, None] + level_low + width * (cuts.run % panels).astype(dtype)).ravel()
+
+    # A cell depends on its two panels through their sum alone. Those past the top are never used.
+    corners = score_low + level_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
+    corners = jnp.minimum(corners, score_high + level_high + width)
+    whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
+    later = jnp.triu(jnp.ones((panels, panels), dtype))
+
+    def partial_runs(weighted: Array) -> Array:
+        each = jnp.broadcast_to(weighted[None], cuts.run.shape).ravel()
+        parts = _at_nodes(each) * cell(part_score[:, None], grid[None])
+        start, stop = cuts.start.ravel(), cuts.stop.ravel()
+        return interval_sums(by_run, start, stop, parts, compensated=compensated)
+
+    def whole_runs(weighted: Array) -> Array:
+        place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
+        moments = _at_nodes(weighted.ravel()) * lagrange_weights(place)
+        table = jnp.zeros((runs * panels, nodes), dtype)
+        for edge, sign in [(cuts.last_whole, "add"), (cuts.before_whole, "subtract")]:
+            if edge is not None:
+                slots = table.at[(edge * panels + score_panel[None]).ravel()]
+                table = getattr(slots, sign)(moments, mode="drop")
+        table = dot(later, table.reshape(risk.strata, panels, -1))
+        return dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
+
+    def column(values: Array) -> Array:
+        weighted = risk.weight * values[None]
+        sums = partial_runs(weighted) + whole_runs(weighted).at[run].get(mode="clip")
+        return jnp.where(risk.started, _over_nodes(lagrange_weights(level_place) * sums), 0)
+
+    def apply(values: Array) -> Array:
+        if values.shape[1] == 1:
+            return column(values[:, 0])[:, None]
+        return lax.map(jax.checkpoint(column), values.T).T
+
+    return apply
+
+
+def compression_holds(score: Array, levels: Array, risk: RiskSets, panels: int) -> Array:
+    """Whether the panels are narrow enough for the stated accuracy."""
+    span = jnp.maximum(jnp.ptp(score), jnp.ptp(_within_range(levels, risk)))
+    return span <= MAX_PANEL_WIDTH * panels
+
+
+def lagrange_weights(place: Array) -> Array:
+    """(m, nodes) weights that interpolate from `NODES` to each place in [0, 1]."""
+    weights = jnp.asarray(_NORMALISER, place.dtype)[None]
+    for others in _OTHER_NODES:
+        weights = weights * (place[:, None] - jnp.asarray(others, place.dtype)[None])
+    return weights
+
+
+def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
+    runs, start, stop = risk.strata * panels, risk.start, risk.stop
+    run_start = jnp.searchsorted(run, jnp.arange(runs + 1, dtype=jnp.int32)).astype(jnp.int32)
+    last = run[jnp.maximum(stop - 1, 0)]
+    closing = jnp.maximum(start, run_start[last]), stop, last
+    if not risk.delayed:
+        covers = last % panels > 0
+        return _Cuts(*(part[None] for part in closing), jnp.where(covers, last - 1, runs), None)
+    first = run[start]
+    opening = start, jnp.where(last > first, run_start[first + 1], start), first
+    parts = (jnp.stack(pair) for pair in zip(opening, closing, strict=True))
+    return _Cuts(*parts, *(jnp.where(last > first + 1, edge, runs) for edge in (last - 1, first)))
+
+
+def _staggered(table: Array, step: int) -> Array:
+    """Each (strata, P, P·step) row h moved right by h·step, among zeros."""
+    strata, panels, size = table.shape
+    flat = jnp.pad(table, ((0, 0), (0, 0), (0, size))).reshape(strata, -1)
+    return flat[:, : flat.shape[1] - size].reshape(strata, panels, -1)
+
+
+def _at_nodes(values: Array) -> Array:
+    """A broadcast whose transpose is `_over_nodes`."""
+    return jnp.concatenate([values[:, None]] * len(NODES), axis=1)
+
+
+def _over_nodes(values: Array) -> Array:
+    """A sum written out, since XLA's reduction along so short an axis is slow on the CPU."""
+    first, *rest = jnp.split(values, len(NODES), axis=1)
+    return sum(rest, first)[:, 0]
+
+
+def _bounds(values: Array) -> tuple[Array, Array]:
+    frozen = lax.stop_gradient(values)
+    return jnp.min(frozen), jnp.max(frozen)
+
+
+def _within_range(levels: Array, risk: RiskSets) -> Array:
+    """H, with the lowest value that matters wherever no event has yet occurred."""
+    started = risk.started
+    return jnp.where(started, levels, jnp.min(jnp.where(started, levels, jnp.inf)))
