@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
+from jaxlbs.options import model_parameter
 
 __all__ = ["simulate"]
 
@@ -60,11 +61,10 @@ def simulate(
         >>> cohort.shape, cohort.attrs["H"]
         ((500, 7), '6 log t')
     """
-    r = {"ph": 0.0, "po": 1.0}.get(model, model) if isinstance(model, str) else model
+    r = model_parameter(model)
     for name, value, valid, wanted in [
         ("n", n, isinstance(n, Integral) and n > 0, "a positive whole number"),
         ("design", design, design in ("stationary", "paper"), '"stationary" or "paper"'),
-        ("model", model, _is_below(r, np.inf), '"ph", "po" or a number r >= 0'),
         ("censoring", censoring, _is_below(censoring, 1), "a share from 0 to below 1"),
         ("error_var", error_var, _is_below(error_var, np.inf), "a number >= 0"),
         ("covariates", covariates, covariates in ("normal", "skewed"), '"normal" or "skewed"'),
@@ -72,7 +72,6 @@ def simulate(
     ]:
         if not valid:
             raise DataError(f"{name} must be {wanted}, not {value!r}.")
-    r = float(r)
     if r > _LARGEST_R[design]:
         raise DataError(
             f"model={model!r} gives survival times too heavy-tailed for the {design} design. "

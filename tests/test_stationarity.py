@@ -1,26 +1,22 @@
 """The test of stationarity, against its definition over all pairs and the reference values."""
 
 import json
-from pathlib import Path
 
 import literal
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
+from support import ANSWERS, COHORT, DATA, public
 
 from jaxlbs import simulate
 from jaxlbs.results.stationarity import stationarity
 
-DATA = Path(__file__).parent / "data"
-PUBLIC = Path(__file__).parents[2] / "shared" / "reference" / "data"
-COHORT = pd.read_csv(DATA / "cohort.csv")
 TIMES = [COHORT[name].to_numpy() for name in ["entry", "time", "event"]]
 
 
 @pytest.mark.parametrize("unit", [1, 365.25, 1e-7, 1e11 / 3])
 def test_the_reference_cohort_in_any_unit_of_time(unit):
-    expected = json.loads((DATA / "cohort-answers.json").read_text())["stationarity_z"]
+    expected = ANSWERS["stationarity_z"]
     found = stationarity(COHORT.entry / unit, COHORT.time / unit, COHORT.event)
     assert found.z == pytest.approx(expected, rel=1e-9)
     assert found.p_value == pytest.approx(2 * stats.norm.sf(abs(expected)), rel=1e-9)
@@ -32,9 +28,7 @@ def test_the_reference_cohort_in_any_unit_of_time(unit):
     ids=lambda answer: answer["file"],
 )
 def test_public_data(answer):
-    if not PUBLIC.is_dir():
-        pytest.skip("the public data sets are under other licences, and not in this repository")
-    frame = pd.read_csv(PUBLIC / answer["file"])
+    frame = public(answer["file"])
     if answer["file"] == "channing.csv":
         frame = frame.query("780 <= entry < exit").eval("entry = entry - 780\nexit = exit - 780")
     elif answer["rows"] != "all":

@@ -70,14 +70,16 @@ def compressed_kernel(
         start, stop = cuts.start.ravel(), cuts.stop.ravel()
         return interval_sums(by_run, start, stop, parts, compensated=compensated)
 
+    def slot(run: Array) -> Array:
+        return (run * panels + score_panel[None]).ravel()
+
     def whole_runs(weighted: Array) -> Array:
         place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
         moments = _at_nodes(weighted.ravel()) * lagrange_weights(place)
         table = jnp.zeros((runs * panels, nodes), dtype)
-        for edge, sign in [(cuts.last_whole, "add"), (cuts.before_whole, "subtract")]:
-            if edge is not None:
-                slots = table.at[(edge * panels + score_panel[None]).ravel()]
-                table = getattr(slots, sign)(moments, mode="drop")
+        table = table.at[slot(cuts.last_whole)].add(moments, mode="drop")
+        if cuts.before_whole is not None:
+            table = table.at[slot(cuts.before_whole)].subtract(moments, mode="drop")
         table = dot(later, table.reshape(risk.strata, panels, -1))
         return dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
 
@@ -110,16 +112,22 @@ def lagrange_weights(place: Array) -> Array:
 
 def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
     runs, start, stop = risk.strata * panels, risk.start, risk.stop
-    run_start = jnp.searchsorted(run, jnp.arange(runs + 1, dtype=jnp.int32)).astype(jnp.int32)
+    position = jnp.arange(len(run), dtype=jnp.int32)
+    run_start = jnp.full(runs, len(run), jnp.int32).at[run].min(position)
     last = run[jnp.maximum(stop - 1, 0)]
-    closing = jnp.maximum(start, run_start[last]), stop, last
+    closing_start = jnp.maximum(start, run_start[last])
     if not risk.delayed:
-        covers = last % panels > 0
-        return _Cuts(*(part[None] for part in closing), jnp.where(covers, last - 1, runs), None)
-    first = run[start]
-    opening = start, jnp.where(last > first, run_start[first + 1], start), first
-    parts = (jnp.stack(pair) for pair in zip(opening, closing, strict=True))
-    return _Cuts(*parts, *(jnp.where(last > first + 1, edge, runs) for edge in (last - 1, first)))
+        last_whole = jnp.where(last % panels > 0, last - 1, runs)
+        return _Cuts(closing_start[None], stop[None], last[None], last_whole, None)
+    first, run_stop = run[start], jnp.zeros(runs, jnp.int32).at[run].max(position + 1)
+    covers = last > first + 1
+    return _Cuts(
+        start=jnp.stack([start, closing_start]),
+        stop=jnp.stack([jnp.where(last > first, run_stop[first], start), stop]),
+        run=jnp.stack([first, last]),
+        last_whole=jnp.where(covers, last - 1, runs),
+        before_whole=jnp.where(covers, first, runs),
+    )
 
 
 def _staggered(table: Array, step: int) -> Array:

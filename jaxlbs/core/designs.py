@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxlbs.ties import snap_times
 
 Kind = Literal["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
+FROM_ONSET: tuple[Kind, ...] = ("weighted", "right-censored")  # no interval begins late
 Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
 
 

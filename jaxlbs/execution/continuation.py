@@ -1,5 +1,7 @@
 """Where each level's solve starts. A draw's solution is smooth in √ζ, so its last few extend."""
 
+import math
+
 import numpy as np
 
 from jaxlbs.inputs.cohort import Floats
@@ -10,13 +12,13 @@ _MAX_GAIN = 40  # beyond this total weight, the levels are too uneven to extend 
 
 def extension_weights(zetas: Floats) -> Floats:
     """Row l weighs the solutions at 0 and at ``zetas[:l]`` into a guess at ``zetas[l]``."""
-    nodes = np.sqrt(np.append(0.0, zetas))
+    nodes = [0.0, *map(math.sqrt, zetas)]
     weights = np.zeros((len(zetas), len(nodes)))
     for level, target in enumerate(nodes[1:]):
         latest = {node: j for j, node in enumerate(nodes[: level + 1])}  # a level may be 0 too
         for depth in range(1, _DEPTH + 1):
             used = list(latest)[-depth:]
-            row = [np.prod([(target - b) / (a - b) for b in used if b != a]) for a in used]
-            if np.abs(row).sum() <= _MAX_GAIN:
+            row = [math.prod((target - b) / (a - b) for b in used if b != a) for a in used]
+            if sum(map(abs, row)) <= _MAX_GAIN:
                 weights[level, [latest[node] for node in used]] = row
     return weights

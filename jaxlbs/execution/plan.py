@@ -86,7 +86,7 @@ def replicate_bytes(space: Workspace, solver: Solver, outputs: int) -> float:
     if needs_rebuilding(space.cohort):
         values += 4 * rows * p * (1 + len(space.data.error.cov))
     if solver.panels:
-        values += (400 if solver.compensates(space.data.x) else 250) * rows * intervals
+        values += (400 if space.dtype == "float32" else 250) * rows * intervals
         values += 100 * solver.panels**2 * len(space.data.design.stratum_start)
     elif space.r > 0:
         values += 4 * intervals * min(rows * size, 2**20)

@@ -107,8 +107,7 @@ def _in_turn(level: Callable[[Chunk], Output], chunk: Chunk) -> Output:
     """The wanted levels one after another, each started from those below it."""
 
     def advance(index: Array, state: tuple[Any, Output]) -> tuple[Any, Output]:
-        known, outputs = state
-        item = _take(chunk, _BY_LEVEL, index)
+        known, item = state[0], _take(chunk, _BY_LEVEL, index)
         start = jax.tree.map(
             lambda base, below: base + jnp.sum(along_rows(item.extension, below) * below, axis=0),
             item.start,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.core.designs import Kind
+from jaxlbs.core.designs import FROM_ONSET, Kind
 from jaxlbs.core.laws import Law
 from jaxlbs.execution.ordering import Order, by_exit
 from jaxlbs.inputs.cohort import Cohort, Floats
@@ -93,7 +93,7 @@ def workspace(
         loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
     data = Data(
         core.logarithmic(r),
-        dataclasses.replace(padded, times=None, delayed=kind not in ("weighted", "right-censored")),
+        dataclasses.replace(padded, times=None, delayed=kind not in FROM_ONSET),
         _pad(centred @ basis, rows),
         _pad(cohort.weights / cohort.weights.mean(), rows),
         core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]

@@ -1,5 +1,7 @@
 """The core against paper, against the literal solution, and against its own exact path."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,17 @@ from support import COHORT, arrays
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.core import compression, kernels, laws, scans
+from jaxlbs.core import compression, designs, laws, scans
 from jaxlbs.core.risk import risk_set_sums, risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
 PH, PO = core.logarithmic(0), core.logarithmic(1)
+
+
+def as_fitted(kind, *cohort, **options):
+    """The design with its entries skipped wherever `fit` skips them."""
+    design = core.design(kind, *cohort, **options)
+    return dataclasses.replace(design, delayed=kind not in designs.FROM_ONSET)
 
 
 def test_cox_on_paper():
@@ -51,6 +59,7 @@ def test_weighted_design_on_paper():
         ("weighted", 0.7, core.Solver(safe=True)),
         ("weighted", 3, core.Solver(panels=32)),
         ("left-truncated", 0.7, core.Solver(safe=True, panels=32)),
+        ("as-printed", 1, core.Solver(panels=32)),
     ],
 )
 def test_strata_and_zero_weights_match_the_literal_solution(kind, r, solver):
@@ -58,7 +67,7 @@ def test_strata_and_zero_weights_match_the_literal_solution(kind, r, solver):
     x, strata = x - x.mean(axis=0), COHORT["group"].to_numpy()
     weights = np.random.default_rng(0).integers(0, 3, len(x)).astype(float)
     weights[time <= 8] = 0  # takes away each stratum's first events
-    design = core.design(kind, time, event, entry, strata=strata)
+    design = as_fitted(kind, time, event, entry, strata=strata)
     fit = core.solve(core.logarithmic(r), design, x, weights, solver=solver)
     kept = weights > 0
     rows = (part[kept] for part in (entry, time, event, x))
@@ -87,10 +96,10 @@ def test_split_intervals_equal_whole_ones():
 def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
     data = jaxlbs.simulate(1200, design="paper", model="po", seed=3)
     entry, time, event, x = arrays(data, ["x1", "x2"])
-    design, ones = core.design(kind, time, event, entry), jnp.ones(len(x))
+    cohort, ones = (kind, time, event, entry), jnp.ones(len(x))
 
     @jax.jit
-    def estimates(solver):
+    def estimates(design, solver):
         def estimator(weights):
             fit = core.solve(PO, design, x, weights, solver=solver)
             both = jnp.append(fit.coef, fit.transformation[::300])
@@ -99,7 +108,8 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
         slopes, (both, status) = jax.jacrev(estimator, has_aux=True)(ones)
         return both, jnp.linalg.norm(slopes, axis=1), status
 
-    exact, compressed = estimates(core.Solver()), estimates(core.Solver(panels=32))
+    exact = estimates(core.design(*cohort), core.Solver())
+    compressed = estimates(as_fitted(*cohort), core.Solver(panels=32))
     assert exact[2] == compressed[2] == core.Status.OK
     np.testing.assert_allclose(compressed[0], exact[0], atol=1e-8, rtol=0)
     np.testing.assert_allclose(compressed[1], exact[1], rtol=1e-8)

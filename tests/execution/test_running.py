@@ -50,6 +50,7 @@ def test_a_small_memory_budget_changes_nothing():
     tight, roomy = fit(**SIMEX, memory=5e-5), fit(**SIMEX)
     job = runner.Job(tight._analysis.space, program.Task(), (1.0,), 11)
     assert runner.Runner(job).plan.width == 1
+    assert runner.Runner(job).plan.levels < 8
     assert_same(tight, roomy, 1e-12)
     np.testing.assert_allclose(tight.table()["mc_error"], roomy.table()["mc_error"], rtol=1e-9)
 
@@ -161,7 +162,7 @@ def test_large_cohorts_are_compressed_and_agree_with_the_exact_path(monkeypatch)
 
 def test_a_replicate_that_overflows_is_retried_on_the_safe_solver(monkeypatch):
     expected = fit(**SIMEX | {"draws": 2}, model="po")
-    monkeypatch.setattr(runner, "_predict", lambda start, *_: (start[0], start[1] + 1e4))
+    monkeypatch.setattr(runner, "_extend", lambda start, *_: (start[0], start[1] + 1e4))
     retried = fit(**SIMEX | {"draws": 2}, model="po")
     assert (retried.solver.retried, retried.solver.failed) == (16, 0)
     assert_same(retried, expected)
