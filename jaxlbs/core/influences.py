@@ -10,18 +10,26 @@ from jax import Array, lax
 from jaxlbs.core.scans import FEW, dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
+_CACHED_VALUES = 2**14  # beyond this, the CPU is quicker with one output at a time
 
 
 def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple[tuple, Any]:
     """``jacrev`` of a vector with auxiliary output, in blocks so that memory stays bounded."""
     value, pull_back, extra = jax.vjp(function, *inputs, has_aux=True)
     directions = jnp.eye(value.shape[0], dtype=value.dtype)
-    block = max(1, _BLOCK_VALUES // inputs[0].shape[0])
-    if value.shape[0] <= FEW:
+    block = pulled_at_once(inputs[0].shape[0], value.shape[0])
+    if block == 1:
         return lax.map(pull_back, directions), extra
-    if value.shape[0] <= block:
+    if block == value.shape[0]:
         return jax.vmap(pull_back)(directions), extra
     return lax.map(pull_back, directions, batch_size=block), extra
+
+
+def pulled_at_once(rows: int, outputs: int) -> int:
+    """How many outputs `gradients` pulls back together."""
+    if outputs <= FEW or (rows * outputs > _CACHED_VALUES and jax.default_backend() == "cpu"):
+        return 1
+    return max(1, min(outputs, _BLOCK_VALUES // rows))
 
 
 def influence(estimator: Callable[[Array], Array], weights: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jaxlbs.core import Solver
+from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.errors import DataError
 from jaxlbs.execution.pseudo_data import needs_rebuilding
 from jaxlbs.execution.workspace import Workspace
@@ -79,15 +80,16 @@ def solvers(space: Workspace, *, batched: bool) -> tuple[Solver, Solver]:
 
 
 def replicate_bytes(space: Workspace, solver: Solver, outputs: int) -> float:
-    """A generous estimate of the memory that one replicate works in."""
+    """An estimate of the memory that one replicate works in."""
     intervals, rows = space.data.design.start.shape
     size, p = len(space.data.design.stratum), space.data.x.shape[1]
-    values = rows * (intervals * 6 * (p + 2) + 4 * outputs) + 2 * p * p
+    pulled = pulled_at_once(rows, outputs)
+    values = rows * (intervals * (6 * (p + 2) + 10 * pulled) + 4 * outputs) + 2 * p * p
     if needs_rebuilding(space.cohort):
         values += 4 * rows * p * (1 + len(space.data.error.cov))
     if solver.panels:
-        values += (400 if space.dtype == "float32" else 250) * rows * intervals
-        values += 100 * solver.panels**2 * len(space.data.design.stratum_start)
+        values += (150 + 110 * pulled) * rows * intervals
+        values += (50 + 50 * pulled) * solver.panels**2 * len(space.data.design.stratum_start)
     elif space.r > 0:
         values += 4 * intervals * min(rows * size, 2**20)
     return float(values * space.dtype.itemsize)

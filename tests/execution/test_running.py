@@ -11,6 +11,7 @@ from support import ANSWERS, COHORT, NOISE, assert_same, fit
 
 import jaxlbs
 from jaxlbs import core
+from jaxlbs.core import influences
 from jaxlbs.execution import plan, program, runner, workers
 from jaxlbs.execution.precision import precision
 
@@ -87,6 +88,34 @@ class _RecordedError(Exception):
     pass
 
 
+def first_call(monkeypatch, data, terms, model, dtype):
+    """What an accelerator's program would be called with. Nothing is compiled."""
+
+    def stop(*arguments, **options):
+        raise _RecordedError(arguments, options)
+
+    as_on_an_accelerator(monkeypatch)
+    monkeypatch.setattr(runner, "solve_chunk", stop)
+    monkeypatch.setattr(runner, "cold_start", lambda law, design, x, _: (x[0], design.stratum))
+    with pytest.raises(_RecordedError) as caught:
+        fit(data, terms, "weighted", model=model, dtype=dtype, error_var={"w1": 0.5})
+    return caught.value.args
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["ph", "po"])
+def test_the_program_fits_its_memory_budget(monkeypatch, model):
+    extra = np.random.default_rng(1).normal(size=(10, 4000))
+    data = jaxlbs.simulate(4000).assign(**{f"w{j + 3}": column for j, column in enumerate(extra)})
+    monkeypatch.setattr(plan, "device_memory", lambda _: 1e9)
+    monkeypatch.setattr(influences, "_CACHED_VALUES", np.inf)
+    terms = [f"w{j + 1}" for j in range(12)]
+    arguments, options = first_call(monkeypatch, data, terms, model, "float64")
+    with precision("float64"):
+        compiled = program.solve_chunk.__wrapped__.lower(*arguments, **options).compile()
+    assert 1e8 < compiled.memory_analysis().temp_size_in_bytes < 1e9
+
+
 @pytest.mark.parametrize(
     ("model", "dtype", "n"),
     [
@@ -97,22 +126,7 @@ class _RecordedError(Exception):
     ],
 )
 def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, dtype, n):
-    def stop(*arguments, **options):
-        raise _RecordedError(arguments, options)
-
-    as_on_an_accelerator(monkeypatch)
-    monkeypatch.setattr(runner, "solve_chunk", stop)
-    monkeypatch.setattr(runner, "cold_start", lambda law, design, x, _: (x[0], design.stratum))
-    with pytest.raises(_RecordedError) as caught:
-        fit(
-            jaxlbs.simulate(n),
-            "w1 + w2",
-            "weighted",
-            model=model,
-            dtype=dtype,
-            error_var={"w1": 0.5},
-        )
-    arguments, options = caught.value.args
+    arguments, options = first_call(monkeypatch, jaxlbs.simulate(n), "w1 + w2", model, dtype)
     platforms = ["cuda", "tpu"] if dtype == "float32" else ["cuda"]
     with precision(dtype):
         text = jax.export.export(program.solve_chunk.__wrapped__, platforms=platforms)(
