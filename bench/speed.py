@@ -18,6 +18,7 @@ import warnings
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -159,7 +160,7 @@ class Benchmark:
         return replace(Job(model, draws=8, repeats=1) if self.quick else Job(model), **changes)
 
     def large(self, model: str, n: int, draws: int = 4, repeats: int = 3, **changes) -> Job:
-        """A fit with the weighted estimator on the stationary design."""
+        """A fit on the stationary design, by default with the weighted estimator."""
         if self.quick:
             n, repeats = max(n // 100, 500), min(repeats, 1)
         job = Job(model, n, design="stationary", sampling="length-biased")
@@ -251,7 +252,11 @@ class Benchmark:
         )
 
     def scale(self) -> None:
-        pairs = [(self.large(model, 10_000), self.large(model, 100_000)) for model in MODELS]
+        pairs = [
+            [self.large(model, n, sampling=sampling) for n in (10_000, 100_000)]
+            for model in MODELS
+            for sampling in ("length-biased", "left-truncated")
+        ]
         targets = {}
         for small, big in pairs:
             ratio = measure(big)["warm"] / measure(small)["warm"]
@@ -260,7 +265,7 @@ class Benchmark:
         for job in biggest:
             targets[job] = self.verdict("< 4 GB", measure(job)["peak"] < 4 * GB)
         wide = [self.large(model, 2_000, draws=20, repeats=1, p=50) for model in MODELS]
-        self.times("Scale", [*pairs[0], *pairs[1], *biggest, *wide], targets)
+        self.times("Scale", [*chain(*pairs), *biggest, *wide], targets)
 
     def memory(self) -> None:
         sizes = (10, 1_000) if self.quick else (1_000, 100_000)

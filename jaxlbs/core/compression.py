@@ -65,7 +65,7 @@ def compressed_kernel(
     later = jnp.triu(jnp.ones((panels, panels), dtype))
 
     def partial_runs(weighted: Array) -> Array:
-        each = jnp.broadcast_to(weighted[None], cuts.run.shape).ravel()
+        each = jnp.concatenate([weighted.ravel()] * len(cuts.run))
         parts = _at_nodes(each) * cell(part_score[:, None], grid[None])
         start, stop = cuts.start.ravel(), cuts.stop.ravel()
         return interval_sums(by_run, start, stop, parts, compensated=compensated)

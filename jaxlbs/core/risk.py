@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs.core.designs import Censoring, Design
-from jaxlbs.core.scans import along_rows, following, previous, recurrence, split_for_summing
+from jaxlbs.core.scans import (
+    along_rows,
+    following,
+    previous,
+    recurrence,
+    split_for_summing,
+    sum_rows,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -142,7 +149,7 @@ def subject_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
         total.at[edge].get(mode="fill", fill_value=0)
         for edge in _edges(risk, risk.start, risk.stop)
     )
-    return jnp.sum(risk.weight * (last - before if risk.delayed else last), axis=0)
+    return sum_rows(risk.weight * (last - before if risk.delayed else last))
 
 
 def rounding_error(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
