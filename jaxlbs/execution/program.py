@@ -14,7 +14,6 @@ from jaxlbs import core
 from jaxlbs.core.conditional import conditional_transformation
 from jaxlbs.core.influences import gradients
 from jaxlbs.core.scans import along_rows, dot
-from jaxlbs.execution.ordering import Order
 from jaxlbs.execution.store import stored
 from jaxlbs.execution.workspace import Data
 
@@ -73,34 +72,13 @@ def solve_chunk(
     everywhere: NamedSharding | None = None,
 ) -> tuple[tuple[Array, ...], dict[str, Array]]:
     """The fields of every solution, and each level's sums over the wanted that were solved."""
-    order = data.order
-    if order is not None:
-        data, chunk = _sorted(order, data, chunk)
     level = functools.partial(_solve_level, data, held, task=task, solver=solver)
     if chunk.extension is None:
         solutions, sums = _vmap(level, _BY_LEVEL, chunk)
     else:
         solutions, sums = _in_turn(level, chunk)
-    if order is not None and task.influence:
-        sums["influence"] = order.restore(sums["influence"], -1)
     output = tuple(solutions), sums
     return output if everywhere is None else lax.with_sharding_constraint(output, everywhere)
-
-
-def _sorted(order: Order, data: Data, chunk: Chunk) -> tuple[Data, Chunk]:
-    sort = order.sort
-    return data._replace(
-        design=order.sort_design(data.design),
-        x=sort(data.x),
-        weights=sort(data.weights),
-        error=data.error._replace(row_scale=sort(data.error.row_scale)),
-        cluster=sort(data.cluster),
-    ), chunk._replace(
-        normals=sort(chunk.normals, 1),
-        weights=sort(chunk.weights, 1),
-        rebuilt=sort(chunk.rebuilt, 2),
-        rebuilt_slope=sort(chunk.rebuilt_slope, 2),
-    )
 
 
 def _in_turn(level: Callable[[Chunk], Output], chunk: Chunk) -> Output:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.core.designs import FROM_ONSET, Kind
 from jaxlbs.core.laws import Law
-from jaxlbs.execution.ordering import Order, by_exit
 from jaxlbs.inputs.cohort import Cohort, Floats
 
 
@@ -23,7 +22,6 @@ class Data(NamedTuple):
     weights: NDArray
     error: core.MeasurementError
     cluster: Any  # codes by row, or None
-    order: Order | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +96,6 @@ def workspace(
         _pad(cohort.weights / cohort.weights.mean(), rows),
         core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]
         None if cohort.cluster is None else _pad(cohort.cluster.astype(np.int32), rows),
-        by_exit(padded),
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
     return Workspace(cohort, r, data, centre, basis, design.times, design.stratum, memory, progress)
