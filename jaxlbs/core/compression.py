@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlbs.core.kernels import Cell, Kernel
-from jaxlbs.core.risk import RiskSets, interval_sums
+from jaxlbs.core.risk import RiskSets, add_changes, interval_sums, sum_changes
 from jaxlbs.core.scans import dot, previous
 
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
@@ -26,6 +26,9 @@ MAX_PANEL_WIDTH = 1.35
 NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 0 to 1
 _OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
 _NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
+
+_UNCACHED_ROWS = 2**15
+_BLOCK_ROWS = 2**11
 
 
 class _Cuts(NamedTuple):
@@ -36,6 +39,16 @@ class _Cuts(NamedTuple):
     run: Array
     last_whole: Array  # (intervals, n) out of range if no run is covered whole
     before_whole: Array | None  # None if every interval begins with its stratum
+
+
+class _Rows(NamedTuple):
+    """What a column's sums need of the subjects, who lie along the last axis."""
+
+    values: Array  # (intervals, n) weighted
+    part_score: Array  # (parts, intervals, n) η plus the lowest H of the partial run's panel
+    panel: Array  # (n,) that of η
+    place: Array  # (n,) within it
+    cuts: _Cuts
 
 
 def compressed_kernel(
@@ -56,7 +69,9 @@ def compressed_kernel(
     level_place -= (run - offset).astype(dtype)
     cuts = _cut(risk, run, panels)
     by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
-    part_score = (score[None, None] + level_low + width * (cuts.run % panels).astype(dtype)).ravel()
+    part_score = score[None, None] + level_low + width * (cuts.run % panels).astype(dtype)
+    # Entries double the values at the nodes, and on the CPU it then pays to keep them in the cache.
+    in_blocks = risk.delayed and len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
 
     # A cell depends on its two panels through their sum alone. Those past the top are never used.
     corners = score_low + level_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
@@ -64,28 +79,30 @@ def compressed_kernel(
     whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
     later = jnp.triu(jnp.ones((panels, panels), dtype))
 
-    def partial_runs(weighted: Array) -> Array:
-        each = jnp.concatenate([weighted.ravel()] * len(cuts.run))
-        parts = _at_nodes(each) * cell(part_score[:, None], grid[None])
-        start, stop = cuts.start.ravel(), cuts.stop.ravel()
-        return interval_sums(by_run, start, stop, parts, compensated=compensated)
+    def parts(rows: _Rows) -> tuple[Array, Array, Array]:
+        """The start and stop of each partial run, and its values at the nodes."""
+        each = jnp.concatenate([rows.values.ravel()] * len(rows.cuts.run))
+        values = _at_nodes(each) * cell(rows.part_score.reshape(-1, 1), grid[None])
+        return rows.cuts.start.ravel(), rows.cuts.stop.ravel(), values
 
-    def slot(run: Array) -> Array:
-        return (run * panels + score_panel[None]).ravel()
-
-    def whole_runs(weighted: Array) -> Array:
-        place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
-        moments = _at_nodes(weighted.ravel()) * lagrange_weights(place)
-        table = jnp.zeros((runs * panels, nodes), dtype)
-        table = table.at[slot(cuts.last_whole)].add(moments, mode="drop")
-        if cuts.before_whole is not None:
-            table = table.at[slot(cuts.before_whole)].subtract(moments, mode="drop")
-        table = dot(later, table.reshape(risk.strata, panels, -1))
-        return dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
+    def add_block(totals: tuple[Array, Array], rows: _Rows) -> tuple[tuple[Array, Array], None]:
+        change, table = totals
+        return (add_changes(by_run, change, *parts(rows)), _add_moments(table, rows, panels)), None
 
     def column(values: Array) -> Array:
-        weighted = risk.weight * values[None]
-        sums = partial_runs(weighted) + whole_runs(weighted).at[run].get(mode="clip")
+        rows = _Rows(risk.weight * values[None], part_score, score_panel, score_place, cuts)
+        table = jnp.zeros((runs * panels, nodes), dtype)
+        if in_blocks:
+            empty = jnp.zeros((len(levels), nodes), dtype), table
+            blocks = jax.tree.map(_blocks, rows)
+            change, table = lax.scan(jax.checkpoint(add_block), empty, blocks)[0]
+            sums = sum_changes(by_run, change)
+        else:
+            table = _add_moments(table, rows, panels)
+            sums = interval_sums(by_run, *parts(rows), compensated=compensated)
+        table = dot(later, table.reshape(risk.strata, panels, -1))
+        whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
+        sums += whole.at[run].get(mode="clip")
         return jnp.where(risk.started, _over_nodes(lagrange_weights(level_place) * sums), 0)
 
     def apply(values: Array) -> Array:
@@ -128,6 +145,26 @@ def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
         last_whole=jnp.where(covers, last - 1, runs),
         before_whole=jnp.where(covers, first, runs),
     )
+
+
+def _add_moments(table: Array, rows: _Rows, panels: int) -> Array:
+    """Each interval's moments, added at its last whole run and taken away before its first."""
+
+    def slot(run: Array) -> Array:
+        return (run * panels + rows.panel[None]).ravel()
+
+    place = jnp.broadcast_to(rows.place[None], rows.values.shape).ravel()
+    moments = _at_nodes(rows.values.ravel()) * lagrange_weights(place)
+    table = table.at[slot(rows.cuts.last_whole)].add(moments, mode="drop")
+    if rows.cuts.before_whole is None:
+        return table
+    return table.at[slot(rows.cuts.before_whole)].subtract(moments, mode="drop")
+
+
+def _blocks(values: Array) -> Array:
+    """The last axis cut into blocks along a new first one, and filled up with zeros."""
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK_ROWS)]
+    return jnp.moveaxis(jnp.pad(values, widths).reshape(*values.shape[:-1], -1, _BLOCK_ROWS), -2, 0)
 
 
 def _staggered(table: Array, step: int) -> Array:

@@ -12,7 +12,7 @@ from support import COHORT, arrays
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.core import compression, designs, laws, scans
+from jaxlbs.core import compression, designs, kernels, laws, scans
 from jaxlbs.core.risk import risk_set_sums, risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -113,6 +113,28 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
     assert exact[2] == compressed[2] == core.Status.OK
     np.testing.assert_allclose(compressed[0], exact[0], atol=1e-8, rtol=0)
     np.testing.assert_allclose(compressed[1], exact[1], rtol=1e-8)
+
+
+def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch):
+    monkeypatch.setattr(compression, "_UNCACHED_ROWS", 0)
+    monkeypatch.setattr(compression, "_BLOCK_ROWS", 11)
+    entry, time, event, x = arrays(terms=["x1", "group"])
+    assert len(x) % 11
+    design = core.design("composite", time, event, entry, strata=COHORT["group"].to_numpy())
+    risk = risk_sets(design, jnp.ones(len(x)))
+    levels = jnp.linspace(-6, 4, len(design.times))
+
+    def sums_and_slopes(make, **options):
+        def sums(score, values):
+            return make(lambda s, h: PO.tabulate(s, h)[0], score, levels, risk, **options)(values)
+
+        found, pull_back = jax.vjp(sums, x[:, 0], 1 + x**2)
+        return found, pull_back(jnp.ones_like(found))
+
+    exact = jax.jit(lambda: sums_and_slopes(kernels.exact_kernel))()
+    options = {"panels": 32, "compensated": False}
+    blocked = jax.jit(lambda: sums_and_slopes(compression.compressed_kernel, **options))()
+    chex.assert_trees_all_close(blocked, exact, rtol=1e-9)
 
 
 @pytest.mark.parametrize("r", [1e-6, 1, 50])
