@@ -27,7 +27,7 @@ NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 
 _OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
 _NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
 
-_UNCACHED_ROWS = 2**15
+_UNCACHED_ROWS = 2**15  # beyond this, the CPU is quicker with a block of rows at a time
 _BLOCK_ROWS = 2**11
 
 
@@ -70,8 +70,10 @@ def compressed_kernel(
     cuts = _cut(risk, run, panels)
     by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
     part_score = score[None, None] + level_low + width * (cuts.run % panels).astype(dtype)
-    # Entries double the values at the nodes, and on the CPU it then pays to keep them in the cache.
-    in_blocks = risk.delayed and len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
+    subjects = _Rows(risk.weight, part_score, score_panel, score_place, cuts)
+    in_blocks = len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
+    if in_blocks:
+        subjects = jax.tree.map(_blocks, subjects)
 
     # A cell depends on its two panels through their sum alone. Those past the top are never used.
     corners = score_low + level_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
@@ -90,12 +92,12 @@ def compressed_kernel(
         return (add_changes(by_run, change, *parts(rows)), _add_moments(table, rows, panels)), None
 
     def column(values: Array) -> Array:
-        rows = _Rows(risk.weight * values[None], part_score, score_panel, score_place, cuts)
+        spread = _blocks(values[None]) if in_blocks else values[None]
+        rows = subjects._replace(values=subjects.values * spread)
         table = jnp.zeros((runs * panels, nodes), dtype)
         if in_blocks:
             empty = jnp.zeros((len(levels), nodes), dtype), table
-            blocks = jax.tree.map(_blocks, rows)
-            change, table = lax.scan(jax.checkpoint(add_block), empty, blocks)[0]
+            change, table = lax.scan(jax.checkpoint(add_block), empty, rows)[0]
             sums = sum_changes(by_run, change)
         else:
             table = _add_moments(table, rows, panels)

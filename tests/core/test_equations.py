@@ -115,12 +115,13 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
     np.testing.assert_allclose(compressed[1], exact[1], rtol=1e-8)
 
 
-def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch):
+@pytest.mark.parametrize("kind", ["weighted", "composite"])
+def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch, kind):
     monkeypatch.setattr(compression, "_UNCACHED_ROWS", 0)
     monkeypatch.setattr(compression, "_BLOCK_ROWS", 11)
     entry, time, event, x = arrays(terms=["x1", "group"])
     assert len(x) % 11
-    design = core.design("composite", time, event, entry, strata=COHORT["group"].to_numpy())
+    design = as_fitted(kind, time, event, entry, strata=COHORT["group"].to_numpy())
     risk = risk_sets(design, jnp.ones(len(x)))
     levels = jnp.linspace(-6, 4, len(design.times))
 
