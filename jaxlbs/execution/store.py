@@ -54,7 +54,7 @@ def stored(jitted: Any) -> Callable[..., Any]:
 @functools.cache
 def _versions() -> tuple:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("core/*.py"), *package.glob("execution/*.py")])
+    files = sorted(package.rglob("*.py"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     return source, jax.__version__, jax.default_backend()
 
