@@ -9,11 +9,8 @@ import functools
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import study_extras
-from study_refits import Setting, refit_block
-from study_scores import check_against_fit, score_block
+import study_parts
 
 import jaxlbs
 
@@ -28,13 +25,6 @@ COHORTS = {
     "variances": 400,
     "transformation": 400,
 }
-GRID = [
-    Setting(estimator, model, censoring)
-    for estimator in study_extras.ESTIMATORS
-    for model in ("ph", "po")
-    for censoring in (0.25, 0.5)
-]
-SKEWED = [Setting("composite", model, 0.25, "skewed") for model in ("ph", "po")]
 MEASURES = ["error", "se", "covered", "width"]
 
 
@@ -48,21 +38,8 @@ def saved(name, make):
     return path
 
 
-def grid(seeds):
-    for setting in GRID + SKEWED:
-        path = saved(
-            f"{setting.name}-{seeds[0]}.npz",
-            lambda draft, setting=setting: np.savez(draft, **refit_block(setting, seeds)),
-        )
-        with np.load(path) as block:
-            yield from score_block(setting, dict(block))
-
-
 def write_records(part, seeds, path):
-    if part == "grid":
-        rows = list(grid(seeds))
-    else:
-        rows = [row for seed in seeds for row in getattr(study_extras, part)(seed)]
+    rows = [row for seed in seeds for row in getattr(study_parts, part)(seed)]
     pd.DataFrame(rows).to_csv(path, index=False, float_format="%.7g")
 
 
@@ -107,10 +84,6 @@ def main():
     for folder in (RUNS, RESULTS):
         folder.mkdir(parents=True, exist_ok=True)
     for part in arguments.parts or COHORTS:
-        if part == "grid":
-            for setting in (Setting("composite", model, 0.5) for model in ("ph", "po")):
-                with study_extras.narrow_chunks(setting.model):
-                    check_against_fit(setting)
         run(part, arguments.cohorts or COHORTS[part])
 
 

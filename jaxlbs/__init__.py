@@ -9,7 +9,7 @@ from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 if TYPE_CHECKING:
     from jaxlbs import core, datasets
     from jaxlbs.fitting import fit
-    from jaxlbs.results.fit import Fit
+    from jaxlbs.result import Fit
     from jaxlbs.sensitivity_analysis import sensitivity
     from jaxlbs.simulation import simulate
 
@@ -29,7 +29,7 @@ __all__ = [
 # Loaded on first use, so that `jaxlbs --help` does not wait for JAX or pandas.
 _HOMES = {
     "fit": "fitting",
-    "Fit": "results.fit",
+    "Fit": "result",
     "sensitivity": "sensitivity_analysis",
     "simulate": "simulation",
 }

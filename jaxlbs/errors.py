@@ -1,5 +1,8 @@
 """The exceptions and the warning that jaxlbs raises."""
 
+import sys
+import warnings
+
 
 class DataError(ValueError):
     """The data or the options cannot be used. The message names the cause and the cure."""
@@ -10,4 +13,13 @@ class ConvergenceError(RuntimeError):
 
 
 class FitWarning(UserWarning):
-    """A doubt about a fit. Each one also stands in the printed report."""
+    """A reason to distrust a result. Each one also stands in the printed report."""
+
+
+def warn(*messages: str) -> None:
+    """Give each as a `FitWarning`, from the caller's line that led into the package."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlbs."):
+        frame, depth = frame.f_back, depth + 1
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=depth)

@@ -1,75 +1,41 @@
 """`fit`: the way in, for Python and for the command line."""
 
-import os
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from jaxlbs.core.simulation_extrapolation import ZETAS
-from jaxlbs.errors import DataError, FitWarning
+from jaxlbs import corrections
+from jaxlbs.diagnostics.warnings import checked
+from jaxlbs.errors import warn
 from jaxlbs.execution.precision import default_dtype
-from jaxlbs.execution.pseudo_data import needs_rebuilding
-from jaxlbs.inputs.cohort import Cohort, Sampling
 from jaxlbs.inputs.prepare import prepare
-from jaxlbs.options import (
-    Correction,
-    Estimator,
-    Extrapolant,
-    Model,
-    Options,
-    Precision,
-    Variance,
-    levels,
-    model_parameter,
-)
-from jaxlbs.results.analysis import analyse
-from jaxlbs.results.fit import Fit, assemble
+from jaxlbs.options import Options
+from jaxlbs.result import Fit
 
-_DRAWS = 500
+Fields = ParamSpec("Fields")
 
 
-def fit(
-    data: Any,
-    covariates: str | Sequence[str],
-    *,
-    time: str,
-    event: str | None = None,
-    entry: str | None = None,
-    model: Model | float = "ph",
-    sampling: Sampling | None = None,
-    estimator: Estimator | None = None,
-    weights: str | None = None,
-    cluster: str | None = None,
-    strata: str | None = None,
-    error_var: Mapping[str, float] | None = None,
-    error_cov: Any = None,
-    reliability: Mapping[str, float] | None = None,
-    repeats: Mapping[str, Sequence[str]] | None = None,
-    error_sd: Mapping[str, str] | None = None,
-    validation: Mapping[str, str] | None = None,
-    validation_data: Any = None,
-    misclassification: Mapping[str, Any] | None = None,
-    correction: Correction = "simex",
-    draws: int | None = None,
-    zetas: Sequence[float] = ZETAS,
-    extrapolant: Extrapolant = "quadratic",
-    seed: int = 0,
-    noise: ArrayLike | None = None,
-    variance: Variance = "sandwich",
-    resamples: int = 200,
-    event_value: Any = None,
-    onset: str | None = None,
-    date_order: str | None = None,
-    time_from_entry: bool = False,
-    origin: float | None = None,
-    read: Mapping[str, Any] | None = None,
-    dtype: Precision | None = None,
-    memory: float | None = None,
-    progress: bool | None = None,
-) -> Fit:
+def _takes(
+    record: Callable[Fields, Options],
+) -> Callable[..., Callable[Concatenate[Any, Fields], Fit]]:
+    """Let a function of the data and the record be called with the record's fields."""
+
+    def decorate(function: Callable[[Any, Options], Fit]) -> Any:
+        @functools.wraps(function)
+        def call(data: Any, *arguments: Any, **named: Any) -> Fit:
+            return function(data, record(*arguments, **named))
+
+        own, fields = inspect.signature(function), inspect.signature(record).parameters.values()
+        vars(call)["__signature__"] = own.replace(parameters=[own.parameters["data"], *fields])
+        return call
+
+    return decorate
+
+
+@_takes(Options)
+def fit(data: Any, options: Options) -> Fit:
     """Fit ``H(T) = -x'β + ε`` to a cohort, correcting for any measurement error that is stated.
 
     Args:
@@ -95,13 +61,14 @@ def fit(
         validation_data: An external sample that holds those pairs of columns.
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
         correction: ``"simex"``, or under PH ``"conditional-score"``.
-        draws: SIMEX draws at each level: 500, or as many as ``noise`` holds.
-        zetas: The levels of added error. The level 0 is always included.
+        draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds.
+        zetas: The amounts of added error. The amount 0 is always included.
         extrapolant: ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"rational"``, ``"auto"``, or a
             JAX function from (zetas, one coefficient's values) to the value at -1.
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
-        variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``.
+        variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``. By
+            default the sandwich, or with the extrapolant ``"auto"`` the small-sample one.
         resamples: The number of bootstrap resamples.
         event_value: The value of ``event`` that marks an event, where that is not clear.
         onset: The column of onset dates. ``time`` and ``entry`` are then dates too.
@@ -124,56 +91,7 @@ def fit(
         >>> list(fit.coef.index)
         ['x1', 'x2']
     """
-    settings = {name: value for name, value in locals().items() if name != "data"}
-    if draws is None:
-        draws = _DRAWS if noise is None else (np.shape(noise) or (1,))[0]
-    options = Options(
-        r=model_parameter(model),
-        estimator=estimator,
-        correction=correction,
-        draws=draws,
-        zetas=levels(zetas),
-        extrapolant=extrapolant,
-        seed=seed,
-        variance=variance,
-        resamples=resamples,
-        dtype=default_dtype() if dtype is None else getattr(dtype, "__name__", str(dtype)),  # type: ignore[arg-type]
-        memory=memory,
-        progress=progress,
-    )
-    for_input = settings.keys() - vars(options).keys() - {"model"}
-    cohort = prepare(data, **{name: settings[name] for name in for_input})
-    _check_combination(cohort, options)
-    paths = (source for source in (data, validation_data) if isinstance(source, str | os.PathLike))
-    settings["files"] = [p if p == "-" else os.path.abspath(os.path.expanduser(p)) for p in paths]
-    result = assemble(*analyse(cohort, options), settings)
-    for doubt in result.warnings:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
-    return result
-
-
-def _check_combination(cohort: Cohort, options: Options) -> None:
-    """Options that the cohort rules out are refused, never ignored."""
-    noise = cohort.additive.noise if cohort.additive else None
-    conditional = options.correction == "conditional-score"
-    if options.estimator is not None and cohort.sampling != "length-biased":
-        raise DataError(
-            f"`estimator` applies to length-biased sampling only, and this is {cohort.sampling}. "
-            "Leave it out, or change `sampling`."
-        )
-    if options.estimator in ("composite", "as-printed") and cohort.entry is None:
-        raise DataError(f"The {options.estimator} estimator needs `entry`. Use 'weighted'.")
-    if not (cohort.additive or cohort.misclassified) and (
-        conditional or options.variance == "jackknife"
-    ):
-        asked = "correction 'conditional-score'" if conditional else "variance 'jackknife'"
-        raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
-    if conditional and (needs_rebuilding(cohort) or noise is not None):
-        raise DataError(
-            "The conditional score takes no `noise`, no misclassification, and no error-prone "
-            "variable inside a transform or an interaction. Use correction 'simex'."
-        )
-    if noise is not None and len(noise) != options.draws:
-        raise DataError(
-            f"`noise` holds {len(noise)} draws but `draws` is {options.draws}. Leave `draws` out."
-        )
+    options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
+    state = checked(corrections.fit(*prepare(data, options)))
+    warn(*state.warnings)
+    return Fit(state)

@@ -1,79 +1,126 @@
-"""The options of a fit that do not describe the data, checked."""
+"""Every setting of a fit, in one frozen record."""
 
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Literal, get_args
 
+from jaxlbs.constants import ZETAS, Sampling
 from jaxlbs.errors import DataError
 
 Model = Literal["ph", "po"]
 Estimator = Literal["weighted", "composite", "as-printed"]
-Correction = Literal["simex", "conditional-score"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
 Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 
+ROLES = ("time", "event", "entry", "onset", "weights", "cluster", "strata")
+ERROR_OPTIONS = (
+    *("error_var", "error_cov", "reliability", "repeats", "error_sd", "validation"),
+    "misclassification",
+)
 MAX_DRAWS = 10_000_000
-MAX_LEVELS = 100
+MAX_ZETAS = 100
 MAX_RESAMPLES = 100_000
-_LEVELS_NEEDED = {"linear": 2, "quadratic": 3, "cubic": 4, "rational": 3, "auto": 3}
+MAX_SEED = 2**64 - 1
+_DRAWS = 500
+_UNSET: Any = None
+_ZETAS_NEEDED = {"linear": 2, "quadratic": 3, "cubic": 4, "rational": 3, "auto": 3}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Options:
-    r: float
-    estimator: Estimator | None
-    correction: Correction
-    draws: int
-    zetas: tuple[float, ...]
-    extrapolant: Extrapolant
-    seed: int
-    variance: Variance
-    resamples: int
-    dtype: Precision
-    memory: float | None  # in GB
-    progress: bool | None
+    """The arguments of `jaxlbs.fit`, which explains them.
+
+    Reading the data settles them: defaults are filled in, values become plain, and
+    ``validation_data`` and ``noise`` pass into the cohort.
+    """
+
+    covariates: str | Sequence[str]
+    _: dataclasses.KW_ONLY
+    time: str
+    event: str | None = None
+    entry: str | None = None
+    model: Model | float = "ph"
+    sampling: Sampling | None = None
+    estimator: Estimator | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    error_var: Mapping[str, float] | None = None
+    error_cov: Any = None
+    reliability: Mapping[str, float] | None = None
+    repeats: Mapping[str, Sequence[str]] | None = None
+    error_sd: Mapping[str, str] | None = None
+    validation: Mapping[str, str] | None = None
+    validation_data: Any = None
+    misclassification: Mapping[str, Any] | None = None
+    correction: str = "simex"
+    draws: int = _UNSET
+    zetas: Sequence[float] = ZETAS
+    extrapolant: Extrapolant = "quadratic"
+    seed: int = 0
+    noise: Any = None
+    variance: Variance | None = None
+    resamples: int = 200
+    event_value: Any = None
+    onset: str | None = None
+    date_order: str | None = None
+    time_from_entry: bool = False
+    origin: float | None = None
+    read: Mapping[str, Any] | None = None
+    dtype: str = _UNSET
+    memory: float | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.estimator is not None:
-            check_choice("estimator", self.estimator, Estimator)
-        check_choice("correction", self.correction, Correction)
-        check_choice("variance", self.variance, Variance)
-        check_choice("dtype", self.dtype, Precision)
-        _check_count("draws", self.draws, 1, MAX_DRAWS)
-        _check_count("seed", self.seed, 0, 2**64 - 1)
-        _check_count("resamples", self.resamples, 20, MAX_RESAMPLES)
+        draws, dtype = self.draws, self.dtype
+        if draws is None:
+            draws = len(self.noise) if isinstance(self.noise, Sized) else _DRAWS
+        dtype = dtype if dtype is None else getattr(dtype, "__name__", str(dtype))
+        plain = {
+            "dtype": dtype,
+            "model": model_parameter(self.model),
+            "zetas": _ordered_zetas(self.zetas),
+            "draws": whole_number("draws", draws, 1, MAX_DRAWS),
+            "seed": whole_number("seed", self.seed, 0, MAX_SEED),
+            "resamples": whole_number("resamples", self.resamples, 20, MAX_RESAMPLES),
+        }
+        vars(self).update(plain)
+        for name, kind in {
+            "estimator": Estimator,
+            "variance": Variance,
+            "dtype": Precision,
+        }.items():
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), get_args(kind))
         if self.memory is not None and not (_is_number(self.memory) and self.memory > 0):
             raise DataError(f"`memory` is a positive number of GB, not {self.memory!r}.")
         needed = 2
         if not callable(self.extrapolant):
-            check_choice("extrapolant", self.extrapolant, ExtrapolantName)
-            needed = _LEVELS_NEEDED[self.extrapolant]
+            check_choice("extrapolant", self.extrapolant, get_args(ExtrapolantName))
+            needed = _ZETAS_NEEDED[self.extrapolant]
         if len(self.zetas) < needed:
             raise DataError(
                 f"This extrapolant needs at least {needed} levels in `zetas`, 0 included; there "
                 f"are {len(self.zetas)}. Add levels, or choose a simpler extrapolant."
             )
-        if self.correction == "conditional-score" and self.r > 0:
-            raise DataError(
-                "The conditional score exists for proportional hazards only. Use model 'ph', or "
-                "correction 'simex'."
-            )
-        if self.variance == "jackknife" and (self.correction != "simex" or self.draws < 2):
-            raise DataError(
-                "The jackknife variance comes from the spread of SIMEX replicates, so it needs "
-                "correction 'simex' and at least 2 draws. Use variance 'sandwich' or 'bootstrap'."
-            )
+
+    @property
+    def states_error(self) -> bool:
+        return any(getattr(self, way) is not None for way in ERROR_OPTIONS)
+
+    @property
+    def r(self) -> float:
+        """The model, as a member of the logarithmic family."""
+        return float(self.model)
 
 
-def check_choice(name: str, value: object, choices: object) -> None:
-    """``choices`` is a ``Literal`` type."""
-    if not (isinstance(value, str) and value in get_args(choices)):
-        listed = ", ".join(map(repr, get_args(choices)))
-        raise DataError(f"`{name}` must be one of {listed}, not {value!r}.")
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise DataError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_level(level: float) -> None:
@@ -90,13 +137,13 @@ def model_parameter(model: object) -> float:
     raise DataError(f"`model` must be 'ph', 'po' or a number r >= 0, not {model!r}.")
 
 
-def levels(zetas: Iterable[float]) -> tuple[float, ...]:
-    """The levels in order. The naive fit, at 0, is always the first."""
+def _ordered_zetas(zetas: Iterable[float]) -> tuple[float, ...]:
+    """The naive fit, at 0, is always the first."""
     given = list(zetas) if isinstance(zetas, Iterable) else [None]
     if not all(_is_number(zeta) and zeta is not None and zeta >= 0 for zeta in given):
         raise DataError(f"`zetas` must be a list of numbers of at least 0, not {zetas!r}.")
-    if len(set(given)) < len(given) or len(given) > MAX_LEVELS:
-        raise DataError(f"`zetas` must list at most {MAX_LEVELS} levels, each of them once.")
+    if len(set(given)) < len(given) or len(given) > MAX_ZETAS:
+        raise DataError(f"`zetas` must list at most {MAX_ZETAS} levels, each of them once.")
     return tuple(sorted({0.0, *(float(zeta or 0) for zeta in given)}))
 
 
@@ -104,8 +151,9 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _check_count(name: str, value: object, low: int, high: int) -> None:
+def whole_number(name: str, value: object, low: int, high: int) -> int:
     if not (
         isinstance(value, numbers.Integral) and _is_number(value) and low <= int(value) <= high
     ):
         raise DataError(f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)

@@ -6,14 +6,10 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxlbs.arrays import Floats
 from jaxlbs.errors import DataError
 from jaxlbs.options import model_parameter
-
-__all__ = ["simulate"]
-
-Floats = NDArray[np.float64]
 
 _COVARIANCE = np.array([[4.0, 0.7], [0.7, 3.0]])
 _H_MULTIPLIER = {"stationary": 6.0, "paper": 1.0}

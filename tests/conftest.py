@@ -1,8 +1,11 @@
+import json
 import os
 import tempfile
 
 import jax
+import numpy as np
 import pytest
+from support import ANSWERS, COHORT, DATA, NOISE, fit
 
 # Compiling is most of the suite's time. The workers of one run share what they compile.
 os.environ.setdefault("JAXLBS_TEST_CACHE", tempfile.mkdtemp(prefix="jaxlbs-tests-"))
@@ -18,3 +21,41 @@ def x64():
 
     with precision("float64"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+# Fits that tests share, since each new kind of fit costs seconds of compiling.
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The reference cohort with the columns that survival-answers.R adds, and row labels."""
+    i = np.arange(len(COHORT))
+    extended = COHORT.assign(weight=0.5 + i * 7 % 11 / 4, family=i * 5 % 31, site=1 * (i % 3 == 0))
+    return extended.set_axis([f"s{number}" for number in i[::-1]])
+
+
+@pytest.fixture(scope="session")
+def from_r():
+    return json.loads((DATA / "survival-answers.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def fit_case(data):
+    """The left-truncated PH fit of one of R's cases."""
+    named = {"weights": "weight", "cluster": "family", "strata": "site"}
+    return lambda case: fit(data, **{key: named[key] for key in named if case in (key, "all")})
+
+
+@pytest.fixture(scope="session")
+def plain(fit_case):
+    return fit_case("plain")
+
+
+@pytest.fixture(scope="session")
+def odds(data):
+    return fit(data, design="weighted", model="po", weights="weight")
+
+
+@pytest.fixture(scope="session")
+def corrected(data):
+    return fit(data, error_var=ANSWERS["error_var"], zetas=ANSWERS["zetas"], noise=NOISE)

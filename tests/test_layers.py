@@ -1,24 +1,37 @@
-"""Imports point one way."""
+"""Imports point the way that data flows, and no file leads back to itself."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxlbs"
-LEAVES = {"errors", "ties", "options", "_version"}
-MAY_IMPORT = {
-    "core": {"ties"},
-    "inputs": LEAVES,
-    "execution": LEAVES | {"core", "inputs"},
-    "results": LEAVES | {"core", "inputs", "execution"},
-    **dict.fromkeys(LEAVES, frozenset({"errors"})),
-}
+LAYERS = [
+    {"_version", "arrays", "constants", "errors", "memo", "ties"},
+    {"options", "wording"},
+    {"core", "inputs", "simulation", "datasets"},
+    {"risk_sets"},
+    {"execution", "inference"},
+    {"state"},
+    {"corrections"},
+    {"prediction", "diagnostics"},
+    {"reporting"},
+    {"result"},
+    {"fitting"},
+    {"sensitivity_analysis"},
+    {"__init__"},
+    {"cli"},
+    {"__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 FORBIDDEN = {
     "core": {"pandas", "formulaic", "matplotlib", "scipy"},
     "inputs": {"jax", "matplotlib"},
     "execution": {"formulaic", "matplotlib"},
 }
+FILES = sorted(PACKAGE.rglob("*.py"))
 
 
 def imports(path):
@@ -30,18 +43,39 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", sorted(MAY_IMPORT))
-def test_a_layer_imports_only_from_below(layer):
-    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+def imported_files(path):
+    """The package's own files that this one imports, wherever in it and under whatever guard."""
+    for name in imports(path):
+        if name[0] == "jaxlbs":
+            stems = [PACKAGE.joinpath(*name[1:end]) for end in (None, -1)]
+            found = [file for s in stems for file in (s.with_suffix(".py"), s / "__init__.py")]
+            yield next(file for file in found if file in FILES)
+
+
+def layer(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+@pytest.mark.parametrize("name", sorted(RANK))
+def test_a_layer_imports_only_from_below(name):
+    files = [path for path in FILES if layer(path) == name]
     assert files
     for path in files:
-        for name in imports(path):
-            assert name[0] not in FORBIDDEN.get(layer, ()), path
-            if name[0] == "jaxlbs":
-                assert len(name) > 1, path
-                assert name[1] in MAY_IMPORT[layer] | {layer}, (path, name)
+        assert not {parts[0] for parts in imports(path)} & FORBIDDEN.get(name, set()), path
+        for other in imported_files(path):
+            assert layer(other) == name or RANK[layer(other)] < RANK[name], (path, other)
+
+
+def test_every_file_has_a_layer_and_none_is_in_a_circle():
+    assert set(map(layer, FILES)) == set(RANK)
+    graphlib.TopologicalSorter({path: set(imported_files(path)) for path in FILES}).prepare()
 
 
 def test_jaxopt_is_confined_to_one_file():
-    users = [p.name for p in PACKAGE.rglob("*.py") if any(n[0] == "jaxopt" for n in imports(p))]
-    assert users == ["damping.py"]
+    assert [p.name for p in FILES if any(n[0] == "jaxopt" for n in imports(p))] == ["damping.py"]
+
+
+def test_only_the_corrections_know_which_is_in_use():
+    asks = re.compile(r"\.correction\b|\.details\b|CORRECTIONS|is_simex")
+    outside = (path for path in FILES if layer(path) != "corrections")
+    assert [p.name for p in outside if asks.search(p.read_text("utf-8"))] == []

@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.columns import numbers
-from jaxlbs.inputs.delimited import read_delimited
-from jaxlbs.inputs.layout import Wanted
+from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.readers.delimited import read_delimited
+from jaxlbs.inputs.readers.layout import Wanted
 
 
 class _EveryColumn(Wanted):

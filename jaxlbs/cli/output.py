@@ -7,11 +7,11 @@ from typing import Any
 
 from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import Section, own_table, sections
-from jaxlbs.errors import FitWarning
-from jaxlbs.results.fit import Fit
-from jaxlbs.results.presentation import markup, page
-from jaxlbs.results.presentation.tables import frame_text, records
-from jaxlbs.results.presentation.writing import csv_text, write
+from jaxlbs.errors import FitWarning, warn
+from jaxlbs.reporting import markup, page
+from jaxlbs.reporting.tables import frame_text, records
+from jaxlbs.reporting.writing import csv_text, write
+from jaxlbs.result import Fit
 
 
 def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:
@@ -19,30 +19,29 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         further = list(sections(fit, request))
-    doubts = list(dict.fromkeys(str(warning.message) for warning in caught))
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=1)
+    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+    warn(*messages)
 
     files, made = {}, {section.key: section.table for section in further}
     for name, path in request.table or ():
         table = own_table(fit, name, request.level)
         files[path] = csv_text(made[name] if table is None else table)
     if request.report is not None:
-        files[request.report] = page.report(fit, _html(further, doubts))
+        files[request.report] = page.report(fit._state, _html(further, messages))
     for path, text in files.items():
         write(path, text, inputs)
 
     if as_json:
-        return json.dumps(_content(fit, further, doubts))
+        return json.dumps(_content(fit, further, messages))
     parts = [str(fit), *(f"{part.title}\n{frame_text(part.table)}" for part in further)]
-    if doubts:
-        parts.append("\n  - ".join(["Warnings about the further results", *doubts]))
+    if messages:
+        parts.append("\n  - ".join(["Warnings about the further results", *messages]))
     return "\n\n".join(parts)
 
 
-def _content(fit: Fit, further: list[Section], doubts: list[str]) -> dict[str, Any]:
+def _content(fit: Fit, further: list[Section], messages: list[str]) -> dict[str, Any]:
     content = fit.to_dict()
-    content["warnings"] += doubts
+    content["warnings"] += messages
     for section in further:
         rows = records(section.table)
         if section.test is None:
@@ -52,11 +51,11 @@ def _content(fit: Fit, further: list[Section], doubts: list[str]) -> dict[str, A
     return content
 
 
-def _html(further: list[Section], doubts: list[str]) -> str:
+def _html(further: list[Section], messages: list[str]) -> str:
     parts = []
     for section in further:
         parts.append(markup.element("h2", section.title))
         if section.draw is not None:
             parts.append(markup.gallery([markup.figure(section.draw, f"{section.title}.")]))
         parts.append(markup.table(section.table))
-    return "".join(parts) + markup.warnings(doubts)
+    return "".join(parts) + markup.warnings(messages)

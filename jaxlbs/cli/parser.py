@@ -51,17 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
         usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN [--event COLUMN] [options]",
         epilog=_EXAMPLE,
     )
-    for add_flags in (
-        _cohort,
-        _model,
-        _error,
-        _correction,
-        _reading,
-        _further,
-        _prediction,
-        _running,
-    ):
-        add_flags(fit)
+    for add in (_cohort, _model, _error, _correction, _reading, _further, _prediction, _running):
+        add(fit)
     return parser
 
 
@@ -110,8 +101,8 @@ def _error(fit: argparse.ArgumentParser) -> None:
 def _correction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("correction and standard errors").add_argument
     add("--correction", help="simex or conditional-score")
-    add("--draws", metavar="B", type=int, help="SIMEX draws at each level of zeta")
-    add("--zetas", metavar="0,0.5,...", type=numbers, help="the levels of added error")
+    add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
+    add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")
     add("--extrapolant", help="linear, quadratic, cubic, rational or auto")
     add("--seed", type=int, help="fixes the random draws")
     add("--variance", help="sandwich, small-sample, jackknife or bootstrap")

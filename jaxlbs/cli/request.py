@@ -74,7 +74,7 @@ class Request:
         paths += [] if self.report is None else [self.report]
         if not paths:
             return
-        from jaxlbs.results.presentation.writing import check_destination  # which loads pandas
+        from jaxlbs.reporting.writing import check_destination  # which loads pandas
 
         if "-" in paths:
             raise DataError("--table and --report write files. For standard output use --json.")

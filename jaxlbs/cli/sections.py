@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from jaxlbs.cli.request import Request
-from jaxlbs.errors import DataError, FitWarning
-from jaxlbs.results.error_size.sensitivity import over_grid
-from jaxlbs.results.fit import Fit
-from jaxlbs.results.presentation import drawing
+from jaxlbs.errors import DataError, warn
+from jaxlbs.reporting import drawing
+from jaxlbs.result import Fit
+from jaxlbs.sensitivity_analysis import over_grid
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +37,8 @@ def sections(fit: Fit, request: Request) -> Iterator[Section]:
         yield Section("coefficients", f"Coefficients, with {limits}", table)
     for hypothesis in (*(request.wald or ()), *map(dict, request.contrast or ())):
         test = fit.wald_test(hypothesis, level=level)
-        title = f"Wald test: chi-squared = {test.statistic:.4g}, df = {test.df}"
         numbers = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
-        yield Section("wald", f"{title}, p = {test.p_value:.3g}; {limits}", test.table, numbers)
+        yield Section("wald", f"{repr(test).splitlines()[0]}; {limits}", test.table, numbers)
     if request.sensitivity:
         grid = over_grid(fit, request.sensitivity)
         table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
@@ -73,7 +71,7 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
 
 
 def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
-    naive, seed = fit.naive, fit._analysis.options.seed
+    naive, seed = fit.naive, fit._state.options.seed
     whose = "" if naive is fit else " (naive fit: measurement error alone can cause misfit)"
     tests = [
         ("functional_form", "Test of functional form", naive.test_functional_form),
@@ -83,7 +81,7 @@ def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
         try:
             table = test(seed=seed)
         except DataError as error:
-            warnings.warn(f"{title}: {error}", FitWarning, stacklevel=1)
+            warn(f"{title}: {error}")
             table = pd.DataFrame(columns=["statistic", "p_value"])
         yield Section(key, title + whose, table)
     if request.compare_models:
@@ -98,6 +96,6 @@ def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
         martingale = fit.naive.martingale_residuals()
         martingale.name = "martingale" if fit.naive is fit else "naive martingale"
         table = pd.concat([martingale, influence], axis=1)
-        return table.set_axis(pd.Index(sorted(fit._analysis.cohort.rows), name="row"))
+        return table.set_axis(pd.Index(sorted(fit._state.cohort.rows), name="row"))
     tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov, "curve": fit.curve}
     return tables.get(name)

@@ -52,32 +52,34 @@ class _Rows(NamedTuple):
 
 
 def compressed_kernel(
-    cell: Cell, score: Array, levels: Array, risk: RiskSets, *, panels: int, compensated: bool
+    cell: Cell, score: Array, baseline: Array, risk: RiskSets, *, panels: int, compensated: bool
 ) -> Kernel:
     """The map of `exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
     nodes, dtype, runs = len(NODES), score.dtype, risk.strata * panels
-    levels = _within_range(levels, risk)
-    (score_low, score_high), (level_low, level_high) = _bounds(score), _bounds(levels)
-    width = jnp.maximum(jnp.maximum(score_high - score_low, level_high - level_low) / panels, 0.125)
+    baseline = _within_range(baseline, risk)
+    (score_low, score_high), (height_low, height_high) = _bounds(score), _bounds(baseline)
+    width = jnp.maximum(
+        jnp.maximum(score_high - score_low, height_high - height_low) / panels, 0.125
+    )
     grid = width * jnp.asarray(NODES, dtype)
 
-    score_place, level_place = (score - score_low) / width, (levels - level_low) / width
+    score_place, height_place = (score - score_low) / width, (baseline - height_low) / width
     score_panel = jnp.clip(score_place.astype(jnp.int32), 0, panels - 1)
     offset = risk.stratum * panels
-    run = lax.cummax(offset + jnp.clip(level_place.astype(jnp.int32), 0, panels - 1))
+    run = lax.cummax(offset + jnp.clip(height_place.astype(jnp.int32), 0, panels - 1))
     score_place -= score_panel.astype(dtype)
-    level_place -= (run - offset).astype(dtype)
+    height_place -= (run - offset).astype(dtype)
     cuts = _cut(risk, run, panels)
     by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
-    part_score = score[None, None] + level_low + width * (cuts.run % panels).astype(dtype)
+    part_score = score[None, None] + height_low + width * (cuts.run % panels).astype(dtype)
     subjects = _Rows(risk.weight, part_score, score_panel, score_place, cuts)
     in_blocks = len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
     if in_blocks:
         subjects = jax.tree.map(_blocks, subjects)
 
     # A cell depends on its two panels through their sum alone. Those past the top are never used.
-    corners = score_low + level_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
-    corners = jnp.minimum(corners, score_high + level_high + width)
+    corners = score_low + height_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
+    corners = jnp.minimum(corners, score_high + height_high + width)
     whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
     later = jnp.triu(jnp.ones((panels, panels), dtype))
 
@@ -96,7 +98,7 @@ def compressed_kernel(
         rows = subjects._replace(values=subjects.values * spread)
         table = jnp.zeros((runs * panels, nodes), dtype)
         if in_blocks:
-            empty = jnp.zeros((len(levels), nodes), dtype), table
+            empty = jnp.zeros((len(baseline), nodes), dtype), table
             change, table = lax.scan(jax.checkpoint(add_block), empty, rows)[0]
             sums = sum_changes(by_run, change)
         else:
@@ -105,7 +107,7 @@ def compressed_kernel(
         table = dot(later, table.reshape(risk.strata, panels, -1))
         whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
         sums += whole.at[run].get(mode="clip")
-        return jnp.where(risk.started, _over_nodes(lagrange_weights(level_place) * sums), 0)
+        return jnp.where(risk.started, _over_nodes(lagrange_weights(height_place) * sums), 0)
 
     def apply(values: Array) -> Array:
         if values.shape[1] == 1:
@@ -115,9 +117,9 @@ def compressed_kernel(
     return apply
 
 
-def compression_holds(score: Array, levels: Array, risk: RiskSets, panels: int) -> Array:
+def compression_holds(score: Array, baseline: Array, risk: RiskSets, panels: int) -> Array:
     """Whether the panels are narrow enough for the stated accuracy."""
-    span = jnp.maximum(jnp.ptp(score), jnp.ptp(_within_range(levels, risk)))
+    span = jnp.maximum(jnp.ptp(score), jnp.ptp(_within_range(baseline, risk)))
     return span <= MAX_PANEL_WIDTH * panels
 
 
@@ -192,7 +194,7 @@ def _bounds(values: Array) -> tuple[Array, Array]:
     return jnp.min(frozen), jnp.max(frozen)
 
 
-def _within_range(levels: Array, risk: RiskSets) -> Array:
+def _within_range(baseline: Array, risk: RiskSets) -> Array:
     """H, with the lowest value that matters wherever no event has yet occurred."""
     started = risk.started
-    return jnp.where(started, levels, jnp.min(jnp.where(started, levels, jnp.inf)))
+    return jnp.where(started, baseline, jnp.min(jnp.where(started, baseline, jnp.inf)))

@@ -62,13 +62,13 @@ def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array,
     """H, the logarithm of Breslow's estimator, and whether rounding has spared its sums."""
     total = _breslow(risk, score, score[:, None][:, :0], solver).total
     cumulative = risk.accumulate(risk.targets / total)
-    levels = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
+    baseline = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
     if _is_dense(risk, solver):
-        return levels, jnp.asarray(True)
+        return baseline, jnp.asarray(True)
     hazard = lax.stop_gradient(_relative_hazard(score))
     error = rounding_error(risk, hazard, compensated=solver.compensates(score)) / jnp.abs(total)
     limit = 1e-8 if score.dtype == jnp.float64 else 1e-4
-    return levels, jnp.sum(risk.events * error) < limit * jnp.sum(risk.events)
+    return baseline, jnp.sum(risk.events * error) < limit * jnp.sum(risk.events)
 
 
 def residual(problem: Problem, coef: Array, solver: Solver) -> Array:

@@ -5,16 +5,15 @@ float32 without a word. What comes out is a pytree of indices that any transform
 """
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxlbs.constants import Kind
 from jaxlbs.ties import snap_times
 
-Kind = Literal["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
-FROM_ONSET: tuple[Kind, ...] = ("weighted", "right-censored")  # no interval begins late
 Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
 
 

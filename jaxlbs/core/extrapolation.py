@@ -1,4 +1,4 @@
-"""Extrapolants: from the curve at the levels ζ ≥ 0 to its value at ζ = -1.
+"""Extrapolants: from the curve at ζ ≥ 0 to its value at ζ = -1.
 
 Given only NumPy arrays they compute in NumPy, so a value alone costs no compilation.
 """
@@ -14,7 +14,7 @@ from jax import Array
 from jaxlbs.core.scans import along_rows
 
 Extrapolant = Callable[[Array, Array], Array]
-"""Takes the levels (Z,) and the curve (Z, columns); returns each column's value at ζ = -1."""
+"""Takes the zetas (Z,) and the curve (Z, columns); returns each column's value at ζ = -1."""
 
 Values = TypeVar("Values", Array, np.ndarray)
 
@@ -29,7 +29,7 @@ _STEEPEST = 0.4  # where the reciprocal scale is continued by its tangent, short
 
 def polynomial(zetas: Values, curve: Values, degree: int, at: Any = -1.0) -> Values:
     """The least-squares polynomial through each column of the curve, evaluated ``at``."""
-    # Polynomials orthogonal over the levels need no matrix inverse, so float32 is enough.
+    # Polynomials orthogonal over the zetas need no matrix inverse, so float32 is enough.
     xp, points, values = _floats(zetas, curve)
     points = xp.append(points, xp.asarray(at, values.dtype))
     basis, weights = [xp.ones_like(points)], xp.zeros_like(points[:-1])
@@ -61,20 +61,20 @@ def cubic(zetas: Values, curve: Values) -> Values:
 def rational(zetas: Values, curve: Values) -> Values:
     """a + b/(c + ζ), by least squares in each column.
 
-    The pole is kept at or below -1.25, or beyond twice the last level. The form is fitted as a
+    The pole is kept at or below -1.25, or beyond twice the last ζ. The form is fitted as a
     line in ζ/(1 + κζ) with κ = 1/c, which stays regular on a straight or a flat curve.
     """
-    xp, levels, values = _floats(zetas, curve)
-    levels = along_rows(levels, values)
+    xp, added, values = _floats(zetas, curve)
+    added = along_rows(added, values)
     rise = values - values[:1]
     size = xp.max(xp.abs(rise), axis=0)
     shape = _centred(rise) / xp.where(size > 0, size, 1)[None]
-    low, high = -0.5 / xp.max(levels), LARGEST_ERROR_SHARE
+    low, high = -0.5 / xp.max(added), LARGEST_ERROR_SHARE
 
     def line(bend: Any) -> tuple[Any, Any, Any]:
-        """The regressor, the slope on it, and the residuals; the levels are the first axis."""
+        """The regressor, the slope on it, and the residuals; the zetas are the first axis."""
         extra = tuple(range(1, 1 + bend.ndim - size.ndim))
-        at, target = xp.expand_dims(levels, extra), xp.expand_dims(shape, extra)
+        at, target = xp.expand_dims(added, extra), xp.expand_dims(shape, extra)
         regressor = at / (1 + bend[None] * at)
         centred = _centred(regressor)
         slope = xp.sum(centred * target, axis=0) / xp.sum(centred**2, axis=0)
@@ -114,23 +114,23 @@ def auto(zetas: Values, curve: Values, cov: Values, error_cov: Values) -> Values
     To use it in `simex`, bind the last two arguments with ``functools.partial``.
 
     Args:
-        curve: (Z, p), the coefficients at three or more levels.
+        curve: (Z, p), the coefficients at three or more zetas.
         cov: (p, p), the covariance of the terms as recorded.
         error_cov: (p, p), that of their errors, with zeros for exact terms.
     """
-    xp, levels, coef, total, error = _floats(zetas, curve, cov, error_cov)
+    xp, added, coef, total, error = _floats(zetas, curve, cov, error_cov)
     with jax.default_matmul_precision("highest"):
         share = error_share(total, error)
         error = error * (LARGEST_ERROR_SHARE / xp.maximum(share, LARGEST_ERROR_SHARE))
         unit = xp.sqrt(xp.diag(total))
         signal, error = (part / xp.outer(unit, unit) for part in (total - error, error))
         dilution, coef = xp.linalg.solve(_regular(xp, signal), error), coef * unit[None]
-        undiluted = coef + (1 + levels)[:, None] * (coef @ dilution.T)
+        undiluted = coef + (1 + added)[:, None] * (coef @ dilution.T)
         mean = xp.mean(undiluted, axis=0)
         moved = error @ mean
         odds = moved @ dilution @ mean / xp.where(moved @ mean > 0, moved @ mean, 1)
         size = xp.sqrt(xp.sum(undiluted @ signal * undiluted, axis=1) + _WEAK_SIGNAL)
-    frailty = (1 + levels) / (1 + xp.maximum(odds, 0) * (1 + levels))
+    frailty = (1 + added) / (1 + xp.maximum(odds, 0) * (1 + added))
     direction = polynomial(frailty, undiluted / size[:, None], 1, 0.0)
     left = polynomial(frailty, (size[0] / size) ** _POWER, 2, 0.0)
     safe = xp.where(left > _STEEPEST, left, _STEEPEST)

@@ -60,17 +60,17 @@ def solve(
     if isinstance(law, ProportionalHazards):
         root = _root(solver, _search_cox, cox.residual, cox.linearise)
         coef, status, passes = root(problem, start[0])
-        levels, precise = cox.transformation(risk, problem.score(coef), solver)
+        baseline, precise = cox.transformation(risk, problem.score(coef), solver)
         status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
     else:
         search = _search_nested if solver.exact else _search_joint
         root = _root(solver, search, joint.residual, joint.linearise)
         guess = jnp.where(risk.started & jnp.isfinite(start[1]), start[1], 0)
-        (coef, levels), status, passes = root(problem, (start[0], guess))
+        (coef, baseline), status, passes = root(problem, (start[0], guess))
     if x.shape[1] == 0:  # otherwise a bad H has already spoilt the steps in β
-        finite = jnp.isfinite(levels).all()
+        finite = jnp.isfinite(baseline).all()
         status = jnp.where(finite | (status != 0), status, Status.NOT_FINITE.value)
-    return Solution(coef, jnp.where(risk.started, levels, -jnp.inf), status, passes)
+    return Solution(coef, jnp.where(risk.started, baseline, -jnp.inf), status, passes)
 
 
 def solve_transformation(
@@ -107,8 +107,8 @@ def residuals(
     if isinstance(law, ProportionalHazards):
         expected = cox.expected_events(risk, score, solver)
     else:
-        levels = jnp.where(risk.started, solution.transformation, 0)
-        expected = joint.expected_events(law, risk, score, levels, solver)
+        baseline = jnp.where(risk.started, solution.transformation, 0)
+        expected = joint.expected_events(law, risk, score, baseline, solver)
     return Residuals(risk.event_weight - expected, solution)
 
 
@@ -135,8 +135,8 @@ def cold_start(
     """β = 0, and the H that is exact for a constant score."""
     problem = _problem(law, design, x, weights, offset, 0.0)
     log_hazard, _ = cox.transformation(problem.risk, jnp.zeros_like(problem.offset), DEFAULT_SOLVER)
-    levels = inverse_cumulative_hazard(law, jnp.exp(log_hazard)) - jnp.mean(problem.offset)
-    return jnp.zeros_like(problem.ridge), levels
+    baseline = inverse_cumulative_hazard(law, jnp.exp(log_hazard)) - jnp.mean(problem.offset)
+    return jnp.zeros_like(problem.ridge), baseline
 
 
 def _root(solver: Solver, *parts: Callable[..., Any]) -> Callable[[Problem, Any], Root]:
@@ -161,9 +161,9 @@ def _search_cox(problem: Problem, start: Array, solver: Solver) -> Root:
 def _search_joint(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:
     def propose(unknowns: joint.Unknowns) -> Step:
         residual, apply_inverse, status = joint.linearise(problem, unknowns, solver)
-        coef, levels = apply_inverse(residual)
-        size = jnp.maximum(_reach(problem, coef), jnp.max(jnp.abs(levels)))
-        return Step((-coef, -levels), size, jnp.zeros_like(size), status)
+        coef, baseline = apply_inverse(residual)
+        size = jnp.maximum(_reach(problem, coef), jnp.max(jnp.abs(baseline)))
+        return Step((-coef, -baseline), size, jnp.zeros_like(size), status)
 
     return find_root(propose, start, solver.max_passes)
 

@@ -32,24 +32,24 @@ def _sums(
     law: Law,
     risk: RiskSets,
     score: Array,
-    levels: Array,
+    baseline: Array,
     columns: Array,
     solver: Solver,
     *,
     derivative: bool,
 ) -> _Sums:
-    def cell(score: Array, level: Array) -> Array:
+    def cell(score: Array, height: Array) -> Array:
         if solver.safe:
-            return (law.hazard if derivative else law.cumulative_hazard)(score + level)
-        return law.tabulate(score, level)[derivative]
+            return (law.hazard if derivative else law.cumulative_hazard)(score + height)
+        return law.tabulate(score, height)[derivative]
 
     if solver.panels:
         compensated = solver.compensates(score)
         kernel = compressed_kernel(
-            cell, score, levels, risk, panels=solver.panels, compensated=compensated
+            cell, score, baseline, risk, panels=solver.panels, compensated=compensated
         )
     else:
-        kernel = kernels.exact_kernel(cell, score, levels, risk)
+        kernel = kernels.exact_kernel(cell, score, baseline, risk)
     values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
     now = kernel(values)
 
@@ -57,7 +57,7 @@ def _sums(
     if risk.delayed:
         entering = jnp.where(risk.linked[risk.start], -risk.weight, 0)
         edges, signed = jnp.concatenate([risk.start, edges]), jnp.concatenate([entering, signed])
-    flow = signed * cell(score[None], levels[jnp.maximum(edges - 1, 0)])
+    flow = signed * cell(score[None], baseline[jnp.maximum(edges - 1, 0)])
     turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
     change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
 
@@ -66,52 +66,56 @@ def _sums(
         return _Sums(now, change, sum_rows(flow))
     weight = jnp.append(risk.time_weight, risk.time_weight[-1])
     # Under vmap the zero gives each replicate its own copy, or XLA would transpose every cell.
-    drops = 0 * lax.stop_gradient(levels) - jnp.diff(weight)
+    drops = 0 * lax.stop_gradient(baseline) - jnp.diff(weight)
     inner = kernels.transposed(kernel, score.shape[0], drops)
     return _Sums(now, change, inner + sum_rows(flow * weight[edges]))
 
 
-def expected_events(law: Law, risk: RiskSets, score: Array, levels: Array, solver: Solver) -> Array:
+def expected_events(
+    law: Law, risk: RiskSets, score: Array, baseline: Array, solver: Solver
+) -> Array:
     """Each subject's weighted compensator at this score and H."""
     nothing = score[:, None][:, :0]
-    return _sums(law, risk, score, levels, nothing, solver, derivative=False).by_subject
+    return _sums(law, risk, score, baseline, nothing, solver, derivative=False).by_subject
 
 
 def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
     """Minus the estimating function for β, and expected less observed events at each time."""
-    (coef, levels), risk, x = unknowns, problem.risk, problem.x
-    sums = _sums(problem.law, risk, problem.score(coef), levels, x[:, :0], solver, derivative=False)
-    stays_level = jnp.where(risk.linked, levels - previous(levels), 0)
+    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
+    sums = _sums(
+        problem.law, risk, problem.score(coef), baseline, x[:, :0], solver, derivative=False
+    )
+    stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
     return (
         dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
-        jnp.where(risk.jumps, sums.change[:, 0] - risk.targets, stays_level),
+        jnp.where(risk.jumps, sums.change[:, 0] - risk.targets, stays_flat),
     )
 
 
 def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
-    (coef, levels), risk, x = unknowns, problem.risk, problem.x
+    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
     score = problem.score(coef)
-    sums = _sums(problem.law, risk, score, levels, x, solver, derivative=True)
+    sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True)
     now = jnp.where(risk.jumps[:, None], sums.now, 0)
     change = jnp.where(risk.jumps[:, None], sums.change, 0)
     diagonal = jnp.where(risk.jumps, now[:, 0], 1)
     carry = jnp.where(risk.linked, 1 - change[:, 0] / diagonal, 0)
 
-    def solve_levels(values: Array) -> Array:
+    def solve_baseline(values: Array) -> Array:
         return recurrence(carry, values / diagonal[:, None], parallel=risk.parallel)
 
     # The β equation's slope in H_k comes from the jumps at k and at k + 1.
     weight = 1 if risk.time_weight is None else risk.time_weight[:, None]
     slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
-    response = solve_levels(change[:, 1:])
+    response = solve_baseline(change[:, 1:])
     gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(slope.T, response), gross)
 
     def solve(right: Unknowns) -> Unknowns:
-        alone = solve_levels(right[1][:, None])[:, 0]
+        alone = solve_baseline(right[1][:, None])[:, 0]
         step = dot(inverse, right[0] - dot(alone, slope))
         return step, alone - dot(response, step)
 
-    precise = not solver.panels or compression_holds(score, levels, risk, solver.panels)
+    precise = not solver.panels or compression_holds(score, baseline, risk, solver.panels)
     return Linearised(residual(problem, unknowns, solver), solve, status_of(flat, precise))

@@ -13,19 +13,19 @@ from jax import Array, lax
 from jaxlbs.core.risk import RiskSets
 from jaxlbs.core.scans import FEW, dot
 
-Cell = Callable[[Array, Array], Array]  # f(score + level), broadcasting
+Cell = Callable[[Array, Array], Array]  # f(score + height), broadcasting
 Kernel = Callable[[Array], Array]
 
 _BLOCK_CELLS = 2**20  # the most of the n × K matrix that exists at once
 
 
-def exact_kernel(cell: Cell, score: Array, levels: Array, risk: RiskSets) -> Kernel:
+def exact_kernel(cell: Cell, score: Array, baseline: Array, risk: RiskSets) -> Kernel:
     """Every cell evaluated, a block of event times at a time."""
-    n, size = score.shape[0], levels.shape[0]
+    n, size = score.shape[0], baseline.shape[0]
     position = jnp.arange(size, dtype=jnp.int32)
 
-    def block(k: Array, level: Array) -> Kernel:
-        cells = cell(score[:, None], level[None])
+    def block(k: Array, height: Array) -> Kernel:
+        cells = cell(score[:, None], height[None])
         masked = [
             jnp.where((start[:, None] <= k[None]) & (k[None] < stop[:, None]), cells, 0)
             for start, stop in zip(risk.start, risk.stop, strict=True)
@@ -39,10 +39,11 @@ def exact_kernel(cell: Cell, score: Array, levels: Array, risk: RiskSets) -> Ker
         return apply
 
     if n * size <= _BLOCK_CELLS:
-        return block(position, levels)
+        return block(position, baseline)
     width = max(1, _BLOCK_CELLS // n)
     blocks = [
-        jnp.pad(part, (0, -size % width), "edge").reshape(-1, width) for part in (position, levels)
+        jnp.pad(part, (0, -size % width), "edge").reshape(-1, width)
+        for part in (position, baseline)
     ]
 
     def apply_in_turn(values: Array) -> Array:

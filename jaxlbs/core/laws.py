@@ -19,9 +19,9 @@ class ProportionalHazards(NamedTuple):
     def hazard(self, s: Array) -> Array:
         return jnp.exp(s)
 
-    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
-        """Λ and its derivative λ at ``score + level``, broadcast against each other."""
-        return (jnp.exp(score + level),) * 2
+    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
+        """Λ and its derivative λ at ``score + height``, broadcast against each other."""
+        return (jnp.exp(score + height),) * 2
 
 
 class Logarithmic(NamedTuple):
@@ -43,9 +43,9 @@ class Logarithmic(NamedTuple):
         y = jnp.exp(jnp.where(s < 0, s, -s))
         return jnp.where(s < 0, y, 1) / jnp.where(s < 0, 1 + r * y, y + r)
 
-    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
+    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
         """As above, with no exponential per cell. λ is NaN where ``exp`` would overflow."""
-        return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, level)
+        return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, height)
 
 
 class CustomLaw(NamedTuple):
@@ -59,8 +59,8 @@ class CustomLaw(NamedTuple):
     def hazard(self, s: Array) -> Array:
         return jax.jvp(self.function, (s,), (jnp.ones_like(s),))[1]
 
-    def tabulate(self, score: Array, level: Array) -> tuple[Array, Array]:
-        return self.cumulative_hazard(score + level), self.hazard(score + level)
+    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
+        return self.cumulative_hazard(score + height), self.hazard(score + height)
 
 
 Law = ProportionalHazards | Logarithmic | CustomLaw
@@ -100,17 +100,17 @@ def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
 
 
 @jax.custom_jvp
-def _tabulate_logarithmic(r: Array, score: Array, level: Array) -> tuple[Array, Array]:
+def _tabulate_logarithmic(r: Array, score: Array, height: Array) -> tuple[Array, Array]:
     r = jnp.maximum(r, 1e-18)
-    z = (r * jnp.exp(score)) * jnp.exp(level)
+    z = (r * jnp.exp(score)) * jnp.exp(height)
     return _log1p(z) * (1 / r), z / (1 + z) * (1 / r)
 
 
 @_tabulate_logarithmic.defjvp
 def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
-    def plain(r: Array, score: Array, level: Array) -> tuple[Array, Array]:
+    def plain(r: Array, score: Array, height: Array) -> tuple[Array, Array]:
         law = Logarithmic(r)
-        return law.cumulative_hazard(score + level), law.hazard(score + level)
+        return law.cumulative_hazard(score + height), law.hazard(score + height)
 
     return _tabulate_logarithmic(*primals), jax.jvp(plain, primals, tangents)[1]
 

@@ -11,7 +11,7 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
     """Solve ``Σ_i ω_i·ρ_ik·ΔΛ_ik = d_k`` for each H_k by a bracketed fixed-point iteration."""
     tolerance = 100 * jnp.finfo(score.dtype).eps
 
-    def jump(level: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+    def jump(height: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
         k, target, linked = item
         weight = jnp.sum(jnp.where((risk.start <= k) & (k < risk.stop), risk.weight, 0), axis=0)
         member = weight > 0
@@ -19,7 +19,7 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
         def total(cells: Array) -> Array:
             return jnp.sum(jnp.where(member, weight * cells, 0))
 
-        reached = jnp.where(linked, total(law.cumulative_hazard(score + level)), 0)
+        reached = jnp.where(linked, total(law.cumulative_hazard(score + height)), 0)
 
         def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
             guess, low, high, _, count = state
@@ -37,12 +37,12 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
             guess, _, _, moved, count = state
             return (target > 0) & (moved > tolerance * (1 + jnp.abs(guess))) & (count < 200)
 
-        far = jnp.full_like(level, jnp.inf)
+        far = jnp.full_like(height, jnp.inf)
         opening = -jnp.max(jnp.where(member, score, -far))
-        guess = jnp.where(linked | (target <= 0), level, opening)
+        guess = jnp.where(linked | (target <= 0), height, opening)
         first: tuple[Array, ...] = (guess, -far, far, far, jnp.int32(0))
-        level = lax.while_loop(unsettled, improve, first)[0]
-        return level, level
+        height = lax.while_loop(unsettled, improve, first)[0]
+        return height, height
 
     position = jnp.arange(risk.events.shape[0], dtype=jnp.int32)
     return lax.scan(jump, jnp.zeros((), score.dtype), (position, risk.targets, risk.linked))[1]

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxlbs.core.laws import Law
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import FEW, dot
+from jaxlbs.core.scans import FEW, along_rows, dot
 
 
 class Status(enum.IntEnum):
@@ -123,5 +123,10 @@ def _inverse(matrix: Array) -> Array:
 
 
 def status_of(flat: Array, precise: Array | bool) -> Array:
-    doubt = jnp.where(precise, Status.OK.value, Status.IMPRECISE.value)
-    return jnp.where(flat, Status.FLAT.value, doubt).astype(jnp.int32)
+    status = jnp.where(precise, Status.OK.value, Status.IMPRECISE.value)
+    return jnp.where(flat, Status.FLAT.value, status).astype(jnp.int32)
+
+
+def sum_solved(values: Array, solved: Array) -> Array:
+    """The sum over the replicates, along the first axis, leaving out those that failed."""
+    return jnp.sum(jnp.where(along_rows(solved, values), values, 0), axis=0)

@@ -1,4 +1,8 @@
-"""SIMEX as one pure function: every replicate in a single vmapped solve."""
+"""SIMEX as one pure function: every replicate in a single vmapped solve.
+
+`jaxlbs.fit` runs the same pieces chunk by chunk: `MeasurementError.perturb`, `solve`,
+`solve_transformation`, `sum_solved` and the extrapolants.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -9,19 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlbs.constants import ZETAS
 from jaxlbs.core.designs import Design
 from jaxlbs.core.extrapolation import Extrapolant, quadratic
 from jaxlbs.core.fits import solve, solve_transformation
 from jaxlbs.core.laws import Law
 from jaxlbs.core.measurement import MeasurementError
-from jaxlbs.core.problem import DEFAULT_SOLVER, Solution, Solver, Status
+from jaxlbs.core.problem import DEFAULT_SOLVER, Solution, Solver, Status, sum_solved
 from jaxlbs.core.scans import dot
-
-ZETAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
 
 
 class Simex(NamedTuple):
-    """The corrected β and H, the curve (Z, p), the naive solve, and failures by level.
+    """The corrected β and H, the curve (Z, p), the naive solve, and failures by ζ.
 
     Failed replicates are left out of the averages, but can make derivatives NaN.
     """
@@ -55,18 +58,18 @@ def simex(
 
     Args:
         normals: (draws, n, q) standard normals, as from `standard_draws`.
-        zetas: The levels. The first is the naive fit, solved once; unless it is 0, β is NaN.
+        zetas: The first is the naive fit, solved once; unless it is 0, β is NaN.
     """
     chex.assert_shape(normals, (None, x.shape[0], error.cov.shape[0]))
-    levels = jnp.asarray(zetas, x.dtype)
+    added = jnp.asarray(zetas, x.dtype)
     draw = jax.vmap(jax.vmap(error.perturb, (None, 0, None)), (None, None, 0))
-    pseudo = draw(x, normals, levels[1:])
+    pseudo = draw(x, normals, added[1:])
 
     naive = solve(law, design, x, weights, solver=solver)
     refit = functools.partial(solve, law, design, weights=weights, start=naive[:2], solver=solver)
     fits = jax.vmap(jax.vmap(refit))(pseudo)
     curve, failed = _average(naive.coef, naive.status, fits.coef, fits.status)
-    coef = jnp.where(levels[0] == 0, extrapolant(levels, curve), jnp.nan)
+    coef = jnp.where(added[0] == 0, extrapolant(added, curve), jnp.nan)
 
     profile = functools.partial(solve_transformation, law, design, weights=weights, solver=solver)
     first = profile(dot(x, coef), start=naive.transformation)
@@ -74,19 +77,18 @@ def simex(
         dot(pseudo, coef)
     )
     started = first.transformation > -jnp.inf
-    level_curve, levels_failed = _average(
+    baselines, baselines_failed = _average(
         jnp.where(started, first.transformation, 0),
         first.status,
         jnp.where(started[None, None], rest.transformation, 0),
         rest.status,
     )
-    corrected = jnp.where(started, transformation_extrapolant(levels, level_curve), -jnp.inf)
-    return Simex(coef, corrected, curve, naive, failed, levels_failed)
+    corrected = jnp.where(started, transformation_extrapolant(added, baselines), -jnp.inf)
+    return Simex(coef, corrected, curve, naive, failed, baselines_failed)
 
 
 def _average(first: Array, first_status: Array, rest: Array, status: Array) -> tuple[Array, Array]:
     solved = status == Status.OK.value
-    count = jnp.sum(solved, axis=1).astype(rest.dtype)
-    means = jnp.sum(jnp.where(solved[..., None], rest, 0), axis=1) / count[:, None]
+    means = jax.vmap(sum_solved)(rest, solved) / jnp.sum(solved, axis=1, dtype=rest.dtype)[:, None]
     failed = jnp.append(jnp.sum(first_status != Status.OK.value), jnp.sum(~solved, axis=1))
     return jnp.concatenate([first[None], means]), failed

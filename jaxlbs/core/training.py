@@ -88,8 +88,8 @@ def train(
         moved = optax.apply_updates(now.params, update)
         return *assess(moved, now.transformation, now.steps + 1), memory
 
-    levels = cold_start(law, design, first[:, None][:, :0], weights, first)[1]
-    begun = (*assess(params, levels, jnp.int32(0)), optimizer.init(params))
+    baseline = cold_start(law, design, first[:, None][:, :0], weights, first)[1]
+    begun = (*assess(params, baseline, jnp.int32(0)), optimizer.init(params))
     last = lax.while_loop(lambda s: unsettled(s[0]) & (s[0].steps < steps), advance, begun)[0]
     if tolerance is None:
         return last

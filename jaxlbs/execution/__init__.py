@@ -1,1 +1,1 @@
-"""Running the core: precision, padding, chunks, threads, devices and progress."""
+"""Running any batched solve: precision, padding, chunks, threads, devices and retries."""

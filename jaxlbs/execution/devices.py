@@ -8,9 +8,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxlbs.execution.program import Chunk
 
-_DRAW_AXES = Chunk(
-    zetas=None, normals=0, weights=0, wanted=1, start=1, rebuilt=1, rebuilt_slope=1, extension=None
-)
+_DRAW_AXES = Chunk(zeta=None, by_draw=0, by_replicate=1, wanted=1, start=1, extension=None)
 
 
 class Placement:
@@ -39,8 +37,7 @@ class Placement:
         sharding = NamedSharding(self._mesh, spec)
 
         def place(leaf: Any) -> jax.Array:
-            if isinstance(leaf, jax.Array):
-                return leaf
+            leaf = np.asarray(leaf)
             return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
         return jax.tree.map(place, tree)

@@ -1,18 +1,16 @@
 """What the input layer hands on: a checked cohort and its measurement error, as arrays."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from jaxlbs.inputs.formula import Terms
-
-Floats = NDArray[np.float64]
-Sampling = Literal["length-biased", "left-truncated", "right-censored"]
+from jaxlbs.arrays import Floats
+from jaxlbs.constants import Kind, Sampling
+from jaxlbs.inputs.formula.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -45,53 +43,81 @@ class Misclassification:
 
     Attributes:
         variable: Its name.
-        levels: Its categories.
-        codes: (n,), each row's recorded category as a position in ``levels``.
+        labels: Its categories.
+        codes: (n,), each row's recorded category as a position in ``labels``.
         matrix: ``matrix[recorded, true]`` is P(recorded | true), so columns sum to 1. Every
             fractional power of it is a stochastic matrix too.
     """
 
     variable: str
-    levels: tuple[Hashable, ...]
+    labels: tuple[Hashable, ...]
     codes: NDArray[np.intp]
     matrix: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cohort:
     """The n rows used, sorted by stratum, exit and then content, so their order never matters.
 
     Attributes:
         time, entry, event: Exit and entry counted from the origin, and the event flag.
-        sampling: The sampling design, with its default resolved.
+        sampling, design_kind: The sampling design, and the form of its risk sets.
         x: (n, p), the terms in the user's units; finite and of full rank.
-        terms: Their names, and the recipe that builds them from variables.
+        terms: Their names, and the formula that builds them from variables.
         variables: The cleaned raw variables of the formula, in the cohort's row order.
         weights: Positive case weights; ones unless given.
         cluster, strata: Codes from 0, or None.
-        strata_column, strata_labels: The column of the strata, and the label of each code.
-        rows: Each row's position in the user's table.
+        strata_labels: The label of each stratum's code.
+        rows, rows_read: Each row's position in the user's table, and that table's length.
         index: Each row's label in the user's table.
+        files, external_validation: The paths read, and whether an outside sample was given.
         additive, misclassified: The measurement error.
-        notes: What was left out, recoded or doubted, to be warned of and reported.
-        settings: How the input was read, as plain values that JSON can hold.
+        notes: What was left out, recoded or suspect, to be warned of and reported.
     """
 
     time: Floats
     entry: Floats | None
     event: NDArray[np.bool_]
     sampling: Sampling
+    design_kind: Kind
     x: Floats
-    terms: "Terms"
+    terms: Terms
     variables: pd.DataFrame
     weights: Floats
     cluster: NDArray[np.intp] | None
     strata: NDArray[np.intp] | None
-    strata_column: str | None
     strata_labels: tuple[Hashable, ...]
     rows: NDArray[np.intp]
     index: pd.Index
-    additive: AdditiveError | None
-    misclassified: tuple[Misclassification, ...]
-    notes: tuple[str, ...]
-    settings: Mapping[str, object]
+    rows_read: int
+    files: tuple[str, ...]
+    external_validation: bool
+    additive: AdditiveError | None = None
+    misclassified: tuple[Misclassification, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The median of each term."""
+        return np.median(self.x, axis=0)
+
+    @property
+    def has_error(self) -> bool:
+        return bool(self.additive or self.misclassified)
+
+    @property
+    def error_is_nonlinear(self) -> bool:
+        """Whether an error does more than add to a term, so that terms must be built again."""
+        return bool(self.misclassified or (self.additive and self.additive.columns is None))
+
+    @property
+    def error_is_estimated(self) -> bool:
+        error = self.additive
+        return bool(error and not (error.influence is None and error.external_influence is None))
+
+    @property
+    def noise(self) -> Floats | None:
+        return self.additive.noise if self.additive else None
+
+    def without_error(self) -> "Cohort":
+        return replace(self, additive=None, misclassified=()) if self.has_error else self

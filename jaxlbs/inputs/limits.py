@@ -7,7 +7,6 @@ MAX_TERMS = 1_000
 MAX_CELLS = 500_000_000
 """Rows times terms."""
 MAX_FILE_BYTES = 2 * 1024**3
-MAX_DRAWS = 10_000_000
 
 
 def check_limit(size: int, limit: int, what: str, cure: str) -> None:
@@ -17,5 +16,4 @@ def check_limit(size: int, limit: int, what: str, cure: str) -> None:
 
 
 def check_rows(rows: int) -> None:
-    """Refuse too many rows."""
     check_limit(rows, MAX_ROWS, "rows", "Fit a random sample of them.")

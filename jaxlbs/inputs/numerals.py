@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from jaxlbs.inputs.wording import fold
+from jaxlbs.wording import fold
 
 MISSING_LABEL = frozenset(
     {"", ".", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n"}

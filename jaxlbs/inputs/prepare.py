@@ -1,101 +1,77 @@
 """From the user's data and options to a checked cohort."""
 
-from collections.abc import Mapping, Sequence
+import os
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxlbs.arrays import Indices, Mask
+from jaxlbs.constants import Kind, Sampling
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.categories import categories
-from jaxlbs.inputs.cohort import Cohort, Floats
-from jaxlbs.inputs.design_checks import check_events, check_rank, note_outliers
-from jaxlbs.inputs.error_models import error_settings, external_pairs, with_errors
-from jaxlbs.inputs.error_options import Stated, match_variables, stated_errors
-from jaxlbs.inputs.events import read_events
-from jaxlbs.inputs.follow_up import Clock, read_times, resolve_sampling, usable_times
-from jaxlbs.inputs.formula import Terms, build_terms
-from jaxlbs.inputs.groups import clusters_of, read_weights, strata_of
-from jaxlbs.inputs.measurements import Measured, measure
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.columns.categories import categories
+from jaxlbs.inputs.columns.events import read_events
+from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
+from jaxlbs.inputs.follow_up import check_clock, read_times, resolve_sampling, usable_times
+from jaxlbs.inputs.formula.checks import check_events, check_rank, note_outliers
+from jaxlbs.inputs.formula.parsing import ParsedFormula, covariate_texts, parse_covariates
+from jaxlbs.inputs.formula.terms import build_terms
+from jaxlbs.inputs.measurement.evidence import measure
+from jaxlbs.inputs.measurement.models import error_settings, external_pairs, with_errors
+from jaxlbs.inputs.measurement.stated import Stated, match_variables, stated_errors
 from jaxlbs.inputs.read_options import read_options
-from jaxlbs.inputs.recipe import Recipe, covariate_texts, parse_covariates
-from jaxlbs.inputs.selection import Selection
-from jaxlbs.inputs.sources import load_table
-from jaxlbs.inputs.table import Codes, Mask, Table
-from jaxlbs.inputs.variables import Values, covariate, used_rows
-from jaxlbs.inputs.wording import count, option, show
+from jaxlbs.inputs.readers.files import load_table
+from jaxlbs.inputs.rows import RowsInUse, clusters_of, read_weights, strata_of
+from jaxlbs.inputs.table import Table
+from jaxlbs.options import ERROR_OPTIONS, ROLES, Options
+from jaxlbs.wording import count, option, show
 
 
-def prepare(
-    data: Any,
-    covariates: str | Sequence[str],
-    *,
-    time: str,
-    event: str | None = None,
-    entry: str | None = None,
-    sampling: str | None = None,
-    weights: str | None = None,
-    cluster: str | None = None,
-    strata: str | None = None,
-    error_var: Mapping[str, float] | None = None,
-    error_cov: Any = None,
-    reliability: Mapping[str, float] | None = None,
-    repeats: Mapping[str, Sequence[str]] | None = None,
-    error_sd: Mapping[str, str] | None = None,
-    validation: Mapping[str, str] | None = None,
-    validation_data: Any = None,
-    misclassification: Mapping[str, Any] | None = None,
-    noise: Any = None,
-    event_value: Any = None,
-    onset: str | None = None,
-    date_order: str | None = None,
-    time_from_entry: bool = False,
-    origin: float | None = None,
-    read: Mapping[str, Any] | None = None,
-) -> Cohort:
-    """Read, check and sort the data. The options are those of ``jaxlbs.fit``.
+def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
+    """Read, check and sort the data. The options come back settled, as plain values.
 
     Raises:
-        DataError: If the data or the options cannot be used. Lesser doubts go to ``Cohort.notes``.
+        DataError: If the data or the options cannot be used. Lesser faults go to ``Cohort.notes``.
     """
-    roles = _column_roles(
-        time=time, event=event, entry=entry, onset=onset,
-        weights=weights, cluster=cluster, strata=strata,
-    )  # fmt: skip
-    design = resolve_sampling(sampling, entry is not None)
-    clock = Clock(time, entry, onset, design, date_order, time_from_entry, origin)
-    stated = stated_errors(
-        error_var=error_var, error_cov=error_cov, reliability=reliability, repeats=repeats,
-        error_sd=error_sd, validation=validation, misclassification=misclassification,
-    )  # fmt: skip
-    texts, options = covariate_texts(covariates), read_options(read)
+    roles = _column_roles(options)
+    sampling = resolve_sampling(options.sampling, options.entry is not None)
+    options = replace(options, sampling=sampling)
+    check_clock(options)
+    stated = stated_errors(**{way: getattr(options, way) for way in ERROR_OPTIONS})
+    texts, reading = covariate_texts(options.covariates), read_options(options.read)
+    covariates = options.covariates if isinstance(options.covariates, str) else texts
     wanted = [*roles.values(), *texts, *(name for one in stated for name in one.columns)]
-    table = load_table(data, wanted, options)
-    times = read_times(table, clock)
-    events = read_events(table, event, event_value)
+    table = load_table(data, wanted, reading)
+    times = read_times(table, options)
+    events = read_events(table, options.event, options.event_value)
     made = [one.variable for one in stated if one.way == "repeats"]
-    recipe = parse_covariates(covariates if isinstance(covariates, str) else texts, table, made)
-    stated = match_variables(stated, recipe.variables)
-    _check_roles(table, roles, recipe, stated)
-    external = external_pairs(validation_data, stated, options, table.notes)
+    parsed = parse_covariates(covariates, table, made)
+    stated = match_variables(stated, parsed.variables)
+    _check_roles(table, roles, parsed, stated)
+    external = external_pairs(options.validation_data, stated, reading, table.notes)
     measured = [measure(table, s, bool(external)) for s in stated if s.way != "misclassification"]
-    variables = _read_variables(table, recipe, measured)
+    known: dict[str, Values] = {one.stated.variable: one.values for one in measured}
+    variables = {
+        name: known[name] if name in known else covariate(table, name, name in parsed.declared)
+        for name in parsed.variables
+    }
     groups: dict[str, pd.Categorical] = {
         role: categories(table, roles[role]) for role in ("strata", "cluster") if role in roles
     }
-    case_weights = read_weights(table, weights)
+    case_weights = read_weights(table, options.weights)
 
-    selection = Selection(table)
+    in_use = RowsInUse(table)
     needed: dict[str, Values] = {"event": events, "weights": case_weights, **times, **groups}
-    selection.leave_out_missing(
+    in_use.leave_out_missing(
         {_shown(roles, role): values for role, values in needed.items() if role in roles}
         | variables
         | {one.stated.value: one.scale for one in measured if one.stated.way == "error_sd"}
     )
-    selection.leave_out(case_weights == 0, "with weight 0")
-    entries, exits = usable_times(times, clock, selection)
-    rows = selection.sorted_rows(
+    in_use.leave_out(case_weights == 0, "with weight 0")
+    entries, exits = usable_times(times, options, in_use)
+    rows = in_use.sorted_rows(
         [*([groups["strata"]] if "strata" in groups else []), exits],
         [
             *(entries, events, *variables.values(), case_weights),
@@ -105,50 +81,66 @@ def prepare(
     )
 
     is_event = events[rows] == 1
-    _check_censoring(table, clock, is_event, rows)
+    _check_censoring(table, options, is_event, rows)
     strata_codes, strata_labels = strata_of(groups.get("strata"), rows, is_event, table.notes)
     frame = pd.DataFrame({k: used_rows(k, v, rows, table.notes) for k, v in variables.items()})
-    terms, x = _checked_terms(recipe, frame, table, rows, strata_codes, int(is_event.sum()))
+    terms, x = build_terms(parsed, frame)
+    terms.check_finite(x, frame, table, rows)
+    check_events(int(is_event.sum()), len(terms.names), table.notes)
+    check_rank(x, terms.names, strata_codes)
+    note_outliers(x, terms.names, table, rows)
+    paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
     cohort = Cohort(
         time=exits[rows],
-        entry=None if entry is None else entries[rows],
+        entry=None if options.entry is None else entries[rows],
         event=is_event,
-        sampling=design,
+        sampling=sampling,
+        design_kind=_design_kind(options, sampling),
         x=x,
         terms=terms,
         variables=frame,
         weights=case_weights[rows],
         cluster=clusters_of(groups.get("cluster"), rows, table.notes),
         strata=strata_codes,
-        strata_column=roles.get("strata"),
         strata_labels=strata_labels,
         rows=rows,
         index=table.index[rows],
-        additive=None,
-        misclassified=(),
-        notes=(),
-        settings={},
+        rows_read=len(table),
+        files=tuple(p if p == "-" else os.path.abspath(os.path.expanduser(p)) for p in paths),
+        external_validation=bool(external),
     )
-    cohort = with_errors(cohort, table, stated, measured, external, noise)
-    settings = {
-        "covariates": covariates if isinstance(covariates, str) else texts,
+    cohort = with_errors(cohort, table, stated, measured, external, options.noise)
+    event_value, origin = options.event_value, options.origin
+    settled: dict[str, Any] = {
+        "covariates": covariates,
         **roles,
-        "sampling": design,
         "event_value": None if event_value is None else np.asarray(event_value, str).tolist(),
         "date_order": table.found.pop("date_order", None),
-        "time_from_entry": bool(time_from_entry) or None,
+        "time_from_entry": bool(options.time_from_entry),
         "origin": None if origin is None else float(origin),
+        **dict.fromkeys([*ERROR_OPTIONS, "validation_data", "noise"]),
         **error_settings(cohort, stated),
-        "external_validation": bool(external) or None,
-        "read": table.found | {k: v for k, v in asdict(options).items() if v} or None,
-        "rows_read": len(table),
+        "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
-    settings = {key: value for key, value in settings.items() if value is not None}
-    return replace(cohort, notes=tuple(dict.fromkeys(table.notes)), settings=settings)
+    return replace(cohort, notes=tuple(dict.fromkeys(table.notes))), replace(options, **settled)
 
 
-def _column_roles(**names: object) -> dict[str, str]:
+def _design_kind(options: Options, sampling: Sampling) -> Kind:
+    if sampling != "length-biased":
+        if options.estimator is None:
+            return sampling
+        raise DataError(
+            f"`estimator` applies to length-biased sampling only, and this is {sampling}. "
+            "Leave it out, or change `sampling`."
+        )
+    if options.estimator in ("composite", "as-printed") and options.entry is None:
+        raise DataError(f"The {options.estimator} estimator needs `entry`. Use 'weighted'.")
+    return options.estimator or "weighted"
+
+
+def _column_roles(options: Options) -> dict[str, str]:
     """The name of each column that plays a role."""
+    names = {role: getattr(options, role) for role in ROLES}
     for role, name in names.items():
         if not isinstance(name, str | int | np.integer | None):
             raise DataError(
@@ -164,66 +156,38 @@ def _shown(roles: dict[str, str], role: str) -> str:
     return f"{roles[role]} - {roles['onset']}" if dated else roles[role]
 
 
-def _check_roles(table: Table, roles: dict[str, str], recipe: Recipe, stated: list[Stated]) -> None:
+def _check_roles(
+    table: Table, roles: dict[str, str], parsed: ParsedFormula, stated: list[Stated]
+) -> None:
     """Refuse a column in two roles that exclude each other."""
     at = {role: table.position(name) for role, name in roles.items()}
-    for role, other in (
-        ("event", "time"),
-        ("entry", "time"),
-        ("onset", "time"),
-        ("event", "entry"),
-    ):
+    pairs = [("event", "time"), ("entry", "time"), ("onset", "time"), ("event", "entry")]
+    for role, other in pairs:
         if role in at and at[role] == at.get(other):
             raise DataError(
                 f"Column {show(roles[role])} is named by both {option(role)} and {option(other)}."
             )
     made = [one.variable for one in stated if one.way == "repeats"]
-    for name in recipe.variables:
+    for name in parsed.variables:
         if name not in made and table.position(name) in (at["time"], at.get("event")):
             raise DataError(f"Column {show(name)} is the outcome, so it cannot be a covariate.")
     for one in stated:
-        if one.way != "misclassification" and one.variable in recipe.in_category:
+        if one.way != "misclassification" and one.variable in parsed.in_category:
             raise DataError(
                 f"The variable {show(one.variable)} stands inside C(...), so it cannot have "
                 f"additive error. For categories use {option('misclassification')}."
             )
 
 
-def _read_variables(table: Table, recipe: Recipe, measured: list[Measured]) -> dict[str, Values]:
-    known = {one.stated.variable: one.values for one in measured}
-    return {
-        name: known[name]
-        if name in known
-        else covariate(table, name, declared=name in recipe.declared)
-        for name in recipe.variables
-    }
-
-
-def _check_censoring(table: Table, clock: Clock, is_event: Mask, rows: Codes) -> None:
+def _check_censoring(table: Table, options: Options, is_event: Mask, rows: Indices) -> None:
     if not is_event.any():
         raise DataError(
             f"There are no events in the {count(len(rows), 'row')} used. Check the event column, "
             f"or name the event's value with {option('event_value')}."
         )
-    if clock.sampling == "length-biased" and clock.entry is None and not is_event.all():
+    if options.sampling == "length-biased" and options.entry is None and not is_event.all():
         censored = table.where(np.compress(~is_event, rows))
         raise DataError(
             f"A length-biased sample with censoring ({censored}) needs the entry times, "
             f"{option('entry')}."
         )
-
-
-def _checked_terms(
-    recipe: Recipe,
-    frame: pd.DataFrame,
-    table: Table,
-    rows: Codes,
-    strata: Codes | None,
-    events: int,
-) -> tuple[Terms, Floats]:
-    terms, x = build_terms(recipe, frame)
-    terms.check_finite(x, frame, table, rows)
-    check_events(events, len(terms.names), table.notes)
-    check_rank(x, terms.names, strata)
-    note_outliers(x, terms.names, table, rows)
-    return terms, x

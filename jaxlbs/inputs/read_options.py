@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.wording import fold, show, suggestion
+from jaxlbs.wording import fold, show, suggestion
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 _ALIASES = {"sep": "separator", "delimiter": "separator", "header_row": "header"}

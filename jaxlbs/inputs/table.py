@@ -1,18 +1,17 @@
 """A table of named columns, whatever it came from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxlbs.arrays import Indices, Mask
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.numerals import MISSING_NUMBER
 from jaxlbs.inputs.read_options import ReadOptions
-from jaxlbs.inputs.wording import listing, matches, show, suggestion
-
-Mask = NDArray[np.bool_]
-Codes = NDArray[np.intp]
+from jaxlbs.wording import fold, listing, matches, show, suggestion, tidy
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Table:
         places, place_word: How messages point to a row: a file's lines, or else the labels.
         sample: Some text cells of every column, from which a file's decimal mark is told.
         value_labels: By column name, the labels that Stata, SPSS or SAS gives to codes.
-        notes: What was left out, recoded or doubted so far.
+        notes: What was left out, recoded or suspect so far.
         found: What was found out about the file.
     """
 
@@ -34,7 +33,7 @@ class Table:
     fetch: Callable[[int], pd.Series]
     index: pd.Index
     options: ReadOptions = field(default_factory=ReadOptions)
-    places: Codes | None = None
+    places: Indices | None = None
     place_word: str = "row"
     sample: Sequence[Sequence[str]] = ()
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
@@ -69,7 +68,7 @@ class Table:
         """The labels of a column's codes, if the file holds any."""
         return self.value_labels.get(self.names[self.position(name)], {})
 
-    def where(self, rows: Mask | Codes) -> str:
+    def where(self, rows: Mask | Indices) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
         at = np.sort(np.arange(len(self))[rows])
         places = self.index if self.places is None else self.places
@@ -83,3 +82,27 @@ class Table:
                 f"Column {show(name)} {problem} in {self.where(bad)}: {show(cell)}"
                 f"{' is the first' if bad.sum() > 1 else ''}. {cure}"
             )
+
+    def distinct_cells(self, name: object) -> tuple[Indices, list[Any]]:
+        """Each row's position among a column's distinct cells, or -1 if null; and those cells."""
+        try:
+            codes, cells = pd.factorize(self.column(name))
+        except (TypeError, NotImplementedError):
+            raise DataError(f"Column {show(name)} must hold one plain value in each row.") from None
+        return codes, cells.tolist()
+
+    def is_missing(self, cell: object, spellings: frozenset[str] = MISSING_NUMBER) -> bool:
+        """Whether a cell spells a missing value."""
+        if not isinstance(cell, str) and not self.options.missing:
+            return False
+        key = fold(as_label(cell))
+        return key in self.options.missing or (
+            key in spellings and key not in self.options.not_missing
+        )
+
+
+def as_label(cell: object) -> Hashable:
+    """A cell without padding, and a whole number without its ".0"."""
+    if isinstance(cell, str):
+        return tidy(cell)
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell

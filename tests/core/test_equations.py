@@ -12,7 +12,8 @@ from support import COHORT, arrays
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.core import compression, designs, kernels, laws, scans
+from jaxlbs.constants import FROM_ONSET
+from jaxlbs.core import compression, kernels, laws, scans
 from jaxlbs.core.risk import risk_set_sums, risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -22,7 +23,7 @@ PH, PO = core.logarithmic(0), core.logarithmic(1)
 def as_fitted(kind, *cohort, **options):
     """The design with its entries skipped wherever `fit` skips them."""
     design = core.design(kind, *cohort, **options)
-    return dataclasses.replace(design, delayed=kind not in designs.FROM_ONSET)
+    return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
 
 
 def test_cox_on_paper():

@@ -6,7 +6,7 @@ from support import ANSWERS, NOISE, assert_same, fit
 
 import jaxlbs
 from jaxlbs.execution import plan, runner
-from jaxlbs.execution.continuation import extension_weights
+from jaxlbs.execution.runner import extension_weights
 
 
 def test_a_cubic_in_root_zeta_is_extended_exactly():
@@ -49,5 +49,5 @@ def test_long_solves_are_called_a_level_at_a_time(monkeypatch):
     for n in (1_000, 300_000):
         with pytest.raises(PlannedError) as caught:
             fit(jaxlbs.simulate(n), "w1 + w2", model="po", error_var={"w1": 0.5})
-        levels.append(caught.value.args[0].levels)
+        levels.append(caught.value.args[0].zetas)
     assert levels == [8, 1]

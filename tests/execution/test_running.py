@@ -13,6 +13,7 @@ import jaxlbs
 from jaxlbs import core
 from jaxlbs.core import influences
 from jaxlbs.execution import plan, program, runner, workers
+from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
 
 SIMEX = {"error_var": ANSWERS["error_var"], "draws": 11}
@@ -47,11 +48,12 @@ def test_monte_carlo_error_is_the_spread_over_seeds():
     np.testing.assert_allclose(stated, spread, rtol=0.12)  # about three standard errors
 
 
-def test_a_small_memory_budget_changes_nothing():
+def test_a_small_memory_budget_changes_nothing(monkeypatch):
+    plans = []
+    monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
     tight, roomy = fit(**SIMEX, memory=5e-5), fit(**SIMEX)
-    job = runner.Job(tight._analysis.space, program.Task(), (1.0,), 11)
-    assert runner.Runner(job).plan.width == 1
-    assert runner.Runner(job).plan.levels < 8
+    assert plans[0].width == 1
+    assert plans[0].zetas < 8
     assert_same(tight, roomy, 1e-12)
     np.testing.assert_allclose(tight.table()["mc_error"], roomy.table()["mc_error"], rtol=1e-9)
 
@@ -167,7 +169,7 @@ def test_large_cohorts_are_compressed_and_agree_with_the_exact_path(monkeypatch)
     options = {"model": "po", "error_var": {"w1": 0.5}, "draws": 2, "zetas": (0, 1, 2)}
     compressed = fit(data, "w1 + w2", "weighted", **options)
     levels = compressed.transformation([1, 2])
-    assert plan.solvers(compressed._analysis.space, batched=True)[0].panels
+    assert plan.solvers(pack(compressed._state.cohort, 1, "float64"), batched=True)[0].panels
     monkeypatch.setattr(plan, "solvers", lambda *_, **__: (core.Solver(), core.Solver(safe=True)))
     exact = fit(data, "w1 + w2", "weighted", **options)
     assert_same(compressed, exact, 1e-8)

@@ -8,6 +8,7 @@ import pytest
 
 from jaxlbs import DataError
 from jaxlbs.inputs.prepare import prepare
+from jaxlbs.options import Options
 
 N = 40
 COLUMNS = {"time": "time", "event": "event", "entry": "entry"}
@@ -37,8 +38,13 @@ def with_cell(column, value, row=3, frame=None):
     return frame
 
 
-def cohort(data=None, covariates="bmi + z + group", **options):
-    return prepare(table() if data is None else data, covariates, **(COLUMNS | options))
+def prepared(data=None, covariates="bmi + z + group", **options):
+    """The cohort, and the settled options."""
+    return prepare(table() if data is None else data, Options(covariates, **(COLUMNS | options)))
+
+
+def cohort(*arguments, **options):
+    return prepared(*arguments, **options)[0]
 
 
 def unsorted(found, values):

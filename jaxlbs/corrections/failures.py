@@ -1,0 +1,81 @@
+"""Saying why a fit has no finite root, or only a doubtful one, in terms of the user's columns."""
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Mask
+from jaxlbs.core import Status
+from jaxlbs.execution.packing import Packed
+from jaxlbs.inputs.cohort import Cohort
+
+
+def typical_spread(x: Floats) -> Floats:
+    """Each column's interquartile range; where that is 0, its typical departure from the median."""
+    low, centre, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0)
+    spread = high - low
+    for j in np.flatnonzero(spread == 0):
+        departures = np.abs(x[:, j] - centre[j])
+        spread[j] = np.median(departures[departures > 0])
+    return spread
+
+
+def huge_coefficients(cohort: Cohort, r: float, coef: Floats) -> list[str]:
+    """A warning where a typical difference in a term multiplies the hazard by over 3,000."""
+    huge = np.abs(coef) * typical_spread(cohort.x) > 8 * max(1, r)
+    if not huge.any():
+        return []
+    return [
+        f"The coefficient of {_names(cohort, huge)} is huge: the events are almost perfectly "
+        "ordered by it, or it is almost collinear with other terms. Its estimate and standard "
+        "error are unreliable. Merge rare categories or drop a term."
+    ]
+
+
+def explain_failure(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
+    """Why a solve ended with ``status`` at ``coef``."""
+    x, spread = cohort.x, typical_spread(cohort.x)
+    reach = np.abs(np.nan_to_num(coef)) * spread
+    extreme = np.abs(x - cohort.centre).max(axis=0) / spread > 100
+    float32 = ", or use dtype float64" if packed.dtype != np.float64 else ""
+    if extreme.any() and reach.max() < 5:
+        return (
+            f"No root was found: {_names(cohort, extreme)} has a value so far from the rest that "
+            f"its risk cannot be represented. Check that value, or transform the column{float32}."
+        )
+    if status == Status.IMPRECISE:
+        return (
+            f"The risk scores span too wide a range to be summed accurately, mostly through "
+            f"{_names(cohort, reach >= reach.max() / 2)}. Transform the column{float32}."
+        )
+    if reach.max() >= 5:
+        return (
+            f"The coefficient of {_names(cohort, reach >= reach.max() / 3)} has no finite value: "
+            "it separates those who fail from the others at risk, as when a category has no "
+            f"events. Merge categories or drop the term{float32}."
+        )
+    least = _least_informed(cohort, packed)
+    return (
+        f"The coefficient of {_names(cohort, least)} cannot be estimated: among "
+        "those at risk at each event it hardly varies, or varies only with other terms. Drop "
+        f"the term or check the entry and exit times{float32}."
+    )
+
+
+def _least_informed(cohort: Cohort, packed: Packed) -> Mask:
+    """The terms in the direction that varies least among the subjects of each risk set."""
+    design, x = packed.data.design, packed.data.x.astype(float)
+    size = packed.times
+    change = np.zeros((size + 1, x.shape[1] + 1))
+    values = design.share[..., None] * np.insert(x, 0, 1, axis=1)
+    np.add.at(change, design.start, values)
+    np.add.at(change, design.stop, -values)
+    sums = np.cumsum(change, axis=0)[:size]
+    inverse = np.insert(np.cumsum(1 / sums[:, 0]), 0, 0)
+    exposure = (design.share * (inverse[design.stop] - inverse[design.start])).sum(axis=0)
+    means = sums[:, 1:] / sums[:, :1]
+    direction = np.linalg.eigh((x.T * exposure) @ x - means.T @ means)[1][:, 0]
+    loading = np.abs(packed.basis @ direction) * cohort.x.std(axis=0)
+    return loading >= loading.max() / 3
+
+
+def _names(cohort: Cohort, chosen: Mask) -> str:
+    return " and ".join(repr(cohort.terms.names[j]) for j in np.flatnonzero(chosen))

@@ -1,0 +1,29 @@
+"""No correction: the covariates are taken as recorded."""
+
+from jaxlbs.arrays import Floats
+from jaxlbs.corrections.equations import Equations
+from jaxlbs.corrections.protocol import Baseline, Description
+from jaxlbs.corrections.refits import Refits, single_state
+from jaxlbs.execution.packing import Start
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import Options
+from jaxlbs.state import FitState
+
+
+def fit(cohort: Cohort, options: Options) -> FitState:
+    cohort = cohort.without_error()
+    return single_state(cohort, options, Refits(cohort, options, Equations()).coefficients())
+
+
+def baseline(state: FitState, functionals: Floats) -> Baseline:
+    return Refits(state.cohort, state.options, Equations()).baseline(state, functionals)
+
+
+def describe(state: FitState) -> Description:
+    stated = {"correction": "none (the naive fit)"} if state.options.states_error else {}
+    return Description({}, stated)
+
+
+def root(state: FitState) -> Start:
+    """A naive fit's own solution, from which further solves can begin."""
+    return state.details.start

@@ -1,0 +1,68 @@
+"""The covariances of the terms and of their errors, which the "auto" extrapolant works from."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.formula.checks import centred
+
+
+@dataclasses.dataclass(frozen=True)
+class Dilution:
+    """Attributes:
+    share: (n,), each row's share of the weight.
+    centred: (n, p), the terms less their means in each stratum.
+    columns: The error-prone terms.
+    scale: (n, q), each row's multiple of the errors, less what the strata's means absorb.
+    raw_cov: (q, q), the covariance of the errors before that.
+    """
+
+    share: Floats
+    centred: Floats
+    columns: tuple[int, ...]
+    scale: Floats
+    raw_cov: Floats
+
+    @classmethod
+    def of(
+        cls, cohort: Cohort, counts: Floats | float = 1.0, change: Floats | float = 0.0
+    ) -> Self | None:
+        """None unless the errors add to the terms themselves.
+
+        Args:
+            counts, change: A resample's count of each row, and its change in the error covariance.
+        """
+        additive, n = cohort.additive, len(cohort.x)
+        if additive is None or additive.columns is None or cohort.misclassified:
+            return None
+        further_strata = 0 if cohort.strata is None else cohort.strata.max()
+        scale = additive.row_scale * np.sqrt(1 - further_strata / n)
+        share = cohort.weights * counts / np.sum(cohort.weights * counts)
+        terms = centred(cohort.x, cohort.strata, share)
+        return cls(share, terms, additive.columns, scale, additive.cov + change)
+
+    def covariances(self) -> tuple[Floats, Floats]:
+        """Those of the terms and of their errors, each (p, p)."""
+        cov = (self.centred.T * self.share) @ self.centred
+        error_cov = np.zeros_like(cov)
+        error_cov[np.ix_(self.columns, self.columns)] = self.raw_cov * self._mean_scale()
+        return cov, error_cov
+
+    def pull_back(self, cov_slope: Floats, error_slope: Floats) -> tuple[Floats, Floats]:
+        """Influences (n, m) and the slope (m, q, q) in ``raw_cov``, from slopes in the two."""
+        error_slope = error_slope[:, self.columns][:, :, self.columns]
+        forms = [
+            np.sum(self.centred @ first * self.centred, axis=1)
+            + np.sum(self.scale @ (second * self.raw_cov) * self.scale, axis=1)
+            for first, second in zip(cov_slope, error_slope, strict=True)
+        ]
+        by_row = np.transpose(forms)
+        return self.share[:, None] * (
+            by_row - self.share @ by_row
+        ), error_slope * self._mean_scale()
+
+    def _mean_scale(self) -> Floats:
+        return (self.scale.T * self.share) @ self.scale

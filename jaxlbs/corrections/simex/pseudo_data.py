@@ -1,0 +1,109 @@
+"""The random part of a replicate, as a function of the seed and the draw's number alone."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxlbs import core
+from jaxlbs.arrays import Floats
+from jaxlbs.constants import Stream
+from jaxlbs.core.measurement import matrix_root
+from jaxlbs.corrections.equations import Equations
+from jaxlbs.errors import DataError
+from jaxlbs.execution.packing import Data, Packed
+from jaxlbs.execution.plan import Inputs
+from jaxlbs.execution.program import Chunk
+from jaxlbs.execution.store import stored
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
+
+
+class PerturbedEquations(Equations):
+    def covariates(self, data: Data, item: Chunk) -> jax.Array:
+        normals, rebuilt = item.by_draw["normals"], item.by_replicate
+        if not rebuilt:
+            return data.error.perturb(jnp.asarray(data.x), normals, item.zeta)
+        if "slope" not in rebuilt:
+            return rebuilt["terms"]
+        errors = jnp.sqrt(item.zeta) * data.error.raw_errors(normals)
+        tangent = errors - jax.lax.stop_gradient(errors)  # zero, but with the errors' derivative
+        return rebuilt["terms"] + jnp.sum(tangent[:, :, None] * rebuilt["slope"], axis=1)
+
+
+class PseudoErrors(Inputs):
+    """Standard normals by draw; and by replicate, any terms that are not linear in the errors."""
+
+    def __init__(self, cohort: Cohort, packed: Packed, seed: int) -> None:
+        self._cohort, self._packed, self._seed = cohort, packed, seed
+        if cohort.error_is_nonlinear:
+            self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
+
+    def by_draw(self, draws: NDArray) -> dict[str, Any]:
+        data, noise = self._packed.data, self._cohort.noise
+        if noise is not None:
+            return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
+        seed = np.array(divmod(self._seed, 2**32), np.uint32)
+        return {"normals": _draw(seed, draws, shape=(len(data.x), len(data.error.cov)))}
+
+    def by_replicate(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
+        """The terms (zetas, draws, rows, p), and their slopes in an estimated error's variables."""
+        cohort, packed, (n, p) = self._cohort, self._packed, self._cohort.x.shape
+        if not cohort.error_is_nonlinear:
+            return {}
+        root, scale = self._error_shape()
+        errors = np.asarray(self.by_draw(draws)["normals"], float)[:, :n] @ root.T * scale
+        uniforms = [
+            np.stack([_uniform(self._seed, number, int(draw), n) for draw in draws])
+            for number in range(len(cohort.misclassified))
+        ]
+        frame = pd.concat(
+            [perturbed(cohort, zeta, errors, uniforms) for zeta in zetas], ignore_index=True
+        )
+
+        def terms(frame: pd.DataFrame) -> Floats:
+            x = cohort.terms.rebuild(frame).reshape(len(zetas), len(draws), n, p)
+            return (x - cohort.centre) @ packed.basis
+
+        built = {"terms": terms(frame)}
+        if cohort.error_is_estimated:
+            built["slope"] = np.moveaxis(slopes(cohort, terms, frame), 0, 3)
+        return {name: packed.padded(values, axis=2) for name, values in built.items()}
+
+    def _standardised(self, noise: Floats) -> Floats:
+        """The standard normals that would have given the caller's own pseudo-errors."""
+        root, scale = self._error_shape()
+        size = np.linalg.norm(root, axis=1)
+        size[size == 0] = 1
+        unscaled = noise / np.where(scale > 0, scale, 1) / size
+        found = unscaled @ np.linalg.pinv(root / size[:, None]).T
+        if not np.allclose((found @ root.T) * scale / size, noise / size, atol=1e-4):
+            raise DataError(
+                "`noise` moves a variable, a row or a combination of variables whose stated error "
+                "variance is 0. State the error that the noise was drawn from."
+            )
+        return found
+
+    def _error_shape(self) -> tuple[Floats, Floats]:
+        """The root of the error covariance, as the device has it, and the scale of each row."""
+        error = self._packed.data.error
+        root = np.asarray(_matrix_root(error.cov), float)
+        return root, np.asarray(error.row_scale, float)[: self._packed.rows]
+
+
+_matrix_root = jax.jit(matrix_root)
+
+
+@stored
+@functools.partial(jax.jit, static_argnames="shape")
+def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
+    return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
+
+
+def _uniform(seed: int, number: int, draw: int, n: int) -> Floats:
+    uniform = np.random.default_rng([seed, Stream.MISCLASSIFICATION, number, draw // 2]).random(n)
+    return 1 - uniform if draw % 2 else uniform

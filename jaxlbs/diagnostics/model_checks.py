@@ -1,0 +1,124 @@
+"""Tests of an uncorrected fit by cumulated residuals, and a comparison of values of r."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.arrays import Floats
+from jaxlbs.corrections import naive
+from jaxlbs.diagnostics import processes
+from jaxlbs.diagnostics.processes import Process
+from jaxlbs.errors import DataError, warn
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inference.multipliers import Multipliers
+from jaxlbs.options import MAX_SEED, model_parameter, whole_number
+from jaxlbs.state import FitState
+from jaxlbs.wording import count
+
+_ROUNDING = 1e-7
+_FEW_UNITS = 30
+_MAX_RESAMPLES = 20_000
+
+
+def martingale_residuals(state: FitState) -> pd.Series:
+    values = processes.martingale(_uncorrected(state))
+    return in_table_order(state, values[:, None], ["martingale"])["martingale"]
+
+
+def in_table_order(state: FitState, by_row: Floats, columns: Any) -> pd.DataFrame:
+    order = np.argsort(state.cohort.rows)
+    return pd.DataFrame(by_row[order], state.cohort.index[order], columns)
+
+
+def test_functional_form(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
+    nothing = "the model already gives each value of its variables a coefficient"
+    return _supremum_tests(state, _form_processes, resamples, seed, nothing)
+
+
+def test_model(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
+    nothing = "the events fall at too few distinct times"
+    return _supremum_tests(state, _model_processes, resamples, seed, nothing)
+
+
+def _uncorrected(state: FitState) -> FitState:
+    if state.naive is not None:
+        warn(
+            "This checks the naive fit, on the covariates as recorded. Measurement error alone "
+            "bends that model, so a misfit need not be one for the true covariates. Call it "
+            "on `fit.naive` to avoid this warning."
+        )
+    return state.naive or state
+
+
+def _form_processes(state: FitState) -> Iterator[tuple[str, Process]]:
+    """Residuals against each numeric variable that has a form to get wrong, and against x'β."""
+    cohort = state.cohort
+    for name, values in cohort.variables.items():
+        if name not in cohort.terms.labels and values.nunique() > 2:
+            yield str(name), processes.over_values(state, values.to_numpy(float))
+    if cohort.variables.shape[1] > 1:
+        yield "(linear predictor)", processes.over_values(state, _score(state))
+
+
+def _model_processes(state: FitState) -> Iterator[tuple[str, Process]]:
+    """Each term's estimating function over time, and that of x'β, which a wrong r bends most."""
+    cohort = state.cohort
+    for name, column in zip(cohort.terms.names, cohort.x.T, strict=True):
+        yield name, processes.over_time(state, column)
+    if cohort.x.shape[1] > 1:
+        yield "(linear predictor)", processes.over_time(state, _score(state))
+
+
+def _score(state: FitState) -> Floats:
+    """x'β, with equal rows exactly tied, which a matrix product does not promise."""
+    return np.sum(state.cohort.x * state.estimate.coef, axis=1)
+
+
+def _supremum_tests(
+    state: FitState, named: Callable[[FitState], Iterable], resamples: int, seed: int, nothing: str
+) -> pd.DataFrame:
+    """Each process's largest excursion against those of its copies, and all of them at once.
+
+    Influences are widened for leverage, as in the HC2 variance of a regression.
+    """
+    resamples = whole_number("resamples", resamples, 100, _MAX_RESAMPLES)
+    seed, cluster = whole_number("seed", seed, 0, MAX_SEED), state.cohort.cluster
+    if cluster is not None and cluster.max() + 1 < _FEW_UNITS:
+        warn(f"With only {count(cluster.max() + 1, 'cluster')}, these p-values are rough.")
+    state = _uncorrected(state)
+    multipliers, largest = Multipliers(state.estimate.influence, resamples, seed), {}
+    for name, (values, influence) in named(state):
+        scale = np.linalg.norm(influence, axis=0).max()
+        if scale < _ROUNDING * np.sqrt(len(influence)):  # the fit forces this process to be 0
+            continue
+        copies = multipliers.copies(
+            multipliers.condense(influence) / np.sqrt(1 - multipliers.leverage)
+        )
+        largest[name] = np.abs(np.column_stack([values, copies])).max(axis=0) / scale
+    if not largest:
+        raise DataError(f"There is nothing to test: {nothing}.")
+    largest["(overall)"] = np.max(list(largest.values()), axis=0)
+    rows = [(own[0], np.mean(own >= own[0])) for own in largest.values()]
+    return pd.DataFrame(rows, pd.Index(list(largest), name="term"), ["statistic", "p_value"])
+
+
+def compare_models(state: FitState, models: Any) -> pd.DataFrame:
+    """The partial log likelihood of an uncorrected fit at each r."""
+    state = _uncorrected(state)
+    listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]
+    values = sorted({state.options.r, *map(model_parameter, listed)})
+    others = (dataclasses.replace(state.options, model=r, variance=None) for r in values)
+    fits = (state if one.r == state.options.r else naive.fit(state.cohort, one) for one in others)
+    found = list(map(processes.log_likelihood, fits))
+    totals = np.array([own.values[0] for own in found])
+    difference = totals - totals.max()
+    influence = np.hstack([own.influence - found[totals.argmax()].influence for own in found])
+    # A sum grows with every weight, so its influences are centred as a mean's would be.
+    weights = state.cohort.weights[:, None]
+    influence -= by_unit(state.cohort, weights / weights.sum()) * difference
+    columns = {"log_likelihood": totals, "difference": difference}
+    columns["se"] = np.linalg.norm(influence, axis=0)
+    return pd.DataFrame(columns, pd.Index(values, name="r"))

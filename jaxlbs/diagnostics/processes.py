@@ -1,0 +1,156 @@
+"""Residuals of an uncorrected fit, cumulated, with influences through β, H and w by autodiff."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlbs import core
+from jaxlbs.arrays import Floats
+from jaxlbs.core import joint
+from jaxlbs.core.influences import gradients
+from jaxlbs.core.problem import Problem
+from jaxlbs.core.risk import risk_sets
+from jaxlbs.corrections import naive
+from jaxlbs.errors import ConvergenceError
+from jaxlbs.execution.packing import Data, pack
+from jaxlbs.execution.plan import PANELS, solvers
+from jaxlbs.execution.precision import on_host
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.state import FitState
+
+CUTS = 31
+_DENSE_CELLS = 2**19
+
+
+class Process(NamedTuple):
+    """Values (m,) and their influences (units, m), with weights scaled to a mean of 1."""
+
+    values: Floats
+    influence: Floats
+
+
+class _Request(NamedTuple):
+    """Residuals go into bins by row, and their products with ``column`` into bins by time."""
+
+    row_bin: Any  # (n,); the bin CUTS is left out
+    time_bin: Any  # (K,)
+    column: Any  # (n,)
+
+
+def martingale(state: FitState) -> Floats:
+    """``δ_i - Σ_k ρ_ik·ΔΛ_ik`` in the cohort's order."""
+
+    def attempt(data: Data, start: tuple, solver: core.Solver) -> tuple[Any, Any]:
+        score = data.x @ start[0]
+        guess = start[1] if start[1].size else None
+        found = core.residuals(
+            data.law, data.design, score, data.weights, start=guess, solver=solver
+        )
+        return found.martingale, found.solution.status
+
+    weights = state.cohort.weights
+    return _solved(state, attempt)[: len(weights)] * weights.mean() / weights
+
+
+def over_values(state: FitState, values: Floats) -> Process:
+    """``Σ_i ω_i·1(values_i ≤ z)·M_i``, at quantiles z among the rows that have a residual."""
+    counted = state.design.share.any(axis=0)
+    bins = _bins(values, values[counted])
+    return _cumulated(state, bins, np.zeros(0, int), np.zeros(0))[0]
+
+
+def over_time(state: FitState, column: Floats) -> Process:
+    """``Σ_i ω_i·column_i·M_i(t)``, at quantiles t of the event times."""
+    cohort = state.cohort
+    bins = _bins(state.design.times, cohort.time[cohort.event])
+    centred = column - np.median(column)
+    return _cumulated(state, np.zeros(0, int), bins, centred / np.abs(centred).max())[0]
+
+
+def log_likelihood(state: FitState) -> Process:
+    """``Σ_i ω_i·δ_i·log(ΔΛ_ik / d_k)`` at each subject's own event: under PH, Cox's."""
+    return _cumulated(state, np.zeros(0, int), np.zeros(0, int), np.zeros(0))[1]
+
+
+def _bins(values: Floats, sample: Floats) -> np.ndarray:
+    cuts = np.quantile(sample, np.arange(1, CUTS + 1) / (CUTS + 1), method="inverted_cdf")
+    return np.searchsorted(cuts, values)
+
+
+def _cumulated(
+    state: FitState, row_bin: np.ndarray, time_bin: np.ndarray, column: Floats
+) -> tuple[Process, Process]:
+    data = pack(state.cohort, state.options.r, "float64").data
+
+    def padded(values: np.ndarray, size: int, fill: int) -> np.ndarray:
+        return np.append(values, np.full(size - len(values), fill))
+
+    request = _Request(
+        padded(row_bin, len(data.x), CUTS),
+        padded(time_bin, len(data.design.stratum), CUTS),
+        padded(column, len(data.x), 0),
+    )
+    both = _solved(state, functools.partial(_program, request))
+    values, influence = both[:, 0], by_unit(state.cohort, both.T[1 : 1 + len(state.cohort.x)])
+    return Process(values[:-1], influence[:, :-1]), Process(values[-1:], influence[:, -1:])
+
+
+def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
+    """The result of the usual solver or, failing that, of the safe one; always in float64."""
+    packed = pack(state.cohort, state.options.r, "float64")
+    data, start = packed.data._replace(cluster=None), packed.inward(naive.root(state))
+    with on_host():
+        for solver in solvers(packed, batched=False):
+            result, status = map(np.asarray, attempt(data, start, solver=solver))
+            if status == core.Status.OK and np.isfinite(result).all():
+                return result
+    raise ConvergenceError(
+        "The residuals cannot be computed accurately, since the risk scores span too wide a "
+        "range. Check the covariates for extreme values."
+    )
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def _program(
+    request: _Request, data: Data, start: tuple[Array, Array], solver: core.Solver
+) -> tuple[Array, Array]:
+    """A row for each cut and one for the log likelihood: the value, then the influences."""
+    law, design, x = data.law, data.design, jnp.asarray(data.x)
+    summing = solver
+    if not solver.panels and design.event.size * design.stratum.size > _DENSE_CELLS:
+        summing = dataclasses.replace(solver, panels=PANELS * (4 if solver.safe else 1))
+
+    def statistics(weights: Array) -> tuple[Array, tuple[Array, Array]]:
+        fit = core.solve(law, design, x, weights, start=start, solver=solver)
+        risk, score = risk_sets(design, weights), x @ fit.coef
+        baseline = jnp.where(risk.started, fit.transformation, 0)
+        by_row = risk.event_weight - joint.expected_events(law, risk, score, baseline, summing)
+
+        # Each equation for H, with its subjects weighted by the column, holds the expected sum.
+        marked = dataclasses.replace(risk, weight=risk.weight * request.column[None])
+        problem = Problem(law, marked, x[:, :0], score, fit.coef[:0])
+        excess = joint.residual(problem, (fit.coef[:0], baseline), summing)[1]
+        expected = excess * (1 if risk.time_weight is None else risk.time_weight) + risk.events
+        by_time = (-expected).at[design.event].add(weights * request.column, mode="drop")
+
+        bins = jnp.zeros(CUTS).at[request.row_bin].add(by_row, mode="drop")
+        bins = bins.at[request.time_bin].add(by_time, mode="drop")
+
+        own, failed = jnp.minimum(design.event, len(baseline) - 1), risk.event_weight > 0
+        before = jnp.where(risk.linked[own], law.cumulative_hazard(score + baseline[own - 1]), 0)
+        jump = law.cumulative_hazard(score + baseline[own]) - before
+        chance = jnp.where(failed, jump, 1) / jnp.where(failed, risk.events[own], 1)
+        values = jnp.append(jnp.cumsum(bins), risk.event_weight @ jnp.log(chance))
+
+        # The residuals add up to 0 unless the compressed sums have lost their accuracy.
+        lost = jnp.abs(jnp.sum(by_row)) > 1e-6 * jnp.sum(risk.events)
+        return values, (values, jnp.where(lost, core.Status.IMPRECISE.value, fit.status))
+
+    (slopes,), (values, status) = gradients(statistics, data.weights)
+    return jnp.column_stack([values, slopes * data.weights[None]]), status

@@ -1,0 +1,125 @@
+"""What a user should know before trusting a fit, whatever its correction."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.corrections.failures import huge_coefficients
+from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.risk_sets import at_risk, design_of, passed
+from jaxlbs.state import FitState
+from jaxlbs.ties import snap_times
+from jaxlbs.wording import count, show
+
+_TIMES_THE_MEAN = 10
+_FEW_AT_RISK = 3
+_MANY_TO_COME = 20
+
+
+def checked(state: FitState) -> FitState:
+    """A correction's fit, with the test of stationarity and every warning."""
+    cohort, test = state.cohort, None
+    if cohort.sampling == "length-biased" and cohort.entry is not None:
+        test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
+    naive = state.naive or state
+    found = (
+        *_about_design(cohort, test),
+        *about_risk_sets(cohort, state.options.r),
+        *about_estimate(naive),
+    )
+    naive = dataclasses.replace(naive, warnings=found, stationarity=test)
+    return naive if state.naive is None else beside_naive(state, naive)
+
+
+def beside_naive(state: FitState, naive: FitState) -> FitState:
+    """The same for a corrected fit, whose naive one has been checked."""
+    found = tuple(dict.fromkeys((*naive.warnings, *about_estimate(state))))
+    return dataclasses.replace(state, naive=naive, warnings=found, stationarity=naive.stationarity)
+
+
+def about_estimate(state: FitState) -> list[str]:
+    huge = huge_coefficients(state.cohort, state.options.r, state.estimate.coef)
+    return [*state.estimate.notes, *huge, *state.warnings]
+
+
+def about_risk_sets(cohort: Cohort, r: float) -> list[str]:
+    return [*_case_weight(cohort), *_length_weight(cohort), *_thin_start(cohort, r)]
+
+
+def _about_design(cohort: Cohort, test: Stationarity | None) -> Iterator[str]:
+    yield from cohort.notes
+    if cohort.design_kind == "as-printed":
+        yield (
+            "The as-printed estimator is biased even in large samples, and is kept only for "
+            "comparison with the paper. Use estimator 'weighted' or 'composite'."
+        )
+    if test is not None and test.p_value < 0.05:
+        p_value = f"= {test.p_value:.3f}" if test.p_value >= 1e-3 else "< 0.001"
+        yield (
+            f"Stationarity is rejected (z = {test.z:.2f}, p {p_value}): the cohort "
+            'is not length-biased, so this fit is biased. Use sampling="left-truncated".'
+        )
+
+
+def _case_weight(cohort: Cohort) -> list[str]:
+    """One row with most of the summed squared weight, which the variance is made of."""
+    weights = cohort.weights / cohort.weights.max()
+    row, ratio = int(weights.argmax()), 1 / weights.mean()
+    if weights @ weights >= 2 or (ratio < _TIMES_THE_MEAN and weights.sum() >= 4):
+        return []
+    return [
+        f"One weight dominates: {_row(cohort, row)} has {ratio:.3g} times the mean weight, which "
+        f"leaves an effective sample size of {weights.sum() ** 2 / (weights @ weights):.0f}. The "
+        "standard errors may be too small. Check that weight, or trim it."
+    ]
+
+
+def _length_weight(cohort: Cohort) -> list[str]:
+    """One failure so early that, weighted by 1/w(Y), it is a quarter of the population."""
+    if design_of(cohort).censoring is None:
+        return []
+    failed = np.flatnonzero(cohort.event)
+    mass = cohort.weights[failed] / _censoring_integral(cohort)[failed]
+    share = mass.max() / mass.sum()
+    row = int(failed[mass.argmax()])
+    heavy_anyway = cohort.weights[row] > share / 2 * cohort.weights[failed].sum()
+    if share < max(0.25, _TIMES_THE_MEAN / len(failed)) or heavy_anyway:
+        return []
+    return [
+        f"One short survival time dominates: {_row(cohort, row)}, which fails at "
+        f"{cohort.time[row]:.4g}, has {share:.0%} of the weight 1/w(Y) that undoes length bias. "
+        "Survival curves rest on it. Check that time, and compare with estimator 'composite'."
+    ]
+
+
+def _censoring_integral(cohort: Cohort) -> Floats:
+    """w at each exit time, without a program to compile."""
+    residual = snap_times(0 * cohort.time if cohort.entry is None else cohort.entry, cohort.time)[2]
+    steps, survival = kaplan_meier(residual, ~cohort.event, cohort.weights)
+    steps = np.append(steps, cohort.time.max())
+    return np.interp(cohort.time, steps, np.append(0, np.cumsum(survival * np.diff(steps))))
+
+
+def _thin_start(cohort: Cohort, r: float) -> list[str]:
+    """An event among very few, with most of its stratum yet to enter."""
+    design = design_of(cohort)
+    strata, entered, size = design.stratum, passed(design, design.start), at_risk(design)
+    last = np.bincount(strata).cumsum()[strata] - 1
+    thin = np.flatnonzero((size <= _FEW_AT_RISK) & (entered[last] - entered >= _MANY_TO_COME))
+    if not len(thin):
+        return []
+    worst, labels = thin[size[thin].argmin()], cohort.strata_labels
+    where = "" if cohort.strata is None else f" in stratum {show(labels[strata[worst]])}"
+    effect = "H and survival curves" if r == 0 else "H, survival curves and the coefficients"
+    return [
+        f"An early risk set is nearly empty: at time {design.times[worst]:.4g}{where} an "
+        f"event falls among only {count(int(np.ceil(size[worst])), 'subject')}, before most have "
+        f"entered. {effect} rest on it. Move `origin` later, or predict with `given`."
+    ]
+
+
+def _row(cohort: Cohort, row: int) -> str:
+    return f"the row labelled {show(cohort.index[row])}"

@@ -1,0 +1,109 @@
+"""A cohort as the core wants it: ranked, centred, whitened and padded."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxlbs import core
+from jaxlbs.arrays import Floats
+from jaxlbs.core.laws import Law
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.memo import once
+from jaxlbs.risk_sets import design_of
+
+Start = tuple[NDArray, NDArray]  # β, and H at the median covariates; H is empty under PH
+
+
+class Data(NamedTuple):
+    """What every replicate shares."""
+
+    law: Law
+    design: core.Design
+    x: Any
+    weights: Any
+    error: core.MeasurementError
+    cluster: Any  # codes by row, or None
+
+
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """The solver sees ``(x - cohort.centre) @ basis``, so the user's β is ``basis @`` its own.
+
+    Attributes:
+        rows, times: How many rows and event times there are without the padding.
+    """
+
+    data: Data
+    basis: Floats
+    r: float
+    rows: int
+    times: int
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.x.dtype
+
+    def padded(self, values: NDArray, axis: int = 0) -> NDArray:
+        """Values by row, with zeros for the idle rows, in the working precision."""
+        return _pad(values, len(self.data.x), axis).astype(self.dtype)
+
+    def inward(self, start: Start) -> Start:
+        """A solution in the user's units, as the solver has it."""
+        coef, baseline = start
+        if len(baseline):
+            baseline = np.pad(baseline, (0, len(self.data.design.stratum) - self.times), "edge")
+        return np.linalg.solve(self.basis, coef).astype(self.dtype), baseline.astype(self.dtype)
+
+    def outward(self, start: Start) -> Start:
+        return self.basis @ start[0].astype(float), start[1][: self.times].astype(float)
+
+
+def bucket(size: int) -> int:
+    """The padded length: cohorts of similar size share it, and so share compiled code."""
+    steps_per_doubling = 4 if size < 2**15 else 16  # for large n, padding costs more than compiling
+    step = max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
+    return -(-size // step) * step
+
+
+@once
+def pack(cohort: Cohort, r: float, dtype: str) -> Packed:
+    design = design_of(cohort)
+    n, p = cohort.x.shape
+    rows = bucket(n)
+    # The number of event times varies by chance between like cohorts, so its steps are coarse.
+    times = len(design.times)
+    size = min(rows * part // 16 for part in (1, 4, 9, 12, 16) if rows * part // 16 >= times)
+    padded = core.pad(design, rows, max(size, 32))
+
+    centred = cohort.x - cohort.centre
+    scale = np.abs(centred).max(axis=0)
+    basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
+
+    additive = cohort.additive
+    cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, p)), np.zeros((n, 0))
+    if additive is not None:
+        cov, row_scale = additive.cov, additive.row_scale
+        loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
+    data = Data(
+        core.logarithmic(r),
+        dataclasses.replace(padded, times=None),
+        _pad(centred @ basis, rows),
+        _pad(cohort.weights / cohort.weights.mean(), rows),
+        core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]
+        None if cohort.cluster is None else _pad(cohort.cluster.astype(np.int32), rows),
+    )
+    data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
+    return Packed(data, basis, r, n, times)
+
+
+def _cast(leaf: NDArray, dtype: str) -> NDArray:
+    return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+
+def _pad(values: NDArray, size: int, axis: int = 0) -> NDArray:
+    widths = [(0, 0)] * values.ndim
+    widths[axis] = (0, size - values.shape[axis])
+    return np.pad(values, widths)

@@ -1,0 +1,1 @@
+"""Variances, intervals and tests, from estimates and their influences."""

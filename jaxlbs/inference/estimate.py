@@ -1,0 +1,116 @@
+"""β with its uncertainty, from its influences."""
+
+import dataclasses
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.inference.small_sample import SmallSample
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import check_level
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """β and its uncertainty.
+
+    Attributes:
+        influence: (units, p); their outer products sum to the sandwich variance.
+        by_row: (n, p), the same for each row of the cohort, whatever its cluster.
+        error_slope: (p, q, q), the derivative in an estimated error covariance, or None.
+        variance: Where ``cov`` comes from.
+        monte_carlo: The standard deviation of ``coef`` over seeds, or None.
+        samples: (resamples, p), the bootstrap estimates, or None.
+        reference: What small-sample intervals and p-values come from, or None.
+    """
+
+    coef: Floats
+    cov: Floats
+    influence: Floats
+    by_row: Floats
+    error_slope: Floats | None = None
+    variance: str = "sandwich"
+    monte_carlo: Floats | None = None
+    samples: Floats | None = None
+    notes: tuple[str, ...] = ()
+    reference: SmallSample | None = None
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.diag(self.cov))
+
+    def p_value(self, null: Floats | float = 0.0) -> Floats:
+        if self.reference is not None:
+            return self.reference.p_value(self.coef - null)
+        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in (self.coef - null) / self.se])
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Percentile limits after a bootstrap; otherwise the reference's, or normal ones."""
+        reach = normal_quantile(level) * self.se
+        if self.reference is not None:
+            return self.reference.interval(self.coef, level)
+        if self.samples is None:
+            return self.coef - reach, self.coef + reach
+        lower, upper = np.quantile(self.samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return lower, upper
+
+    def small_sample(self, of_factor: Floats | None = None) -> "Estimate":
+        """The same with the small-sample variance: see `SmallSample.of`."""
+        reference = SmallSample.of(self.influence, of_factor)
+        cov = reference.influence.T @ reference.influence
+        return dataclasses.replace(self, cov=cov, variance="small-sample", reference=reference)
+
+    def contrasts(self, matrix: Floats) -> "Estimate":
+        """The estimate of ``matrix @ β``, with intervals and p-values of the same kind."""
+        samples, reference = self.samples, self.reference
+        return Estimate(
+            matrix @ self.coef,
+            matrix @ self.cov @ matrix.T,
+            self.influence @ matrix.T,
+            self.by_row @ matrix.T,
+            variance=self.variance,
+            samples=None if samples is None else samples @ matrix.T,
+            reference=None if reference is None else reference.contrasts(matrix),
+        )
+
+
+def normal_quantile(level: float) -> float:
+    """The multiple of a standard error in a two-sided interval."""
+    check_level(level)
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def sandwich(
+    cohort: Cohort, coef: Floats, by_row: Floats, error_slope: Floats | None = None
+) -> Estimate:
+    """The estimate with the sandwich variance. The last two arguments are as for `by_unit`."""
+    influence = by_unit(cohort, by_row, error_slope)
+    by_row = by_unit(dataclasses.replace(cohort, cluster=None), by_row, error_slope)[: len(by_row)]
+    return Estimate(coef, influence.T @ influence, influence, by_row, error_slope)
+
+
+def by_unit(cohort: Cohort, by_row: Floats, error_slope: Floats | None = None) -> Floats:
+    """Influences (units, m) of the independent units: clusters or rows, then external rows.
+
+    Args:
+        by_row: (n, m), with the error covariance held fixed.
+        error_slope: (m, q, q), the derivative in it, through which its estimation enters.
+    """
+    error, external = cohort.additive, np.zeros((0, by_row.shape[1]))
+
+    def through(influence: Floats) -> Floats:
+        if error_slope is None:
+            return np.zeros((len(influence), by_row.shape[1]))
+        return np.tensordot(influence, error_slope, ([1, 2], [1, 2]))
+
+    if error and error.influence is not None:
+        by_row = by_row + through(error.influence)
+    if error and error.external_influence is not None:
+        external = through(error.external_influence)
+    if cohort.cluster is not None:
+        totals = np.zeros((cohort.cluster.max() + 1, by_row.shape[1]))
+        np.add.at(totals, cohort.cluster, by_row)
+        by_row = totals
+    return np.concatenate([by_row, external])

@@ -1,0 +1,45 @@
+"""Multiplier resampling: copies of an estimate's error, as its influences times normals."""
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.constants import Stream
+
+_GROUPS = 4096
+_MAX_LEVERAGE = 0.75
+
+
+class Multipliers:
+    """One set of multipliers, so that copies made by separate calls keep their joint law.
+
+    Beyond 4,096 independent units, the units are first added up in that many random groups, with
+    random signs. That keeps covariances in expectation, and bounds time and memory.
+
+    Attributes:
+        of_coef: (p, groups), the condensed influences on β.
+        leverage: Each group's share of them. A fit shrinks the influences of those it leans on.
+    """
+
+    def __init__(self, of_coef: Floats, resamples: int, seed: int) -> None:
+        units = len(of_coef)
+        generator = np.random.default_rng([seed, Stream.MULTIPLIERS])
+        self._normals = generator.standard_normal((min(units, _GROUPS), resamples), np.float32)
+        self._grouping = None
+        if units > _GROUPS:
+            group = generator.permutation(units) % _GROUPS
+            self._grouping = group, generator.choice([-1, 1], units)
+        self.of_coef = self.condense(of_coef)
+        shares = np.sum(np.linalg.qr(self.of_coef.T)[0] ** 2, axis=1)
+        self.leverage = np.minimum(shares, _MAX_LEVERAGE)
+
+    def condense(self, influence: Floats) -> Floats:
+        """The influences (units, m) of m estimates, as (m, at most 4,096)."""
+        if self._grouping is None:
+            return influence.T
+        group, sign = self._grouping
+        return np.array([np.bincount(group, sign * column) for column in influence.T])
+
+    def copies(self, condensed: Floats) -> Floats:
+        """(m, resamples) errors, from m condensed influences."""
+        size = np.abs(condensed).max(axis=1, keepdims=True).clip(1e-300)
+        return (condensed / size).astype(np.float32) @ self._normals * size

@@ -1,0 +1,86 @@
+"""Whether the terms can be told apart, and whether there are events enough for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.table import Table
+from jaxlbs.wording import count, listing, show
+
+_ROUNDING = 16 * np.finfo(np.float64).eps
+_COLLINEAR = 1e-7
+"""The share of a term's spread that the terms before it must leave unexplained."""
+_FEW_EVENTS_PER_TERM = 5
+_OUTLIER = 20
+"""How many times the span of the central 90% of a term's values makes an outlier."""
+
+
+def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) -> Floats:
+    """The columns less their means within each stratum."""
+    weights = np.ones(len(x)) if weights is None else weights
+    x = x - x[0]
+    if strata is None:
+        return x - weights @ x / weights.sum()
+    sums = np.column_stack([np.bincount(strata, weights * column) for column in x.T])
+    totals = np.bincount(strata, weights)
+    return x - (sums / np.where(totals > 0, totals, 1)[:, None])[strata]
+
+
+def check_events(events: int, terms: int, notes: list[str]) -> None:
+    """Refuse more terms than events, and note when there are few events for each."""
+    if terms > events:
+        raise DataError(
+            f"There are more terms ({terms}) than events ({events}). Use fewer covariates, or "
+            "merge categories."
+        )
+    if events < _FEW_EVENTS_PER_TERM * terms:
+        notes.append(
+            f"With only {count(events, 'event')} for {count(terms, 'term')}, the estimates may "
+            "be biased and their intervals too narrow."
+        )
+
+
+def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
+    """Refuse constant and collinear terms, whatever their scale."""
+    size = np.abs(x).max(axis=0)
+    x = x / np.where(size > 0, size, 1.0)
+    for groups in [None] if strata is None else [None, strata]:
+        within = "" if groups is None else " within each stratum"
+        z = centred(x, groups)
+        if (constant := np.abs(z).max(axis=0) <= _ROUNDING).any():
+            raise DataError(
+                f"Constant{within}, so without an effect that can be estimated: "
+                f"{listing(np.array(names)[constant])}. Remove such terms from the covariates."
+            )
+        length = np.linalg.norm(z, axis=0)
+        triangle = np.asarray(np.linalg.qr(z / length, mode="r"))
+        unexplained = np.zeros(len(names))
+        unexplained[: len(triangle)] = np.abs(np.diag(triangle))
+        rounding = np.maximum.accumulate(_ROUNDING * np.sqrt(len(x)) / length)
+        dependent = unexplained[1:] <= np.maximum(_COLLINEAR, rounding[1:])
+        if dependent.any():
+            j = int(dependent.argmax()) + 1
+            shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+            partners = [names[i] for i in np.flatnonzero(shares >= 1e-4 * shares.max()).tolist()]
+            raise DataError(
+                f"The term {show(names[j])} is collinear with {listing(partners)}{within}, so "
+                "their effects cannot be told apart. Remove one of them."
+            )
+
+
+def note_outliers(x: Floats, names: Sequence[str], table: Table, rows: Indices) -> None:
+    """Note a value so far from the rest that it may be a slip or a code for 'missing'."""
+    if len(x) < 10:
+        return
+    margin = max(len(x) // 20, 1)
+    low, high = np.partition(x, [margin, -margin - 1], axis=0)[[margin, -margin - 1]]
+    reach = _OUTLIER * (high - low)
+    far = (reach > 0) & ((x > high + reach) | (x < low - reach))
+    for j in np.flatnonzero(far.any(axis=0)).tolist():
+        table.notes.append(
+            f"The term {show(names[j])} has an extreme value in {table.where(rows[far[:, j]])}: "
+            f"{listing(x[far[:, j], j], 3)}, where most lie from {low[j]:.4g} to {high[j]:.4g}. "
+            "It may decide the fit; check that it is no slip or code for a missing value."
+        )

@@ -1,0 +1,1 @@
+"""From the ways of stating measurement error to its model."""

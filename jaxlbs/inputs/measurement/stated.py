@@ -1,0 +1,145 @@
+"""The ways in which users state measurement error, checked before any data is read."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.arrays import Floats
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.wording import listing, matches, option, show, suggestion
+
+_EXAMPLES = {
+    "error_var": '{"bmi": 4.0}',
+    "reliability": '{"bmi": 0.8}',
+    "repeats": '{"sbp": ["sbp1", "sbp2"]}',
+    "error_sd": '{"bmi": "bmi_sd"}',
+    "validation": '{"bmi": "bmi_true"}',
+    "misclassification": '{"smoke": matrix}',
+}
+
+
+@dataclass(frozen=True)
+class Stated:
+    """One variable's error: the option that states it, and that option's checked value.
+
+    For ``error_cov`` the value is the variable's row of the matrix.
+    """
+
+    variable: str
+    way: str
+    value: Any
+
+    @property
+    def columns(self) -> list[str]:
+        """The further columns that this way reads."""
+        if self.way == "repeats":
+            return list(self.value)
+        return [self.value] if self.way in ("error_sd", "validation") else []
+
+
+def stated_errors(**ways: Any) -> list[Stated]:
+    """One entry for each variable named, in the order of the options and then of their keys."""
+    stated = []
+    for way, given in ways.items():
+        if given is None:
+            continue
+        if way == "error_cov":
+            labels, cov = _covariance(given)
+            stated += [Stated(str(name), way, row) for name, row in zip(labels, cov, strict=True)]
+            continue
+        if not isinstance(given, Mapping | pd.Series):
+            raise DataError(f"{option(way)} must name its variables, as in {_EXAMPLES[way]}.")
+        stated += [Stated(str(k), way, _checked(way, k, value)) for k, value in given.items()]
+    return stated
+
+
+def match_variables(stated: Sequence[Stated], variables: Sequence[str]) -> list[Stated]:
+    """The same entries, each under its variable's name in the formula."""
+    matched: dict[str, Stated] = {}
+    for one in stated:
+        found = matches(one.variable, variables)
+        if len(found) != 1:
+            raise DataError(
+                f"{option(one.way)} names {show(one.variable)}, which is not a variable of the "
+                f"covariates. {suggestion(one.variable, variables, 'variables')}"
+            )
+        name = variables[found[0]]
+        if name in matched:
+            raise DataError(
+                f"The error of {show(name)} is stated twice, by {option(matched[name].way)} and "
+                f"by {option(one.way)}. Keep one."
+            )
+        matched[name] = replace(one, variable=name)
+    return list(matched.values())
+
+
+def _checked(way: str, name: object, value: Any) -> Any:
+    what = f"{option(way)} for {show(name)}"
+    if way in ("error_var", "reliability"):
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if way == "error_var" and not 0 <= number < math.inf:
+            raise DataError(f"{what} must be a variance, finite and 0 or more, not {show(value)}.")
+        if way == "reliability" and not 0 < number <= 1:
+            raise DataError(f"{what} must be above 0 and at most 1, not {show(value)}.")
+        return number
+    if way == "repeats":
+        listed = isinstance(value, list | tuple | pd.Index | np.ndarray)
+        if not listed or len(value) < 2:
+            raise DataError(f"{what} must list two or more columns, as in {_EXAMPLES[way]}.")
+        return [str(column) for column in value]
+    if way in ("error_sd", "validation"):
+        if not isinstance(value, str | int):
+            raise DataError(f"{what} must be the name of a column, as in {_EXAMPLES[way]}.")
+        return str(value)
+    return value
+
+
+def _covariance(given: Any) -> tuple[list[Any], Floats]:
+    what = option("error_cov")
+    labels, cov = labelled_matrix(given, what)
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    if (np.abs(cov - cov.T) > 1e-8 * np.outer(scale, scale)).any():
+        raise DataError(f"{what} must be symmetric. Give each covariance on both sides.")
+    cov = (cov + cov.T) / 2
+    unit = np.where(scale > 0, scale, 1.0)
+    if np.linalg.eigvalsh(cov / np.outer(unit, unit))[0] < -1e-10 or cov[scale == 0].any():
+        raise DataError(
+            f"{what} for {listing(labels)} is not positive semi-definite: it has a negative "
+            "variance, or correlations that cannot occur together."
+        )
+    return labels, cov
+
+
+def labelled_matrix(matrix: Any, what: str) -> tuple[list[Any], Floats]:
+    """The column labels, and the values with their rows in that same order.
+
+    The outer keys of a dict of dicts are the columns, as in pandas. A pair that it omits is 0.
+    """
+    if isinstance(matrix, Mapping) and all(isinstance(v, Mapping) for v in matrix.values()):
+        rows = list(dict.fromkeys(row for column in matrix.values() for row in column))
+        cells = [[column.get(row, 0.0) for column in matrix.values()] for row in rows]
+        matrix = pd.DataFrame(cells, index=rows, columns=list(matrix))
+    if not isinstance(matrix, pd.DataFrame) or matrix.empty:
+        raise DataError(f"{what} must be a labelled matrix: a data frame or a dict of dicts.")
+    labels = matrix.columns.tolist()
+    order = find_labels(labels, matrix.index.tolist())
+    if sorted(order) != list(range(len(matrix))):
+        raise DataError(
+            f"{what} must have the same labels, once each, on its rows ({listing(matrix.index)}) "
+            f"and its columns ({listing(labels)})."
+        )
+    try:
+        values = matrix.to_numpy(dtype=np.float64)[order]
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise DataError(f"{what} must hold a finite number in every cell.")
+    return labels, values

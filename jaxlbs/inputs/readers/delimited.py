@@ -1,0 +1,156 @@
+"""CSV and its kin: the encoding, the separator and the quoting."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.readers.layout import HEAD_ROWS, Wanted, find_header, table_from_rows
+from jaxlbs.inputs.table import Table
+from jaxlbs.wording import read_option
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
+)
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+
+
+def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
+    """The table in a text file."""
+    encoding = options.encoding or _encoding(content, wanted)
+    text = _decoded(content, encoding)
+    declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE)
+    if declared:
+        text = text[declared.end() :]
+    if "```" in text:
+        text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text)
+    separator = options.separator or (declared[1] if declared else _separator(text, wanted))
+    table = table_from_rows(_records(text, separator), wanted, options, "line")
+    table.found.update(encoding=encoding, separator=separator)
+    if not options.encoding and encoding in _CODE_PAGES:
+        table.notes.append(
+            f"The file is not UTF-8, and was read as {encoding}. If names or categories look "
+            f"wrong, name its encoding, as in {read_option('encoding', 'cp1250')}."
+        )
+    return table
+
+
+def _encoding(content: bytes, wanted: Wanted) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:2000]
+    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if start[high::2].count(0) > len(start) / 4 and start[low::2].count(0) < len(start) / 20:
+            return encoding
+    if content.isascii():
+        return "utf-8"
+    # A code page seldom spells valid UTF-8, so a few bad bytes among good letters are damage.
+    text = content.decode("utf-8", "surrogateescape")
+    bad = len(re.findall("[\udc80-\udcff]", text))
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    return "utf-8" if good >= 2 * bad else _code_page(content, wanted)
+
+
+def _code_page(content: bytes, wanted: Wanted) -> str:
+    """The code page that spells the wanted names, or else the likeliest one."""
+    lines = b"\n".join(islice((x for x in content.splitlines() if not x.isascii()), 500))
+    hits = {}
+    for page in _CODE_PAGES:
+        with suppress(UnicodeError):
+            words = set(re.findall(r"\w+", lines.decode(page)))
+            hits[page] = sum(word in wanted for word in words if not word.isascii())
+    pages = [page for page in hits if hits[page] == max(hits.values())]
+    if len(pages) == 1 or not re.search(rb"[\x80-\xff]{3}", lines):  # Latin accents stand alone.
+        return pages[0]
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(lines, cp_isolation=pages).best()
+    return guess.encoding if guess else pages[0]
+
+
+def _decoded(content: bytes, encoding: str) -> str:
+    try:
+        text = content.decode(encoding)
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"Line {line} of the file is not {encoding} text. Retype that line, or name the "
+            f"file's encoding, as in {read_option('encoding', 'cp1252')}."
+        ) from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} of the file holds a NUL byte. The file is damaged, or is none of text, "
+            "Excel, Parquet, Stata, SPSS and SAS. Save it again as CSV."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _separator(text: str, wanted: Wanted) -> str:
+    """The separator that shows the most wanted names, and then the most even rows."""
+    start = text[:200_000]
+    lines = list(islice(io.StringIO(start, newline=""), HEAD_ROWS))
+
+    def merit(separator: str) -> tuple[int, bool, float]:
+        try:
+            rows = [row for row in _split(lines, separator) if row]
+        except csv.Error:
+            return -1, False, 0.0
+        header, hits = find_header(rows, wanted)
+        widths = [len(row) for row in rows[header:]] or [0]
+        even = widths.count(widths[0]) / len(widths) if widths[0] > 1 else 0.0
+        return hits if even > 0.5 or separator != " " else 0, even > 0.5 and separator != " ", even
+
+    present = [separator for separator in _SEPARATORS if separator in start]
+    if len(present) == 1 and present != [" "]:
+        return present[0]
+    return max(present if present not in ([], [" "]) else ["\t", *present], key=merit)
+
+
+def _split(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record with the line on which it starts."""
+    reader = _split(io.StringIO(text, newline=""), separator)
+    line = 1
+    with suppress(csv.Error):
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, separator):
+                break
+            yield line, cells
+            line = reader.line_num + 1
+        else:
+            return
+    raise DataError(
+        f"A quotation mark in line {line} is not closed, so the lines after it run into one "
+        "cell. Close it or remove it."
+    )
+
+
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds what look like whole rows of the table."""
+    enough = max(len(cells) - 1, 2)
+    return any(
+        part.count(separator) >= enough and any(map(str.isdigit, part))
+        for cell in cells
+        for part in cell.splitlines()[1:]
+    )

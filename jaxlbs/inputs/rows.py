@@ -1,0 +1,100 @@
+"""Which rows are used, in what order, and with what weights, strata and clusters."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.columns.variables import Values
+from jaxlbs.inputs.table import Table
+from jaxlbs.wording import count, listing, option, show
+
+_FEW_CLUSTERS = 20
+
+
+class RowsInUse:
+    """The rows of a table that are still in use. None is left out without a note."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.kept: Mask = np.ones(len(table), bool)
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        """Leave out rows. The reason completes 'Left out 3 rows ...'."""
+        rows = rows & self.kept
+        if not rows.any():
+            return
+        self.kept = self.kept & ~rows
+        if not self.kept.any():
+            raise DataError(f"No rows are left after leaving out those {reason}.")
+        self.table.notes.append(
+            f"Left out {count(int(rows.sum()), 'row')} {reason}: {self.table.where(rows)}."
+        )
+
+    def leave_out_missing(self, columns: Mapping[str, Values]) -> None:
+        """Leave out the rows in which any of these columns is missing."""
+        missing = {
+            name: gaps for name, values in columns.items() if (gaps := pd.isna(values)).any()
+        }
+        for name, gaps in missing.items():
+            if gaps.all():
+                raise DataError(f"Column {show(name)} has no values.")
+        if missing:
+            counts = ", ".join(f"{gaps.sum():,} in {show(name)}" for name, gaps in missing.items())
+            rows = np.logical_or.reduce(list(missing.values()))
+            self.leave_out(rows, f"with missing values ({counts})")
+
+    def sorted_rows(self, first: Sequence[Values], then: Sequence[Values]) -> Indices:
+        """The rows in use, sorted by the first keys and, if those leave ties, by the others."""
+        rows = np.flatnonzero(self.kept)
+
+        def keys(columns: Sequence[Values]) -> list[NDArray[np.generic]]:
+            return [(c.codes if isinstance(c, pd.Categorical) else c)[rows] for c in columns]
+
+        rows = rows[np.lexsort(keys(first)[::-1])]
+        if np.logical_and.reduce([key[1:] == key[:-1] for key in keys(first)]).any():
+            rows = rows[np.lexsort(keys([*first, *then])[::-1])]
+        return rows
+
+
+def read_weights(table: Table, name: str | None) -> Floats:
+    """The case weights; ones unless a column is named."""
+    if name is None:
+        return np.ones(len(table))
+    weights = numbers(table, name)
+    table.refuse(weights < 0, name, "is negative", "Weights must be 0 or more.")
+    return weights
+
+
+def strata_of(
+    labels: pd.Categorical | None, rows: Indices, is_event: Mask, notes: list[str]
+) -> tuple[Indices | None, tuple[Hashable, ...]]:
+    """The code of each row, and the label of each code."""
+    if labels is None:
+        return None, ()
+    used = labels[rows].remove_unused_categories()
+    codes = used.codes.astype(np.intp)
+    if (empty := np.bincount(codes, is_event) == 0).any():
+        notes.append(
+            f"These strata have no events, and say nothing about the coefficients: "
+            f"{listing(used.categories[empty])}."
+        )
+    return codes, tuple(used.categories.tolist())
+
+
+def clusters_of(labels: pd.Categorical | None, rows: Indices, notes: list[str]) -> Indices | None:
+    """The code of each row, numbered in order of appearance."""
+    if labels is None:
+        return None
+    codes, found = pd.factorize(labels.codes[rows])
+    if len(found) == 1:
+        raise DataError(
+            f"All rows are in one cluster, which leaves no variance. Leave out {option('cluster')}."
+        )
+    if len(found) < _FEW_CLUSTERS:
+        notes.append(f"With only {len(found)} clusters, the standard errors may be too small.")
+    return codes.astype(np.intp)

@@ -1,0 +1,51 @@
+"""Survival curves for given covariates, with pointwise intervals or simultaneous bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.arrays import Indices
+from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.prediction import limits
+from jaxlbs.prediction.predictor import Predictor, check_times, thinned
+from jaxlbs.prediction.profiles import Profiles, errors, linked, standard_errors
+from jaxlbs.risk_sets import positions
+
+
+def survival_curves(
+    model: Predictor, group: Profiles, times: Any, level: float, band: bool
+) -> pd.DataFrame:
+    normal = normal_quantile(level)
+    at = thinned(model.times[group.later]) if times is None else check_times(times)
+    index = np.maximum(positions(model.design, at, group.stratum), group.anchor)
+    # Beside the event times asked for, those that lend limits to times with none of their own.
+    first, last = limits.trusted_range(model, group.later) if band else group.later[[0, -1]]
+    grid = np.union1d(index, np.clip(index, first, last))
+    multipliers = limits.band_multipliers(model) if band else None
+    error = errors(model, group.anchor, grid, multipliers)
+    curve = linked(model, group.score, group.anchor, grid)
+    se = standard_errors(model, group.x, curve, error)
+    reach = normal * se
+    if multipliers:
+        trusted = (first <= grid) & (grid <= last)
+        for i, x in enumerate(group.x):
+            moved = error.condensed + x @ multipliers.of_coef
+            own = curve.now[i, :, None] * moved[1:] + curve.anchor[i, :, None] * moved[:1]
+            reach[i] = limits.band_reach(multipliers, own, se[i], trusted, level)
+    column = np.searchsorted(grid, index)
+    low, high = limits.monotone_limits(curve.values, reach)
+    survival, lower, upper = (
+        np.where(at < group.since, 1, model.family.survival(part[:, column]))
+        for part in (curve.values, high, low)
+    )
+    lower[:, (at == group.since) & (index == group.anchor)] = 1
+    columns = {"time": at, "survival": survival, "lower": lower, "upper": upper}
+    late = model.past_last_event(group.stratum, at)
+    return long_frame(group.rows, **columns, past_last_event=late)
+
+
+def long_frame(rows: Indices, **columns: np.ndarray) -> pd.DataFrame:
+    """Columns that broadcast to (rows, m), unrolled row by row."""
+    full = np.broadcast_arrays(rows[:, None], *columns.values())
+    return pd.DataFrame(dict(zip(["row", *columns], map(np.ravel, full), strict=True)))

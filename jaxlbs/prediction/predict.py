@@ -1,0 +1,119 @@
+"""The predictions that a fit offers, each with its warnings. `jaxlbs.Fit` describes them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxlbs.arrays import Floats
+from jaxlbs.constants import FROM_ONSET
+from jaxlbs.errors import warn
+from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.predictor import Predictor, check_times, thinned
+from jaxlbs.prediction.profiles import profiles
+from jaxlbs.risk_sets import positions
+from jaxlbs.state import FitState
+from jaxlbs.ties import TIE_TOLERANCE
+from jaxlbs.wording import count, show
+
+_LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
+
+
+def for_rows(
+    summary: Callable[..., pd.DataFrame],
+    state: FitState,
+    new: Any,
+    given: float | None,
+    *asked: Any,
+) -> pd.DataFrame:
+    """A summary of the new rows' curves, made stratum by stratum."""
+    model, frames = Predictor(state), []
+    for group in profiles(model, new, given):
+        frames.append(summary(model, group, *asked))
+        until = frames[-1].get("horizon", frames[-1].get("time")).fillna(np.inf).max()
+        warn(*_about_unseen(state.cohort, group.stratum, group.since, until))
+    return pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
+
+
+def standardised(
+    state: FitState, times: Any, at: Mapping[str, Any] | None, level: float, band: bool
+) -> pd.DataFrame:
+    asked = None if times is None else check_times(times)
+    population, design = Population(Predictor(state), at), state.design
+    if asked is None:
+        asked = thinned(np.unique(design.times[np.isin(design.stratum, population.strata)]))
+    curve = population.curve(asked, level, band)
+    warn(*population.warnings())
+    for code in population.strata:
+        warn(*_about_unseen(state.cohort, code, 0, asked.max()))
+    return curve
+
+
+def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd.DataFrame:
+    cohort, design, reach, frames = state.cohort, state.design, normal_quantile(level), []
+    for code in range(max(len(cohort.strata_labels), 1)):
+        own = design.times[design.stratum == code]
+        at = thinned(own) if times is None else check_times(times)
+        index, late = positions(design, at, code), at > own.max(initial=0) * (1 + TIE_TOLERANCE)
+        frames.append(pd.DataFrame({"code": code, "time": at, "index": index, "late": late}))
+    wanted = pd.concat(frames)
+    index = wanted["index"].to_numpy()
+    if (index < 0).any() or wanted["late"].any():
+        warn(
+            "Some times lie outside the range of the events. Before the first, H is minus "
+            "infinity and has no standard error; after the last, its last value is given."
+        )
+    distinct, back = np.unique(index, return_inverse=True)
+    model = Predictor(state)
+    to_zero = (state.estimate.influence @ cohort.centre)[:, None]
+    spread = [np.linalg.norm(block - to_zero, axis=0) for block in model.influence_at(distinct)]
+    se = np.where(index < 0, 0, np.concatenate(spread)[back])
+    height = np.where(index < 0, -np.inf, model.unsmoothed[index])
+    columns = {"H": height, "se": np.where(index < 0, np.nan, se)}
+    columns |= {"lower": height - reach * se, "upper": height + reach * se}
+    rows = pd.Index(wanted["time"], name="time")
+    if cohort.strata is not None:
+        labels = [cohort.strata_labels[code] for code in wanted["code"]]
+        rows = pd.MultiIndex.from_arrays([labels, rows], names=["stratum", "time"])
+    return pd.DataFrame(columns, rows)
+
+
+def _about_unseen(cohort: Cohort, stratum: int, since: float, until: float) -> list[str]:
+    """Warnings if nobody is under observation at some time from ``since`` to ``until``."""
+    if cohort.entry is None or cohort.design_kind in FROM_ONSET or until <= since:
+        return []
+    own = slice(None) if cohort.strata is None else cohort.strata == stratum
+    entry, time = cohort.entry[own], cohort.time[own]
+    if cohort.design_kind == "composite":
+        entry = np.where(cohort.event[own], np.minimum(entry, time - entry), entry)
+    opens, closes = _gaps(entry[entry < time], time[entry < time])
+    where = "" if cohort.strata is None else f" in stratum {show(cohort.strata_labels[stratum])}"
+    messages = []
+    if closes[0] - since > _LATE_START * np.median(time):
+        messages.append(
+            f"Nobody{where} is observed before time {closes[0]:.6g}, so nothing is known of "
+            "survival until then: these predictions are for those who survive to that time."
+        )
+    crossed = 1 + np.flatnonzero((closes[1:] > since) & (opens[1:] < until))
+    if len(crossed):
+        first, others = crossed[0], len(crossed) - 1
+        more = f" (and in {count(others, 'later gap')})" if others else ""
+        messages.append(
+            f"Nobody{where} is at risk from time {opens[first]:.6g} to {closes[first]:.6g}{more}. "
+            "The predictions assume that nobody fails there, so later survival may be too high. "
+            "Predict survival given a time after the gap."
+        )
+    return messages
+
+
+def _gaps(entry: Floats, time: Floats) -> tuple[Floats, Floats]:
+    """Where each gap opens and closes. The first runs from 0 to the first entry."""
+    order = np.argsort(entry)
+    covered = np.append(0, np.maximum.accumulate(time[order])[:-1])
+    gap = entry[order] > covered * (1 + TIE_TOLERANCE)
+    gap[0] = True
+    return covered[gap], entry[order][gap]

@@ -1,0 +1,106 @@
+"""The fitted H as prediction needs it, with its influences and the times that it is asked at."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlbs import corrections
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.errors import DataError
+from jaxlbs.memo import once
+from jaxlbs.prediction.family import Family
+from jaxlbs.state import FitState
+from jaxlbs.ties import TIE_TOLERANCE
+from jaxlbs.wording import show
+
+_KEPT_CELLS = 2**22
+_BLOCK_CELLS = 2**22
+
+
+class Predictor:
+    """β and H of one fit. Scores and H are both taken at the cohort's median covariates.
+
+    H's influences at every event time are found once and kept. Where units × times is too large
+    for that, each call solves for those that it needs.
+    """
+
+    def __init__(self, state: FitState) -> None:
+        self.state, self.cohort, self.options = state, state.cohort, state.options
+        self.estimate, self.design, self.times = state.estimate, state.design, state.design.times
+        self.family = Family(state.options.r)
+        self.keeps_all = len(self.estimate.influence) * len(self.times) <= _KEPT_CELLS
+
+    @property
+    def unsmoothed(self) -> Floats:
+        """H at x = 0, as the correction gives it."""
+        return _solved(self.state, self.keeps_all).values
+
+    @functools.cached_property
+    def baseline(self) -> Floats:
+        """H's isotonic fit, and then -∞, so that the index -1 means 'before any event'."""
+        parts = np.split(self.unsmoothed, np.flatnonzero(np.diff(self.design.stratum)) + 1)
+        if any((np.diff(part) < 0).any() for part in parts):
+            from scipy.optimize import isotonic_regression
+
+            parts = [isotonic_regression(part).x for part in parts]
+        return np.append(np.concatenate(parts) + self.cohort.centre @ self.estimate.coef, -np.inf)
+
+    def span(self, stratum: int) -> Indices:
+        """The indices of a stratum's event times."""
+        own = np.flatnonzero(self.design.stratum == stratum)
+        if not len(own):
+            raise DataError(
+                f"The stratum {show(self.cohort.strata_labels[stratum])} has no events, so its "
+                "survival cannot be estimated. Merge it with another."
+            )
+        return own
+
+    def past_last_event(self, stratum: int, times: Floats) -> np.ndarray:
+        return times > self.times[self.span(stratum)[-1]] * (1 + TIE_TOLERANCE)
+
+    def blocks(self, values: np.ndarray) -> list[np.ndarray]:
+        """The values in runs short enough that a column of influences for each fits in memory."""
+        size = max(_BLOCK_CELLS // len(self.estimate.influence), 8)
+        return np.split(values, range(size, len(values), size))
+
+    def influence(self, functionals: Floats) -> Floats:
+        """The influences (units, m) of ``functionals @ H``, β's included."""
+        if self.keeps_all:
+            found = _solved(self.state, True).influence @ functionals.T
+        else:
+            found = corrections.of(self.state).baseline(self.state, functionals).influence
+        return found + np.outer(self.estimate.influence @ self.cohort.centre, functionals.sum(1))
+
+    def influence_at(self, indices: Indices) -> Iterator[Floats]:
+        """The same for these entries of H, a block at a time. The index -1 has none."""
+        for block in self.blocks(indices):
+            yield self.influence(1.0 * (block[:, None] == np.arange(len(self.times))))
+
+
+@once
+def _solved(state: FitState, everywhere: bool) -> Baseline:
+    size = len(state.design.times)
+    return corrections.of(state).baseline(state, np.eye(size if everywhere else 1, size))
+
+
+def check_times(times: ArrayLike) -> Floats:
+    """``times`` as a vector of finite numbers of at least 0."""
+    try:
+        given = np.atleast_1d(np.asarray(times))
+        values = given.astype(float) if given.dtype.kind in "iufO" else np.array([np.nan])
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or not np.all(np.isfinite(values) & (values >= 0)):
+        raise DataError(
+            "`times` must be one or more finite numbers of at least 0, counted from the time "
+            "origin in the unit of the fit."
+        )
+    return values
+
+
+def thinned(times: Floats) -> Floats:
+    """At most 64 of these times, evenly spread by rank, with the first and the last."""
+    return times[np.linspace(0, len(times) - 1, min(len(times), 64)).round().astype(int)]

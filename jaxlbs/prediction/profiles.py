@@ -1,0 +1,125 @@
+"""New rows by stratum, and the error of their curves from that of β and H together."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.errors import DataError
+from jaxlbs.inference.multipliers import Multipliers
+from jaxlbs.inputs.new_data import prepare_new
+from jaxlbs.prediction.predictor import Predictor, check_times
+from jaxlbs.risk_sets import positions
+from jaxlbs.wording import listing
+
+_LARGEST_SCORE = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Profiles:
+    """The new rows of one stratum.
+
+    Attributes:
+        rows: Their positions in the new data.
+        x, score: Their centred terms, and x'β.
+        since: The time that they are known to have survived to.
+        anchor: The index of H at that time, or -1.
+        later: The indices of the stratum's event times after it.
+    """
+
+    stratum: int
+    rows: Indices
+    x: Floats
+    score: Floats
+    since: float
+    anchor: int
+    later: Indices
+
+
+def profiles(model: Predictor, new: Any, given: float | None) -> list[Profiles]:
+    x, strata, labels = prepare_new(model.cohort, model.options, new)
+    x = x - model.cohort.centre
+    score = check_scores(x @ model.estimate.coef, labels)
+    since = _check_given(given)
+    strata = np.zeros(len(x), np.intp) if strata is None else strata
+    groups = []
+    for code in np.unique(strata).tolist():
+        rows, own = np.flatnonzero(strata == code), model.span(code)
+        anchor = -1 if given is None else int(positions(model.design, np.array([since]), code)[0])
+        if anchor == own[-1]:
+            raise DataError(
+                f"`given` is {since:g}, and no event is seen after {model.times[anchor]:g}, so "
+                "nothing is known of survival from then on. Give an earlier time."
+            )
+        groups.append(Profiles(code, rows, x[rows], score[rows], since, anchor, own[own > anchor]))
+    return groups
+
+
+def check_scores(score: Floats, labels: Any) -> Floats:
+    if (far := np.abs(score) > _LARGEST_SCORE).any():
+        raise DataError(
+            f"The covariates of the rows labelled {listing(labels[far])} lie absurdly far from "
+            f"the cohort's: x'β differs by {np.abs(score).max():.3g}. Check their units."
+        )
+    return score
+
+
+def _check_given(given: float | None) -> float:
+    try:
+        (since,) = check_times(0 if given is None else given)
+    except ValueError:
+        raise DataError(f"`given` must be one time of at least 0, not {given!r}.") from None
+    return float(since)
+
+
+class Errors(NamedTuple):
+    """The joint error of H at the anchor (first) and at m later event times, and of β."""
+
+    variance: Floats  # (1 + m,)
+    with_anchor: Floats  # (1 + m,) covariances
+    with_coef: Floats  # (1 + m, p) covariances
+    condensed: Floats  # (1 + m, groups) influences, if there are multipliers
+
+
+def errors(
+    model: Predictor, anchor: int, grid: Indices, multipliers: Multipliers | None = None
+) -> Errors:
+    of_anchor, parts = None, []
+    for block in model.influence_at(np.append(anchor, grid)):
+        of_anchor = block[:, 0] if of_anchor is None else of_anchor
+        condensed = multipliers.condense(block) if multipliers else block.T[:, :0]
+        moments = np.sum(block**2, axis=0), of_anchor @ block, block.T @ model.estimate.influence
+        parts.append((*moments, condensed))
+    return Errors(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Linked(NamedTuple):
+    """The link Λ⁻¹(-log survival), (rows, times), and its slopes in H now and in H at the anchor.
+
+    With no anchor it is x'β + H. It is -∞, with slopes of NaN, where survival is 1.
+    """
+
+    values: Floats
+    now: Floats
+    anchor: Floats
+
+
+def linked(model: Predictor, score: Floats, anchor: int, grid: Indices) -> Linked:
+    family = model.family
+    now, then = (family.cumulative(score[:, None] + model.baseline[at]) for at in (grid, [anchor]))
+    since = np.maximum(now - then, 0)
+    scale = np.where(since > 0, family.hazard(since), np.nan)
+    return Linked(family.inverse(since), family.hazard(now) / scale, -family.hazard(then) / scale)
+
+
+def standard_errors(model: Predictor, x: Floats, curve: Linked, error: Errors) -> Floats:
+    """The sandwich errors of a curve on the model's scale, (rows, times)."""
+    _, now, then = curve
+    of_coef = model.estimate.influence
+    own = np.sum(x @ (of_coef.T @ of_coef) * x, axis=1, keepdims=True)
+    shared = x @ error.with_coef.T
+    variances = error.variance + 2 * shared + own
+    covariances = error.with_anchor[1:] + shared[:, 1:] + shared[:, :1] + own
+    total = now**2 * variances[:, 1:] + 2 * now * then * covariances + then**2 * variances[:, :1]
+    return np.sqrt(np.maximum(total, 0))

@@ -1,0 +1,118 @@
+"""A survival curve in one number: its quantiles and its restricted means."""
+
+import contextlib
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.errors import DataError
+from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.prediction.curves import long_frame
+from jaxlbs.prediction.limits import monotone_limits
+from jaxlbs.prediction.predictor import Predictor, check_times
+from jaxlbs.prediction.profiles import Profiles, errors, linked, standard_errors
+
+_KNOTS = 63  # with the anchor, one batch of influences
+_SCORE_STEP = 0.125
+
+
+def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: float) -> pd.DataFrame:
+    """The first times at which the curve and its pointwise limits fall to 1 - probability."""
+    normal = normal_quantile(level)
+    wanted = (
+        "`probabilities` must be one or more numbers between 0 and 1, such as 0.5 for the median"
+    )
+    asked = _checked(probabilities, 0, 1, wanted)
+    targets = model.family.inverse(-np.log1p(-asked))
+    grid = group.later if model.keeps_all else _knots(group.later)
+    at_knots = linked(model, group.score, group.anchor, grid)
+    se = standard_errors(model, group.x, at_knots, errors(model, group.anchor, grid))
+    ranks, knot_ranks = np.log(group.later - group.anchor), np.log(grid - group.anchor)
+    times = np.append(model.times[group.later], np.inf)
+    found = np.empty((3, len(group.rows), len(asked)))
+    for i in range(len(group.rows)):
+        curve = linked(model, group.score[i : i + 1], group.anchor, group.later).values[0]
+        low, high = monotone_limits(curve, normal * np.interp(ranks, knot_ranks, se[i]))
+        found[:, i] = [times[np.searchsorted(part, targets)] for part in (curve, high, low)]
+    time, lower, upper = found
+    columns = {"probability": asked, "time": np.where(np.isinf(time), np.nan, time)}
+    columns |= {"lower": np.minimum(lower, times[-2]), "upper": upper}
+    return long_frame(group.rows, **columns, past_last_event=np.isinf(time))
+
+
+def _knots(indices: Indices) -> Indices:
+    """Where the standard error is exact: closest at the ends, where it changes fastest."""
+    if len(indices) <= _KNOTS:
+        return indices
+    spread = (1 - np.cos(np.linspace(0, np.pi, _KNOTS))) / 2
+    return indices[np.arange(_KNOTS) + (spread * (len(indices) - _KNOTS)).round().astype(int)]
+
+
+def _checked(given: Any, low: float, high: float, wanted: str) -> Floats:
+    with contextlib.suppress(DataError):
+        if np.all(((values := check_times(given)) > low) & (values < high)):
+            return values
+    raise DataError(f"{wanted}, not {given!r}.")
+
+
+def restricted_means(
+    model: Predictor, group: Profiles, horizons: Any, level: float
+) -> pd.DataFrame:
+    """The area under each curve up to each horizon, with limits on the logit of its share."""
+    from scipy.special import expit
+
+    normal, of_coef, nodes = normal_quantile(level), model.estimate.influence, _nodes(group.score)
+    wanted = f"one or more finite times after {group.since:g}, counted from the time origin"
+    asked = _checked(horizons, group.since, np.inf, f"`horizons` must be {wanted}")
+    parts = []
+    for block in model.blocks(np.array(list(itertools.product(nodes, asked)))):
+        values, slopes = map(
+            np.array, zip(*(_area(model, group, *case) for case in block), strict=True)
+        )
+        influence = model.influence(slopes)
+        variance = np.sum(influence**2, axis=0)
+        parts.append(np.column_stack([values, slopes.sum(axis=1), variance, influence.T @ of_coef]))
+    table = _at(group.score, nodes, np.concatenate(parts).reshape(len(nodes), len(asked), -1))
+    logit, slope, variance = np.moveaxis(table[..., :3], 2, 0)
+    own = np.sum(group.x @ (of_coef.T @ of_coef) * group.x, axis=1, keepdims=True)
+    shared = np.sum(group.x[:, None] * table[..., 3:], axis=2)
+    se = np.sqrt(np.maximum(variance + 2 * slope * shared + slope**2 * own, 0))
+    width, reach = asked - group.since, normal * se
+    # Until the first event the curve is 1, and has no standard error to give a limit.
+    lower = np.where(se > 0, width * expit(logit - reach), 0)
+    result = {"horizon": asked, "mean": width * expit(logit), "lower": lower}
+    result["upper"] = width * expit(logit + reach)
+    late = model.past_last_event(group.stratum, asked)
+    return long_frame(group.rows, **result, past_last_event=late)
+
+
+def _area(model: Predictor, group: Profiles, score: float, horizon: float) -> tuple[float, Floats]:
+    """The logit of the share of the time to the horizon that is survived, and its slope in H."""
+    family, steps = model.family, np.append(group.anchor, group.later)
+    widths = np.diff(np.minimum(np.r_[group.since, model.times[group.later], horizon], horizon))
+    cumulative = family.cumulative(score + model.baseline[steps])
+    since = cumulative - cumulative[0]
+    lived = widths * np.exp(-since)
+    alive, lost = (max(part, 1e-300) for part in (lived.sum(), -widths @ np.expm1(-since)))
+    lived[0] = -lived[1:].sum()
+    slopes = np.zeros(len(model.baseline))
+    slopes[steps] = -lived * family.hazard(cumulative) * (1 / alive + 1 / lost)
+    return np.log(alive) - np.log(lost), slopes[:-1]
+
+
+def _nodes(score: Floats) -> Floats:
+    """The distinct scores or, where that is less work, a grid fine enough to interpolate on."""
+    distinct = np.unique(score)
+    size = max(int(np.ptp(score) / _SCORE_STEP) + 2, 16)
+    return distinct if len(distinct) <= size else np.linspace(distinct[0], distinct[-1], size)
+
+
+def _at(score: Floats, nodes: Floats, table: Floats) -> Floats:
+    if np.isin(score, nodes).all():
+        return table[np.searchsorted(nodes, score)]
+    from scipy.interpolate import CubicSpline
+
+    return CubicSpline(nodes, table)(score)

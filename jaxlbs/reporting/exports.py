@@ -1,0 +1,88 @@
+"""A fit as plain data, with what is needed to repeat it."""
+
+import dataclasses
+import json
+import math
+import os
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+import pandas as pd
+
+from jaxlbs import corrections
+from jaxlbs._version import __version__
+from jaxlbs.options import ERROR_OPTIONS, ROLES
+from jaxlbs.reporting.tables import coefficient_table
+from jaxlbs.state import FitState
+
+_KEYS = ["coef", "se", "z", "p_value", "lower", "upper", "mc_error"]
+_PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic")
+_READING = ("sampling", "event_value", "date_order", "time_from_entry", "origin")
+
+
+def to_dict(state: FitState) -> dict[str, Any]:
+    cohort, test, terms = state.cohort, state.stationarity, state.terms
+    curve = None
+    if state.curve is not None:
+        values = dict(zip(terms, state.curve.T.tolist(), strict=True))
+        curve = {"zetas": list(state.options.zetas), "coef": values}
+    return {
+        "n": len(cohort.x),
+        "events": int(cohort.event.sum()),
+        **_columns(state),
+        "cov": _plain(pd.DataFrame(state.estimate.cov, terms, terms)),
+        "variance": state.estimate.variance,
+        "naive": None if state.naive is None else _columns(state.naive),
+        "curve": curve,
+        "stationarity": None if test is None else dataclasses.asdict(test),
+        "failed_replicates": state.solver.failed,
+        "warnings": list(state.warnings),
+        "version": __version__,
+    }
+
+
+def to_json(state: FitState) -> str:
+    made = {"settings": settings(state), "versions": versions()}
+    return json.dumps(to_dict(state) | made, indent=2) + "\n"
+
+
+def _columns(state: FitState) -> dict[str, dict[str, float | None]]:
+    table = coefficient_table(state)
+    return _plain(table[table.columns.intersection(_KEYS, sort=False)])
+
+
+def _plain(table: pd.DataFrame) -> dict[str, dict[str, float | None]]:
+    return {
+        str(name): {str(term): v if math.isfinite(v) else None for term, v in column.items()}
+        for name, column in table.items()
+    }
+
+
+def settings(state: FitState) -> dict[str, object]:
+    """The options that had an effect, as plain values. Files are named without their folders."""
+    options, found = state.options, {}
+    if state.cohort.files:
+        found["files"] = [os.path.basename(path) for path in state.cohort.files]
+    for name in ("covariates", *ROLES, *_READING, *ERROR_OPTIONS, "read"):
+        if (value := getattr(options, name)) is not None and value is not False:
+            found[name] = value
+    made: dict[str, object] = (
+        {"external_validation": True} if state.cohort.external_validation else {}
+    )
+    made["rows_read"] = state.cohort.rows_read
+    made["model"] = {0.0: "ph", 1.0: "po"}.get(options.r, options.r)
+    if options.sampling == "length-biased":
+        made["estimator"] = state.cohort.design_kind
+    made |= corrections.of(state).describe(state).settings
+    made["variance"] = options.variance or state.estimate.variance
+    if options.variance == "bootstrap":
+        made["resamples"] = options.resamples
+    return found | made | {"seed": options.seed, "dtype": options.dtype}
+
+
+def versions() -> dict[str, str]:
+    found = {"jaxlbs": __version__, "python": platform.python_version()}
+    found |= {name: metadata.version(name) for name in _PACKAGES}
+    return found | {"device": jax.devices()[0].device_kind}

@@ -1,0 +1,84 @@
+"""A fit as HTML: a summary for notebooks, and a self-contained report."""
+
+import functools
+import json
+
+from jaxlbs.reporting import exports, markup, plots
+from jaxlbs.reporting.text import display_table, facts, model_name
+from jaxlbs.state import FitState
+
+_MOST_CURVES = 12
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 66rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2.2rem; }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .7rem; text-align: right; vertical-align: top; white-space: nowrap; }
+thead th { border-bottom: 2px solid #555; } tbody tr:nth-child(even) { background: #f4f5f7; }
+th:first-child, tbody th { text-align: left; }
+.pairs td { white-space: normal; overflow-wrap: anywhere; }
+.warnings { border-left: 4px solid #c77700; background: #fff6e5; padding: .6rem 1rem;
+            overflow-wrap: anywhere; }
+.warnings ul { margin: .3rem 0; }
+.figures { display: grid; gap: 1.5rem; margin-top: 1rem;
+           grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
+figure { margin: 0; break-inside: avoid; } img { width: 100%; }
+figcaption { color: #555; font-size: .9rem; overflow-wrap: anywhere; }
+"""
+
+
+def summary(state: FitState, heading: str = "strong") -> str:
+    """What the printed report says."""
+    parts = [
+        markup.element(heading, model_name(state.options.r)),
+        markup.pairs(facts(state)),
+        markup.table(display_table(state).rename_axis("term")),
+        markup.warnings(state.warnings),
+    ]
+    return f"<div>{''.join(parts)}</div>"
+
+
+def report(state: FitState, further: str = "") -> str:
+    """The whole page. ``further`` is the HTML of more sections."""
+    settings = {
+        name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        for name, value in exports.settings(state).items()
+    }
+    sections = {
+        "Plots": markup.gallery(_figures(state)) + further,
+        "Settings": markup.pairs(settings),
+        "Versions": markup.pairs(exports.versions()),
+    }
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        markup.element("title", f"{model_name(state.options.r)} - jaxlbs"),
+        f"<style>{_STYLE}</style>\n</head>\n<body>",
+        summary(state, "h1"),
+        *(markup.element("h2", title) + content for title, content in sections.items()),
+        "</body>\n</html>\n",
+    ]
+    return "\n".join(lines)
+
+
+def _figures(state: FitState) -> list[str]:
+    cohort = state.cohort
+    figures = [
+        markup.figure(
+            functools.partial(plots.coefficients, state, per_sd=True),
+            "Coefficients with 95% intervals, per standard deviation of each term.",
+            max(plots.coefficients_height(state), markup.HEIGHT),
+        )
+    ]
+    if state.curve is not None:
+        for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
+            caption = f"The SIMEX curve of {term}. Error grows to the right, and is absent at -1."
+            figures.append(markup.figure(functools.partial(plots.simex, state, term), caption))
+    caption = "The transformation H at x = 0, with pointwise 95% intervals."
+    figures.append(markup.figure(functools.partial(plots.baseline, state), caption))
+    if cohort.entry is not None:
+        caption = "Entry and residual times. Under length-biased sampling the curves coincide."
+        figures.append(markup.figure(functools.partial(plots.durations, state), caption))
+    return figures

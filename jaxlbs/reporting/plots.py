@@ -1,0 +1,127 @@
+"""Pictures of a fit. Each draws on ``ax``, or on a new figure, and returns the axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlbs.arrays import Floats
+from jaxlbs.core.extrapolation import rational
+from jaxlbs.corrections.simex.extrapolants import DEGREES
+from jaxlbs.errors import DataError
+from jaxlbs.inference.stationarity import kaplan_meier, stationarity
+from jaxlbs.prediction.predict import transformation
+from jaxlbs.reporting import drawing
+from jaxlbs.reporting.tables import coefficient_table
+from jaxlbs.state import FitState
+from jaxlbs.ties import snap_times
+from jaxlbs.wording import named
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_STEPS = 1_000
+
+
+def simex(
+    state: FitState, term: str | None = None, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    if state.curve is None:
+        raise DataError("This fit has no SIMEX curve to draw. State an error to get one.")
+    term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
+    zetas, values = np.array(state.options.zetas), state.curve[:, state.terms.get_loc(term)]
+    limits, along = coefficient_table(state, level).loc[term], np.linspace(-1, zetas[-1], 200)
+    ax = drawing.axes(ax)
+    ax.axvline(0, **drawing.GUIDE)
+    chosen = state.options.extrapolant
+    for name, line in _extrapolants(zetas, values, along).items():
+        style: dict[str, Any] = {"lw": 2} if name == chosen else {"lw": 1, "ls": "--"}
+        ax.plot(along, line, label=name, **style)
+    ax.plot(zetas, values, "o", color="0.2", markersize=5, label="mean over draws")
+    ax.vlines(-1, limits["lower"], limits["upper"], color="0.2")
+    label = f"corrected ({'own function' if callable(chosen) else chosen})"
+    ax.plot(-1, limits["coef"], "D", color="0.2", label=label)
+    return drawing.finish(ax, "added error ζ", f"coefficient of {term}")
+
+
+def coefficients(
+    state: FitState, level: float = 0.95, per_sd: bool = False, ax: "Axes | None" = None
+) -> "Axes":
+    scale = state.cohort.x.std(axis=0, ddof=1) if per_sd else 1.0
+    shown: list[tuple[str, FitState, float, str]] = [("estimate", state, 0.0, "C0")]
+    if state.naive is not None:
+        shown = [("naive", state.naive, -0.15, "0.55"), ("corrected", state, 0.15, "C0")]
+    limits = [one.estimate.interval(level) for _, one, _, _ in shown]
+    ax, rows = drawing.axes(ax, coefficients_height(state)), np.arange(len(state.terms))
+    ax.axvline(0, **drawing.GUIDE)
+    for (label, one, shift, colour), (lower, upper) in zip(shown, limits, strict=True):
+        ax.hlines(rows + shift, lower * scale, upper * scale, color=colour)
+        ax.plot(one.estimate.coef * scale, rows + shift, "o", color=colour, label=label)
+    ax.set_yticks(rows, [drawing.plain(term) for term in state.terms])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    unit = " per SD" if per_sd else ""
+    drawing.finish(ax, f"coefficient{unit}, with {100 * level:g}% interval", "")
+    if state.naive is not None:  # above the axes, where its marks cannot pass for estimates
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return ax
+
+
+def baseline(
+    state: FitState, times: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    frame, cohort = transformation(state, times, level), state.cohort
+    frame, ax = frame[np.isfinite(frame["H"])], drawing.axes(ax)
+    parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
+    for stratum, part in parts:
+        part = part.reset_index().sort_values("time")
+        label = "H" if cohort.strata is None else f"{state.options.strata} = {stratum}"
+        drawing.steps(ax, part, "H", label)
+    return drawing.finish(ax, "time", "H(t)")
+
+
+def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
+    cohort = state.cohort
+    if cohort.entry is None:
+        raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")
+    entry, _, residual = snap_times(cohort.entry, cohort.time)
+    ax = drawing.axes(ax)
+    for label, times, seen in [
+        ("origin to entry", entry, np.ones_like(cohort.event)),
+        ("entry to event", residual, cohort.event),
+    ]:
+        steps, survival = kaplan_meier(times, seen, cohort.weights)
+        shown = np.append(np.diff(np.ceil(survival[:-1] * _MOST_STEPS), prepend=np.inf) != 0, True)
+        ax.step(steps[shown], survival[shown], where="post", label=label)
+    test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
+    if test is not None:
+        ax.set_title(f"Stationarity: z = {test.z:.2f}, p = {test.p_value:.2g}", size="medium")
+    ax.set_ylim(0, 1.02)
+    return drawing.finish(ax, "duration", "share lasting longer")
+
+
+def error_prone_terms(state: FitState) -> list[str]:
+    cohort = state.cohort
+    variables = [category.variable for category in cohort.misclassified]
+    variables += cohort.additive.variables if cohort.additive else ()
+    columns = {column for name in variables for column in cohort.terms.uses[name]}
+    return [cohort.terms.names[column] for column in sorted(columns)]
+
+
+def coefficients_height(state: FitState) -> float:
+    return min(1.6 + 0.45 * len(state.terms), 40)
+
+
+def _extrapolants(zetas: Floats, values: Floats, along: Floats) -> dict[str, Floats]:
+    """Each form that the zetas determine, evaluated ``along`` the axis."""
+    lines = {
+        name: np.polynomial.Polynomial.fit(zetas, values, degree)(along)
+        for name, degree in DEGREES.items()
+        if degree < len(zetas)
+    }
+    if len(zetas) > 2:
+        # Measured from its end at -1, the rational form is y = a·u - b·u·y, with u = 1 + ζ.
+        end, u = float(rational(zetas, values[:, None])[0]), 1 + zetas
+        (a, b), *_ = np.linalg.lstsq(np.c_[u, u * (end - values)], values - end)
+        if (1 + b * (1 + along) > 0).all():
+            lines["rational"] = end + a * (1 + along) / (1 + b * (1 + along))
+    return lines

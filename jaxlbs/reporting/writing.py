@@ -1,0 +1,81 @@
+"""Writing a file: whole or not at all, and never over an input."""
+
+import contextlib
+import csv
+import math
+import os
+import secrets
+import shutil
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from jaxlbs.errors import DataError
+from jaxlbs.reporting.tables import flat
+
+Destination = str | os.PathLike[str]
+
+
+def check_destination(path: Destination, inputs: Iterable[Destination]) -> Path:
+    """The file that ``path`` leads to, if it may be written."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise DataError(f"The place to write must be the path of a file, not {path!r}.")
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if any(_same_file(target, source) for source in inputs):
+        raise _refusal(path, "it is an input of this analysis. Choose another name")
+    if not os.path.isdir(target.parent):
+        raise _refusal(path, "its folder does not exist")
+    exists = os.path.exists(os.path.expanduser(path)) or os.path.exists(target)
+    if os.fspath(path).endswith(("/", os.sep)) or (exists and not os.path.isfile(target)):
+        raise _refusal(path, "it is not an ordinary file. Give a file name")
+    if not os.access(target.parent, os.W_OK) or (exists and not os.access(target, os.W_OK)):
+        raise _refusal(path, "permission is denied")
+    return target
+
+
+def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
+    """Write UTF-8 beside the file, and only then put it in the file's place."""
+    target = check_destination(path, inputs)
+    draft = target.with_name(f".jaxlbs-{secrets.token_hex(8)}")
+    try:
+        with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise _refusal(path, error.strerror or str(error)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """A frame at full precision, in which no cell can be taken for a spreadsheet's formula."""
+    cells = flat(frame).map(_inert).rename(columns=_inert)
+    return cells.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+
+
+def _inert(cell: object) -> object:
+    if isinstance(cell, int | float) and cell != -math.inf:
+        return cell
+    text = "" if cell is None or cell is pd.NA else str(cell)
+    opening = unicodedata.normalize("NFKC", text).lstrip()
+    return f"'{text}" if opening.startswith(tuple("=+-@")) or not text[:1].isprintable() else text
+
+
+def _same_file(target: Path, source: Destination) -> bool:
+    try:
+        if source == "-":
+            return os.path.samestat(target.stat(), os.fstat(0))
+        return target.samefile(os.path.expanduser(source))
+    except (OSError, ValueError):
+        return False
+
+
+def _refusal(path: Destination, reason: str) -> DataError:
+    return DataError(f"Cannot write {os.fspath(path)[:300]!r}: {reason}.")

@@ -1,1 +1,0 @@
-"""The fit object, and all that is read off it."""

@@ -1,1 +1,0 @@
-"""Residuals, and tests of terms and of the model."""

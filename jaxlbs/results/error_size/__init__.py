@@ -1,1 +1,0 @@
-"""How the conclusions depend on the size of the measurement error."""

@@ -1,0 +1,38 @@
+"""A cohort's event times, and who is at risk at each."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxlbs import core
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.constants import FROM_ONSET
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.memo import once
+from jaxlbs.ties import TIE_TOLERANCE
+
+
+@once
+def design_of(cohort: Cohort) -> core.Design:
+    """The cohort's design, without padding."""
+    kind = cohort.design_kind
+    design = core.design(kind, cohort.time, cohort.event, cohort.entry, strata=cohort.strata)
+    return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
+
+
+def positions(design: core.Design, times: Floats, stratum: int) -> Indices:
+    """The stratum's last event time at or before each time, as an index of H; -1 if none."""
+    low, high = np.searchsorted(design.stratum, [stratum, stratum + 1])
+    reached = np.searchsorted(design.times[low:high], times * (1 + TIE_TOLERANCE), "right")
+    return np.where(reached > 0, low + reached - 1, -1)
+
+
+def at_risk(design: core.Design) -> Floats:
+    """How many subjects are at risk at each event time, whatever their weights."""
+    return passed(design, design.start) - passed(design, design.stop)
+
+
+def passed(design: core.Design, edges: Indices) -> Floats:
+    """How many subjects have this edge of their interval at or before each event time."""
+    size = len(design.times)
+    return np.bincount(edges.ravel(), design.share.ravel(), size)[:size].cumsum()

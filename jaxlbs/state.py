@@ -1,0 +1,44 @@
+"""The record of a fit."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from jaxlbs import core
+from jaxlbs.arrays import Floats
+from jaxlbs.execution.totals import SolverSummary
+from jaxlbs.inference.estimate import Estimate
+from jaxlbs.inference.stationarity import Stationarity
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import Options
+from jaxlbs.risk_sets import design_of
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitState:
+    """Arrays and settings: all that predictions, diagnostics and reports may read.
+
+    Attributes:
+        details: What the correction keeps for its own use. Nothing else reads it.
+        naive: The uncorrected fit, whose cohort has no error; None if this is that fit.
+        curve: (zetas, p), the mean of β at each of ``options.zetas``, if β was extrapolated.
+    """
+
+    cohort: Cohort
+    options: Options
+    estimate: Estimate
+    solver: SolverSummary
+    details: Any = None
+    naive: "FitState | None" = None
+    curve: Floats | None = None
+    warnings: tuple[str, ...] = ()
+    stationarity: Stationarity | None = None
+
+    @property
+    def design(self) -> core.Design:
+        return design_of(self.cohort)
+
+    @property
+    def terms(self) -> pd.Index:
+        return pd.Index(self.cohort.terms.names, name="term")
