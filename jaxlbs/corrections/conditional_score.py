@@ -51,7 +51,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     return dataclasses.replace(single_state(cohort, options, curve), naive=plain)
 
 
-def baseline(state: FitState, functionals: Floats) -> Baseline:
+def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     return _refits(state.cohort, state.options).baseline(state, functionals)
 
 

@@ -15,7 +15,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     return single_state(cohort, options, Refits(cohort, options, Equations()).coefficients())
 
 
-def baseline(state: FitState, functionals: Floats) -> Baseline:
+def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     return Refits(state.cohort, state.options, Equations()).baseline(state, functionals)
 
 

@@ -31,7 +31,7 @@ class Correction(Protocol):
     def fit(self, cohort: Cohort, options: Options) -> FitState:
         """β with its influences, and the naive fit. What it cannot take, it refuses by name."""
 
-    def baseline(self, state: FitState, functionals: Floats) -> Baseline:
-        """H, with the influences of ``functionals @ H``; functionals is (m, K)."""
+    def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
+        """H, with the influences of ``functionals @ H``, (m, K); or given None, of all of H."""
 
     def describe(self, state: FitState) -> Description: ...

@@ -78,9 +78,12 @@ class Refits:
             resampled += curve.values - fewer._curve(curve.start).values
         return dataclasses.replace(curve, resampled=resampled)
 
-    def baseline(self, state: FitState, functionals: Floats, shares: Any = (1.0,)) -> Baseline:
+    def baseline(
+        self, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
+    ) -> Baseline:
         """H at the fit's β, as the sum over the zetas with these shares."""
         packed, cohort, estimate = self.packed, self.cohort, state.estimate
+        functionals = np.eye(packed.times) if functionals is None else functionals
         start = estimate.coef, state.details.start[1]
         size, outputs = len(packed.data.design.stratum), bucket(len(functionals))
         padded = np.pad(functionals, [(0, outputs - len(functionals)), (0, size - packed.times)])

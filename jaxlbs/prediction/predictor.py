@@ -82,8 +82,9 @@ class Predictor:
 
 @once
 def _solved(state: FitState, everywhere: bool) -> Baseline:
-    size = len(state.design.times)
-    return corrections.of(state).baseline(state, np.eye(size if everywhere else 1, size))
+    return corrections.of(state).baseline(
+        state, None if everywhere else np.eye(1, len(state.design.times))
+    )
 
 
 def check_times(times: ArrayLike) -> Floats:
