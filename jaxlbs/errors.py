@@ -3,6 +3,8 @@
 import sys
 import warnings
 
+from jaxlbs import progress
+
 
 class DataError(ValueError):
     """The data or the options cannot be used. The message names the cause and the cure."""
@@ -22,4 +24,5 @@ def warn(*messages: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlbs."):
         frame, depth = frame.f_back, depth + 1
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=depth)
+        with progress.cleared():
+            warnings.warn(message, FitWarning, stacklevel=depth)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
-from jaxlbs import corrections
+from jaxlbs import corrections, progress
 from jaxlbs.diagnostics.warnings import checked
 from jaxlbs.errors import warn
 from jaxlbs.execution.precision import default_dtype
@@ -92,6 +92,7 @@ def fit(data: Any, options: Options) -> Fit:
         ['x1', 'x2']
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
-    state = checked(corrections.fit(*prepare(data, options)))
+    with progress.waiting("Fitting", options.progress):
+        state = checked(corrections.fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxlbs import progress
 from jaxlbs.corrections.simex import with_extrapolant
 from jaxlbs.diagnostics import error_size, model_checks
 from jaxlbs.diagnostics.warnings import beside_naive
@@ -26,6 +27,18 @@ from jaxlbs.state import FitState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _may_be_long(method: Method) -> Method:
+    @functools.wraps(method)
+    def shown(self: "Fit", *arguments: Any, **named: Any) -> Any:
+        with progress.waiting(method.__name__, self._state.options.progress):
+            return method(self, *arguments, **named)
+
+    return cast(Method, shown)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -115,12 +128,14 @@ class Fit:
         """
         return coefficient_table(self._state, level)
 
+    @_may_be_long
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
         changed = beside_naive(with_extrapolant(self._state, extrapolant), self.naive._state)
         warn(*(message for message in changed.warnings if message not in self.warnings))
         return Fit(changed)
 
+    @_may_be_long
     def transformation(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """H at x = 0, as the columns ``H``, ``se``, ``lower`` and ``upper``, with sandwich errors.
 
@@ -133,6 +148,7 @@ class Fit:
         """
         return predict.transformation(self._state, times, level)
 
+    @_may_be_long
     def predict_survival(
         self,
         new: Any,
@@ -156,6 +172,7 @@ class Fit:
         """
         return predict.for_rows(survival_curves, self._state, new, given, times, level, band)
 
+    @_may_be_long
     def predict_quantile(
         self,
         new: Any,
@@ -172,6 +189,7 @@ class Fit:
         """
         return predict.for_rows(quantiles, self._state, new, given, probabilities, level)
 
+    @_may_be_long
     def predict_restricted_mean(
         self, new: Any, horizons: ArrayLike, *, level: float = 0.95, given: float | None = None
     ) -> pd.DataFrame:
@@ -182,6 +200,7 @@ class Fit:
         """
         return predict.for_rows(restricted_means, self._state, new, given, horizons, level)
 
+    @_may_be_long
     def standardised_survival(
         self,
         times: ArrayLike | None = None,
@@ -216,6 +235,7 @@ class Fit:
         """
         return wald(self._state.cohort.terms, self._state.estimate, hypothesis, value, level)
 
+    @_may_be_long
     def martingale_residuals(self) -> pd.Series:
         """Observed less expected events, in the order and with the index of the rows used.
 
@@ -233,6 +253,7 @@ class Fit:
         state = self._state
         return model_checks.in_table_order(state, state.estimate.by_row, state.terms)
 
+    @_may_be_long
     def test_functional_form(self, *, resamples: int = 2000, seed: int = 0) -> pd.DataFrame:
         """Test whether residuals drift with each numeric variable, or with the linear predictor.
 
@@ -241,6 +262,7 @@ class Fit:
         """
         return model_checks.test_functional_form(self._state, resamples, seed)
 
+    @_may_be_long
     def test_model(self, *, resamples: int = 2000, seed: int = 0) -> pd.DataFrame:
         """Test whether each effect is constant in time, on the scale that r sets.
 
@@ -249,6 +271,7 @@ class Fit:
         """
         return model_checks.test_model(self._state, resamples, seed)
 
+    @_may_be_long
     def compare_models(self, models: Sequence[Model | float] = (0, 0.5, 1, 2)) -> pd.DataFrame:
         """Refit at each r, and at the fit's own, and score how well each predicts who fails.
 
@@ -257,6 +280,7 @@ class Fit:
         """
         return model_checks.compare_models(self._state, models)
 
+    @_may_be_long
     def error_derivative(self) -> pd.DataFrame:
         """∂β/∂σ² by autodiff: a row for each term, a column for each error-prone variable.
 
@@ -265,6 +289,7 @@ class Fit:
         """
         return error_size.error_derivative(self._state)
 
+    @_may_be_long
     def tipping_point(
         self, term: str, *, variable: str | None = None, level: float = 0.95
     ) -> error_size.TippingPoint:
@@ -299,6 +324,7 @@ class Fit:
         """
         return plots.coefficients(self._state, level, per_sd, ax)
 
+    @_may_be_long
     def plot_survival(
         self,
         new: Any,
@@ -311,6 +337,7 @@ class Fit:
         """The survival curve of each row of ``new``. Other options are `predict_survival`'s."""
         return drawing.survival(self.predict_survival(new, times, **options), labels, ax=ax)
 
+    @_may_be_long
     def plot_transformation(
         self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
@@ -340,6 +367,7 @@ class Fit:
         """`to_dict()`, with the ``settings`` and ``versions`` needed to repeat the run."""
         return self._deliver(exports.to_json(self._state), path)
 
+    @_may_be_long
     def to_html(self, path: Destination | None = None) -> str | None:
         """One self-contained page: the table, warnings, plots, settings and versions."""
         return self._deliver(page.report(self._state), path)

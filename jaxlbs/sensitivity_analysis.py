@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs import corrections
+from jaxlbs import corrections, progress
 from jaxlbs.diagnostics.warnings import checked
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning, warn
 from jaxlbs.fitting import fit
@@ -137,11 +137,12 @@ def sensitivity(
             "A sensitivity analysis needs two or more sizes for some variable, as in "
             'error_var={"bmi": [0, 2, 4]} or reliability={"bmi": [0.7, 0.8, 0.9]}.'
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # each is given below, with its size
-        first = fit(data, covariates, **options)
-    warn(*first.naive.warnings)
-    return over_grid(first, grid)
+    with progress.waiting("Sensitivity", options.get("progress")):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # each is given below, with its size
+            first = fit(data, covariates, **options)
+        warn(*first.naive.warnings)
+        return over_grid(first, grid)
 
 
 def _checked_sizes(way: str, name: str, sizes: Any) -> list[float]:

@@ -9,6 +9,7 @@ from support import ANSWERS, COHORT, DATA, NOISE, fit
 
 # Compiling is most of the suite's time. The workers of one run share what they compile.
 os.environ.setdefault("JAXLBS_TEST_CACHE", tempfile.mkdtemp(prefix="jaxlbs-tests-"))
+os.environ["JAXLBS_CACHE_DIR"] = os.environ["JAXLBS_TEST_CACHE"]
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXLBS_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)

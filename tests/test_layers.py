@@ -9,7 +9,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxlbs"
 LAYERS = [
-    {"_version", "arrays", "constants", "errors", "memo", "ties"},
+    {"_version", "arrays", "constants", "memo", "progress", "ties"},
+    {"errors"},
     {"options", "wording"},
     {"core", "inputs", "simulation", "datasets"},
     {"risk_sets"},

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import TextIO
 
 INTERRUPTED = 130
@@ -34,24 +33,3 @@ def discard(stream: TextIO) -> None:
     """Point a broken stream at nothing, so that Python's last flush does not fail too."""
     with suppress(OSError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def use_compilation_cache() -> None:
-    """Have JAX, which is not yet imported, keep compiled programs between runs."""
-    chosen = os.environ.get("JAXLBS_CACHE_DIR")
-    if chosen or "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        from platformdirs import user_cache_dir
-
-        try:
-            folder = Path(chosen or user_cache_dir("jaxlbs", appauthor=False)).expanduser()
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that we run
-        except (OSError, RuntimeError):  # RuntimeError: there is no home folder
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if in_use := os.environ["JAX_COMPILATION_CACHE_DIR"]:
-        from jaxlbs.execution.store import keep_programs_in
-
-        keep_programs_in(Path(in_use))

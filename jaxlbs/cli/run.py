@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from jaxlbs import progress
 from jaxlbs.cli import commands, process
 from jaxlbs.cli.parser import build_parser
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning
@@ -16,14 +17,13 @@ CLOSED_PIPE = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status.
 
-    With no `argv` this is the program itself: it reads `sys.argv`, and sets up the process and
-    JAX's compilation cache. With one, it leaves the caller's process as it is.
+    With no `argv` this is the program itself: it reads `sys.argv`, and sets up the process.
+    With one, it leaves the caller's process as it is.
     """
     if argv is not None:
         return _run(_parse(argv))
     process.take_over_process()
     options = _parse(sys.argv[1:])
-    process.use_compilation_cache()
     status = _run(options)
     gc.freeze()  # spares Python a search of JAX and pandas for cycles on its way out
     return status
@@ -38,12 +38,9 @@ def _run(options: dict) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            # A full disk or a damaged entry costs only the time to compile.
-            warnings.filterwarnings(
-                "ignore", "Error (reading|writing) persistent compilation cache"
-            )
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            output = command(**options)
+            with progress.waiting("Fitting", options.get("progress")):
+                output = command(**options)
     except (DataError, ConvergenceError, OSError) as error:
         _tell("error", error)
         return BAD_INPUT

@@ -1,7 +1,6 @@
 """The estimating equations under proportional hazards, where H has a closed form."""
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,14 +8,9 @@ from jax import Array, lax
 from jaxlbs.core import kernels
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
-from jaxlbs.core.scans import dot
+from jaxlbs.core.scans import FEW, dot, previous
 
-
-class _Breslow(NamedTuple):
-    total: Array  # (K,) each risk set's summed relative hazard; 1 where H does not jump
-    means: Array  # (K, C) its hazard-weighted means of the columns
-    expected: Array  # (n,) ω_i·Σ_k ρ_ik·ΔΛ_ik
-
+Unknowns = tuple[Array, Array]  # β, and each event time's events over its summed relative hazard
 
 _DENSE_CELLS = 2**16
 
@@ -26,22 +20,38 @@ def _is_dense(risk: RiskSets, solver: Solver) -> bool:
     return solver.exact or risk.start.size * risk.events.size <= _DENSE_CELLS
 
 
-def _breslow(risk: RiskSets, score: Array, columns: Array, solver: Solver) -> _Breslow:
-    hazard = _relative_hazard(score)
-    values = hazard[:, None] * jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
-    if _is_dense(risk, solver):
-        idle = jnp.zeros(score.shape, score.dtype)
-        by_time = kernels.exact_kernel(
-            lambda *_: jnp.ones((), score.dtype), idle, risk.events, risk
-        )
-        by_subject = functools.partial(kernels.transposed, by_time, score.shape[0])
-    else:
-        compensated = solver.compensates(score)
-        by_time = functools.partial(risk_set_sums, risk, compensated=compensated)
-        by_subject = functools.partial(subject_sums, risk, compensated=compensated)
-    sums = by_time(values)
-    total = jnp.where(risk.jumps, sums[:, 0], 1)
-    return _Breslow(total, sums[:, 1:] / total[:, None], hazard * by_subject(risk.events / total))
+class _Sums:
+    """Sums of the relative hazards, over each risk set and over each subject's event times."""
+
+    def __init__(self, risk: RiskSets, score: Array, solver: Solver) -> None:
+        self.risk, self.hazard = risk, _relative_hazard(score)
+        if _is_dense(risk, solver):
+            idle, one = jnp.zeros(score.shape, score.dtype), jnp.ones((), score.dtype)
+            self._by_time = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
+            self._by_subject = functools.partial(kernels.transposed, self._by_time, len(score))
+        else:
+            compensated = solver.compensates(score)
+            self._by_time = functools.partial(risk_set_sums, risk, compensated=compensated)
+            self._by_subject = functools.partial(subject_sums, risk, compensated=compensated)
+
+    @functools.cached_property
+    def total(self) -> Array:
+        """(K,), and 1 where H does not jump."""
+        return jnp.where(self.risk.jumps, self._by_time(self.hazard[:, None])[:, 0], 1)
+
+    def by_time(self, columns: Array) -> Array:
+        """(K, C), each risk set's sums of the columns times the hazards."""
+        if not columns.shape[1]:
+            return self.risk.events[:, None][:, :0]
+        if columns.shape[1] <= FEW:  # a short last axis is slow on the CPU
+            each = [self._by_time((self.hazard * own)[:, None]) for own in columns.T]
+            return jnp.concatenate(each, axis=1)
+        return self._by_time(self.hazard[:, None] * columns)
+
+    def expected(self, rates: Array | None = None) -> Array:
+        """(n,) ω_i·Σ_k ρ_ik·ΔΛ_ik, by default with the H that solves its equations."""
+        rates = self.risk.events / self.total if rates is None else rates
+        return self.hazard * self._by_subject(rates)
 
 
 def _middle(score: Array) -> Array:
@@ -55,12 +65,12 @@ def _relative_hazard(score: Array) -> Array:
 
 def expected_events(risk: RiskSets, score: Array, solver: Solver) -> Array:
     """Each subject's weighted compensator, with H solved for this score."""
-    return _breslow(risk, score, score[:, None][:, :0], solver).expected
+    return _Sums(risk, score, solver).expected()
 
 
 def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array, Array]:
     """H, the logarithm of Breslow's estimator, and whether rounding has spared its sums."""
-    total = _breslow(risk, score, score[:, None][:, :0], solver).total
+    total = _Sums(risk, score, solver).total
     cumulative = risk.accumulate(risk.targets / total)
     baseline = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
     if _is_dense(risk, solver):
@@ -71,28 +81,62 @@ def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array,
     return baseline, jnp.sum(risk.events * error) < limit * jnp.sum(risk.events)
 
 
-def residual(problem: Problem, coef: Array, solver: Solver) -> Array:
-    """Minus the estimating function for β."""
-    expected = expected_events(problem.risk, problem.score(coef), solver)
-    return _residual(problem, coef, expected)
+def jumps(
+    risk: RiskSets, score: Array, columns: Array, solver: Solver
+) -> tuple[Array, Array, Array]:
+    """The fields of `jumps.Jumps`."""
+    breslow = _Sums(risk, score, solver)
+    total, means = breslow.total, breslow.by_time(columns) / breslow.total[:, None]
+    rises = risk.targets / total
+    sums = risk.accumulate(
+        rises[:, None] * jnp.concatenate([jnp.ones_like(total)[:, None], means], 1)
+    )
+    cumulative = jnp.where(risk.started, sums[:, 0], 1)
+    carry = jnp.where(risk.linked, previous(cumulative) / cumulative, 0)
+    return total * cumulative, carry, -sums[:, 1:] / cumulative[:, None]
 
 
-def _residual(problem: Problem, coef: Array, expected: Array) -> Array:
+def profile(problem: Problem, coef: Array, solver: Solver) -> Unknowns:
+    return coef, problem.risk.events / _Sums(problem.risk, problem.score(coef), solver).total
+
+
+def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
+    """Minus the estimating function for β, and expected less observed events at each time.
+
+    With H among the unknowns, a pull-back takes one sum over the risk sets instead of two.
+    """
+    (coef, rates), risk = unknowns, problem.risk
+    sums = _Sums(risk, problem.score(coef), solver)
+    return _in_coef(problem, coef, sums.expected(rates)), rates * sums.total - risk.events
+
+
+def _in_coef(problem: Problem, coef: Array, expected: Array) -> Array:
     return dot(expected - problem.risk.event_weight, problem.x) + problem.ridge * coef
 
 
-def linearise(problem: Problem, coef: Array, solver: Solver) -> Linearised:
-    return linearise_with_loss(problem, coef, solver)[0]
-
-
-def linearise_with_loss(problem: Problem, coef: Array, solver: Solver) -> tuple[Linearised, Array]:
-    """The residual is the gradient of a convex loss, minus the log partial likelihood."""
-    risk, x, score = problem.risk, problem.x, problem.score(coef)
-    total, means, expected = _breslow(risk, score, x, solver)
+def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
+    """At a point where H solves its equations."""
+    (coef, rates), risk, x = unknowns, problem.risk, problem.x
+    sums = _Sums(risk, problem.score(coef), solver)
+    reciprocal = rates / jnp.where(risk.jumps, risk.events, 1)  # of each risk set's total
+    means, expected = sums.by_time(x) * reciprocal[:, None], sums.expected(rates)
     gross = dot(x.T * expected[None], x) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(means.T * risk.events[None], means), gross)
-    linearised = Linearised(
-        _residual(problem, coef, expected), lambda v: dot(inverse, v), status_of(flat, True)
+
+    def solve(right: Unknowns) -> Unknowns:
+        step = dot(inverse, right[0] - dot(right[1], means))
+        return step, right[1] * jnp.where(risk.jumps, reciprocal, 1) - rates * dot(means, step)
+
+    in_coef = _in_coef(problem, coef, expected)
+    return Linearised((in_coef, jnp.zeros_like(rates)), solve, status_of(flat, True))
+
+
+def loss(problem: Problem, unknowns: Unknowns) -> Array:
+    """Minus the log partial likelihood, up to a constant. Its gradient is the residual."""
+    (coef, rates), risk, score = unknowns, problem.risk, problem.score(unknowns[0])
+    in_total = -dot(risk.events, jnp.log(jnp.where(risk.jumps, rates, 1)))
+    return (
+        in_total
+        - dot(risk.event_weight, score - _middle(score))
+        + dot(problem.ridge * coef, coef) / 2
     )
-    loss = dot(risk.events, jnp.log(total)) - dot(risk.event_weight, score - _middle(score))
-    return linearised, loss + dot(problem.ridge * coef, coef) / 2

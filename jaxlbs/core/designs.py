@@ -30,6 +30,17 @@ class Censoring(NamedTuple):
     beyond: Leaf  # (K,) from that step to the event time
 
 
+TILE_ROWS, TILE_TIMES = 32, 16
+
+
+class Tiles(NamedTuple):
+    """The parts of the intervals × K matrix in which someone is at risk."""
+
+    rows: Leaf  # (tiles,) which run of `TILE_ROWS` intervals
+    times: Leaf  # (tiles,) which run of `TILE_TIMES` event times
+    at_risk: Leaf  # (tiles, TILE_TIMES, TILE_ROWS) ones and zeros
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Design:
@@ -50,6 +61,7 @@ class Design:
     censoring: Censoring | None  # if present, ρ is multiplied by w(t_k) / w(Y_i)
     parallel: bool = dataclasses.field(metadata={"static": True})  # scan in log depth
     delayed: bool = dataclasses.field(default=True, metadata={"static": True})
+    tiles: Tiles | None = None  # if present, exact sums for r > 0 skip all other cells
 
 
 def design(
@@ -180,7 +192,19 @@ def pad(design: Design, rows: int, event_times: int) -> Design:
         share=grow(design.share, rows),
         time_weight=None if weight is None else grow(weight, event_times, None),
         censoring=curve,
+        tiles=None,
     )
+
+
+def tiles(design: Design, step: int) -> Tiles:
+    """The tiles of a design padded to whole ones, with idle ones up to a multiple of ``step``."""
+    k = np.arange(len(design.stratum)).reshape(-1, 1, TILE_TIMES, 1)
+    start, stop = (edge.reshape(-1, 1, TILE_ROWS) for edge in (design.start, design.stop))
+    at_risk = (start <= k) & (k < stop)
+    times, rows = np.nonzero(at_risk.any(axis=(2, 3)))
+    parts = rows.astype(np.int32), times.astype(np.int32), 1.0 * at_risk[times, rows]
+    idle = -len(rows) % step
+    return Tiles(*(np.pad(part, [(0, idle)] + [(0, 0)] * (part.ndim - 1)) for part in parts))
 
 
 def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:

@@ -59,7 +59,7 @@ def solve(
     )
     if isinstance(law, ProportionalHazards):
         root = _root(solver, _search_cox, cox.residual, cox.linearise)
-        coef, status, passes = root(problem, start[0])
+        (coef, _), status, passes = root(problem, start[0])
         baseline, precise = cox.transformation(risk, problem.score(coef), solver)
         status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
     else:
@@ -151,11 +151,13 @@ def _reach(problem: Problem, step: Array) -> Array:
 
 def _search_cox(problem: Problem, start: Array, solver: Solver) -> Root:
     def propose(coef: Array) -> Step:
-        (residual, apply_inverse, status), loss = cox.linearise_with_loss(problem, coef, solver)
-        step = -apply_inverse(residual)
-        return Step(step, _reach(problem, step), loss, status)
+        unknowns = cox.profile(problem, coef, solver)
+        residual, apply_inverse, status = cox.linearise(problem, unknowns, solver)
+        step = -apply_inverse(residual)[0]
+        return Step(step, _reach(problem, step), cox.loss(problem, unknowns), status)
 
-    return find_root(propose, start, solver.max_passes)
+    coef, status, passes = find_root(propose, start, solver.max_passes)
+    return Root(cox.profile(problem, coef, solver), status, passes)
 
 
 def _search_joint(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:

@@ -5,6 +5,7 @@ and a p × p solve give a Newton step in both, and the same solve gives the impl
 Sums at H_{k-1} follow from the previous risk set's, plus those who enter, minus those who leave.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from jaxlbs.core import kernels
 from jaxlbs.core.compression import compressed_kernel, compression_holds
-from jaxlbs.core.laws import Law
+from jaxlbs.core.laws import Law, Pairs
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets
 from jaxlbs.core.scans import dot, following, previous, recurrence, sum_rows
@@ -38,10 +39,10 @@ def _sums(
     *,
     derivative: bool,
 ) -> _Sums:
-    def cell(score: Array, height: Array) -> Array:
+    def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
         if solver.safe:
             return (law.hazard if derivative else law.cumulative_hazard)(score + height)
-        return law.tabulate(score, height)[derivative]
+        return law.tabulate(score, height, pairs)[derivative]
 
     if solver.panels:
         compensated = solver.compensates(score)
@@ -49,7 +50,8 @@ def _sums(
             cell, score, baseline, risk, panels=solver.panels, compensated=compensated
         )
     else:
-        kernel = kernels.exact_kernel(cell, score, baseline, risk)
+        whole = dataclasses.replace(risk, tiles=None) if solver.safe else risk
+        kernel = kernels.exact_kernel(cell, score, baseline, whole)
     values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
     now = kernel(values)
 
@@ -92,14 +94,29 @@ def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
     )
 
 
+def _bidiagonal(risk: RiskSets, sums: _Sums) -> tuple[Array, Array, Array, Array]:
+    """The sums of λ where H jumps; the Jacobian's diagonal in H, and the entry beside over it."""
+    now = jnp.where(risk.jumps[:, None], sums.now, 0)
+    change = jnp.where(risk.jumps[:, None], sums.change, 0)
+    diagonal = jnp.where(risk.jumps, now[:, 0], 1)
+    return now, change, diagonal, jnp.where(risk.linked, 1 - change[:, 0] / diagonal, 0)
+
+
+def jumps(
+    law: Law, risk: RiskSets, score: Array, baseline: Array, columns: Array, solver: Solver
+) -> tuple[Array, Array, Array]:
+    """The fields of `jumps.Jumps`."""
+    sums = _sums(law, risk, score, baseline, columns, solver, derivative=True)
+    _, change, diagonal, carry = _bidiagonal(risk, sums)
+    slopes = recurrence(carry, -change[:, 1:] / diagonal[:, None], parallel=risk.parallel)
+    return diagonal, carry, slopes
+
+
 def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
     (coef, baseline), risk, x = unknowns, problem.risk, problem.x
     score = problem.score(coef)
     sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True)
-    now = jnp.where(risk.jumps[:, None], sums.now, 0)
-    change = jnp.where(risk.jumps[:, None], sums.change, 0)
-    diagonal = jnp.where(risk.jumps, now[:, 0], 1)
-    carry = jnp.where(risk.linked, 1 - change[:, 0] / diagonal, 0)
+    now, change, diagonal, carry = _bidiagonal(risk, sums)
 
     def solve_baseline(values: Array) -> Array:
         return recurrence(carry, values / diagonal[:, None], parallel=risk.parallel)

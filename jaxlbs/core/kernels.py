@@ -10,17 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, Tiles
 from jaxlbs.core.risk import RiskSets
 from jaxlbs.core.scans import FEW, dot
 
-Cell = Callable[[Array, Array], Array]  # f(score + height), broadcasting
+Cell = Callable[..., Array]  # f(score + height), with the arguments of a law's `tabulate`
 Kernel = Callable[[Array], Array]
 
-_BLOCK_CELLS = 2**20  # the most of the n × K matrix that exists at once
+_WHOLE_CELLS = 2**19  # a larger n × K matrix is taken in blocks, and idle ones are skipped
+_BLOCK_TIMES = 32
 
 
 def exact_kernel(cell: Cell, score: Array, baseline: Array, risk: RiskSets) -> Kernel:
     """Every cell evaluated, a block of event times at a time."""
+    if risk.tiles is not None:
+        return _tiled_kernel(cell, score, baseline, risk, risk.tiles)
     n, size = score.shape[0], baseline.shape[0]
     position = jnp.arange(size, dtype=jnp.int32)
 
@@ -38,19 +42,47 @@ def exact_kernel(cell: Cell, score: Array, baseline: Array, risk: RiskSets) -> K
 
         return apply
 
-    if n * size <= _BLOCK_CELLS:
+    if n * size <= _WHOLE_CELLS:
         return block(position, baseline)
-    width = max(1, _BLOCK_CELLS // n)
+    width = min(max(1, 2 * _WHOLE_CELLS // n), _BLOCK_TIMES)
     blocks = [
         jnp.pad(part, (0, -size % width), "edge").reshape(-1, width)
         for part in (position, baseline)
     ]
 
+    last = jnp.max(risk.stop)
+
     def apply_in_turn(values: Array) -> Array:
-        sums = lax.map(jax.checkpoint(lambda times: block(*times)(values)), blocks)
+        def sum_block(times: list[Array]) -> Array:
+            idle = jnp.zeros((width, values.shape[1]), values.dtype)
+            return lax.cond(times[0][0] < last, lambda: block(*times)(values), lambda: idle)
+
+        sums = lax.map(jax.checkpoint(sum_block), blocks)
         return sums.reshape(-1, values.shape[1])[:size]
 
     return apply_in_turn
+
+
+def _tiled_kernel(
+    cell: Cell, score: Array, baseline: Array, risk: RiskSets, tiles: Tiles
+) -> Kernel:
+    """Only the cells of the tiles. A cell that overflows spoils its sums even if it is idle."""
+
+    scores = jnp.broadcast_to(score, risk.weight.shape).reshape(-1, 1, TILE_ROWS)
+    cells = cell(scores, baseline.reshape(-1, TILE_TIMES, 1), tiles[:2]) * tiles.at_risk
+
+    def column(values: Array) -> Array:
+        weighted = (risk.weight * values[None]).reshape(-1, TILE_ROWS)[tiles.rows]
+        sums = jnp.einsum("tkr,tr->tk", cells, weighted, precision=lax.Precision.HIGHEST)
+        sums = jnp.zeros_like(baseline).reshape(-1, TILE_TIMES).at[tiles.times].add(sums)
+        return jnp.where(risk.started, sums.ravel(), 0)
+
+    def apply(values: Array) -> Array:
+        if values.shape[1] <= FEW:
+            return jnp.stack([column(own) for own in values.T], axis=1)
+        return jax.vmap(column, 1, 1)(values)
+
+    return apply
 
 
 def _contract(values: Array, cells: Array) -> Array:

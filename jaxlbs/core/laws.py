@@ -9,6 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+Pairs = tuple[Array, Array] | None
+"""Indices into the first axes of the scores and of the heights, which say what meets what."""
+
+
+def paired(score: Array, height: Array, pairs: Pairs) -> tuple[Array, Array]:
+    return (score, height) if pairs is None else (score[pairs[0]], height[pairs[1]])
+
 
 class ProportionalHazards(NamedTuple):
     """Λ(s) = exp(s), for which H has a closed form."""
@@ -19,9 +26,9 @@ class ProportionalHazards(NamedTuple):
     def hazard(self, s: Array) -> Array:
         return jnp.exp(s)
 
-    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
-        """Λ and its derivative λ at ``score + height``, broadcast against each other."""
-        return (jnp.exp(score + height),) * 2
+    def tabulate(self, score: Array, height: Array, pairs: Pairs = None) -> tuple[Array, Array]:
+        """Λ and its derivative λ at ``score + height``: broadcast, or of the `Pairs`."""
+        return (jnp.exp(jnp.add(*paired(score, height, pairs))),) * 2
 
 
 class Logarithmic(NamedTuple):
@@ -43,9 +50,9 @@ class Logarithmic(NamedTuple):
         y = jnp.exp(jnp.where(s < 0, s, -s))
         return jnp.where(s < 0, y, 1) / jnp.where(s < 0, 1 + r * y, y + r)
 
-    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
+    def tabulate(self, score: Array, height: Array, pairs: Pairs = None) -> tuple[Array, Array]:
         """As above, with no exponential per cell. λ is NaN where ``exp`` would overflow."""
-        return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, height)
+        return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, height, pairs)
 
 
 class CustomLaw(NamedTuple):
@@ -59,8 +66,9 @@ class CustomLaw(NamedTuple):
     def hazard(self, s: Array) -> Array:
         return jax.jvp(self.function, (s,), (jnp.ones_like(s),))[1]
 
-    def tabulate(self, score: Array, height: Array) -> tuple[Array, Array]:
-        return self.cumulative_hazard(score + height), self.hazard(score + height)
+    def tabulate(self, score: Array, height: Array, pairs: Pairs = None) -> tuple[Array, Array]:
+        s = jnp.add(*paired(score, height, pairs))
+        return self.cumulative_hazard(s), self.hazard(s)
 
 
 Law = ProportionalHazards | Logarithmic | CustomLaw
@@ -100,19 +108,21 @@ def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
 
 
 @jax.custom_jvp
-def _tabulate_logarithmic(r: Array, score: Array, height: Array) -> tuple[Array, Array]:
+def _tabulate_logarithmic(
+    r: Array, score: Array, height: Array, pairs: Pairs
+) -> tuple[Array, Array]:
     r = jnp.maximum(r, 1e-18)
-    z = (r * jnp.exp(score)) * jnp.exp(height)
+    z = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs))
     return _log1p(z) * (1 / r), z / (1 + z) * (1 / r)
 
 
 @_tabulate_logarithmic.defjvp
 def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
     def plain(r: Array, score: Array, height: Array) -> tuple[Array, Array]:
-        law = Logarithmic(r)
-        return law.cumulative_hazard(score + height), law.hazard(score + height)
+        law, s = Logarithmic(r), jnp.add(*paired(score, height, primals[3]))
+        return law.cumulative_hazard(s), law.hazard(s)
 
-    return _tabulate_logarithmic(*primals), jax.jvp(plain, primals, tangents)[1]
+    return _tabulate_logarithmic(*primals), jax.jvp(plain, primals[:3], tangents[:3])[1]
 
 
 def _log1p(z: Array) -> Array:

@@ -11,7 +11,7 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
     """Solve ``Σ_i ω_i·ρ_ik·ΔΛ_ik = d_k`` for each H_k by a bracketed fixed-point iteration."""
     tolerance = 100 * jnp.finfo(score.dtype).eps
 
-    def jump(height: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+    def jump(height: Array, item: tuple[Array, ...]) -> Array:
         k, target, linked = item
         weight = jnp.sum(jnp.where((risk.start <= k) & (k < risk.stop), risk.weight, 0), axis=0)
         member = weight > 0
@@ -39,10 +39,13 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
 
         far = jnp.full_like(height, jnp.inf)
         opening = -jnp.max(jnp.where(member, score, -far))
-        guess = jnp.where(linked | (target <= 0), height, opening)
+        guess = jnp.where(linked, height, opening)
         first: tuple[Array, ...] = (guess, -far, far, far, jnp.int32(0))
-        height = lax.while_loop(unsettled, improve, first)[0]
+        return lax.while_loop(unsettled, improve, first)[0]
+
+    def step(height: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
+        height = lax.cond(item[1] > 0, jump, lambda height, _: height, height, item)
         return height, height
 
     position = jnp.arange(risk.events.shape[0], dtype=jnp.int32)
-    return lax.scan(jump, jnp.zeros((), score.dtype), (position, risk.targets, risk.linked))[1]
+    return lax.scan(step, jnp.zeros((), score.dtype), (position, risk.targets, risk.linked))[1]

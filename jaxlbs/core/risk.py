@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.designs import Censoring, Design
+from jaxlbs.core.designs import Censoring, Design, Tiles
 from jaxlbs.core.scans import (
     along_rows,
     following,
@@ -31,6 +31,7 @@ class RiskSets:
     event_weight: Array  # (n,) ω_i·δ_i
     linked: Array  # (K,) whether an event precedes k in its stratum; if not, H_{k-1} = -∞
     stratum: Array  # (K,)
+    tiles: Tiles | None
     strata: int = dataclasses.field(metadata={"static": True})
     parallel: bool = dataclasses.field(metadata={"static": True})
     delayed: bool = dataclasses.field(metadata={"static": True})  # if not, entries can be skipped
@@ -88,6 +89,7 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
         event_weight=event_weight,
         linked=position > first,
         stratum=stratum,
+        tiles=design.tiles,
         strata=strata,
         parallel=design.parallel,
         delayed=design.delayed,

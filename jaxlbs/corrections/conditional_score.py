@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,30 +10,42 @@ from jaxlbs import core
 from jaxlbs.arrays import Floats
 from jaxlbs.core.conditional import conditional_transformation
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.equations import Equations
+from jaxlbs.corrections.baseline import solved_baseline
+from jaxlbs.corrections.equations import Equations, with_error
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Refits, single_state
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data
-from jaxlbs.execution.program import Chunk
+from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
 
 class ConditionalEquations(Equations):
+    plain_baseline = False
     no_root = (
         "The conditional score has no root near the naive fit, which happens when the error "
         "is large for the number of events. Use correction 'simex'."
     )
 
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:
-        _, design, x, weights, error, _ = data
+        _, design, x, weights, error, *_ = data
         return core.conditional_score(design, x, error, weights, start=item.start[0], solver=solver)
 
     def solve_given(self, coef: Array, data: Data, *_: object) -> core.Solution:
         found = conditional_transformation(data.design, data.x, data.error, coef, data.weights)
         return core.Solution(coef, found, jnp.int32(0), jnp.int32(1))
+
+    def linearise_given(self, coef: Array, data: Data, *_: object) -> Output:
+        def found(coef: Array, cov: Array) -> Array:
+            return self.solve_given(coef, with_error(data, cov)).transformation
+
+        fit = self.solve_given(coef, data)
+        in_coef, in_error = jax.jacfwd(found, (0, 1))(coef, data.error.cov)
+        sums = {"baseline": fit.transformation, "coef_slope": in_coef}
+        sums |= {"error_slope": in_error.reshape(len(in_error), -1)} if self.error_slope else {}
+        return Output(fit, sums, {})
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
@@ -52,7 +65,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    return _refits(state.cohort, state.options).baseline(state, functionals)
+    return solved_baseline(_refits(state.cohort, state.options), state, functionals)
 
 
 def describe(state: FitState) -> Description:

@@ -62,7 +62,7 @@ def explain_failure(cohort: Cohort, packed: Packed, status: Status, coef: Floats
 
 def _least_informed(cohort: Cohort, packed: Packed) -> Mask:
     """The terms in the direction that varies least among the subjects of each risk set."""
-    design, x = packed.data.design, packed.data.x.astype(float)
+    design, x = packed.data.design, packed.data.x[:, : len(packed.basis)].astype(float)
     size = packed.times
     change = np.zeros((size + 1, x.shape[1] + 1))
     values = design.share[..., None] * np.insert(x, 0, 1, axis=1)

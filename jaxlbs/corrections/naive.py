@@ -1,6 +1,7 @@
 """No correction: the covariates are taken as recorded."""
 
 from jaxlbs.arrays import Floats
+from jaxlbs.corrections.baseline import solved_baseline
 from jaxlbs.corrections.equations import Equations
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Refits, single_state
@@ -16,7 +17,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    return Refits(state.cohort, state.options, Equations()).baseline(state, functionals)
+    return solved_baseline(Refits(state.cohort, state.options, Equations()), state, functionals)
 
 
 def describe(state: FitState) -> Description:

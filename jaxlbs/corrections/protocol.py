@@ -8,6 +8,9 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
+KEPT_CELLS = 2**24
+"""The most influences, units × times, that are held at once."""
+
 
 class Baseline(NamedTuple):
     """H at x = 0 and every event time (K,), and the influences (units, m) of m linear functions.

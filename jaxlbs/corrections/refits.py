@@ -1,4 +1,4 @@
-"""Solving a correction's equations for β and for H, in the user's units."""
+"""Solving a correction's equations, in the user's units."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
+from jaxlbs.arrays import Floats, Indices
 from jaxlbs.core import Status
 from jaxlbs.corrections.equations import Equations, GivenCoef
 from jaxlbs.corrections.failures import explain_failure
-from jaxlbs.corrections.protocol import Baseline
-from jaxlbs.errors import ConvergenceError, warn
-from jaxlbs.execution.packing import Packed, Start, bucket, pack
+from jaxlbs.errors import ConvergenceError
+from jaxlbs.execution.packing import Packed, Start, pack
 from jaxlbs.execution.plan import Inputs, Job
 from jaxlbs.execution.runner import Runner, Solved
 from jaxlbs.execution.totals import Moments, SolverSummary, Totals
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
-from jaxlbs.inference.estimate import by_unit, sandwich
+from jaxlbs.inference.estimate import sandwich
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -65,7 +64,8 @@ class Refits:
 
     @property
     def packed(self) -> Packed:
-        return pack(self.cohort, self.options.r, self.options.dtype)
+        options, lone = self.options, len(self.zetas) == 1 and not self.cohort.has_error
+        return pack(self.cohort, options.r, options.dtype, lone and (options.memory or 1) >= 1)
 
     def coefficients(self, start: Start | None = None) -> Curve:
         """β(ζ) and its influences, and the bootstrap if the options ask for it."""
@@ -78,43 +78,27 @@ class Refits:
             resampled += curve.values - fewer._curve(curve.start).values
         return dataclasses.replace(curve, resampled=resampled)
 
-    def baseline(
-        self, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
-    ) -> Baseline:
-        """H at the fit's β, as the sum over the zetas with these shares."""
-        packed, cohort, estimate = self.packed, self.cohort, state.estimate
-        functionals = np.eye(packed.times) if functionals is None else functionals
-        start = estimate.coef, state.details.start[1]
-        size, outputs = len(packed.data.design.stratum), bucket(len(functionals))
-        padded = np.pad(functionals, [(0, outputs - len(functionals)), (0, size - packed.times)])
-        given = GivenCoef(packed.inward(start)[0], padded.astype(packed.dtype))
-        totals = self._run(self._job(outputs, given), start, "H")[1]
-        mean = {name: np.tensordot(shares, own, 1) for name, own in totals.means().items()}
-        values = mean.pop("transformation")[: packed.times] - cohort.centre @ estimate.coef
-        mean = {name: own[: len(functionals)] for name, own in mean.items()}
-        coef_slope = mean["coef_slope"] @ np.linalg.inv(packed.basis)
-        coef_slope -= np.outer(functionals.sum(axis=1), cohort.centre)
-        influence = by_unit(cohort, mean["influence"].T[: packed.rows], mean.get("error_slope"))
-        if (solves := SolverSummary.of(totals.tally.sum(axis=0))).failed:
-            counts = f"{solves.failed} of {solves.replicates}"
-            warn(f"H was not found in {counts} replicates. They are left out.")
-        return Baseline(values, influence + estimate.influence @ coef_slope.T)
-
     def _curve(self, start: Start | None) -> Curve:
         packed, basis = self.packed, self.packed.basis
         moments = Moments(len(self.zetas) - 1, len(basis), paired=self.cohort.noise is None)
 
-        def gather(origin: Start, solved: Solved) -> None:
-            moments.add(
-                (solved.coef - origin[0].astype(float)) @ basis.T, solved.status == Status.OK
-            )
+        origin: list[Floats] = []
 
-        root, totals = self._run(self._job(len(basis)), start, "SIMEX", gather)
+        def gather(zetas: slice, draws: Indices, solved: Solved) -> None:
+            coef = solved.coef[..., : len(basis)].astype(float)
+            if zetas.start:
+                moments.add((coef - origin[0]) @ basis.T, solved.status == Status.OK)
+            else:
+                origin.append(coef[0, 0])
+
+        root, totals = self.run(self.job(len(basis)), start, "SIMEX", gather)
         means, (shift, spread, monte_carlo) = totals.means(), moments.finish(totals.counts[1:])
         slope, own = means.get("error_slope"), means.get("covariance")
         return Curve(
             values=root[0] + shift,
-            influence=np.einsum("jk,zkn->znj", basis, means["influence"])[:, : packed.rows],
+            influence=np.einsum("jk,zkn->znj", basis, means["influence"][:, : len(basis)])[
+                :, : packed.rows
+            ],
             tally=totals.tally,
             start=root,
             error_slope=None if slope is None else np.einsum("jk,zkab->zjab", basis, slope),
@@ -123,8 +107,9 @@ class Refits:
         )
 
     def _resampled(self, start: Start) -> Floats:
-        packed, resamples, basis = self.packed, self.options.resamples, self.packed.basis
-        inputs = _Resamples(self, Resampling(self.cohort, self.options.seed))
+        packed = pack(self.cohort, self.options.r, self.options.dtype, False)
+        resamples, basis = self.options.resamples, packed.basis
+        inputs = _Resamples(self, packed, Resampling(self.cohort, self.options.seed))
         equations, size = type(self.equations)(influence=False), resamples * self.draws
         job = Job(packed, self.options, equations, inputs, len(basis), self.zetas, size)
         sums, done = np.zeros((resamples, len(self.zetas), len(basis))), 0
@@ -134,14 +119,14 @@ class Refits:
             done += coef.shape[1]
         return sums @ basis.T / self.draws
 
-    def _job(self, outputs: int, given: GivenCoef | None = None) -> Job:
+    def job(self, outputs: int, given: GivenCoef | None = None) -> Job:
         parts = self.packed, self.options, self.equations, self.inputs
         return Job(*parts, outputs, self.zetas[1:], self.draws, given)
 
-    def _run(
+    def run(
         self, job: Job, start: Start | None, label: str, gather: Callable[..., None] | None = None
     ) -> tuple[Start, Totals]:
-        """The solution at ζ = 0, and the sums at every ζ."""
+        """The solution at ζ = 0, and the sums. ``gather`` gets each chunk, with its place."""
         runner = Runner(job)
         first = runner.unperturbed(start and job.packed.inward(start))
         origin = first.coef[0, 0], first.transformation[0, 0]
@@ -151,11 +136,13 @@ class Refits:
                 self.cohort, job.packed, status, root[0]
             )
             raise ConvergenceError(reason)
-        totals = Totals(first, len(job.zetas))
+        totals, done = Totals(first, len(job.zetas)), 0
+        gather = gather or (lambda *_: None)
+        gather(slice(0, 1), np.arange(1), first)
         for solved in runner.replicates(origin, label) if job.zetas else ():
             totals.add(solved)
-            if gather:
-                gather(origin, solved)
+            gather(slice(1, None), done + np.arange(solved.status.shape[1]), solved)
+            done += solved.status.shape[1]
         if not totals.counts.all():
             raise ConvergenceError(
                 f"No SIMEX replicate at zeta = {self.zetas[int(np.argmin(totals.counts))]:g} has a "
@@ -168,11 +155,12 @@ class Refits:
 class _Resamples(Inputs):
     """Every draw of the refits in each resample, whose counts multiply the case weights."""
 
-    def __init__(self, refits: Refits, resampling: Resampling) -> None:
+    def __init__(self, refits: Refits, packed: Packed, resampling: Resampling) -> None:
+        self._packed, self.fixed = packed, refits.inputs.fixed
         self._refits, self._resampling, self.columns = refits, resampling, refits.inputs.columns
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
-        refits, packed = self._refits, self._refits.packed
+        refits, packed = self._refits, self._packed
         resamples, which = np.unique(draws // refits.draws, return_inverse=True)
         counts = np.stack([self._resampling.counts(int(resample)) for resample in resamples])
         weights = packed.padded(counts[which], axis=1) * packed.data.weights

@@ -21,6 +21,7 @@ from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.packing import Data, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
+from jaxlbs.execution.store import stored
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.state import FitState
 
@@ -46,16 +47,8 @@ class _Request(NamedTuple):
 def martingale(state: FitState) -> Floats:
     """``δ_i - Σ_k ρ_ik·ΔΛ_ik`` in the cohort's order."""
 
-    def attempt(data: Data, start: tuple, solver: core.Solver) -> tuple[Any, Any]:
-        score = data.x @ start[0]
-        guess = start[1] if start[1].size else None
-        found = core.residuals(
-            data.law, data.design, score, data.weights, start=guess, solver=solver
-        )
-        return found.martingale, found.solution.status
-
     weights = state.cohort.weights
-    return _solved(state, attempt)[: len(weights)] * weights.mean() / weights
+    return _solved(state, _residuals)[: len(weights)] * weights.mean() / weights
 
 
 def over_values(state: FitState, values: Floats) -> Process:
@@ -86,7 +79,7 @@ def _bins(values: Floats, sample: Floats) -> np.ndarray:
 def _cumulated(
     state: FitState, row_bin: np.ndarray, time_bin: np.ndarray, column: Floats
 ) -> tuple[Process, Process]:
-    data = pack(state.cohort, state.options.r, "float64").data
+    data = pack(state.cohort, state.options.r, "float64", False).data
 
     def padded(values: np.ndarray, size: int, fill: int) -> np.ndarray:
         return np.append(values, np.full(size - len(values), fill))
@@ -103,7 +96,7 @@ def _cumulated(
 
 def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
     """The result of the usual solver or, failing that, of the safe one; always in float64."""
-    packed = pack(state.cohort, state.options.r, "float64")
+    packed = pack(state.cohort, state.options.r, "float64", False)
     data, start = packed.data._replace(cluster=None), packed.inward(naive.root(state))
     with on_host():
         for solver in solvers(packed, batched=False):
@@ -116,6 +109,15 @@ def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
     )
 
 
+@stored
+@functools.partial(jax.jit, static_argnames="solver")
+def _residuals(data: Data, start: tuple[Array, Array], solver: core.Solver) -> tuple[Array, Array]:
+    score, guess = data.x @ start[0], start[1] if start[1].size else None
+    found = core.residuals(data.law, data.design, score, data.weights, start=guess, solver=solver)
+    return found.martingale, found.solution.status
+
+
+@stored
 @functools.partial(jax.jit, static_argnames="solver")
 def _program(
     request: _Request, data: Data, start: tuple[Array, Array], solver: core.Solver

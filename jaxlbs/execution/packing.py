@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 
 from jaxlbs import core
 from jaxlbs.arrays import Floats
+from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.memo import once
 from jaxlbs.risk_sets import design_of
+
+ROOMY_ROWS, ROOMY_TERMS, _ROOMY_STRATA = 1024, 8, 32
+_TILED_CELLS = range(2**14, 2**19)  # fewer gain nothing, and more are compressed
 
 Start = tuple[NDArray, NDArray]  # β, and H at the median covariates; H is empty under PH
 
@@ -26,6 +30,8 @@ class Data(NamedTuple):
     weights: Any
     error: core.MeasurementError
     cluster: Any  # codes by row, or None
+    ridge: Any  # 1 for each idle term, which holds its coefficient at 0
+    fixed: Any = None  # a job's `Inputs.fixed`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Packed:
 
     Attributes:
         rows, times: How many rows and event times there are without the padding.
+        roomy: Whether it is padded to the one shape of all small cohorts.
     """
 
     data: Data
@@ -41,6 +48,7 @@ class Packed:
     r: float
     rows: int
     times: int
+    roomy: bool
 
     @property
     def dtype(self) -> np.dtype:
@@ -48,62 +56,77 @@ class Packed:
 
     def padded(self, values: NDArray, axis: int = 0) -> NDArray:
         """Values by row, with zeros for the idle rows, in the working precision."""
-        return _pad(values, len(self.data.x), axis).astype(self.dtype)
+        return pad(values, len(self.data.x), axis).astype(self.dtype)
 
     def inward(self, start: Start) -> Start:
         """A solution in the user's units, as the solver has it."""
         coef, baseline = start
         if len(baseline):
             baseline = np.pad(baseline, (0, len(self.data.design.stratum) - self.times), "edge")
-        return np.linalg.solve(self.basis, coef).astype(self.dtype), baseline.astype(self.dtype)
+        coef = pad(np.linalg.solve(self.basis, coef), len(self.data.ridge))
+        return coef.astype(self.dtype), baseline.astype(self.dtype)
 
     def outward(self, start: Start) -> Start:
-        return self.basis @ start[0].astype(float), start[1][: self.times].astype(float)
+        return self.basis @ start[0][: len(self.basis)].astype(float), start[1][
+            : self.times
+        ].astype(float)
 
 
 def bucket(size: int) -> int:
     """The padded length: cohorts of similar size share it, and so share compiled code."""
-    steps_per_doubling = 4 if size < 2**15 else 16  # for large n, padding costs more than compiling
-    step = max(32, 2 ** (size.bit_length() - 1) // steps_per_doubling)
+    steps_per_doubling = 8 if size < 2**15 else 16  # for large n, padding costs more than compiling
+    step = max(32 if size <= 128 else 16, 2 ** (size.bit_length() - 1) // steps_per_doubling)
     return -(-size // step) * step
 
 
 @once
-def pack(cohort: Cohort, r: float, dtype: str) -> Packed:
-    design = design_of(cohort)
-    n, p = cohort.x.shape
-    rows = bucket(n)
-    # The number of event times varies by chance between like cohorts, so its steps are coarse.
-    times = len(design.times)
-    size = min(rows * part // 16 for part in (1, 4, 9, 12, 16) if rows * part // 16 >= times)
-    padded = core.pad(design, rows, max(size, 32))
+def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
+    """A lone fit takes milliseconds to solve and seconds to compile, so it can be ``roomy``."""
+    design, (n, p) = design_of(cohort), cohort.x.shape
+    times, terms = len(design.times), p
+    if roomy := roomy and n <= ROOMY_ROWS and p <= ROOMY_TERMS:
+        rows, terms, padded = ROOMY_ROWS, ROOMY_TERMS, core.pad(design, ROOMY_ROWS, ROOMY_ROWS)
+        strata = max(len(design.stratum_start), _ROOMY_STRATA)
+        padded = dataclasses.replace(padded, stratum_start=pad(design.stratum_start, strata))
+    else:
+        rows = bucket(n)
+        # The number of event times varies by chance between like cohorts, so its steps are coarse.
+        size = min(rows * part // 16 for part in (1, 4, 6, 9, 12, 16) if rows * part // 16 >= times)
+        if tiled := r > 0 and not design.parallel and rows * size in _TILED_CELLS:
+            rows, size = rows - rows % -TILE_ROWS, size - size % -TILE_TIMES
+        padded = core.pad(design, rows, max(size, 32))
+        if tiled:
+            step = max(rows * size // (16 * TILE_ROWS * TILE_TIMES), 4)
+            padded = dataclasses.replace(padded, tiles=tiles(padded, step))
 
     centred = cohort.x - cohort.centre
     scale = np.abs(centred).max(axis=0)
     basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
 
     additive = cohort.additive
-    cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, p)), np.zeros((n, 0))
+    cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, terms)), np.zeros((n, 0))
     if additive is not None:
         cov, row_scale = additive.cov, additive.row_scale
         loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
     data = Data(
         core.logarithmic(r),
         dataclasses.replace(padded, times=None),
-        _pad(centred @ basis, rows),
-        _pad(cohort.weights / cohort.weights.mean(), rows),
-        core.MeasurementError(cov, loading, _pad(row_scale, rows)),  # type: ignore[arg-type]
-        None if cohort.cluster is None else _pad(cohort.cluster.astype(np.int32), rows),
+        pad(pad(centred @ basis, rows), terms, 1),
+        pad(cohort.weights / cohort.weights.mean(), rows),
+        core.MeasurementError(cov, loading, pad(row_scale, rows)),  # type: ignore[arg-type]
+        None if cohort.cluster is None or roomy else pad(cohort.cluster.astype(np.int32), rows),
+        1.0 * (np.arange(terms) >= p),
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
-    return Packed(data, basis, r, n, times)
+    return Packed(data, basis, r, n, times, roomy)
 
 
 def _cast(leaf: NDArray, dtype: str) -> NDArray:
     return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
 
-def _pad(values: NDArray, size: int, axis: int = 0) -> NDArray:
+def pad(values: NDArray, size: int, axis: int = 0) -> NDArray:
+    """The values with zeros after them, up to this length."""
     widths = [(0, 0)] * values.ndim
     widths[axis] = (0, size - values.shape[axis])
     return np.pad(values, widths)

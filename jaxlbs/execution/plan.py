@@ -13,6 +13,7 @@ from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Packed
 from jaxlbs.execution.program import Replicate
+from jaxlbs.execution.store import Effort
 from jaxlbs.options import Options
 
 PANELS = 32
@@ -25,6 +26,7 @@ _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
 class Inputs:
     """What sets a job's replicates apart, as a function of their numbers alone. Here, nothing."""
 
+    fixed: Any = None  # arrays that hold for every replicate
     columns = 0  # how many values a row has in `by_replicate`
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
@@ -65,6 +67,7 @@ class Plan(NamedTuple):
     threads: int
     devices: tuple[jax.Device, ...]
     in_turn: bool
+    effort: Effort
 
 
 def plan(job: Job) -> Plan:
@@ -88,7 +91,16 @@ def plan(job: Job) -> Plan:
         )
     room = int(budget // each)
     if draws == 1:
-        return Plan(solver, safe_solver, 1, 1, 1, devices, True)
+        return Plan(
+            solver,
+            safe_solver,
+            1,
+            1,
+            1,
+            devices,
+            True,
+            "least" if packed.roomy and packed.r == 0 else "some",
+        )
     if devices[0].platform == "cpu" and not packed.data.design.parallel:
         # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
         per_core = 2 if packed.r > 0 and not solver.panels else 1
@@ -97,10 +109,15 @@ def plan(job: Job) -> Plan:
         spare = (budget / (threads * width) - each) / _kept_bytes(job)
         brief = _CALL_WORK / (width * _work(packed, solver, job.outputs))
         steps = _power_below(min(_MAX_CPU_ZETAS, 1 + spare, brief))
-        return Plan(solver, safe_solver, steps, width * len(devices), threads, devices, True)
+        effort: Effort = "full" if packed.r > 0 else "some"
+        return Plan(
+            solver, safe_solver, steps, width * len(devices), threads, devices, True, effort
+        )
     together = zetas if room >= zetas else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
-    return Plan(solver, safe_solver, together, width * len(devices), 1, devices, together == 1)
+    return Plan(
+        solver, safe_solver, together, width * len(devices), 1, devices, together == 1, "full"
+    )
 
 
 def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
@@ -128,6 +145,8 @@ def _replicate_bytes(job: Job, solver: Solver) -> float:
     if solver.panels:
         values += (150 + 110 * pulled) * rows * intervals
         values += (50 + 50 * pulled) * solver.panels**2 * len(packed.data.design.stratum_start)
+    elif (tiles := packed.data.design.tiles) is not None:
+        values += 4 * tiles.at_risk.size
     elif packed.r > 0:
         values += 4 * intervals * min(rows * size, 2**20)
     return float(values * packed.dtype.itemsize)

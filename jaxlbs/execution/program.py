@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding
 
 from jaxlbs import core
 from jaxlbs.core.problem import sum_solved
-from jaxlbs.core.scans import along_rows
+from jaxlbs.core.scans import along_rows, sum_rows
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.store import stored
 
@@ -27,9 +27,16 @@ class Chunk(NamedTuple):
     extension: Any  # (L, L) what each ζ adds to its start from those below; None: all at once
 
 
-Output = tuple[core.Solution, dict[str, Array]]
+class Output(NamedTuple):
+    """The solution, arrays to be summed over the draws, and arrays wanted of every replicate."""
+
+    solution: core.Solution
+    sums: dict[str, Array]
+    each: dict[str, Array]
+
+
 Replicate = Callable[[Data, Any, Chunk, core.Solver], Output]
-"""Solves one replicate, and names the arrays to be summed. It is hashable, with a stable repr."""
+"""Solves one replicate. It is hashable, with a stable repr."""
 
 _BY_ZETA = Chunk(0, None, 0, 0, 0, 0)
 _BY_DRAW = Chunk(None, 0, 0, 0, 0, None)
@@ -45,14 +52,13 @@ def solve_chunk(
     replicate: Replicate,
     solver: core.Solver,
     everywhere: NamedSharding | None = None,
-) -> tuple[tuple[Array, ...], dict[str, Array]]:
-    """The fields of every solution, and each ζ's sums over the wanted that were solved."""
+) -> Output:
+    """Every replicate's output, with each ζ's sums taken over the wanted that were solved."""
     at_zeta = functools.partial(_solve_draws, data, shared, replicate=replicate, solver=solver)
     if chunk.extension is None:
-        solutions, sums = _vmap(at_zeta, _BY_ZETA, chunk)
+        output = _vmap(at_zeta, _BY_ZETA, chunk)
     else:
-        solutions, sums = _in_turn(at_zeta, chunk)
-    output = tuple(solutions), sums
+        output = _in_turn(at_zeta, chunk)
     return output if everywhere is None else lax.with_sharding_constraint(output, everywhere)
 
 
@@ -62,11 +68,11 @@ def _in_turn(at_zeta: Callable[[Chunk], Output], chunk: Chunk) -> Output:
     def advance(index: Array, state: tuple[Any, Output]) -> tuple[Any, Output]:
         known, item = state[0], _take(chunk, _BY_ZETA, index)
         start = jax.tree.map(
-            lambda base, below: base + jnp.sum(along_rows(item.extension, below) * below, axis=0),
+            lambda base, below: base + sum_rows(along_rows(item.extension, below) * below),
             item.start,
             known,
         )
-        solution, _ = output = at_zeta(item._replace(start=start))
+        solution, *_ = output = at_zeta(item._replace(start=start))
         solved = (solution.status == core.Status.OK.value)[:, None]
         found = jax.tree.map(
             lambda root, guess: jnp.where(solved & jnp.isfinite(root), root, guess),
@@ -87,15 +93,17 @@ def _solve_draws(
     data: Data, shared: Any, draws: Chunk, *, replicate: Replicate, solver: core.Solver
 ) -> Output:
     def one(item: Chunk) -> Output:
-        fit, results = replicate(data, shared, item, solver)
+        fit, results, each = replicate(data, shared, item, solver)
         finite = jnp.all(jnp.asarray([jnp.isfinite(jnp.sum(value)) for value in results.values()]))
         status = jnp.where(finite | (fit.status != 0), fit.status, core.Status.NOT_FINITE.value)
         carried = fit.transformation[: item.start[1].shape[0]]
-        return fit._replace(transformation=carried, status=status), results
+        return Output(fit._replace(transformation=carried, status=status), results, each)
 
-    solutions, results = _vmap(one, _BY_DRAW, draws)
+    solutions, results, each = _vmap(one, _BY_DRAW, draws)
     counted = draws.wanted & (solutions.status == core.Status.OK.value)
-    return solutions, {name: sum_solved(values, counted) for name, values in results.items()}
+    return Output(
+        solutions, {name: sum_solved(values, counted) for name, values in results.items()}, each
+    )
 
 
 def _vmap(function: Callable[[Chunk], Output], axes: Chunk, chunk: Chunk) -> Output:

@@ -9,18 +9,21 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlbs import core
+from jaxlbs import core, progress
 from jaxlbs.arrays import Floats
-from jaxlbs.core.fits import cold_start
+from jaxlbs.core import fits
 from jaxlbs.execution.devices import Placement
 from jaxlbs.execution.packing import Start
 from jaxlbs.execution.plan import Job, plan
 from jaxlbs.execution.precision import precision
-from jaxlbs.execution.program import Chunk, solve_chunk
-from jaxlbs.execution.workers import in_order, progress_bar
+from jaxlbs.execution.program import Chunk, Output, solve_chunk
+from jaxlbs.execution.store import stored
+from jaxlbs.execution.workers import in_order
 
 _DEPTH = 4  # the most solutions that are extended
 _MAX_GAIN = 40  # beyond this total weight, the zetas are too uneven to extend so many
+
+cold_start = stored(fits.cold_start)
 
 
 class Solved(NamedTuple):
@@ -32,6 +35,7 @@ class Solved(NamedTuple):
     passes: NDArray
     retried: NDArray
     sums: dict[str, Floats]
+    each: dict[str, NDArray]
 
 
 class Runner:
@@ -39,9 +43,10 @@ class Runner:
 
     def __init__(self, job: Job) -> None:
         self.job, self.packed, self.plan = job, job.packed, plan(job)
+        self._data = job.packed.data._replace(fixed=job.inputs.fixed)
         self._placement = Placement(self.plan.devices)
         with precision(self.packed.dtype):
-            self._shared = self._placement.shared((self.packed.data, job.shared))
+            self._shared = self._placement.shared((self._data, job.shared))
 
     def unperturbed(self, start: Start | None = None) -> Solved:
         """The one replicate at ζ = 0."""
@@ -75,8 +80,8 @@ class Runner:
                     advance(parts[-1].status.size)
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-        with progress_bar(job.size * len(zetas), label, job.options.progress) as advance:
-            yield from in_order(work, range(0, job.size, self.plan.width), self.plan.threads)
+        advance = progress.counting(label, job.size * len(zetas))
+        yield from in_order(work, range(0, job.size, self.plan.width), self.plan.threads)
 
     def _solve(
         self, items: NDArray, zetas: Floats, start: Start, by_draw: Any, extension: Floats
@@ -87,32 +92,37 @@ class Runner:
         if self.plan.in_turn and shape[0] > 1:
             extension = np.pad(extension, (0, shape[0] - len(zetas)))
             chunk = chunk._replace(extension=extension.astype(self.packed.dtype))
-        solution, sums = solve_chunk(
+        solution, sums, each = solve_chunk(
             self._shared[0],
             self._placement.chunk(chunk),
             self._shared[1],
             replicate=self.job.replicate,
             solver=self.plan.solver,
             everywhere=self._placement.everywhere,
+            effort=self.plan.effort,
         )
-        fields = [np.array(np.asarray(field)[: len(zetas), : len(items)]) for field in solution]
-        totals = {name: np.array(total, float)[: len(zetas)] for name, total in sums.items()}
-        retried = fields[2] != core.Status.OK
+        used = slice(len(zetas)), slice(len(items))
+        solution, each = jax.tree.map(
+            lambda leaf: np.array(np.asarray(leaf)[used]), (solution, each)
+        )
+        totals = {name: np.array(total, float)[used[0]] for name, total in sums.items()}
+        retried = solution.status != core.Status.OK
         for step, draw in zip(*np.nonzero(retried), strict=True):
-            again, sums = self._retry(items[draw : draw + 1], zetas[step : step + 1])
-            for field, value in zip(fields, again, strict=True):
+            again = self._retry(items[draw : draw + 1], zetas[step : step + 1])
+            found = jax.tree.leaves((again.solution, again.each))
+            for field, value in zip(jax.tree.leaves((solution, each)), found, strict=True):
                 field[step, draw] = np.asarray(value)[0, 0]
-            for name, total in sums.items():
+            for name, total in again.sums.items():
                 totals[name][step] += np.asarray(total)[0]
-        coef, baseline, status, passes = fields
-        return Solved(coef, np.nan_to_num(baseline, neginf=0), status, passes, retried, totals)
+        coef, baseline, status, passes = solution
+        return Solved(
+            coef, np.nan_to_num(baseline, neginf=0), status, passes, retried, totals, each
+        )
 
-    def _retry(self, item: NDArray, zeta: Floats) -> tuple[tuple, dict[str, jax.Array]]:
+    def _retry(self, item: NDArray, zeta: Floats) -> Output:
         job, solver = self.job, self.plan.safe_solver
         chunk = self._chunk(item, zeta, self._cold_start(), job.inputs.by_draw(item), (1, 1))
-        return solve_chunk(
-            job.packed.data, chunk, job.shared, replicate=job.replicate, solver=solver
-        )
+        return solve_chunk(self._data, chunk, job.shared, replicate=job.replicate, solver=solver)
 
     def _chunk(
         self, items: NDArray, zetas: Floats, start: Start, by_draw: Any, shape: tuple[int, int]
@@ -126,8 +136,8 @@ class Runner:
     def _cold_start(self) -> Start:
         data = self.packed.data
         if self.packed.r == 0:
-            return np.zeros(len(self.packed.basis)), np.zeros(0)
-        coef, baseline = cold_start(data.law, data.design, data.x, data.weights)
+            return np.zeros(len(data.ridge)), np.zeros(0)
+        coef, baseline = cold_start(data.law, data.design, data.x, data.weights, effort="least")
         return np.asarray(coef), np.asarray(baseline)
 
 

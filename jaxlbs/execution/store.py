@@ -1,75 +1,129 @@
-"""Traced programs kept on disk, for the command line.
+"""Programs that are compiled once for a machine, not once for a process.
 
-JAX's persistent cache saves compiling, but looks a program up by its text, and tracing that text
-is most of what is left of a short run. So the text is kept too, under a hash of all it depends on.
+JAX's own cache is a global setting, and looks a program up by its text, whose tracing takes half
+as long as compiling. Here the compiled program is kept under all that it depends on.
 """
 
+import collections
 import contextlib
 import functools
 import hashlib
 import os
-import tempfile
+import pickle
+import platform
+import secrets
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import jax.export
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
 
-_folder: Path | None = None
+from jaxlbs import progress
+from jaxlbs.execution import cache
 
+Effort = Literal["least", "some", "full"]
+"""How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
 
-def keep_programs_in(folder: Path) -> None:
-    """Turn the store on for this process, unless the user has turned JAX's cache off."""
-    global _folder
-    _folder = folder if jax.config.values["jax_enable_compilation_cache"] else None
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # half the time, for slower tables
+_COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "least": _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
+    "some": _OLD_EMITTERS,
+    "full": {},
+}
+_config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
+_SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
-    """A jitted function whose static arguments are keywords, looked up in the store if it is on."""
+    """A jitted function of arrays whose static arguments are keywords, with a stable repr.
 
-    @functools.cache
-    def load(folder: Path, structure: Any, shapes: tuple, static: tuple) -> Callable[..., Any]:
-        identity = repr((jitted.__name__, structure, shapes, static, _versions()))
-        path = folder / f"{jitted.__name__}-{hashlib.sha256(identity.encode()).hexdigest()}.jaxlbs"
-        if (content := _read(path)) is not None:
-            return jax.jit(jax.export.deserialize(bytearray(content)).call)
-        flat = jax.jit(lambda *leaves: jitted(*structure.unflatten(leaves), **dict(static)))
-        exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-        _write(path, bytes(exported.serialize()))
-        return jax.jit(exported.call)
+    The further keyword ``effort`` is an `Effort`, and "some" by default.
+    """
+    programs: dict[tuple, Callable[..., Any]] = {}
+    locks: dict[tuple, threading.Lock] = collections.defaultdict(threading.Lock)
 
     @functools.wraps(jitted)
-    def call(*arguments: Any, **static: Any) -> Any:
-        if _folder is None or jax.device_count() > 1:
-            return jitted(*arguments, **static)
+    def call(*arguments: Any, effort: Effort = "some", **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        leaves = jax.device_put(leaves, jax.devices()[0])  # or each mix of homes compiles anew
-        return load(_folder, structure, shapes, tuple(static.items()))(*leaves)
+        if _config.jax_disable_jit or not all(map(_is_on_one_device, leaves)):
+            with progress.note("compiling or solving"):
+                return jitted(*arguments, **static)
+        device, types = _device(), tuple(map(jax.typeof, leaves))
+        settings = tuple(getattr(_config, name) for name in _SETTINGS)
+        key = (structure, types, tuple(static.items()), effort, settings, device)
+
+        def flat(*leaves: Any) -> Any:
+            return jitted(*jax.tree.unflatten(structure, leaves), **static)
+
+        with locks[key]:
+            if key not in programs:
+                name = f"{jitted.__module__}.{jitted.__name__}"
+                identity = repr((name, key, device.device_kind, _surroundings()))
+                programs[key] = _load(identity, device) or _compile(identity, flat, leaves, effort)
+        return programs[key](*leaves)
 
     return call
 
 
-@functools.cache
-def _versions() -> tuple:
-    package = Path(__file__).parents[1]
-    files = sorted(package.rglob("*.py"))
-    source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
-    return source, jax.__version__, jax.default_backend()
-
-
-def _read(path: Path) -> bytes | None:
-    """A file's content, unless it is missing or fails the checksum that leads it."""
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            return content[32:]
+def _load(identity: str, device: Any) -> Callable[..., Any] | None:
+    if (content := cache.read(identity)) is not None:
+        with contextlib.suppress(Exception):  # whatever the reason, compiling again cures it
+            code, inputs, outputs = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, device.client, [device]
+            )
     return None
 
 
-def _write(path: Path, content: bytes) -> None:
-    with contextlib.suppress(OSError):  # costs only the time to trace again
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        os.replace(file.name, path)
+def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable[..., Any]:
+    options = _COMPILER_OPTIONS[effort] if _device().platform == "cpu" else {}
+    if (folder := cache.folder()) and os.access(folder, os.W_OK):
+        # A program that JAX's own cache has loaded is written without its code. Under a name of
+        # its own it is never found there.
+        flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
+    with progress.note("compiling"):
+        lowered = jax.jit(flat).lower(*leaves)
+        try:
+            program = lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+            program = lowered.compile()
+    with contextlib.suppress(Exception):  # a backend may be unable to write its programs
+        cache.write(identity, pickle.dumps(serialize_executable.serialize(program)))
+    return program
+
+
+def _device() -> Any:
+    chosen = _config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _is_on_one_device(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, jax.Array) or len(leaf.sharding.device_set) == 1
+
+
+@functools.cache
+def _surroundings() -> tuple:
+    """The package's source, the compiler, and the processor whose instructions it may use."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    processor: set[str] = {platform.machine(), platform.node()}
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = {line for line in lines if line.startswith(("flags", "Features", "model\t"))}
+    versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
+    compiler = (os.environ.get("XLA_FLAGS"), jax.config.values["jax_disable_most_optimizations"])
+    return (
+        source.hexdigest(),
+        versions,
+        compiler,
+        sorted(processor),
+        _device().client.platform_version,
+    )

@@ -1,14 +1,10 @@
-"""Threads and the progress bar. The main thread only waits, so Ctrl-C reaches it at once."""
+"""Worker threads. The main thread only waits, so Ctrl-C reaches it at once."""
 
-import contextlib
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
-
-import jax
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,20 +33,3 @@ def in_order(
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yields a function to call with each number of fits done.
-
-    Unasked, the bar appears in a terminal or a notebook, once the work has lasted two seconds.
-    """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show) or jax.process_index() > 0:
-        yield lambda done: None
-        return
-    from tqdm import tqdm
-
-    delay = 0 if show else 2
-    with tqdm(total=total, desc=label, unit=" fits", delay=delay, leave=bool(show)) as bar:
-        yield bar.update

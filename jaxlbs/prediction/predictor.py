@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlbs import corrections
 from jaxlbs.arrays import Floats, Indices
-from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
 from jaxlbs.memo import once
 from jaxlbs.prediction.family import Family
@@ -16,7 +16,6 @@ from jaxlbs.state import FitState
 from jaxlbs.ties import TIE_TOLERANCE
 from jaxlbs.wording import show
 
-_KEPT_CELLS = 2**22
 _BLOCK_CELLS = 2**22
 
 
@@ -31,7 +30,7 @@ class Predictor:
         self.state, self.cohort, self.options = state, state.cohort, state.options
         self.estimate, self.design, self.times = state.estimate, state.design, state.design.times
         self.family = Family(state.options.r)
-        self.keeps_all = len(self.estimate.influence) * len(self.times) <= _KEPT_CELLS
+        self.keeps_all = len(self.estimate.influence) * len(self.times) <= KEPT_CELLS
 
     @property
     def unsmoothed(self) -> Floats:
@@ -63,7 +62,7 @@ class Predictor:
 
     def blocks(self, values: np.ndarray) -> list[np.ndarray]:
         """The values in runs short enough that a column of influences for each fits in memory."""
-        size = max(_BLOCK_CELLS // len(self.estimate.influence), 8)
+        size = max((_BLOCK_CELLS if self.keeps_all else KEPT_CELLS) // len(self.cohort.x), 8)
         return np.split(values, range(size, len(values), size))
 
     def influence(self, functionals: Floats) -> Floats:
@@ -77,13 +76,17 @@ class Predictor:
     def influence_at(self, indices: Indices) -> Iterator[Floats]:
         """The same for these entries of H, a block at a time. The index -1 has none."""
         for block in self.blocks(indices):
-            yield self.influence(1.0 * (block[:, None] == np.arange(len(self.times))))
+            if self.keeps_all:
+                own = _solved(self.state, True).influence[:, block]
+                yield (own + (self.estimate.influence @ self.cohort.centre)[:, None]) * (block >= 0)
+            else:
+                yield self.influence(1.0 * (block[:, None] == np.arange(len(self.times))))
 
 
 @once
 def _solved(state: FitState, everywhere: bool) -> Baseline:
     return corrections.of(state).baseline(
-        state, None if everywhere else np.eye(1, len(state.design.times))
+        state, None if everywhere else np.zeros((1, len(state.design.times)))
     )
 
 

@@ -204,21 +204,6 @@ def test_a_terminal_without_greek(tmp_path):
     assert found == (0, "\\u03b2\n", "warning: \\u03b6\n")
 
 
-@posix
-def test_where_the_compilation_cache_goes(tmp_path):
-    def cache(**env):
-        status, output, errors = run(tmp_path, fit="os.getenv('JAX_COMPILATION_CACHE_DIR')", **env)
-        assert (status, errors) == (0, "")
-        return Path(output.strip())
-
-    ours, theirs, file = tmp_path / "ours", tmp_path / "theirs", tmp_path / "file"
-    file.touch()
-    assert cache().is_relative_to(tmp_path)
-    assert cache(JAX_COMPILATION_CACHE_DIR=theirs) == theirs
-    assert cache(JAX_COMPILATION_CACHE_DIR=theirs, JAXLBS_CACHE_DIR=ours) == ours
-    assert cache(JAXLBS_CACHE_DIR=file / "cannot-be-made") == Path("None")
-
-
 # From here on the fits are real.
 
 

@@ -13,7 +13,7 @@ from support import COHORT, arrays
 import jaxlbs
 from jaxlbs import core
 from jaxlbs.constants import FROM_ONSET
-from jaxlbs.core import compression, kernels, laws, scans
+from jaxlbs.core import compression, designs, kernels, laws, scans
 from jaxlbs.core.risk import risk_set_sums, risk_sets
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -212,3 +212,25 @@ def test_compensation_saves_a_risk_set_that_cancels():
 def test_builders_refuse_what_they_cannot_build(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", ["composite", "weighted"])
+def test_tiles_leave_out_only_idle_cells(x64, kind):
+    cohort = jaxlbs.simulate(150, model="po").sort_values("time")
+    design = core.pad(core.design(kind, cohort["time"], cohort["event"], cohort["entry"]), 160, 128)
+    tiled = dataclasses.replace(design, tiles=designs.tiles(design, 4))
+    assert tiled.tiles.at_risk.size < 0.8 * design.start.size * 128
+    rng = np.random.default_rng(0)
+    score, values = rng.normal(size=160), rng.normal(size=(160, 5))
+    weights, baseline = (cohort["time"] > cohort["time"].iloc[3]).to_numpy(), rng.normal(size=128)
+
+    @jax.jit
+    def sums(design):
+        risk = risk_sets(design, jnp.pad(1.0 * weights, (0, 10)))
+        kernel = kernels.exact_kernel(
+            lambda *cell: laws.Logarithmic(1.0).tabulate(*cell)[0], score, baseline, risk
+        )
+        return kernel(values), kernel(values[:, :2]), kernels.transposed(kernel, 160, baseline)
+
+    for found, expected in zip(sums(tiled), sums(design), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-11)

@@ -12,7 +12,7 @@ from support import ANSWERS, COHORT, NOISE, assert_same, fit
 import jaxlbs
 from jaxlbs import core
 from jaxlbs.core import influences
-from jaxlbs.execution import plan, program, runner, workers
+from jaxlbs.execution import plan, program, runner, store, workers
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
 
@@ -94,11 +94,14 @@ def first_call(monkeypatch, data, terms, model, dtype):
     """What an accelerator's program would be called with. Nothing is compiled."""
 
     def stop(*arguments, **options):
+        del options["effort"]
         raise _RecordedError(arguments, options)
 
     as_on_an_accelerator(monkeypatch)
     monkeypatch.setattr(runner, "solve_chunk", stop)
-    monkeypatch.setattr(runner, "cold_start", lambda law, design, x, _: (x[0], design.stratum))
+    monkeypatch.setattr(
+        runner, "cold_start", lambda law, design, x, _, effort: (x[0], design.stratum)
+    )
     with pytest.raises(_RecordedError) as caught:
         fit(data, terms, "weighted", model=model, dtype=dtype, error_var={"w1": 0.5})
     return caught.value.args
@@ -140,6 +143,42 @@ def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, d
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.fixture
+def compiled(monkeypatch):
+    """The programs that are compiled, or loaded from disk, from here on."""
+    found, load = [], store._load
+    monkeypatch.setattr(store, "_load", lambda *key: found.append(key) or load(*key))
+
+    def count(event, _duration, **_details):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    return found
+
+
+@pytest.mark.parametrize(("model", "design"), [("ph", "left-truncated"), ("po", "weighted")])
+def test_one_program_serves_every_small_uncorrected_fit(compiled, model, design):
+    extra = np.random.default_rng(0).normal(size=(6, 1024))
+    data = jaxlbs.simulate(1024, model=model).assign(**{f"z{j}": z for j, z in enumerate(extra)})
+    fit(data[:300], "w1", design, model=model).transformation([1.0])
+    compiled.clear()
+    for rows, terms, options in [
+        (data, "w1 + w2 + z0 + z1 + z2 + z3 + z4 + z5", {}),
+        (data.query("z0 > 1"), "w1 * w2", {"variance": "small-sample"}),
+        (data[:40].assign(w=2), "w2", {"weights": "w"}),
+        (data.assign(c=np.arange(1024) % 30), "w1", {"strata": "c", "cluster": "c"}),
+    ]:
+        fit(rows, terms, design, model=model, **options).transformation([1.0])
+    assert compiled == []
+    jax.jit(lambda value: value + 0.123)(1.0)
+    assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("model", ["ph", "po"])
+def test_a_roomy_fit_is_the_tight_one(model):
+    assert_same(fit(model=model), fit(model=model, memory=0.5), 1e-10)
+
+
 @pytest.mark.parametrize("model", ["ph", "po"])
 def test_nothing_is_traced_again_for_a_similar_job(model):
     fit(**SIMEX, model=model)
@@ -169,7 +208,7 @@ def test_large_cohorts_are_compressed_and_agree_with_the_exact_path(monkeypatch)
     options = {"model": "po", "error_var": {"w1": 0.5}, "draws": 2, "zetas": (0, 1, 2)}
     compressed = fit(data, "w1 + w2", "weighted", **options)
     levels = compressed.transformation([1, 2])
-    assert plan.solvers(pack(compressed._state.cohort, 1, "float64"), batched=True)[0].panels
+    assert plan.solvers(pack(compressed._state.cohort, 1, "float64", False), batched=True)[0].panels
     monkeypatch.setattr(plan, "solvers", lambda *_, **__: (core.Solver(), core.Solver(safe=True)))
     exact = fit(data, "w1 + w2", "weighted", **options)
     assert_same(compressed, exact, 1e-8)
@@ -207,15 +246,6 @@ def test_a_replicate_with_no_root_is_counted_and_left_out():
 def test_a_level_with_no_root_is_an_error():
     with pytest.raises(jaxlbs.ConvergenceError, match="No SIMEX replicate at zeta = 1"):
         fit(**separating_noise([0, 1, 2]))
-
-
-def test_progress_goes_to_standard_error_and_only_when_wanted(capsys):
-    fit(**SIMEX)
-    assert capsys.readouterr() == ("", "")
-    fit(**SIMEX, progress=True)
-    printed = capsys.readouterr()
-    assert printed.out == ""
-    assert "88/88" in printed.err
 
 
 def test_ctrl_c_does_not_wait_for_work_in_hand(request):

@@ -1,32 +1,139 @@
-"""The command's store of traced programs."""
+"""Compiled programs outlast the process, and no fault of their folder does more than cost time."""
 
 import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 
-from jaxlbs.execution import store
+from jaxlbs.execution import cache, store
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
 
-def test_programs_are_reused_and_a_damaged_one_is_traced_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_folder", None)
-    store.keep_programs_in(tmp_path)
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLBS_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def compiles(power=2):
+    """Whether a new process would, with nothing left in memory. Its answer must be right."""
     traces = []
 
-    def run(power):
-        """As a new process would: nothing is left in memory."""
+    @store.stored
+    @functools.partial(jax.jit, static_argnames="power")
+    def raised(values, *, power):
+        traces.append(power)
+        return {"sum": jax.lax.fori_loop(0, 2, lambda _, total: total + values**power, 0 * values)}
 
-        @store.stored
-        @functools.partial(jax.jit, static_argnames="power")
-        def raised(values, *, power):
-            traces.append(power)
-            return values**power
+    assert raised(np.float32([2, 3]), power=power)["sum"].tolist() == [2 * 2**power, 2 * 3**power]
+    return bool(traces)
 
-        return raised(np.float32([2, 3]), power=power).tolist()
 
-    assert [run(2), run(2), run(3)] == [[4, 9], [4, 9], [8, 27]]
-    assert traces == [2, 3]
-    for path in tmp_path.iterdir():
-        path.write_bytes(path.read_bytes()[:-1])
-    assert run(2) == [4, 9]
-    assert traces == [2, 3, 2]
+def test_programs_are_reused_and_a_cut_one_is_replaced(folder):
+    assert [compiles(2), compiles(2), compiles(3)] == [True, False, True]
+    for length in (-1, 10, 0):
+        for path in folder.iterdir():
+            path.write_bytes(path.read_bytes()[:length])
+        assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_file_serves_no_other_program_than_its_own(folder):
+    compiles(2), compiles(3)
+    one, other = folder.iterdir()
+    other.write_bytes(one.read_bytes())
+    assert sorted([compiles(2), compiles(3)]) == [False, True]
+
+
+def test_any_change_of_the_package_or_its_surroundings_compiles_again(folder, monkeypatch):
+    compiles()
+    monkeypatch.setattr(store, "_surroundings", lambda: "another source")
+    assert compiles()
+
+
+def test_a_program_in_jaxs_own_cache_is_stored_whole(folder, monkeypatch):
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        compiles(5)
+        monkeypatch.setenv("JAXLBS_CACHE_DIR", str(folder / "another"))
+        assert [compiles(5), compiles(5)] == [True, False]
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+
+
+def test_those_used_least_lately_make_room(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 2500)
+    folder.mkdir(mode=0o700)
+    (folder / "the user's own").write_bytes(bytes(9000))
+    for age, key in enumerate("ab"):
+        cache.write(key, bytes(1000))
+        os.utime(cache._path(key), (age, age))
+    cache.read("a")
+    cache.write("c", bytes(1000))
+    assert [key for key in "abc" if cache.read(key)] == ["a", "c"]
+    assert (folder / "the user's own").exists()
+
+
+def test_writers_at_once_leave_a_whole_file(folder):
+    def write_and_read(byte):
+        cache.write("key", bytes([byte]) * 300_000)
+        return cache.read("key")
+
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(write_and_read, range(40)))
+    assert {(len(content), len(set(content))) for content in found} == {(300_000, 1)}
+    assert len(list(folder.iterdir())) == 1
+
+
+@posix
+def test_only_what_is_private_is_used(folder):
+    compiles()
+    (path,) = folder.iterdir()
+    assert (folder.stat().st_mode & 0o777, path.stat().st_mode & 0o777) == (0o700, 0o600)
+    path.chmod(0o666)
+    assert [compiles(), compiles()] == [True, False]
+    folder.chmod(0o777)
+    assert [compiles(), compiles(3), len(list(folder.iterdir()))] == [True, True, 1]
+
+
+@posix
+def test_anothers_folder_is_not_used(folder, monkeypatch):
+    compiles()
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    assert compiles()
+
+
+def test_a_folder_that_cannot_be_made_or_written_costs_only_time(folder, monkeypatch):
+    folder.touch()
+    assert [compiles(), compiles()] == [True, True]
+    folder.unlink()
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    assert [compiles(), compiles(), list(folder.iterdir())] == [True, True, []]
+
+
+def test_the_switch_turns_it_off(folder):
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        assert [compiles(), compiles(), folder.exists()] == [True, True, False]
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+
+
+@posix
+def test_where_the_cache_goes(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    assert cache.folder() == folder
+    monkeypatch.delenv("JAXLBS_CACHE_DIR")
+    assert cache.folder() == tmp_path / "jax"
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert cache.folder().is_relative_to(tmp_path)

@@ -109,7 +109,7 @@ def test_the_band_of_independent_estimates_is_sidaks():
 def test_large_cohorts_stream_to_the_same_answer(monkeypatch, fit_case):
     new = NEW.assign(site=[1, 0])
     kept = fit_case("all").predict_survival(new, given=10, band=True)
-    monkeypatch.setattr(predictor, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(predictor, "KEPT_CELLS", 0)
     monkeypatch.setattr(predictor, "_BLOCK_CELLS", 0)
     result = fit_case("all")
     pd.testing.assert_frame_equal(result.predict_survival(new, given=10, band=True), kept)
@@ -141,7 +141,7 @@ def test_a_quantile_that_is_not_reached(plain):
 def test_quantile_limits_survive_interpolation(monkeypatch, plain):
     exact = plain.predict_quantile(NEW, [0.25, 0.5])
     monkeypatch.setattr(summaries, "_KNOTS", 20)
-    monkeypatch.setattr(predictor, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(predictor, "KEPT_CELLS", 0)
     pd.testing.assert_frame_equal(plain.predict_quantile(NEW, [0.25, 0.5]), exact)
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxlbs.arrays import Floats
+from jaxlbs.corrections.baseline import solved_baseline
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Curve, Refits, single_state
 from jaxlbs.corrections.simex.advice import advice
@@ -34,7 +35,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     refits = _refits(state.cohort, state.options)
-    return refits.baseline(state, functionals, zeta_weights(state.options))
+    return solved_baseline(refits, state, functionals, zeta_weights(state.options))
 
 
 def describe(state: FitState) -> Description:
@@ -62,7 +63,9 @@ def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
 
 def _refits(cohort: Cohort, options: Options, *, jackknife: bool = False) -> Refits:
     equations = PerturbedEquations(error_slope=cohort.error_is_estimated, covariance=jackknife)
-    inputs = PseudoErrors(cohort, pack(cohort, options.r, options.dtype), options.seed)
+    inputs = PseudoErrors(
+        cohort, pack(cohort, options.r, options.dtype, False), options.seed, options.zetas[-1]
+    )
     return Refits(cohort, options, equations, inputs, tuple(options.zetas), options.draws)
 
 

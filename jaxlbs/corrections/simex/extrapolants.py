@@ -14,6 +14,7 @@ from jaxlbs.core.extrapolation import Extrapolant, polynomial
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.errors import DataError
 from jaxlbs.execution.precision import on_host
+from jaxlbs.execution.store import stored
 from jaxlbs.options import Options
 
 DEGREES: dict[str, int] = {"linear": 1, "quadratic": 2, "cubic": 3}
@@ -42,7 +43,7 @@ def extrapolate(
     if not slopes:
         return rule(added, curve, *moments), []
     with on_host():
-        value, found = _value_and_slopes(rule, added, curve, *moments)
+        value, found = _value_and_slopes(added, curve, *moments, name=rule.__name__, effort="least")
     return np.asarray(value), list(map(np.asarray, found))
 
 
@@ -56,8 +57,10 @@ def zeta_weights(options: Options) -> Floats:
     return polynomial(zetas, np.eye(len(zetas)), min(degree, len(zetas) - 1))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _value_and_slopes(rule: Callable, zetas: jax.Array, *inputs: jax.Array) -> tuple[Any, Any]:
+@stored
+@functools.partial(jax.jit, static_argnames="name")
+def _value_and_slopes(zetas: jax.Array, *inputs: jax.Array, name: str) -> tuple[Any, Any]:
+    rule = getattr(core, name)
     slopes, value = jax.jacrev(lambda inputs: (rule(zetas, *inputs),) * 2, has_aux=True)(inputs)
     return value, slopes
 

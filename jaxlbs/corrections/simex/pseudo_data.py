@@ -14,6 +14,7 @@ from jaxlbs.arrays import Floats
 from jaxlbs.constants import Stream
 from jaxlbs.core.measurement import matrix_root
 from jaxlbs.corrections.equations import Equations
+from jaxlbs.corrections.simex.term_tables import term_tables
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data, Packed
 from jaxlbs.execution.plan import Inputs
@@ -22,10 +23,14 @@ from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
 
+_LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
+
 
 class PerturbedEquations(Equations):
     def covariates(self, data: Data, item: Chunk) -> jax.Array:
         normals, rebuilt = item.by_draw["normals"], item.by_replicate
+        if data.fixed is not None:
+            return data.fixed.terms(jnp.sqrt(item.zeta) * data.error.raw_errors(normals))
         if not rebuilt:
             return data.error.perturb(jnp.asarray(data.x), normals, item.zeta)
         if "slope" not in rebuilt:
@@ -36,10 +41,13 @@ class PerturbedEquations(Equations):
 
 
 class PseudoErrors(Inputs):
-    """Standard normals by draw; and by replicate, any terms that are not linear in the errors."""
+    """Standard normals by draw; and tables or rebuilt values of terms not linear in the errors."""
 
-    def __init__(self, cohort: Cohort, packed: Packed, seed: int) -> None:
+    def __init__(self, cohort: Cohort, packed: Packed, seed: int, zeta: float) -> None:
+        """``zeta`` is the largest that will be asked for."""
         self._cohort, self._packed, self._seed = cohort, packed, seed
+        if cohort.error_is_nonlinear and not cohort.misclassified:
+            self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
         if cohort.error_is_nonlinear:
             self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
 
@@ -53,7 +61,7 @@ class PseudoErrors(Inputs):
     def by_replicate(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
         """The terms (zetas, draws, rows, p), and their slopes in an estimated error's variables."""
         cohort, packed, (n, p) = self._cohort, self._packed, self._cohort.x.shape
-        if not cohort.error_is_nonlinear:
+        if self.fixed is not None or not cohort.error_is_nonlinear:
             return {}
         root, scale = self._error_shape()
         errors = np.asarray(self.by_draw(draws)["normals"], float)[:, :n] @ root.T * scale
@@ -74,6 +82,12 @@ class PseudoErrors(Inputs):
             built["slope"] = np.moveaxis(slopes(cohort, terms, frame), 0, 3)
         return {name: packed.padded(values, axis=2) for name, values in built.items()}
 
+    def _largest_errors(self) -> Floats:
+        if self._cohort.noise is not None:
+            return np.abs(self._cohort.noise).max(axis=(0, 1))
+        root, scale = self._error_shape()
+        return _LARGEST_NORMAL * np.abs(root).sum(axis=1) * scale.max(axis=0)
+
     def _standardised(self, noise: Floats) -> Floats:
         """The standard normals that would have given the caller's own pseudo-errors."""
         root, scale = self._error_shape()
@@ -91,11 +105,11 @@ class PseudoErrors(Inputs):
     def _error_shape(self) -> tuple[Floats, Floats]:
         """The root of the error covariance, as the device has it, and the scale of each row."""
         error = self._packed.data.error
-        root = np.asarray(_matrix_root(error.cov), float)
+        root = np.asarray(_matrix_root(error.cov, effort="least"), float)
         return root, np.asarray(error.row_scale, float)[: self._packed.rows]
 
 
-_matrix_root = jax.jit(matrix_root)
+_matrix_root = stored(jax.jit(matrix_root))
 
 
 @stored

@@ -82,7 +82,7 @@ def test_rebuilt_terms_get_the_same_draws_as_plain_ones():
 
 def test_each_row_gets_its_own_error():
     cohort = fit(DATA, error_sd={"x1": "sd"}, **FEW)._state.cohort
-    packed = pack(cohort, 0, "float64")
+    packed = pack(cohort, 0, "float64", False)
     moved = packed.data.error.perturb(
         np.zeros_like(packed.data.x), np.ones((len(packed.data.x), 1)), 1.0
     )
@@ -95,8 +95,10 @@ def test_each_row_gets_its_own_error():
 
 def test_categories_are_misclassified_by_powers_of_the_matrix():
     cohort = fit(misclassification={"group": MATRIX}, **FEW)._state.cohort
-    packed = pack(cohort, 0, "float64")
-    x = PseudoErrors(cohort, packed, 0).by_replicate(np.arange(600), np.array([0.5, 2.0]))["terms"]
+    packed = pack(cohort, 0, "float64", False)
+    x = PseudoErrors(cohort, packed, 0, 2.0).by_replicate(np.arange(600), np.array([0.5, 2.0]))[
+        "terms"
+    ]
     ones = (x @ np.linalg.inv(packed.basis) + cohort.centre)[:, :, :N, 2]
     rates = [ones[:, :, cohort.x[:, 2] == level].mean(axis=(1, 2)) for level in (0, 1)]
     kept = 0.7 ** np.array([0.5, 2.0])  # the matrix's eigenvalue; its steady share of ones is 1/3
