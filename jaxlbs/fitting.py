@@ -60,7 +60,7 @@ def fit(data: Any, options: Options) -> Fit:
         validation: For each variable, the column of its true values where they are known.
         validation_data: An external sample that holds those pairs of columns.
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
-        correction: ``"simex"``, or under PH ``"conditional-score"``.
+        correction: ``"simex"``, ``"likelihood"``, or under PH ``"conditional-score"``.
         draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds.
         zetas: The amounts of added error. The amount 0 is always included.
         extrapolant: ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"rational"``, ``"auto"``, or a
@@ -73,9 +73,11 @@ def fit(data: Any, options: Options) -> Fit:
         event_value: The value of ``event`` that marks an event, where that is not clear.
         onset: The column of onset dates. ``time`` and ``entry`` are then dates too.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the dates cannot tell.
+        end_of_study: The date on which censored rows with a blank exit date leave. Without
+            ``event``, a blank date is what marks a row as censored.
         time_from_entry: Whether ``time`` is follow-up counted from entry.
         origin: A new time origin, subtracted from every time.
-        read: Options for reading a file, such as its sheet or encoding.
+        read: Options for reading a file, such as its sheet, encoding or missing values.
         dtype: ``"float64"`` (the default, except on a TPU) or ``"float32"``.
         memory: The memory budget in GB. By default, half of the device's.
         progress: Whether to show a bar. By default, for long work in a terminal or notebook.

@@ -68,6 +68,7 @@ class Options:
     event_value: Any = None
     onset: str | None = None
     date_order: str | None = None
+    end_of_study: Any = None
     time_from_entry: bool = False
     origin: float | None = None
     read: Mapping[str, Any] | None = None

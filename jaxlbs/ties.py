@@ -27,3 +27,12 @@ def snap_times(
     snapped[order] = np.minimum.reduceat(np.where(most_exact, values, np.inf), starts)[run]
     entry, time, residual = np.split(snapped, 3)
     return entry, time, np.where(entry == time, 0.0, residual)
+
+
+def snap_clusters(values: NDArray[np.float64], tolerance: float) -> NDArray[np.float64]:
+    """Values within a coarse relative tolerance made equal, where no other is as near to them."""
+    found, position = np.unique(values, return_inverse=True)
+    apart = ~(np.diff(found) <= tolerance * np.abs(found[1:]))
+    run = np.append(0, np.cumsum(apart))
+    first, last = found[np.append(True, apart)][run], found[np.append(apart, True)][run]
+    return np.where(last - first <= tolerance * np.abs(last), first, found)[position]

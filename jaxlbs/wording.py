@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -43,10 +43,10 @@ def show(value: object) -> str:
     return repr(text) if isinstance(value, str) else text
 
 
-def listing(values: Iterable[object], most: int = 5) -> str:
+def listing(values: Iterable[object], most: int = 5, spell: Callable[[object], str] = show) -> str:
     """'a', 'b' and 'c', cut short after a few."""
     values = list(values)
-    shown = [show(value) for value in values[:most]]
+    shown = [spell(value) for value in values[:most]]
     if len(values) > most:
         shown.append(f"{len(values) - most:,} more")
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
@@ -77,6 +77,14 @@ def named(name: object, names: Iterable[str], kind: str) -> str:
 def option(name: str) -> str:
     """An option as Python and the command spell it."""
     return f"{name}= (--{name.replace('_', '-')})"
+
+
+def guessed_encoding(what: str, encoding: str) -> str:
+    """The warning for text whose code page is not known."""
+    return (
+        f"{what} is not UTF-8, and was read as {encoding}. If names or categories look wrong, "
+        f"name its encoding, as in {read_option('encoding', 'cp1250')}."
+    )
 
 
 def read_option(key: str, value: str) -> str:

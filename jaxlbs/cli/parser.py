@@ -100,7 +100,7 @@ def _error(fit: argparse.ArgumentParser) -> None:
 
 def _correction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("correction and standard errors").add_argument
-    add("--correction", help="simex or conditional-score")
+    add("--correction", help="simex, conditional-score or likelihood")
     add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")
     add("--extrapolant", help="linear, quadratic, cubic, rational or auto")
@@ -114,6 +114,7 @@ def _reading(fit: argparse.ArgumentParser) -> None:
     add("--event-value", metavar="VALUE", action="append", help="a code that means an event")
     add("--onset", metavar="COLUMN", help="the date of onset, when entry and time are dates")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
+    add("--end-of-study", metavar="DATE", help="the exit of censored rows whose date is blank")
     add("--time-from-entry", action="store_true", help="--time is counted from entry, not onset")
     add("--origin", metavar="TIME", type=number, help="count time from here")
     add(
@@ -121,7 +122,7 @@ def _reading(fit: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         type=named(str),
         action=Collect,
-        help="settle the sheet, encoding, separator, decimal, header, missing or not_missing",
+        help="sheet, encoding, separator, decimal, header, missing, not_missing or checked",
     )
 
 

@@ -6,6 +6,9 @@ from jaxlbs.arrays import Floats, Mask
 from jaxlbs.core import Status
 from jaxlbs.execution.packing import Packed
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.wording import count, show
+
+_FEW_ROWS = 3
 
 
 def typical_spread(x: Floats) -> Floats:
@@ -27,6 +30,7 @@ def huge_coefficients(cohort: Cohort, r: float, coef: Floats) -> list[str]:
         f"The coefficient of {_names(cohort, huge)} is huge: the events are almost perfectly "
         "ordered by it, or it is almost collinear with other terms. Its estimate and standard "
         "error are unreliable. Merge rare categories or drop a term."
+        + _thin_categories(cohort, huge)
     ]
 
 
@@ -47,17 +51,36 @@ def explain_failure(cohort: Cohort, packed: Packed, status: Status, coef: Floats
             f"{_names(cohort, reach >= reach.max() / 2)}. Transform the column{float32}."
         )
     if reach.max() >= 5:
+        runaway = reach >= reach.max() / 3
         return (
-            f"The coefficient of {_names(cohort, reach >= reach.max() / 3)} has no finite value: "
+            f"The coefficient of {_names(cohort, runaway)} has no finite value: "
             "it separates those who fail from the others at risk, as when a category has no "
             f"events. Merge categories or drop the term{float32}."
+            + _thin_categories(cohort, runaway)
         )
     least = _least_informed(cohort, packed)
     return (
         f"The coefficient of {_names(cohort, least)} cannot be estimated: among "
         "those at risk at each event it hardly varies, or varies only with other terms. Drop "
-        f"the term or check the entry and exit times{float32}."
+        f"the term or check the entry and exit times{float32}.{_thin_categories(cohort, least)}"
     )
+
+
+def _thin_categories(cohort: Cohort, chosen: Mask) -> str:
+    """The categories behind these terms that have no events or few rows. One may have no term."""
+    terms, sentences = cohort.terms, []
+    for name in terms.labels:
+        if chosen[list(terms.uses[name])].any():
+            codes, labels = cohort.variables[name].factorize()
+            sizes, events = np.bincount(codes), np.bincount(codes, cohort.event).astype(int)
+            for i in np.flatnonzero((events == 0) | (sizes <= _FEW_ROWS)).tolist():
+                role = "reference category" if (name, labels[i]) in terms.references else "category"
+                sentences.append(
+                    f" In column {show(name)}, the {role} {show(labels[i])} has "
+                    f"{count(sizes[i], 'row')} and {count(events[i], 'event')}"
+                    + (": check its spelling." if sizes[i] <= _FEW_ROWS else ".")
+                )
+    return "".join(sentences[:5])
 
 
 def _least_informed(cohort: Cohort, packed: Packed) -> Mask:

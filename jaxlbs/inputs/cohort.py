@@ -1,7 +1,7 @@
 """What the input layer hands on: a checked cohort and its measurement error, as arrays."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,7 @@ class Cohort:
         index: Each row's label in the user's table.
         files, external_validation: The paths read, and whether an outside sample was given.
         additive, misclassified: The measurement error.
+        read_as: What the columns were taken to mean, as labelled lines of the report.
         notes: What was left out, recoded or suspect, to be warned of and reported.
     """
 
@@ -94,6 +95,7 @@ class Cohort:
     external_validation: bool
     additive: AdditiveError | None = None
     misclassified: tuple[Misclassification, ...] = ()
+    read_as: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @cached_property

@@ -9,12 +9,11 @@ import numpy as np
 from jaxlbs.arrays import Floats
 from jaxlbs.constants import Sampling
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.columns.dates import ORDERS, days_since_onset, is_date
-from jaxlbs.inputs.columns.numbers import numbers, numbers_and_words
+from jaxlbs.inputs.columns.precision import SINGLE_ROUNDING
+from jaxlbs.inputs.date_cells import ORDERS
 from jaxlbs.inputs.rows import RowsInUse
-from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
-from jaxlbs.ties import TIE_TOLERANCE, snap_times
+from jaxlbs.ties import TIE_TOLERANCE, snap_clusters, snap_times
 from jaxlbs.wording import fold, option, show
 
 
@@ -40,6 +39,11 @@ def check_clock(options: Options) -> None:
         )
     if options.date_order and options.onset is None:
         raise DataError(f"{option('date_order')} needs the dates of onset, {option('onset')}.")
+    if options.end_of_study is not None and (options.onset is None or options.time_from_entry):
+        raise DataError(
+            f"{option('end_of_study')} needs dates of exit: name the dates of onset with "
+            f"{option('onset')}, and leave out {option('time_from_entry')}."
+        )
     if origin is not None and not (isinstance(origin, Real) and math.isfinite(origin)):
         raise DataError(f"{option('origin')} must be a finite number, not {show(origin)}.")
     if origin and options.sampling == "length-biased" and options.entry is None:
@@ -61,48 +65,15 @@ def resolve_sampling(sampling: object, has_entry: bool) -> Sampling:
     )
 
 
-def read_times(table: Table, options: Options) -> dict[str, Floats]:
-    """The columns "time" and "entry" as durations, with NaN where one is missing."""
-    names = {"time": options.time} | ({} if options.entry is None else {"entry": options.entry})
-    dated = [
-        role
-        for role in names
-        if options.onset is not None and not (role == "time" and options.time_from_entry)
-    ]
-    times = {role: _durations(table, name) for role, name in names.items() if role not in dated}
-    if dated:
-        columns = [options.onset, *(names[role] for role in dated)]
-        times |= zip(dated, days_since_onset(table, columns, options.date_order), strict=True)
-    for role, values in times.items():
-        if role in dated:
-            problem = f"is before the onset {show(options.onset)}"
-            cure = f"Correct it, or check the order of day and month, {option('date_order')}."
-        else:
-            problem, cure = "is negative", "Times count from the initiating event, so from 0 up."
-        table.refuse(values < 0, names[role], problem, cure)
-    return times
-
-
-def _durations(table: Table, name: object) -> Floats:
-    values, words = numbers_and_words(table, name)
-    if not words.any():
-        return values
-    if np.isnan(values).all() and is_date(table.column(name).iloc[int(np.argmax(words))]):
-        raise DataError(
-            f"Column {show(name)} holds dates where durations are expected. Name the column with "
-            f"the date of the initiating event with {option('onset')}. Dates of exit need no "
-            f"{option('time_from_entry')}."
-        )
-    return numbers(table, name)
-
-
 def usable_times(
-    times: dict[str, Floats], options: Options, in_use: RowsInUse
+    times: dict[str, Floats], single: bool, options: Options, in_use: RowsInUse
 ) -> tuple[Floats, Floats]:
     """Entry and exit from the origin, with ties made exact. Rows of no use are left out."""
     table = in_use.table
     entry = times.get("entry", np.zeros(len(table)))
     time = times["time"] + entry if options.time_from_entry else times["time"]
+    if single and options.time_from_entry:
+        entry, time = np.split(snap_clusters(np.concatenate([entry, time]), SINGLE_ROUNDING), 2)
     entry, time = _snapped(entry, time, in_use)
     if (backwards := in_use.kept & (time < entry)).any():
         first = np.argmax(backwards)

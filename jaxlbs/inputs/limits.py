@@ -15,5 +15,9 @@ def check_limit(size: int, limit: int, what: str, cure: str) -> None:
         raise DataError(f"Too many {what}: the limit is {limit:,}, and {size:,} is past it. {cure}")
 
 
+def check_bytes(size: int) -> None:
+    check_limit(size, MAX_FILE_BYTES, "bytes", "Save only the columns that the fit needs.")
+
+
 def check_rows(rows: int) -> None:
     check_limit(rows, MAX_ROWS, "rows", "Fit a random sample of them.")

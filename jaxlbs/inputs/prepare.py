@@ -10,20 +10,23 @@ import pandas as pd
 from jaxlbs.arrays import Indices, Mask
 from jaxlbs.constants import Kind, Sampling
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.clock import closed_at_end, read_times
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.events import read_events
 from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
-from jaxlbs.inputs.follow_up import check_clock, read_times, resolve_sampling, usable_times
-from jaxlbs.inputs.formula.checks import check_events, check_rank, note_outliers
+from jaxlbs.inputs.doubts import note_doubts
+from jaxlbs.inputs.follow_up import check_clock, resolve_sampling, usable_times
+from jaxlbs.inputs.formula.checks import check_events, check_rank
+from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.parsing import ParsedFormula, covariate_texts, parse_covariates
-from jaxlbs.inputs.formula.terms import build_terms
 from jaxlbs.inputs.measurement.evidence import measure
 from jaxlbs.inputs.measurement.models import error_settings, external_pairs, with_errors
 from jaxlbs.inputs.measurement.stated import Stated, match_variables, stated_errors
 from jaxlbs.inputs.read_options import read_options
-from jaxlbs.inputs.readers.files import load_table
+from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.rows import RowsInUse, clusters_of, read_weights, strata_of
+from jaxlbs.inputs.summary import read_as
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import ERROR_OPTIONS, ROLES, Options
 from jaxlbs.wording import count, option, show
@@ -44,8 +47,9 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     covariates = options.covariates if isinstance(options.covariates, str) else texts
     wanted = [*roles.values(), *texts, *(name for one in stated for name in one.columns)]
     table = load_table(data, wanted, reading)
-    times = read_times(table, options)
-    events = read_events(table, options.event, options.event_value)
+    clock = read_times(table, options)
+    events, coding = read_events(table, options, clock.blank)
+    times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
     made = [one.variable for one in stated if one.way == "repeats"]
     parsed = parse_covariates(covariates, table, made)
     stated = match_variables(stated, parsed.variables)
@@ -70,7 +74,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         | {one.stated.value: one.scale for one in measured if one.stated.way == "error_sd"}
     )
     in_use.leave_out(case_weights == 0, "with weight 0")
-    entries, exits = usable_times(times, options, in_use)
+    entries, exits = usable_times(times, clock.single, options, in_use)
     rows = in_use.sorted_rows(
         [*([groups["strata"]] if "strata" in groups else []), exits],
         [
@@ -83,12 +87,11 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     is_event = events[rows] == 1
     _check_censoring(table, options, is_event, rows)
     strata_codes, strata_labels = strata_of(groups.get("strata"), rows, is_event, table.notes)
-    frame = pd.DataFrame({k: used_rows(k, v, rows, table.notes) for k, v in variables.items()})
-    terms, x = build_terms(parsed, frame)
+    frame = pd.DataFrame({k: used_rows(table, k, v, rows) for k, v in variables.items()})
+    terms, x = build_terms(parsed, frame, strata_codes, table.notes)
     terms.check_finite(x, frame, table, rows)
     check_events(int(is_event.sum()), len(terms.names), table.notes)
     check_rank(x, terms.names, strata_codes)
-    note_outliers(x, terms.names, table, rows)
     paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
     cohort = Cohort(
         time=exits[rows],
@@ -110,19 +113,24 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         external_validation=bool(external),
     )
     cohort = with_errors(cohort, table, stated, measured, external, options.noise)
-    event_value, origin = options.event_value, options.origin
+    note_doubts(table, cohort, options, times, measured)
+    note_unused_options(table)
+    event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {
         "covariates": covariates,
         **roles,
         "event_value": None if event_value is None else np.asarray(event_value, str).tolist(),
         "date_order": table.found.pop("date_order", None),
+        "end_of_study": None if end is None else str(end).removesuffix(" 00:00:00"),
         "time_from_entry": bool(options.time_from_entry),
         "origin": None if origin is None else float(origin),
         **dict.fromkeys([*ERROR_OPTIONS, "validation_data", "noise"]),
         **error_settings(cohort, stated),
         "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
-    return replace(cohort, notes=tuple(dict.fromkeys(table.notes))), replace(options, **settled)
+    options = replace(options, **settled)
+    lines, notes = read_as(cohort, options, clock, coding), tuple(dict.fromkeys(table.notes))
+    return replace(cohort, read_as=lines, notes=notes), options
 
 
 def _design_kind(options: Options, sampling: Sampling) -> Kind:

@@ -1,5 +1,6 @@
 """A table of named columns, whatever it came from."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,16 @@ from jaxlbs.arrays import Indices, Mask
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.numerals import MISSING_NUMBER
 from jaxlbs.inputs.read_options import ReadOptions
-from jaxlbs.wording import fold, listing, matches, show, suggestion, tidy
+from jaxlbs.wording import (
+    fold,
+    guessed_encoding,
+    listing,
+    matches,
+    read_option,
+    show,
+    suggestion,
+    tidy,
+)
 
 
 @dataclass
@@ -25,6 +35,8 @@ class Table:
         places, place_word: How messages point to a row: a file's lines, or else the labels.
         sample: Some text cells of every column, from which a file's decimal mark is told.
         value_labels: By column name, the labels that Stata, SPSS or SAS gives to codes.
+        descriptions: By column name, the label that such a file gives to the column.
+        held, row_hashes: If only some columns can be fetched, which; and a hash of each whole row.
         notes: What was left out, recoded or suspect so far.
         found: What was found out about the file.
     """
@@ -37,6 +49,9 @@ class Table:
     place_word: str = "row"
     sample: Sequence[Sequence[str]] = ()
     value_labels: Mapping[str, Mapping[object, str]] = field(default_factory=dict)
+    descriptions: Mapping[str, str | None] = field(default_factory=dict)
+    held: Sequence[int] | None = None
+    row_hashes: Indices | None = None
     notes: list[str] = field(default_factory=list)
     found: dict[str, object] = field(default_factory=dict)
 
@@ -61,12 +76,50 @@ class Table:
         return found[0]
 
     def column(self, name: object) -> pd.Series:
-        """The column of this name."""
-        return self.fetch(self.position(name))
+        """The column of this name, with bytes as the text that they spell."""
+        column = self.fetch(self.position(name))
+        if column.dtype.kind not in "OS":
+            return column
+        cells = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        kind = pd.api.types.infer_dtype(cells)
+        if kind == "bytes" or (kind.startswith("mixed") and bytes in set(map(type, cells))):
+            return self._decoded(name, column, {cell for cell in cells if isinstance(cell, bytes)})
+        return column
+
+    def _decoded(self, name: object, column: pd.Series, cells: set[bytes]) -> pd.Series:
+        encoding = self.options.encoding
+        try:
+            texts = {cell: cell.decode(encoding or "utf-8") for cell in cells}
+        except UnicodeError:
+            if encoding:
+                raise DataError(f"The bytes in column {show(name)} are not {encoding}.") from None
+            texts = {cell: cell.decode("latin-1") for cell in cells}
+            self.notes.append(guessed_encoding(f"Column {show(name)}", "latin-1"))
+        self.found |= {"encoding": encoding} if encoding else {}
+        return column.map(lambda cell: texts[cell] if isinstance(cell, bytes) else cell)
 
     def labels_of(self, name: object) -> Mapping[object, str]:
         """The labels of a column's codes, if the file holds any."""
         return self.value_labels.get(self.names[self.position(name)], {})
+
+    def description_of(self, name: object) -> str:
+        """The column's own label, if the file holds one."""
+        return self.descriptions.get(self.names[self.position(name)]) or ""
+
+    def is_checked(self, name: object) -> bool:
+        """Whether the user vouches for a column. The command splits its name at any commas."""
+        checked = self.options.checked
+        return fold(name) in checked or all(fold(part) in checked for part in str(name).split(","))
+
+    def doubt(self, name: object, message: str) -> None:
+        """Note a doubt about a column, unless the user vouches for it."""
+        if not self.is_checked(name):
+            self.notes.append(message + _way_out(name))
+
+    def doubts_of(self, name: object) -> list[str]:
+        """The doubts noted about a column, for an error that they may explain."""
+        ending = _way_out(name)
+        return [note.removesuffix(ending) for note in self.notes if note.endswith(ending)]
 
     def where(self, rows: Mask | Indices) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
@@ -91,14 +144,29 @@ class Table:
             raise DataError(f"Column {show(name)} must hold one plain value in each row.") from None
         return codes, cells.tolist()
 
-    def is_missing(self, cell: object, spellings: frozenset[str] = MISSING_NUMBER) -> bool:
-        """Whether a cell spells a missing value."""
-        if not isinstance(cell, str) and not self.options.missing:
-            return False
-        key = fold(as_label(cell))
-        return key in self.options.missing or (
-            key in spellings and key not in self.options.not_missing
-        )
+    def spellings(self, name: object, given: Sequence[str]) -> set[str]:
+        """The user's spellings that hold for a column: "999" for any, "bmi=999" for one."""
+        own = f"{fold(name)}="
+        return {re.sub(" ?= ?", "=", one).removeprefix(own) for one in given} | set(given)
+
+    def missing_test(
+        self, name: object, usual: frozenset[str] = MISSING_NUMBER
+    ) -> Callable[[object], bool]:
+        """A test of whether a cell of this column spells a missing value."""
+        named = self.spellings(name, self.options.missing)
+        every = named | (usual - self.spellings(name, self.options.not_missing))
+
+        def is_missing(cell: object) -> bool:
+            if not isinstance(cell, str) and not named:
+                return False
+            key = fold(as_label(cell))
+            return key in every or key.removesuffix(" 00:00:00") in named
+
+        return is_missing
+
+
+def _way_out(name: object) -> str:
+    return f" If all is as it should be, say so with {read_option('checked', str(name))}."
 
 
 def as_label(cell: object) -> Hashable:

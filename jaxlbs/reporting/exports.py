@@ -19,7 +19,7 @@ from jaxlbs.state import FitState
 
 _KEYS = ["coef", "se", "z", "p_value", "lower", "upper", "mc_error"]
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic")
-_READING = ("sampling", "event_value", "date_order", "time_from_entry", "origin")
+_READING = ("sampling", "event_value", "date_order", "end_of_study", "time_from_entry", "origin")
 
 
 def to_dict(state: FitState) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def facts(state: FitState) -> dict[str, str]:
         sizes.append(f"{len(cohort.strata_labels):,} strata")
     if (cohort.weights != 1).any():
         sizes.append("with sampling weights")
-    lines = {"Sampling": sampling, "Cohort": ", ".join(sizes)}
+    lines = {"Sampling": sampling, "Cohort": ", ".join(sizes), **cohort.read_as}
     if (test := state.stationarity) is not None:
         lines["Stationarity"] = f"z = {test.z:.2f}, p = {_p_value(test.p_value)}"
     if cohort.has_error:

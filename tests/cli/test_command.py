@@ -39,6 +39,7 @@ FLAGS = [
     ("--event-value 2 --event-value dead", {"event_value": ["2", "dead"]}),
     ("--origin 780", {"origin": 780}),
     ("--onset dx --date-order dmy", {"onset": "dx", "date_order": "dmy"}),
+    ("--end-of-study 2024-12-31", {"end_of_study": "2024-12-31"}),
     ("--time-from-entry --progress", {"time_from_entry": True, "progress": True}),
     ("--read sheet=Data --read decimal=,", {"read": {"sheet": "Data", "decimal": ","}}),
     ("--dtype float32 --memory 1.5", {"dtype": "float32", "memory": 1.5}),

@@ -65,3 +65,21 @@ def refused(message, *args, **options):
 
 def assert_noted(found, message):
     assert any(message in note for note in found.notes), found.notes
+
+
+def assert_doubted(message, column, *arguments, **options):
+    """One note has the message, and vouching for the column, as it advises, silences it."""
+    found = cohort(*arguments, **options)
+    (note,) = (note for note in found.notes if message in note)
+    assert f'read={{"checked": "{column}"}}' in note
+    checked = cohort(*arguments, **options, read={"checked": column})
+    assert set(checked.notes) == set(found.notes) - {note}
+    assert_same(checked, found)
+    return found
+
+
+def dated(spell=lambda dates: dates):
+    """The table with dates of onset, entry and exit."""
+    onset = pd.Series(pd.date_range("1998-01-01", periods=N, freq="17D"))
+    days = {name: pd.to_timedelta(table()[name], unit="D") for name in ("entry", "time")}
+    return table(onset=spell(onset), **{name: spell(onset + days[name]) for name in days})

@@ -24,7 +24,8 @@ def categories(table: Table, name: object, *, strict: bool = False) -> pd.Catego
     else:
         codes, cells = table.distinct_cells(name)
         spellings = MISSING_LABEL
-    labels = [None if table.is_missing(cell, spellings) else as_label(cell) for cell in cells]
+    is_missing = table.missing_test(name, spellings)
+    labels = [None if is_missing(cell) else as_label(cell) for cell in cells]
     if not isinstance(column.dtype, pd.CategoricalDtype):
         labels = _of_one_kind(labels)
     known: list[Any] = [label for label in dict.fromkeys(labels) if label is not None]
@@ -80,4 +81,4 @@ def _check_lookalikes(table: Table, name: object, known: list[Any], strict: bool
     message = f"Column {show(name)} has categories that are spelled almost alike: {listing(alike)}."
     if strict:
         raise DataError(f"{message} Spell them one way or, if they differ, write C({name}).")
-    table.notes.append(f"{message} They were kept apart.")
+    table.doubt(name, f"{message} They were kept apart.")

@@ -1,96 +1,148 @@
-"""Calendar dates, as the days since onset."""
+"""Columns of calendar dates, as moments on one clock."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
+from typing import Any
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.numerals import is_number
+from jaxlbs.inputs.date_cells import (
+    COMPACT,
+    ORDERS,
+    Reading,
+    order_of,
+    packed_forms,
+    read_date,
+    read_packed,
+)
+from jaxlbs.inputs.numerals import is_number, read_number
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import fold, listing, option, show
-
-ORDERS = ("dmy", "mdy", "ymd")
+from jaxlbs.wording import fold, listing, option, read_option, show
 
 _DAY = 86_400
 _LIFETIME_YEARS = 110
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
-    *("october", "november", "december"),
-)
-_CLOCK = re.compile(
-    r"[t\s,:]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(?:(z|utc|gmt)|([+-])(\d\d):?(\d\d)?)?$"
-)
-_DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\bof\b")
-_COMPACT = re.compile(r"(1[89]\d\d|2[01]\d\d)(\d\d)(\d\d)(?:\.0)?")
+
+Readings = dict[object, Reading]
 
 
 @dataclass(frozen=True)
-class _Reading:
-    """A cell's day number under each order in which it is a date, and its time of day."""
+class SinceOnset:
+    """The time from onset to each other column and to the end of the study, and its unit."""
 
-    days: dict[str, int]
-    seconds: float = 0.0
-    utc_offset: float | None = None
-    short_year: bool = False
-
-
-def is_date(cell: object) -> bool:
-    """Whether a cell can be nothing but a date."""
-    return not is_number(cell) and bool(_read(cell).days)
+    spans: list[Floats]
+    end: Floats | None
+    unit: str | None
 
 
-def days_since_onset(table: Table, names: Sequence[object], order: str | None) -> list[Floats]:
-    """The days from the first named column to each of the others."""
+def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any) -> SinceOnset:
+    """Count from the first named column. Dates give days, and plain numbers their own unit."""
     columns = [table.distinct_cells(name) for name in names]
-    present = [[cell for cell in cells if not table.is_missing(cell)] for _, cells in columns]
-    if all(is_number(c) and not _COMPACT.fullmatch(fold(c)) for cells in present for c in cells):
-        table.notes.append(
-            f"Columns {listing(names)} hold numbers, not dates. Times are their differences, in "
-            "the same unit."
-        )
-        onset, *others = (numbers(table, name) for name in names)
-        return [other - onset for other in others]
-    readings = {cell: _read(cell, order) for cells in present for cell in cells}
-    order = order or _likeliest_order(readings)
-    if any(reading.short_year for reading in readings.values()):
-        table.notes.append(
-            "Some years have two digits, and were read as 1969 to 2068. Write any year outside "
-            "that range in full."
-        )
+    present = [
+        [cell for cell in cells if not is_missing(cell)]
+        for (_, cells), is_missing in zip(columns, map(table.missing_test, names), strict=True)
+    ]
+    every = [cell for cells in present for cell in cells]
+    form = None
+    if all(map(is_number, every)) and not (every and all(map(_is_compact, every))):
+        form = _packed_form(table, names, every, order)
+        if form is None and not any(map(_is_compact, every)):
+            return _differences(table, names, end)
+    readings = {cell: _read(cell, order, form) for cell in every}
+    named_order, order = order, order or _likeliest_order(readings)
     table.found["date_order"] = order
+    if any(reading.short_year for reading in readings.values()):
+        table.doubt(
+            names[0],
+            f"Some years in {listing(names)} have two digits, and were read as 1969 to 2068. Write "
+            "any year outside that range in full.",
+        )
+    _note_zones(table, names, readings.values())
     # A day is a day across a change to summer time, unless the hours are really known.
     exact = all(reading.utc_offset is not None for reading in readings.values()) and any(
         reading.seconds for reading in readings.values()
     )
     moments = []
     for name, (codes, cells) in zip(names, columns, strict=True):
-        seconds = np.array([_seconds(readings.get(c), order, exact) for c in cells] + [np.nan])
-        table.refuse(
-            np.isinf(seconds[codes]),
-            name,
-            f"is not a date in the order {order}",
-            f"Correct it, or name the order with {option('date_order')}. A date like 2024-01-31 "
-            "is read in any order.",
-        )
+        own = [readings.get(cell) for cell in cells]
+        seconds = np.array([_seconds(reading, order, exact) for reading in own] + [np.nan])
+        _refuse_others(table, name, np.isinf(seconds), codes, cells, order)
+        _note_swapped(table, name, {c: readings[c] for c in cells if c in readings}, order)
         moments.append(seconds[codes])
     spans = [(moment - moments[0]) / _DAY for moment in moments[1:]]
     for name, span in zip(names[1:], spans, strict=True):
         if (long := span > _LIFETIME_YEARS * 365.25).any():
-            table.notes.append(
+            table.doubt(
+                name,
                 f"Column {show(name)} is over {_LIFETIME_YEARS} years after the onset in "
-                f"{table.where(long)}. Check for a date that stands for 'none', like 9999-12-31."
+                f"{table.where(long)}. If a date stands for 'none', name it, as in "
+                f"{read_option('missing', '9999-12-31')}.",
             )
-    return spans
+    if end is None:
+        return SinceOnset(spans, None, "days")
+    last = _seconds(_end_date(end, named_order, form), named_order or "", exact)
+    return SinceOnset(spans, (last - moments[0]) / _DAY, "days")
 
 
-def _seconds(reading: _Reading | None, order: str, exact: bool) -> float:
+def _is_compact(cell: object) -> bool:
+    return bool(COMPACT.fullmatch(fold(cell)))
+
+
+def _read(cell: object, order: str | None, form: str | None) -> Reading:
+    number = read_number(cell, ".") if form else None
+    return read_packed(number, form) if form and number is not None else read_date(cell, order)
+
+
+def _packed_form(
+    table: Table, names: Sequence[str], cells: list[Any], order: str | None
+) -> str | None:
+    """The form of dates that are written as numbers, if the user has named their order."""
+    forms = packed_forms([read_number(cell, ".") or 0.0 for cell in cells])
+    if named := [form for form in forms if order_of(form) == order]:
+        return named[0]
+    if not forms:
+        message = "hold numbers, not dates. Times are their differences, in the same unit."
+        table.doubt(names[0], f"Columns {listing(names)} {message}")
+        return None
+    message = (
+        f"Columns {listing(names)} look like dates in the form {' or '.join(forms).upper()}. To "
+        f"read them so, set {option('date_order')} to "
+        f"{' or '.join(dict.fromkeys(repr(order_of(form)) for form in forms))}."
+    )
+    if any(map(_is_compact, cells)):
+        raise DataError(message)
+    table.doubt(names[0], f"{message} They were subtracted as numbers, which is wrong for dates.")
+    return None
+
+
+def _differences(table: Table, names: Sequence[str], end: Any) -> SinceOnset:
+    onset, *others = (numbers(table, name) for name in names)
+    last = None if end is None else read_number(end, ".")
+    if end is not None and (last is None or not np.isfinite(last)):
+        raise DataError(
+            f"Columns {listing(names)} hold numbers, so {option('end_of_study')} must be a number "
+            f"on their scale, not {show(end)}."
+        )
+    return SinceOnset([one - onset for one in others], None if last is None else last - onset, None)
+
+
+def _end_date(end: Any, order: str | None, form: str | None) -> Reading:
+    """The end of the study. It is typed by hand, so the columns do not vouch for its order."""
+    reading = _read(end, order, form)
+    days = {day for one, day in reading.days.items() if order in (None, one)}
+    if len(days) != 1:
+        raise DataError(
+            f"{option('end_of_study')} must be a date that can be read in one way only, such as "
+            f"'2024-01-31', not {show(end)}."
+        )
+    return Reading({order or "": days.pop()}, reading.seconds, reading.utc_offset)
+
+
+def _seconds(reading: Reading | None, order: str, exact: bool) -> float:
     """NaN for a missing cell, and infinity for one that is no date."""
     if reading is None:
         return np.nan
@@ -98,7 +150,7 @@ def _seconds(reading: _Reading | None, order: str, exact: bool) -> float:
     return reading.days.get(order, np.inf) * _DAY + reading.seconds - offset
 
 
-def _likeliest_order(readings: dict[object, _Reading]) -> str:
+def _likeliest_order(readings: Readings) -> str:
     read = {order: sum(order in one.days for one in readings.values()) for order in ORDERS}
     best = [order for order in ORDERS if read[order] == max(read.values())]
     if read[best[0]] == len(readings):
@@ -112,46 +164,57 @@ def _likeliest_order(readings: dict[object, _Reading]) -> str:
     return best[0]
 
 
-def _read(cell: object, named_order: str | None = None) -> _Reading:
-    if isinstance(cell, datetime):
-        offset = cell.utcoffset()
-        seconds = cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
-        days = dict.fromkeys(ORDERS, cell.toordinal())
-        return _Reading(days, seconds, None if offset is None else offset.total_seconds())
-    if isinstance(cell, date):
-        return _Reading(dict.fromkeys(ORDERS, cell.toordinal()))
-    text, seconds, utc_offset = fold(cell), 0.0, None
-    if clock := _CLOCK.search(text):
-        hour, minute, second, half, utc, sign, zone_hours, zone_minutes = clock.groups()
-        if int(hour) > (12 if half else 24) or int(minute) > 59 or float(second or 0) >= 61:
-            return _Reading({})
-        hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-        seconds = hours * 3600 + int(minute) * 60 + float(second or 0)
-        if utc or sign:
-            size = int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60
-            utc_offset = -size if sign == "-" else size
-        text = text[: clock.start()]
-    compact = _COMPACT.fullmatch(text)
-    text = re.sub("[年月日년월일]", " ", _DECORATION.sub(" ", text))
-    parts = list(compact.groups()) if compact else re.findall(r"\d+|[^\W\d]+", text)
-    if len(parts) != 3:
-        return _Reading({})
-    days = {order: day for order in ORDERS if (day := _day_number(parts, order))}
-    full_year = any(len(part) == 4 and part.isdecimal() for part in parts)
-    named_month = not all(map(str.isdecimal, parts))
-    if named_month and len(days) > 1:  # 05-Jan-24, as spreadsheets and SAS write it.
-        days = {"dmy": days["ymd" if named_order == "ymd" else "dmy"]}
-    if len(days) == 1 and (named_month or len(parts[0]) == 4):
-        days = dict.fromkeys(ORDERS, *days.values())
-    return _Reading(days, seconds, utc_offset, bool(days) and not full_year)
+def _refuse_others(
+    table: Table, name: str, unread: Any, codes: Indices, cells: list[Any], order: str
+) -> None:
+    """Refuse the cells that are no date, with the cure for the first of them."""
+    if not unread.any():
+        return
+    cell = cells[int(unread.argmax())]
+    if is_number(cell):
+        cure = (
+            "It is a number among dates, perhaps a spreadsheet's count of days, whose day 0 "
+            "differs between programs. Format such cells as dates, and save the file again."
+        )
+    elif read_date(cell).days:
+        cure = (
+            f"Correct it, or name the order with {option('date_order')}. A date like 2024-01-31 "
+            "is read in any order."
+        )
+    else:
+        cure = (
+            "Write it like 2024-01-31 or 2024-01-31 14:30, with any time zone as +01:00. If it "
+            f"marks a missing date, name it with {read_option('missing', show(str(cell))[1:-1])}."
+        )
+    table.refuse(unread[codes], name, f"is not a date in the order {order}", cure)
 
 
-def _day_number(parts: list[str], order: str) -> int | None:
-    day, month, year = (parts[order.index(letter)] for letter in "dmy")
-    if len(month) >= 3:
-        month = next((str(i) for i, name in enumerate(_MONTHS, 1) if name.startswith(month)), "")
-    if len(year) in (2, 4) and len(day) <= 2:
-        with suppress(ValueError):
-            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-            return date(century + int(year), int(month), int(day)).toordinal()
-    return None
+def _note_zones(table: Table, names: Sequence[str], readings: Iterable[Reading]) -> None:
+    """Names such as CST mean different offsets in different lands, so none is applied."""
+    zones = {one.zone or "unnamed" for one in readings if one.utc_offset is None or not one.zone}
+    if len({re.sub(r"[SD](?=[TZ]$)|Standard|Daylight|Summer", "", zone) for zone in zones}) > 1:
+        table.doubt(
+            names[0],
+            f"The dates in {listing(names)} are in several time zones ({listing(sorted(zones))}), "
+            "and were read as if in one. If the hours matter, write each zone as +01:00.",
+        )
+
+
+def _note_swapped(table: Table, name: str, readings: Readings, order: str) -> None:
+    """A spreadsheet that expects the other order converts only the days up to 12."""
+    converted = [one for one in readings.values() if len(one.days) == len(ORDERS)]
+    left = {cell: one for cell, one in readings.items() if len(one.days) < len(ORDERS)}
+    if not left or any(len(set(one.days.values())) > 1 for one in converted):
+        return
+    days = [date.fromordinal(one.days[order]) for one in converted]
+    if (
+        any(one.day != one.month for one in days)
+        and all(one.day <= 12 for one in days)
+        and all(date.fromordinal(one.days[order]).day > 12 for one in left.values())
+    ):
+        table.doubt(
+            name,
+            f"Column {show(name)} mixes true dates, all on days 1 to 12, with text such as "
+            f"{show(next(iter(left)))} for the later days. A spreadsheet has probably swapped day "
+            "and month wherever it could. Import the column again as text.",
+        )

@@ -1,14 +1,19 @@
 """Which rows are events."""
 
+import re
+from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.arrays import Floats, Mask
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
-from jaxlbs.inputs.numerals import read_number
+from jaxlbs.inputs.meanings import says_event, words
+from jaxlbs.inputs.numerals import is_number, read_number
 from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options
 from jaxlbs.wording import fold, listing, option, show
 
 _DEATH = ("dead", "died", "death", "deceased")
@@ -16,16 +21,24 @@ _EVENT = ("yes", "y", "true", "t", *_DEATH, "event", "failed", "failure")
 _LOST = ("lost", "lost to follow-up", "lost to follow up")
 _NO_EVENT = ("no", "n", "false", "f", "alive", "living", "survived", "censored", "censor")
 _WORDS = dict.fromkeys(_EVENT, 1.0) | dict.fromkeys((*_NO_EVENT, "no event", *_LOST), 0.0)
-_REVERSED_NAMES = {"censor", "censored", "censoring", "is_censored", "cnsr", "alive", "survived"}
+_BARE = ("yes", "y", "true", "t")
+_KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
+"""A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
 
 
-def read_events(table: Table, name: object, event_value: Any) -> Floats:
-    """1 for an event, 0 for a censored row and NaN for a missing one."""
+def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Floats, str]:
+    """1 for an event, 0 for a censored row and NaN for a missing one; and that coding in words."""
+    name, event_value = options.event, options.event_value
     if name is None:
         if event_value is not None:
             raise DataError(f"{option('event_value')} needs the column, {option('event')}.")
-        table.notes.append("No event column was named, so every row counts as an event.")
-        return np.ones(len(table))
+        if options.end_of_study is not None:
+            return np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
+        table.doubt(
+            options.time,
+            f"No column was named with {option('event')}, so every row counts as an event.",
+        )
+        return np.ones(len(table)), "every row"
     column = table.column(name)
     if column.dtype.kind in "biuf" and not table.options.missing:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -43,48 +56,94 @@ def read_events(table: Table, name: object, event_value: Any) -> Floats:
     if None in flags:
         unclear = np.isin(codes, [i for i, flag in enumerate(flags) if flag is None])
         raise DataError(
-            f"The event column {show(name)} holds {listing(distinct, 8)}, so it is not clear which "
-            f"rows are events (see {table.where(unclear)}). Name the event's value with "
-            f"{option('event_value')}; every other value then counts as censored."
+            f"The event column {show(name)} holds {_shown(table, name, distinct)}, so it is not "
+            f"clear which rows are events (see {table.where(unclear)}). Name the event's value "
+            f"with {option('event_value')}; every other value then counts as censored."
         )
-    return np.array([*flags, np.nan], dtype=np.float64)[codes]
+    coding = f"{name} = {_shown(table, name, compress(distinct, flags))}"
+    if censored := [value for value, flag in zip(distinct, flags, strict=True) if not flag]:
+        coding += f"; censored: {_shown(table, name, censored)}"
+    return np.array([*flags, np.nan], dtype=np.float64)[codes], coding
 
 
 def _word(value: object) -> str:
     return fold(value).rstrip(".")
 
 
+def _labels(table: Table, name: object) -> Mapping[object, str]:
+    """What the codes mean, by the file's value labels or by a key in the column's header."""
+    key = _KEY.findall(f"{name}; {table.description_of(name)}")
+    return table.labels_of(name) or {int(code): label.strip() for code, label in key}
+
+
+def _shown(table: Table, name: object, values: Iterable[Any]) -> str:
+    labels = _labels(table, name)
+    labelled = {value: labels.get(value) for value in values}
+    return listing(labelled, 8, lambda v: show(v) + (f" ({labels[v]})" if labelled[v] else ""))
+
+
 def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float | None]:
-    labels = table.labels_of(name)
-    labelled = [_WORDS.get(_word(labels.get(value, ""))) for value in distinct]
     codes = [read_number(value, ".") for value in distinct]
     codes = [read_number(v, ",") if c is None else c for c, v in zip(codes, distinct, strict=True)]
-    if labels and None not in labelled:
-        flags = labelled
-    elif set(codes) == {1, 2}:
-        table.notes.append(
-            f"The event column {show(name)} holds 1 and 2, and was read as R reads it: 2 is an "
-            f"event and 1 is censored. If 1 is the event, say so with {option('event_value')}."
-        )
-        return [float(code == 2) for code in codes]
-    else:
+    given = _labels(table, name)
+    labels = [given.get(v, given.get(c, "")) for v, c in zip(distinct, codes, strict=True)]
+    flags = [_WORDS.get(_word(label)) for label in labels]
+    doubt = ""
+    if None in flags:
+        as_in_r = set(codes) == {1, 2}
         flags = [
-            code if code in (0, 1) else _WORDS.get(_word(value))
+            float(code == 2) if as_in_r else code if code in (0, 1) else _WORDS.get(_word(value))
             for code, value in zip(codes, distinct, strict=True)
         ]
-    if fold(name) in _REVERSED_NAMES and None not in flags:
-        events = [value for value, flag in zip(distinct, flags, strict=True) if flag]
+        if any(labels) and None not in flags:
+            flags, doubt = _by_labels(flags, [says_event(label) for label in labels])
+        elif as_in_r:
+            doubt = "as R reads it: 2 is an event and 1 is censored"
+    events = list(compress(distinct, flags))
+    said = [label or value for label, value in compress(zip(labels, distinct, strict=True), flags)]
+    bare = all(is_number(one) or _word(one) in _BARE for one in said)
+    if bare and not doubt and _named_for_no_event(table, name):
+        doubt = "though the name suggests the opposite"
+    if doubt and events and None not in flags:
         table.notes.append(
-            f"In column {show(name)}, {listing(events)} was read as an event, though the name "
-            f"suggests the opposite. Settle it with {option('event_value')}."
+            f"In column {show(name)}, {_shown(table, name, events)} was read as an event, {doubt}. "
+            f"Settle it with {option('event_value')}."
         )
     return flags
+
+
+def _by_labels(
+    flags: list[float | None], senses: list[bool | None]
+) -> tuple[list[float | None], str]:
+    """The coding once the labels are heard, and why it is in doubt, if it is."""
+    agree = {sense == flag for sense, flag in zip(senses, flags, strict=True) if sense is not None}
+    if agree == {True}:
+        return flags, ""
+    if agree == {False} and set(senses) == {True, False}:
+        return [
+            float(bool(sense)) for sense in senses
+        ], "as the labels say, against the usual codes"
+    return flags, "by the usual codes, which the labels " + (
+        "contradict" if agree else "may not mean"
+    )
+
+
+def _named_for_no_event(table: Table, name: object) -> bool:
+    """Whether the name or the column's label, says what is true of the censored."""
+    for text in (str(name), table.description_of(name)):
+        found = words(_KEY.sub("", text))
+        sense = says_event(" ".join(found))
+        if sense is None and found and "or" not in found:  # As in event_censored.
+            sense = says_event(found[-1])
+        if sense is False:
+            return True
+    return False
 
 
 def _named_coding(
     table: Table, name: object, distinct: list[Any], named: Any
 ) -> list[float | None]:
-    labels = table.labels_of(name)
+    labels = _labels(table, name)
     events: set[int] = set()
     for wanted in named if isinstance(named, list | tuple | set | np.ndarray) else [named]:
         found = {
@@ -101,5 +160,5 @@ def _named_coding(
         events |= found
     others = [value for i, value in enumerate(distinct) if i not in events]
     if len(others) > 1:
-        table.notes.append(f"In column {show(name)}, {listing(others, 8)} all count as censored.")
+        table.doubt(name, f"In column {show(name)}, {listing(others, 8)} all count as censored.")
     return [float(i in events) for i in range(len(distinct))]

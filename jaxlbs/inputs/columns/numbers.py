@@ -37,7 +37,7 @@ def numbers_and_words(table: Table, name: object) -> tuple[Floats, Mask]:
         parsed, unread = _parse_cells(table, name, cells)
         values, words = np.append(parsed, np.nan)[codes], np.append(unread, False)[codes]
     if table.options.missing:
-        coded = [read_number(word, ".") for word in table.options.missing]
+        coded = [read_number(word, ".") for word in table.spellings(name, table.options.missing)]
         values = np.where(np.isin(values, [c for c in coded if c is not None]), np.nan, values)
     table.refuse(np.isinf(values), name, "is infinite", "Correct it, or leave the cell empty.")
     return values, words
@@ -75,7 +75,8 @@ def _parse_cells(table: Table, name: object, cells: list[Any]) -> tuple[Floats, 
     """The distinct cells as numbers, and which of them are words."""
     values = np.array([_as_python_reads(cell) for cell in cells], dtype=np.float64)
     plain = np.flatnonzero(~np.isnan(values)).tolist()
-    odd = [i for i in np.flatnonzero(np.isnan(values)).tolist() if not table.is_missing(cells[i])]
+    is_missing = table.missing_test(name)
+    odd = [i for i in np.flatnonzero(np.isnan(values)).tolist() if not is_missing(cells[i])]
     decimal = table.options.decimal
     if decimal is None and (odd or all(EITHER_WAY.fullmatch(cells[i]) for i in plain)):
         decimal = _decimal_mark(table, name, [cells[i] for i in sorted(plain + odd)])

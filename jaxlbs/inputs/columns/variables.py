@@ -1,5 +1,7 @@
 """The variables of a formula: numbers or categories, whichever each column holds."""
 
+import re
+from collections import defaultdict
 from datetime import date
 from typing import TypeAlias
 
@@ -10,7 +12,8 @@ from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.numbers import numbers_and_words, refuse_words
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.meanings import says_unknown
+from jaxlbs.inputs.table import Table, as_label
 from jaxlbs.wording import listing, show
 
 Values: TypeAlias = Floats | pd.Categorical
@@ -26,10 +29,19 @@ def covariate(table: Table, name: str, declared: bool) -> Values:
     values, words = numbers_and_words(table, name)
     has_numbers = not np.isnan(values).all()
     if has_numbers and not words.any():
-        if not declared and len(given := table.labels_of(name)) > 2:
-            table.notes.append(
-                f"Column {show(name)} has value labels ({listing(given.values(), 3)}) but "
-                f"enters as a number. Write C({name}) if its codes are categories."
+        if declared and (alike := _codes_of_one_number(table, name, values)):
+            table.doubt(
+                name,
+                f"Column {show(name)} has codes that differ as text but not as numbers: "
+                f"{listing(alike)}. They were kept apart; if they are one, spell them one way.",
+            )
+            return categories(table, name)
+        given = [label for label in table.labels_of(name).values() if not says_unknown(label)]
+        if not declared and len(given) > 2:
+            table.doubt(
+                name,
+                f"Column {show(name)} has value labels ({listing(given, 3)}) but enters as a "
+                f"number. Write C({name}) if its codes are categories.",
             )
         return values
     if declared:
@@ -50,17 +62,32 @@ def covariate(table: Table, name: str, declared: bool) -> Values:
     return result
 
 
-def used_rows(name: str, values: Values, rows: Indices, notes: list[str]) -> Values:
+def _codes_of_one_number(table: Table, name: str, values: Floats) -> list[str]:
+    """Spellings such as 042 and 0042, or 250.1 and 250.10. The ".0" of 1.0 makes no difference."""
+    if table.column(name).dtype.kind in "biuf":
+        return []
+    codes, cells = table.distinct_cells(name)
+    numbers = np.full(len(cells) + 1, np.nan)
+    numbers[codes] = values
+    spellings = defaultdict(set)
+    for cell, number in zip(cells, numbers.tolist(), strict=False):
+        if any(map(str.isdigit, text := str(as_label(cell)))):
+            spellings[number].add(re.sub(r"[.,]0+$", "", text).replace(",", "."))
+    return next((sorted(texts) for texts in spellings.values() if len(texts) > 1), [])
+
+
+def used_rows(table: Table, name: str, values: Values, rows: Indices) -> Values:
     """A variable in the cohort's rows, less the categories that none of them has."""
     if not isinstance(values, pd.Categorical):
         return values[rows]
     used = values[rows].remove_unused_categories()
     if unused := [label for label in values.categories if label not in used.categories]:
-        notes.append(f"No row used has {listing(unused)} in {show(name)}, so it gets no term.")
+        table.doubt(name, f"No row used has {listing(unused)} in {show(name)}, so it gets no term.")
     sizes = np.bincount(used.codes)
     if (sizes == 1).any():
-        notes.append(
+        table.doubt(
+            name,
             f"In column {show(name)}, only one row has {listing(used.categories[sizes == 1])}. "
-            "Check the spelling, or merge it with another category."
+            "Check the spelling, or merge it with another category.",
         )
     return used

@@ -1,20 +1,18 @@
 """Whether the terms can be told apart, and whether there are events enough for them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.table import Table
 from jaxlbs.wording import count, listing, show
 
 _ROUNDING = 16 * np.finfo(np.float64).eps
 _COLLINEAR = 1e-7
 """The share of a term's spread that the terms before it must leave unexplained."""
 _FEW_EVENTS_PER_TERM = 5
-_OUTLIER = 20
-"""How many times the span of the central 90% of a term's values makes an outlier."""
 
 
 def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) -> Floats:
@@ -66,21 +64,12 @@ def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
             partners = [names[i] for i in np.flatnonzero(shares >= 1e-4 * shares.max()).tolist()]
             raise DataError(
                 f"The term {show(names[j])} is collinear with {listing(partners)}{within}, so "
-                "their effects cannot be told apart. Remove one of them."
+                f"their effects cannot be told apart. {_cure(names[j], partners)}"
             )
 
 
-def note_outliers(x: Floats, names: Sequence[str], table: Table, rows: Indices) -> None:
-    """Note a value so far from the rest that it may be a slip or a code for 'missing'."""
-    if len(x) < 10:
-        return
-    margin = max(len(x) // 20, 1)
-    low, high = np.partition(x, [margin, -margin - 1], axis=0)[[margin, -margin - 1]]
-    reach = _OUTLIER * (high - low)
-    far = (reach > 0) & ((x > high + reach) | (x < low - reach))
-    for j in np.flatnonzero(far.any(axis=0)).tolist():
-        table.notes.append(
-            f"The term {show(names[j])} has an extreme value in {table.where(rows[far[:, j]])}: "
-            f"{listing(x[far[:, j], j], 3)}, where most lie from {low[j]:.4g} to {high[j]:.4g}. "
-            "It may decide the fit; check that it is no slip or code for a missing value."
-        )
+def _cure(name: str, partners: Sequence[str]) -> str:
+    """A whole spline basis sums to the constant that H holds, and spans the variable itself."""
+    if any(re.search(r"\bc[rsc]\((?![^:]*constraints)", one) for one in (name, *partners)):
+        return "Write cr(x, df=3, constraints='center'), and give x no other term."
+    return "Remove one of them."

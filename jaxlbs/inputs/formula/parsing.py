@@ -22,13 +22,24 @@ _TOKEN = re.compile(
     r"""|\d+\.?\d*(?:[eE][+-]?\d+)?|\.[^\W\d]\w*|\*\*|\S"""
 )
 _BUILT_IN = {"abs", "int", "float", "range", "list"}
+_RIGHT_SIDE = (
+    "Give only its right side, such as 'age + C(sex)', and name the outcome with "
+    f"{option('time')} and {option('event')}."
+)
 _FROM_R = {
     "factor": "Write C(...) for categories.",
     "as.factor": "Write C(...) for categories.",
     "strata": f"Name the column with {option('strata')}.",
     "cluster": f"Name the column with {option('cluster')}.",
-    "ns": "Write cr(x, df=3, constraints='center') for a natural spline.",
+    "relevel": "Write C(x, Treatment('label')) to choose the reference category.",
+    "Surv": _RIGHT_SIDE,
+    **dict.fromkeys(
+        ("ns", "rcs", "pspline"), "Write cr(x, df=3, constraints='center') for a natural spline."
+    ),
 }
+_OF_ONE_COLUMN = re.compile(
+    r"C|I|center|scale|standardize|poly|bs|c[rsc]|(np\.)?(log(2|10|1p)?|exp(2|10)?|sqrt|abs)"
+)
 
 
 @dataclass
@@ -93,6 +104,8 @@ def _pieces(formula: str, parser: "_Parser") -> list[str]:
     pieces, depth, start = [], 0, 0
     for token in _TOKEN.finditer(formula):
         depth += (token[0] in "([{") - (token[0] in ")]}")
+        if token[0] == "~" and not depth and not parser.knows(formula[start:].split("+")[0]):
+            raise DataError(f"The formula cannot hold '~'. {_RIGHT_SIDE}")
         if token[0] == "+" and not depth:
             pieces.append(formula[start : token.start()])
             start = token.end()
@@ -141,6 +154,7 @@ class _Parser:
                 end = token.start() + len(word)
                 name = word if self._is_variable(word, text[end:].lstrip(), any(calls)) else None
             if name is not None:
+                self._check_argument(name, out, calls)
                 alone = out[-2:] == ["C", "("] and text[end:].lstrip()[:1] in (",", ")")
                 word = self.placeholder(name, calls, alone)
             elif word in "([{":
@@ -177,12 +191,24 @@ class _Parser:
             raise DataError(f"The formula has no function {show(word)}. {cure}")
         return not called and not (in_call and (provided or keyword.iskeyword(word)))
 
+    def _check_argument(self, name: str, before: list[str], calls: list[str]) -> None:
+        """A second column would be taken for a setting of the function, or added to the first."""
+        function = calls[-1] if calls else ""
+        if before[-1:] == [","] and _OF_ONE_COLUMN.fullmatch(function):
+            raise DataError(
+                f"{function}(...) takes one column, and {show(name)} is a second. Give each column "
+                f"its own, as in ... + {function}({name})."
+            )
+        if function == "C" and before[-1] in ("+", "*") and PLACEHOLDER.fullmatch(before[-2]):
+            self.table.doubt(
+                name,
+                f"Inside C(...), {before[-1]!r} does arithmetic with {show(name)}, and the results "
+                f"are the categories. For its own categories, write ... {before[-1]} C({name}).",
+            )
+
     def _check_operator(self, word: str, before: list[str], text: str) -> None:
         if word in ("~", "|"):
-            raise DataError(
-                f"The formula cannot hold {word!r}. Give only its right side, such as "
-                f"'age + C(sex)', and name the outcome with {option('time')} and {option('event')}."
-            )
+            raise DataError(f"The formula cannot hold {word!r}. {_RIGHT_SIDE}")
         if word in (",", "."):
             raise DataError(f"Name each term of {show(text.strip())}, and join them with '+'.")
         if word in ("^", "**") and before and PLACEHOLDER.fullmatch(before[-1]):

@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 
 from jaxlbs.arrays import Floats
 from jaxlbs.errors import DataError
-from jaxlbs.inputs import limits
-from jaxlbs.inputs.formula.parsing import PLACEHOLDER, ParsedFormula
+from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
 from jaxlbs.wording import listing, matches, show, suggestion
 
-_CONTEXT = {"sqrt": np.sqrt}
+CONTEXT = {"sqrt": np.sqrt}
 _WARNING_FILTERS = threading.RLock()
 """They are global: two threads that each set and restore them could leave them set."""
 
@@ -34,6 +33,8 @@ class Terms:
         uses: For each variable, the columns that depend on it.
         labels: The categories of each categorical variable.
         spec: formulaic's record of the coding; None where the columns are the variables.
+        kept: Which of formulaic's columns these are. H holds the others.
+        references: Each variable that is coded against one category, with that category.
     """
 
     names: tuple[str, ...]
@@ -42,6 +43,8 @@ class Terms:
     labels: Mapping[str, tuple[Hashable, ...]]
     parsed: ParsedFormula
     spec: Any = None
+    kept: tuple[int, ...] = ()
+    references: tuple[tuple[str, Hashable], ...] = ()
 
     def rebuild(self, variables: pd.DataFrame) -> Floats:
         """The terms of clean variables, with the fit's own coding. No row is dropped."""
@@ -59,10 +62,10 @@ class Terms:
         """As ``rebuild``, but a term may come out infinite or NaN."""
         if self.spec is None:
             return np.column_stack([variables[name].to_numpy(np.float64) for name in self.names])
-        with _quiet_formulaic(self.parsed):
-            data = _placeholder_frame(self.parsed, variables, self.labels)
-            matrix = self.spec.get_model_matrix(data, context=_CONTEXT)
-            return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64)[:, 1:])
+        with quiet_formulaic(self.parsed):
+            data = placeholder_frame(self.parsed, variables, self.labels)
+            matrix = self.spec.get_model_matrix(data, context=CONTEXT)
+            return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).take(self.kept, 1))
 
     def check_finite(
         self, x: Floats, variables: pd.DataFrame, table: Table, rows: NDArray[np.intp]
@@ -103,87 +106,11 @@ class Terms:
         return list(known[names[found[0]]])
 
 
-def build_terms(parsed: ParsedFormula, variables: pd.DataFrame) -> tuple[Terms, Floats]:
-    """Learn the coding from the cohort's variables. The matrix may hold non-finite values."""
-    labels = {}
-    for name, dtype in zip(variables.columns, variables.dtypes, strict=True):
-        if isinstance(dtype, pd.CategoricalDtype):
-            labels[name] = tuple(dtype.categories.tolist())
-        elif name in parsed.declared:
-            found = np.unique(variables[name].to_numpy())
-            whole = (found == found.round()).all() and np.abs(found).max() < 2**53
-            labels[name] = tuple((found.astype(np.int64) if whole else found).tolist())
-    for name, known in labels.items():
-        _check_size(len(known) - 1, len(variables))
-        if len(known) == 1:
-            raise DataError(
-                f"Column {show(name)} is constant: every row used is {show(known[0])}. "
-                "Remove it from the covariates."
-            )
-    if parsed.is_plain and not labels:
-        _check_size(len(parsed.variables), len(variables))
-        own = {name: (i,) for i, name in enumerate(parsed.variables)}
-        terms = Terms(tuple(own), own, own, labels, parsed)
-        return terms, terms.evaluate(variables)
-    terms = _from_formula(parsed, variables, labels)
-    x = terms.evaluate(variables)
-    _check_row_by_row(terms, variables, x)
-    return terms, x
-
-
-def _check_size(columns: int, rows: int) -> None:
-    cure = "Is an identifier or a measurement coded as categories?"
-    limits.check_limit(columns, limits.MAX_TERMS, "terms", cure)
-    limits.check_limit(columns * rows, limits.MAX_CELLS, "cells (rows times terms)", cure)
-
-
-def _from_formula(
-    parsed: ParsedFormula, variables: pd.DataFrame, labels: Mapping[str, tuple[Hashable, ...]]
-) -> Terms:
-    with _quiet_formulaic(parsed):
-        from formulaic import Formula
-
-        # H holds the intercept, so categories are always coded against a reference.
-        whole: Any = Formula(" + ".join(parsed.pieces) + " + 1", _ordering="none")
-        ordered = sorted(whole, key=lambda term: term.degree)
-        widths = [
-            np.prod([max(len(labels.get(name, ())) - 1, 1) for name in _inputs(parsed, term)])
-            for term in ordered[1:]
-        ]
-        _check_size(int(np.sum(widths, dtype=float)), len(variables))
-        data = _placeholder_frame(parsed, variables, labels)
-        spec = (
-            Formula(ordered)
-            .get_model_matrix(data, context=_CONTEXT, na_action="ignore", output="numpy")
-            .model_spec
-        )
-    names = tuple(parsed.restore(name) for name in spec.column_names[1:])
-    if not names:
-        raise DataError("The formula has no terms. Name at least one covariate.")
-    _check_size(len(names), len(variables))
-    groups = {}
-    uses: dict[str, tuple[int, ...]] = dict.fromkeys(parsed.variables, ())
-    for term, positions in list(spec.term_indices.items())[1:]:
-        columns = groups[parsed.restore(str(term))] = tuple(i - 1 for i in positions)
-        for name in _inputs(parsed, term):
-            uses[name] += columns
-    if unused := [name for name, columns in uses.items() if not columns]:
-        raise DataError(
-            f"The formula names {listing(unused)} but keeps no term of it, as '-' removes a term. "
-            "Write I(a - b) for a difference."
-        )
-    return Terms(names, groups, uses, labels, parsed, spec)
-
-
-def _inputs(parsed: ParsedFormula, term: object) -> set[str]:
-    return {parsed.variables[int(number)] for number in PLACEHOLDER.findall(str(term))}
-
-
 def _bare(term: str) -> str:
     return re.sub(r"[\s`]", "", term).replace('"', "'").replace("^", "**")
 
 
-def _placeholder_frame(
+def placeholder_frame(
     parsed: ParsedFormula, variables: pd.DataFrame, labels: Mapping[str, tuple[Hashable, ...]]
 ) -> pd.DataFrame:
     columns = {}
@@ -210,7 +137,7 @@ def _placeholder_frame(
 
 
 @contextmanager
-def _quiet_formulaic(parsed: ParsedFormula) -> Iterator[None]:
+def quiet_formulaic(parsed: ParsedFormula) -> Iterator[None]:
     """Keep formulaic's and NumPy's warnings from the user, and put its errors in our words."""
     try:
         with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -230,19 +157,3 @@ def _quiet_formulaic(parsed: ParsedFormula) -> Iterator[None]:
             )
         formula = parsed.restore(" + ".join(parsed.pieces))
         raise DataError(f"The formula {formula!r} cannot be evaluated. {reason}") from None
-
-
-def _check_row_by_row(terms: Terms, variables: pd.DataFrame, x: Floats) -> None:
-    """Refuse a term like x - x.mean(), which would mean something else on other rows."""
-    if terms.parsed.is_plain or not np.isfinite(x).all():
-        return
-    some = np.arange(len(x))[:: max(2, len(x) // 50)][::-1]
-    size = np.abs(x).max(axis=0)
-    for rows in (np.concatenate([some, np.zeros(3 * len(some), int)]), np.array([0, 0])):
-        moved = ~(np.abs(terms.evaluate(variables.iloc[rows]) - x[rows]) <= 1e-8 * size).all(axis=0)
-        if moved.any():
-            raise DataError(
-                f"The term {show(terms.names[moved.argmax()])} depends on other rows than its "
-                "own, so it cannot be rebuilt for new values. Use center() or scale(), or "
-                "compute the column first."
-            )

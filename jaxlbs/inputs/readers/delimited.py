@@ -13,7 +13,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.layout import HEAD_ROWS, Wanted, find_header, table_from_rows
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import read_option
+from jaxlbs.wording import guessed_encoding, read_option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,10 +42,7 @@ def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Tabl
     table = table_from_rows(_records(text, separator), wanted, options, "line")
     table.found.update(encoding=encoding, separator=separator)
     if not options.encoding and encoding in _CODE_PAGES:
-        table.notes.append(
-            f"The file is not UTF-8, and was read as {encoding}. If names or categories look "
-            f"wrong, name its encoding, as in {read_option('encoding', 'cp1250')}."
-        )
+        table.notes.append(guessed_encoding("The file", encoding))
     return table
 
 
@@ -96,7 +93,7 @@ def _decoded(content: bytes, encoding: str) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
             f"Line {line} of the file holds a NUL byte. The file is damaged, or is none of text, "
-            "Excel, Parquet, Stata, SPSS and SAS. Save it again as CSV."
+            "Excel, Parquet, R, Stata, SPSS and SAS. Save it again as CSV."
         )
     return text.lstrip("\ufeff").rstrip("\x1a")
 

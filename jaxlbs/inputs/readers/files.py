@@ -4,49 +4,56 @@ import io
 import os
 import re
 import sys
-import warnings
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
+from typing import Any
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.readers import r_data, statistics
+from jaxlbs.inputs.readers.archives import read_all, unpacked
 from jaxlbs.inputs.readers.delimited import read_delimited
 from jaxlbs.inputs.readers.frames import from_pandas, in_memory
-from jaxlbs.inputs.readers.layout import Wanted, find_header, table_from_rows
+from jaxlbs.inputs.readers.layout import Wanted
+from jaxlbs.inputs.readers.libraries import library
+from jaxlbs.inputs.readers.workbooks import read_workbook
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import listing, matches, read_option, show, suggestion
+from jaxlbs.wording import show
 
-_STATISTICS_READERS = {
-    "read_dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
-    "read_sav": rb"\$FL[23]",
-    "read_sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
-    "read_xport": rb"HEADER RECORD\*{7}LIB",
+_NOT_READ = {
+    rb"7z\xbc\xaf": "a 7-Zip archive",
+    rb"Rar!\x1a": "a RAR archive",
+    rb"\x04\x22\x4d\x18": "compressed with LZ4",
+    rb"\x1f\x9d": "compressed with Unix compress",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
+    rb"ARROW1\0|FEA1\0": "a Feather file",
+    rb"\x89HDF\r": "an HDF5 file",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"SQLite format 3\0": "an SQLite database",
+    rb"\0\x01\0\0Standard (Jet|ACE)": "an Access database",
+    rb"\x80[\x04\x05]\x95": "a Python pickle",
+    rb"%PDF-": "a PDF document",
 }
-_TOO_LARGE = "Save only the columns that the fit needs."
 
 
 def _read_file(path: str | os.PathLike[str], names: Sequence[str], options: ReadOptions) -> Table:
     """The table in a local file, or on standard input for "-"."""
-    content, wanted = _content(os.fspath(path)), Wanted(names)
-    if content.startswith(b"\x1f\x8b"):
-        content = _unzipped(content)
+    content, wanted = unpacked(_content(os.fspath(path))), Wanted(names)
     if not content.strip():
         raise DataError(f"The file {os.fspath(path)!r} is empty.")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _read_workbook(content, wanted, options)
+        return read_workbook(content, wanted, options)
     if content.startswith(b"PAR1") and (b"\0" in content or content.endswith(b"PAR1")):
-        with _reader("pyarrow.parquet", "parquet", "a Parquet file") as parquet:
+        with library("pyarrow.parquet", "a Parquet file", "parquet") as parquet:
             return from_pandas(parquet.ParquetFile(io.BytesIO(content)).read().to_pandas())
-    for function, signature in _STATISTICS_READERS.items():
+    if re.match(r_data.SIGNATURE, content):
+        return r_data.read_r(content, wanted, options)
+    if function := statistics.reader_for(content):
+        return statistics.read_statistics(content, function, wanted, options)
+    for signature, kind in _NOT_READ.items():
         if re.match(signature, content):
-            return _read_statistics(content, function)
+            raise DataError(f"The file is {kind}, which jaxlbs cannot read. Save its table as CSV.")
     return read_delimited(content, wanted, options)
 
 
@@ -57,99 +64,16 @@ def _content(path: str) -> bytes:
         if path == "-":
             if sys.stdin is None or sys.stdin.isatty():
                 raise DataError("Nothing is piped to standard input. Give the path of a file.")
-            return _read_all(getattr(sys.stdin, "buffer", sys.stdin))
+            return read_all(getattr(sys.stdin, "buffer", sys.stdin))
         file = Path(os.path.expanduser(path))
-        limits.check_limit(file.stat().st_size, limits.MAX_FILE_BYTES, "bytes", _TOO_LARGE)
+        limits.check_bytes(file.stat().st_size)
         with file.open("rb") as stream:
-            return _read_all(stream)
+            return read_all(stream)
     except DataError:
         raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read the file {path[:300]!r}: {reason}.") from None
-
-
-def _read_all(stream: IO[Any] | io.BufferedIOBase) -> bytes:
-    content = io.BytesIO()
-    while block := stream.read(1 << 22):
-        content.write(block.encode() if isinstance(block, str) else block)
-        limits.check_limit(content.tell(), limits.MAX_FILE_BYTES, "bytes", _TOO_LARGE)
-    return content.getvalue()
-
-
-def _unzipped(content: bytes) -> bytes:
-    import gzip
-
-    try:
-        return _read_all(gzip.GzipFile(fileobj=io.BytesIO(content)))
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"The gzip file is damaged: {error}.") from None
-
-
-@contextmanager
-def _reader(module: str, extra: str, kind: str) -> Iterator[Any]:
-    """An optional reader, kept quiet, whose own exceptions become a DataError."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            library = import_module(module)
-        except ImportError:
-            raise DataError(
-                f"Reading {kind} needs the extra jaxlbs[{extra}]: "
-                f"pip install {module.split('.')[0].replace('_', '-')}"
-            ) from None
-        try:
-            yield library
-        except (DataError, MemoryError):
-            raise
-        except Exception as error:
-            raise DataError(
-                f"The file cannot be read as {kind}: {error}. It may be damaged or locked; "
-                "save it again, or as CSV."
-            ) from None
-
-
-def _read_workbook(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
-    with _reader("python_calamine", "excel", "a workbook") as calamine:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if options.sheet is not None:
-            names = [_named_sheet(options.sheet, names)]
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
-        }
-    scores = {name: (find_header(rows, wanted)[1], bool(rows)) for name, rows in sheets.items()}
-    best = [name for name in names if scores[name] == max(scores.values())]
-    if len(best) > 1 and scores[best[0]][0]:
-        raise DataError(
-            f"The sheets {listing(best)} all have these columns. Choose one with "
-            f"{read_option('sheet', best[0])}."
-        )
-    table = table_from_rows(enumerate(sheets[best[0]], 1), wanted, options, "row")
-    table.found["sheet"] = best[0]
-    return table
-
-
-def _named_sheet(sheet: str, names: list[str]) -> str:
-    if found := matches(sheet, names):
-        return names[found[0]]
-    if sheet.isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise DataError(f"There is no sheet {show(sheet)}. {suggestion(sheet, names, 'sheets')}")
-
-
-def _read_statistics(content: bytes, function: str) -> Table:
-    from tempfile import TemporaryDirectory
-
-    kind = "a Stata, SPSS or SAS file"
-    with _reader("pyreadstat", "stats", kind) as pyreadstat, TemporaryDirectory() as folder:
-        copy = Path(folder, "data")  # Older releases take only a path.
-        copy.write_bytes(content)
-        frame, about = getattr(pyreadstat, function)(str(copy))
-    table = from_pandas(frame)
-    table.value_labels = about.variable_value_labels
-    table.places = np.arange(1, len(frame) + 1)
-    return table
 
 
 def load_table(data: Any, wanted: Sequence[str], options: ReadOptions) -> Table:
@@ -163,3 +87,13 @@ def load_table(data: Any, wanted: Sequence[str], options: ReadOptions) -> Table:
         raise DataError("The table has no rows of data.")
     limits.check_rows(len(table))
     return table
+
+
+def note_unused_options(table: Table) -> None:
+    """Note the options that this kind of table had no use for, once its columns are read."""
+    for key in ("sheet", "encoding", "separator", "header"):
+        if getattr(table.options, key) is not None and key not in table.found:
+            table.notes.append(
+                f"The read option {key} was not used, since this kind of table has no {key} to "
+                "choose. Leave it out."
+            )

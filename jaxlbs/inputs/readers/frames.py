@@ -21,7 +21,11 @@ def from_pandas(frame: pd.DataFrame) -> Table:
             return frame.iloc[:, position]
         return pd.Series(frame.index.get_level_values(indexed[position - len(labels)]))
 
-    return Table([str(name) for name in labels + indexed], fetch, frame.index)
+    return Table([_name(name) for name in labels + indexed], fetch, frame.index)
+
+
+def _name(label: object) -> str:
+    return label.decode("utf-8", "replace") if isinstance(label, bytes) else str(label)
 
 
 def in_memory(data: Any) -> Table:
@@ -81,7 +85,7 @@ def _from_arrays(arrays: Mapping[Any, Any]) -> Table:
         )
     filled = [whole[name] if name in whole else pd.Series([arrays[name]] * size) for name in arrays]
     index = indexes[0] if indexes else pd.RangeIndex(size)
-    return Table([str(name) for name in arrays], filled.__getitem__, index)
+    return Table([_name(name) for name in arrays], filled.__getitem__, index)
 
 
 def _as_series(name: object, values: Any) -> pd.Series | None:
@@ -98,5 +102,5 @@ def _as_series(name: object, values: Any) -> pd.Series | None:
     if array.shape[1:] not in ((), (1,)):
         raise DataError(f"Column {show(name)} must have one dimension, not shape {array.shape}.")
     if array.dtype.kind == "S":
-        array = np.char.decode(array, "utf-8", "backslashreplace")
+        array = array.astype(object)
     return pd.Series(array.astype(array.dtype.newbyteorder("="), copy=False).ravel())

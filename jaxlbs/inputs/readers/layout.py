@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxlbs.arrays import Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
+from jaxlbs.inputs.date_cells import is_date
 from jaxlbs.inputs.numerals import MISSING_NUMBER, is_number
 from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.table import Table
@@ -21,6 +22,8 @@ HEAD_ROWS = 100
 """How far down the header is looked for."""
 
 _TAIL_ROWS = 10
+_UNITS_ROWS = 3
+_IDENTIFIERS = 3
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|count):?")
 
 Row = tuple[int, list[Any]]
@@ -65,15 +68,18 @@ def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, w
         notes.append(
             "Each row has one cell more than the header. The first was taken for R's row names."
         )
-    if _is_units_row(head):
+    for _ in range(_UNITS_ROWS):
+        if not (head and _is_wordy(head[0], head[1:6])):
+            break
         number, units = head.pop(0)
         notes.append(
             f"Left out {word} {number}, which holds units or labels and no numbers: "
             f"{listing(_filled(units), 3)}."
         )
     kept = [i for i, name in enumerate(names) if wanted.may_include(name)]
+    kept = sorted({*kept, *_possible_identifiers(names, head)})
     blocks = _without_footer(chain(head, filled), head, notes, word)
-    places, cells = _body(blocks, names, kept, notes, word)
+    places, hashes, cells = _body(blocks, names, kept, notes, word)
     sample = [
         [row[i] for _, row in head if i < len(row) and isinstance(row[i], str)]
         for i in range(len(names))
@@ -85,15 +91,31 @@ def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, w
         places=places,
         place_word=word,
         sample=sample,
+        held=kept,
+        row_hashes=hashes,
         notes=notes,
+        found={} if options.header is None else {"header": options.header},
     )
+
+
+def _possible_identifiers(names: Sequence[str], head: Sequence[Row]) -> list[int]:
+    """A few columns that tell the first rows apart. They show whether rows are duplicates."""
+    whole = [cells for _, cells in head if len(cells) >= len(names)]
+    rows = {tuple(cells[_first_named(names) :]): cells for cells in whole}.values()
+    found = (i for i, name in enumerate(names) if name and len({r[i] for r in rows}) == len(rows))
+    return list(islice(found, _IDENTIFIERS))
+
+
+def _first_named(names: Sequence[str]) -> int:
+    """1 if the first column has no name, as when R or pandas numbers the rows; else 0."""
+    return int(not names[0].strip())
 
 
 def _body(
     blocks: Iterable[list[Row]], names: list[str], kept: list[int], notes: list[str], word: str
-) -> tuple[Indices, NDArray[np.object_]]:
-    """The rows' numbers, and their cells in the kept columns."""
-    width, size = len(names), 0
+) -> tuple[Indices, Indices, NDArray[np.object_]]:
+    """The rows' numbers, a hash of each, and their cells in the kept columns."""
+    width, size, first, hashes = len(names), 0, _first_named(names), [np.empty(0, np.intp)]
     places, parts, short = [np.empty(0, np.intp)], [np.empty((0, len(kept)), object)], []
     for block in filter(None, blocks):
         for number, cells in block:
@@ -112,6 +134,7 @@ def _body(
         size += len(block)
         limits.check_rows(size)
         places.append(np.array([number for number, _ in block]))
+        hashes.append(np.array([hash(tuple(cells[first:])) for _, cells in block]))
         parts.append(np.array([cells for _, cells in block], dtype=object)[:, kept])
     if short:
         notes.append(
@@ -119,7 +142,7 @@ def _body(
             f"({listing(short)}). The last cells were taken as missing: check that none is "
             "missing from the middle."
         )
-    return np.concatenate(places), np.concatenate(parts)
+    return np.concatenate(places), np.concatenate(hashes), np.concatenate(parts)
 
 
 def _filled(cells: Sequence[Any]) -> list[Any]:
@@ -155,16 +178,20 @@ def _has_row_names(names: Sequence[str], head: Sequence[Row]) -> bool:
     )
 
 
-def _is_units_row(head: Sequence[Row]) -> bool:
-    """Whether the first row has no number, and has words where the rows below have numbers."""
-    if len(head) < 2 or any(not isinstance(c, str) or is_number(c) for c in head[0][1]):
+def _is_wordy(row: Row, others: Sequence[Row]) -> bool:
+    """Whether a row has no number or date, and has words where the other rows have them."""
+    if any(not isinstance(cell, str) or _is_value(cell) for cell in row[1]):
         return False
-    over_numbers = [
-        fold(cell) not in MISSING_NUMBER
-        and any(is_number(cells[i]) for _, cells in head[1:6] if i < len(cells))
-        for i, cell in enumerate(head[0][1])
+    over_values = [
+        fold(cell)
+        for i, cell in enumerate(row[1])
+        if any(_is_value(cells[i]) for _, cells in others if i < len(cells))
     ]
-    return sum(over_numbers) >= 2
+    return len(over_values) >= 2 and not MISSING_NUMBER.issuperset(over_values)
+
+
+def _is_value(cell: object) -> bool:
+    return is_number(cell) or is_date(cell)
 
 
 def _without_footer(
@@ -194,6 +221,6 @@ def _is_footer(row: Row, head: Sequence[Row]) -> bool:
     above = [other[at] for place, other in head if place < number and at < len(other)]
     if first in above:
         return False
-    if _SUMMARY.fullmatch(fold(first)):
+    if _SUMMARY.fullmatch(fold(first)) or _is_wordy(row, head[:5]):
         return True
     return len(filled) == 1 and len(_filled(head[0][1])) > 2

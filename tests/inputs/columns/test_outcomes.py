@@ -1,7 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from inputs.cohorts import N, assert_noted, assert_same, cohort, refused, table, unsorted, with_cell
+from inputs.cohorts import (
+    N,
+    assert_noted,
+    assert_same,
+    cohort,
+    dated,
+    refused,
+    table,
+    unsorted,
+    with_cell,
+)
 from support import public
 
 TRUNCATED = {"sampling": "left-truncated"}
@@ -151,18 +161,18 @@ def test_identifiers_that_differ_only_as_text_stay_apart():
     assert cohort(table(id=np.resize(["1.1", "1.10", "2"], N)), cluster="id").cluster.max() == 2
 
 
-def dated(spell=lambda dates: dates):
-    onset = pd.Series(pd.date_range("1998-01-01", periods=N, freq="17D"))
-    days = {name: pd.to_timedelta(table()[name], unit="D") for name in ("entry", "time")}
-    return table(onset=spell(onset), **{name: spell(onset + days[name]) for name in days})
-
-
 @pytest.mark.parametrize(
     "spelling",
     [
         *("%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%y"),
         *("%d %b %Y", "%d%b%Y", "%d-%b-%y", "%B %d, %Y", "%A, %dth of %B %Y", "%Y年%m月%d日"),
         *("%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM", "%d%b%Y:00:00:00"),
+        *("%Y-%m-%d 09:15 EST", "%Y-%m-%d JST", "%a %b %d 09:15:00 MSK %Y", "%d %b %Y 9:15 PM PDT"),
+        *(
+            "%Y-%m-%dT09:15+01:00[Europe/Paris]",
+            "%d.%m.%Y 09:15 Europe/Berlin",
+            "%b %d %Y 9:15 GMT+1",
+        ),
     ],
 )
 def test_dates_give_the_same_arrays_as_durations(spelling):

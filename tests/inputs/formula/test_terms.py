@@ -105,6 +105,12 @@ def test_a_stray_word_among_numbers_is_named(word):
         (None, "bmi - z", "names 'z' but keeps no term of it"),
         (None, "bmi, z", "join them with '+'"),
         (None, "time ~ bmi", "Give only its right side"),
+        (None, "Surv(time, event) ~ bmi + z", "Give only its right side"),
+        (None, "survival::Surv(t, d == 1)~z", "Give only its right side"),
+        (None, "z + C(group, bmi)", "Give each column its own, as in ... + C(bmi)"),
+        (None, "np.log(bmi, z)", "np.log(...) takes one column, and 'z' is a second"),
+        (None, "z + cr(bmi, df=4)", "constraints='center'"),
+        (None, "cc(bmi, df=3)", "constraints='center'"),
         (None, "z + bmi^2", "Write I(bmi**2) for a square"),
         (None, "factor(group)", "no function 'factor'. Write C(...)"),
         (None, "log(bmi", "cannot be evaluated"),
@@ -142,9 +148,32 @@ def test_rank_within_strata():
     refused("'k' is collinear with 'z' within each stratum", frame, "z + k", strata="group")
 
 
+@pytest.mark.parametrize(
+    "formula",
+    ["arm + arm:site", "arm:site", "C(arm) + C(arm):C(site)", "arm + arm:north", "arm * site"],
+)
+def test_the_effect_of_a_category_may_differ_by_stratum(formula):
+    treated, north = np.arange(N) % 2, np.arange(N) // 20
+    frame = table(arm=np.take(["a", "b"], treated), site=np.take(["s", "t"], north), north=north)
+    found, options = prepared(frame, formula, strata="site")
+    first = treated * (1 - north) if formula == "arm:site" else treated
+    if formula == "arm:site":
+        assert found.terms.names == ("arm[T.b]:site[s]", "arm[T.b]:site[t]")
+    np.testing.assert_array_equal(unsorted(found, found.x).T, [first, treated * north])
+    np.testing.assert_array_equal(prepare_new(found, options, frame)[0].T, [first, treated * north])
+    assert ["strata hold" in note for note in found.notes] == [True] * ("*" in formula)
+
+
+def test_the_reference_categories_are_reported():
+    frame = table(k=np.arange(N) % 2 + 3)
+    found = cohort(frame, "C(group, Treatment('b')) + C(k) + bmi")
+    assert found.read_as["Reference"] == "group = 'b', k = 3"
+    assert "Reference" not in cohort(frame, "C(group, Sum) + bmi").read_as
+
+
 def test_few_events_and_outliers_are_noted():
     assert_noted(cohort(table(event=np.arange(N) < 6)), "only 6 events for 4 terms")
-    assert_noted(cohort(with_cell("bmi", 999)), "'bmi' has an extreme value in row 3: 999")
+    assert_noted(cohort(with_cell("bmi", 2750)), "'bmi' has an extreme value in row 3: 2750")
     assert cohort(table(rare=np.arange(N) == 1), "rare").notes == ()
 
 

@@ -1,6 +1,7 @@
 import json
 import pickle
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,11 @@ FORMS = {
     "text": lambda d: d.astype(str),
     "repeated index": lambda d: d.set_axis(["x"] * N),
     "columns in the index": lambda d: d.set_index(["group", "z"]),
-    "timedelta": lambda d: d.assign(time=pd.to_timedelta(d["time"], unit="D")),
+    "timedelta": lambda d: d.assign(
+        **{n: pd.to_timedelta(d[n], unit="D") for n in ("entry", "time")}
+    ),
+    "bytes": lambda d: d.assign(group=d["group"].map(str.encode), z=[b"%a" % z for z in d["z"]]),
+    "categorical bytes": lambda d: d.assign(group=d["group"].map(str.encode).astype("category")),
     "shuffled": lambda d: d.sample(frac=1, random_state=0),
     "polars": lambda d: pytest.importorskip("polars").DataFrame(d.to_dict("list")),
     "lazy polars": lambda d: pytest.importorskip("polars").LazyFrame(d.to_dict("list")),
@@ -93,7 +98,6 @@ def test_what_is_no_table_is_refused(data, message):
 
 @pytest.fixture
 def workbook(tmp_path):
-    pytest.importorskip("python_calamine")
     pytest.importorskip("openpyxl")
 
     def save(sheets, **options):
@@ -127,11 +131,32 @@ def test_parquet(tmp_path):
     assert_same(cohort(tmp_path / "cohort"))
 
 
-@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
+@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport", "write_por"])
 @pytest.mark.filterwarnings("ignore")
 def test_stata_spss_and_sas(tmp_path, writer):
     getattr(pytest.importorskip("pyreadstat"), writer)(table(), str(tmp_path / "cohort"))
-    assert_same(cohort(tmp_path / "cohort"))
+    found, expected = cohort(tmp_path / "cohort"), cohort()
+    if writer == "write_por":  # It holds numbers as text in base 30.
+        np.testing.assert_allclose(found.x, expected.x, 1e-14)
+        found = replace(found, x=expected.x)
+    assert_same(found, expected)
+
+
+@pytest.mark.parametrize(("town", "encoding"), [("Plzeň", "cp1250"), ("Тверь", "windows-1251")])
+def test_the_encoding_of_bytes_and_of_old_stata_files(tmp_path, town, encoding):
+    pytest.importorskip("pyreadstat")
+    path, frame = tmp_path / "old.dta", table(group=np.resize(["Bern", "#####"], N))
+    frame.to_stata(path, version=114)
+    path.write_bytes(path.read_bytes().replace(b"#####", town.encode(encoding)))
+    for data in (path, table(group=[b"Bern", town.encode(encoding)] * (N // 2))):
+        assert_noted(cohort(data), "name its encoding")
+        found = cohort(data, read={"encoding": encoding})
+        assert (found.terms.labels["group"], found.notes) == (("Bern", town), ())
+
+
+@pytest.mark.parametrize("read", [{"encoding": "cp1250"}, {"sheet": "A"}, {"header": 2}])
+def test_a_read_option_that_has_no_use_is_noted(read):
+    assert_noted(cohort(read=read), f"The read option {next(iter(read))} was not used")
 
 
 def test_value_labels_name_the_event_and_warn_of_categories(tmp_path):
@@ -148,7 +173,7 @@ def test_value_labels_name_the_event_and_warn_of_categories(tmp_path):
 @pytest.mark.parametrize(
     ("start", "module", "extra"),
     [
-        (b"PK\x03\x04", "python_calamine", "excel"),
+        (b"RDX3\n", "rdata", "stats"),
         (b"PAR1\0", "pyarrow.parquet", "parquet"),
         (b"$FL2", "pyreadstat", "stats"),
     ],

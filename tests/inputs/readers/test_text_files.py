@@ -161,7 +161,7 @@ def test_read_options_overrule_what_is_found(saved):
         (lines(HEADER, *LINES, LINES[0] + ",7"), None, "Line 42 has 7 cells, but the header has 6"),
         (CSV.replace(",a\n", ',"a\n', 2), None, "A quotation mark in line 2 is not closed"),
         (CSV.replace(",a\n", ",a\0\n"), None, "Line 2 of the file holds a NUL byte"),
-        (gzip.compress(CSV.encode())[:-20], None, "The gzip file is damaged"),
+        (gzip.compress(CSV.encode())[:-20], None, "cannot be read as a gzip file"),
         (CSV.encode() + b"\xe9", {"encoding": "utf-8"}, "Line 42 of the file is not utf-8 text"),
         (csv(table(place="Köln")).encode().replace(b"K", b"\xe9", 1), None, "Line 2 of the file"),
         (CSV, {"header": 99}, "The header cannot be line 99"),

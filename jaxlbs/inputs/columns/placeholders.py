@@ -1,0 +1,101 @@
+"""Values that may only stand in for a missing one, such as 999 or '[Not Available]'."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.inputs.meanings import says_unknown
+from jaxlbs.inputs.numerals import read_number
+from jaxlbs.inputs.table import Table
+from jaxlbs.wording import fold, listing, read_option, show
+
+_NINES = re.compile(r"9{2,}(\.9+)?")
+_CODE = re.compile(r"9+[5-9](\.9+)?|9\.9+|([678])\2+|[789]")
+_HEAP = 3
+"""So many rows with one value are a heap."""
+
+
+def note_codes(
+    table: Table,
+    name: str,
+    values: Floats,
+    rows: Indices,
+    *,
+    time: bool = False,
+    among: Sequence[object] | None = None,
+) -> Mask:
+    """Note which of a column's values in ``rows`` look like codes, and return them as a mask."""
+    codes = _codes(values[~np.isnan(values)], time)
+    labelled = [code for code, label in table.labels_of(name).items() if says_unknown(label)]
+    codes += [code for code in labelled if isinstance(code, int | float) and code in values]
+    codes = [code for code in codes if among is None or code in among]
+    real = [read_number(one, ".") for one in table.spellings(name, table.options.not_missing)]
+    if doubtful := [code for code in dict.fromkeys(codes) if code not in real]:
+        found = np.isin(values, doubtful)
+        spelled = ",".join(f"{name}={show(float(code))}" for code in doubtful)
+        table.doubt(
+            name,
+            f"Column {show(name)} has {listing(doubtful)} in {table.where(rows[found])}, which "
+            "looks like a code for a missing value but was used as it stands. If it is one, name "
+            f"it with {read_option('missing', spelled)}.",
+        )
+    return np.isin(values, codes)
+
+
+def _codes(values: Floats, time: bool) -> list[float]:
+    """The values that stand apart from the rest, and are spelled like codes or heaped."""
+    found, sizes = np.unique(values, return_counts=True)
+    if len(found) < 3:
+        return []
+    spelled = [show(abs(value)) for value in found[:4]], [show(value) for value in found[-4:]]
+    low = _leading([_CODE.fullmatch(s) and v < 0 for s, v in zip(spelled[0], found, strict=False)])
+    high = _leading([_CODE.fullmatch(text) for text in reversed(spelled[1])])
+    codes = []
+    for side, step, most in ((found[::-1], -1, high), (found, 1, low)):
+        other = low if step < 0 else high
+        for n in range(max(most, 1), 0, -1):
+            rest = side[n : len(side) - other] if len(side) - other - n >= 2 else side[n:]
+            if len(rest) >= 2 and _is_apart(side[n - 1], sizes[::step][n - 1], rest, most, time):
+                codes += side[:n].tolist()
+                break
+    return sorted(codes)
+
+
+def _leading(flags: Sequence[object]) -> int:
+    return next((i for i, flag in enumerate(flags) if not flag), len(flags))
+
+
+def _is_apart(value: float, size: int, rest: Floats, like_code: int, time: bool) -> bool:
+    """Whether a value in ``size`` rows lies too far from the ``rest``, whose nearest is first."""
+    gap, span = abs(value - rest[0]), abs(rest[-1] - rest[0])
+    nines = _NINES.fullmatch(show(abs(value)))
+    if time:  # Times are skewed, and heap where a study ends.
+        return bool(nines) and value >= 999 and size > 1 and gap >= span / 4
+    if value < 0 <= rest[0] and value.is_integer() and (like_code or value == -1):
+        # The only negative value: not the -1 of a scale in whole steps, or the tail of a measure.
+        step = abs(rest[min(5, len(rest) - 1)] - rest[0]) / min(5, len(rest) - 1)
+        return gap > 4 * step and (value < -1 or size >= _HEAP)
+    if not like_code:
+        return value != 0 and size >= _HEAP and len(rest) >= 10 and gap > 2 * span
+    if abs(value) < 10 and value.is_integer():  # The 9 beside a scale of 1 to 5.
+        return size > 1 and span == len(rest) - 1 and gap >= max(span, 4)
+    return gap >= (span / 4 if nines and size >= _HEAP and len(rest) >= 10 else span)
+
+
+def note_labels(table: Table, name: str, labels: Sequence[Hashable], reference: object) -> None:
+    """Note placeholders among categories. 'Unknown' may be one, but hardly the reference."""
+    texts = [label for label in labels if isinstance(label, str)]
+    marked = [label for label in texts if re.fullmatch(r"[\[<(_*]+\D+[\]>)_*]+|[\W_]+", label)]
+    signs = any("+" in label for label in texts)
+    real = table.spellings(name, table.options.not_missing)
+    for label in texts:
+        odd = label in marked and len(marked) < len(texts) and not signs
+        if (odd or (label == reference and says_unknown(label))) and fold(label) not in real:
+            role = "the reference category" if label == reference else "a category"
+            table.doubt(
+                name,
+                f"In column {show(name)}, {show(label)} looks like a missing value but is {role}. "
+                f"If it is one, name it with {read_option('missing', f'{name}={label}')}.",
+            )

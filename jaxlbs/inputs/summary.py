@@ -1,0 +1,25 @@
+"""What the columns were taken to mean, for the report, so that a misreading shows at a glance."""
+
+import numpy as np
+
+from jaxlbs.inputs.clock import Times
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import Options
+from jaxlbs.wording import count, show
+
+
+def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[str, str]:
+    """Labelled lines on the event, the clock and the reference categories."""
+    exit_ = f"{options.entry} + {options.time}" if options.time_from_entry else f"{options.time}"
+    time = f"{exit_} since {options.onset}" if options.onset is not None else exit_
+    time += f" less {show(options.origin)}" if options.origin else ""
+    time += f", from {cohort.time.min():.6g} to {cohort.time.max():.6g}"
+    time += f" {times.unit}" if times.unit else ""
+    time += ", stored in single precision" if times.single else ""
+    if times.end is not None:
+        closed = count(int(np.sum(times.blank[cohort.rows])), "row")
+        time += f"; {closed} censored at {options.end_of_study}"
+    lines = {"Event": event, "Time": time}
+    if references := cohort.terms.references:
+        lines["Reference"] = ", ".join(f"{name} = {show(label)}" for name, label in references)
+    return lines
