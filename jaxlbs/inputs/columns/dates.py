@@ -11,6 +11,7 @@ import numpy as np
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.columns.precision import as_typed
 from jaxlbs.inputs.date_cells import (
     COMPACT,
     ORDERS,
@@ -120,7 +121,7 @@ def _packed_form(
 
 
 def _differences(table: Table, names: Sequence[str], end: Any) -> SinceOnset:
-    onset, *others = (numbers(table, name) for name in names)
+    onset, *others = (as_typed(numbers(table, name)) for name in names)
     last = None if end is None else read_number(end, ".")
     if end is not None and (last is None or not np.isfinite(last)):
         raise DataError(

@@ -21,7 +21,7 @@ _EVENT = ("yes", "y", "true", "t", *_DEATH, "event", "failed", "failure")
 _LOST = ("lost", "lost to follow-up", "lost to follow up")
 _NO_EVENT = ("no", "n", "false", "f", "alive", "living", "survived", "censored", "censor")
 _WORDS = dict.fromkeys(_EVENT, 1.0) | dict.fromkeys((*_NO_EVENT, "no event", *_LOST), 0.0)
-_BARE = ("yes", "y", "true", "t")
+_BARE = ("yes", "y", "true", "t", "ja", "oui", "si", "sí", "sim", "tak", "да")
 _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
 

@@ -76,7 +76,7 @@ def _is_apart(value: float, size: int, rest: Floats, like_code: int, time: bool)
     if value < 0 <= rest[0] and value.is_integer() and (like_code or value == -1):
         # The only negative value: not the -1 of a scale in whole steps, or the tail of a measure.
         step = abs(rest[min(5, len(rest) - 1)] - rest[0]) / min(5, len(rest) - 1)
-        return gap > 4 * step and (value < -1 or size >= _HEAP)
+        return gap > 4 * step and (value < -1 or size >= _HEAP or gap > span / 2)
     if not like_code:
         return value != 0 and size >= _HEAP and len(rest) >= 10 and gap > 2 * span
     if abs(value) < 10 and value.is_integer():  # The 9 beside a scale of 1 to 5.

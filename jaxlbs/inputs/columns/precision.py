@@ -30,6 +30,8 @@ def is_single(values: Floats) -> bool:
 
 def as_typed(values: Floats) -> Floats:
     """50.1 for 50.099998, if the whole column is such short decimals. Else the values as given."""
+    if not is_single(values):
+        return values
     stored, largest = values.astype(np.float32), np.nanmax(np.abs(values))
     for places in range(_SURE_DIGITS + 1):
         if largest * 10**places >= 10**_SURE_DIGITS:

@@ -13,7 +13,7 @@ from jaxlbs.arrays import Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.date_cells import is_date
-from jaxlbs.inputs.numerals import MISSING_NUMBER, is_number
+from jaxlbs.inputs.numerals import MISSING_LABEL, MISSING_NUMBER, is_number
 from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.table import Table
 from jaxlbs.wording import count, fold, listing, read_option, show
@@ -187,7 +187,7 @@ def _is_wordy(row: Row, others: Sequence[Row]) -> bool:
         for i, cell in enumerate(row[1])
         if any(_is_value(cells[i]) for _, cells in others if i < len(cells))
     ]
-    return len(over_values) >= 2 and not MISSING_NUMBER.issuperset(over_values)
+    return len(over_values) >= 2 and not MISSING_LABEL.issuperset(over_values)
 
 
 def _is_value(cell: object) -> bool:

@@ -1,6 +1,7 @@
 """R's .rds and .RData files. They are parsed as data: nothing in them is run."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from datetime import timedelta
 from typing import Any
 
@@ -16,7 +17,6 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.wording import show
 
 SIGNATURE = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
-_CURE = "It may be damaged, or hold more than data; save the data frame alone with saveRDS()."
 _UNITS = {"secs": "seconds", "mins": "minutes"}
 
 
@@ -35,9 +35,14 @@ class _EveryClass(dict[str, Any]):
         return _Classed
 
 
+def _reading() -> AbstractContextManager[Any]:
+    cure = "It may be damaged, or hold more than data; save the data frame alone with saveRDS()."
+    return library("rdata", "an R data file", "stats", cure)
+
+
 def read_r(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
     """The data frame in the file or, of several, the one with the wanted names."""
-    with library("rdata", "an R data file", "stats", _CURE) as rdata:
+    with _reading() as rdata:
         extension = ".rda" if content.startswith(b"RD") else ".rds"
         parsed = rdata.parser.parse_data(content, extension=extension)
         found = rdata.conversion.convert(
@@ -50,7 +55,9 @@ def read_r(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
     frames = {
         str(name): one.values
         for name, one in objects.items()
-        if isinstance(one, _Classed) and "data.frame" in one.classes and len(one.values)
+        if isinstance(one, _Classed)
+        and "data.frame" in one.classes
+        and isinstance(one.values, Mapping)
     }
     if not frames:
         raise DataError("The R data file holds no data frame. Save one with saveRDS().")
@@ -65,7 +72,12 @@ def _table(columns: Mapping[str, Any]) -> Table:
     names = list(columns)
     bare = (getattr(one, "values", one) for one in columns.values())
     size = next((len(values) for values in bare if isinstance(values, np.ndarray)), 0)
-    table = Table(names, lambda i: _column(names[i], columns[names[i]]), pd.RangeIndex(size))
+
+    def fetch(position: int) -> pd.Series:
+        with _reading():
+            return _column(names[position], columns[names[position]])
+
+    table = Table(names, fetch, pd.RangeIndex(size))
     table.places = np.arange(1, size + 1)
     table.value_labels = {
         name: dict(zip(labels.values.tolist(), labels[labels.dims[0]].values, strict=True))

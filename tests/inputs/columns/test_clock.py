@@ -55,6 +55,12 @@ def test_single_precision_keeps_its_ties(unit, printed):
     assert "single precision" in found.read_as["Time"]
 
 
+def test_years_in_single_precision_are_subtracted_as_typed():
+    onset = 1990 + np.arange(N) / 10
+    frame = table(onset=np.float32(onset), time=np.float32(onset + 2.3))
+    np.testing.assert_allclose(cohort(frame, **DATES, entry=None).time, 2.3, 1e-12)
+
+
 def test_close_times_in_double_precision_stay_apart():
     assert len(np.unique(cohort(table(time=500 + np.arange(N) * 1e-5), **FROM_ENTRY).time)) == N
 

@@ -91,6 +91,11 @@ def test_a_columns_own_label_counts_as_its_name(labelled):
     assert_noted(cohort(path), "the name suggests the opposite")
 
 
+def test_yes_and_no_say_nothing_against_the_name(labelled):
+    path = labelled(REVERSED, {0: "Nein", 1: "Ja"}, variable_labels={"event": "Zensiert"})
+    assert_noted(cohort(path), "1 (Ja) was read as an event, though the name")
+
+
 def test_several_causes_are_asked_about_with_their_labels(labelled):
     frame = table(event=lambda d: d.index % 3)
     path = labelled(frame, {0: "Alive", 1: "Died of cancer", 2: "Died otherwise"})

@@ -88,7 +88,12 @@ def test_what_cannot_be_read_is_named(saved, content, message):
 
 def test_rows_of_units_over_dates_and_dashes(saved):
     header, body = dated().to_csv(index=False).split("\n", 1)
-    for units in ("date,date,-,-,,,ISO", ",,,kg/m2,,,", "In,Out,Died,BMI,Z,Arm,Onset\n,,,kg/m2,,,"):
+    for units in (
+        "date,date,-,-,,,ISO",
+        ",,-,-,-,,",
+        ",,,kg/m2,,,",
+        "In,Out,Died,BMI,Z,Arm,Onset\n,,,kg/m2,,,",
+    ):
         found = cohort(saved(f"{header}\n{units}\n{body}".encode()), onset="onset")
         assert_same(found)
         assert_noted(found, "Left out line 2, which holds units")
