@@ -1,5 +1,5 @@
 # Time a loop of SIMEX refits by one R peer, and print one JSON object. Run by peers.py as
-#   Rscript peers.R PEER COHORT.csv ERROR_VAR FITS REPEATS
+#   Rscript peers.R PEER COHORT.csv ERROR_VARS FITS REPEATS
 # Prints null if the peer's package is not installed.
 
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -11,9 +11,9 @@ if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) 
 }
 
 cohort <- read.csv(arguments[2])
-error_var <- as.numeric(arguments[3])
+error_var <- rep(as.numeric(strsplit(arguments[3], ",")[[1]]), each = nrow(cohort))
 zetas <- rep_len(seq(0.25, 2, by = 0.25), as.integer(arguments[4]))
-recorded <- as.matrix(cohort[c("w1", "w2")])
+recorded <- as.matrix(cohort[-(1:3)])
 entry <- cohort$entry
 time <- cohort$time
 event <- cohort$event
@@ -43,6 +43,7 @@ seconds <- replicate(as.integer(arguments[5]), system.time(
 )[["elapsed"]])
 
 cat(sprintf(
-  '{"seconds": %.6f, "coef": [%.12g, %.12g], "version": "R %s, %s %s"}\n',
-  median(seconds), naive[1], naive[2], getRversion(), package, packageDescription(package)$Version
+  '{"seconds": %.6f, "coef": [%s], "version": "R %s, %s %s"}\n',
+  median(seconds), toString(sprintf("%.12g", naive)), getRversion(), package,
+  packageDescription(package)$Version
 ))

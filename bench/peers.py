@@ -1,22 +1,20 @@
 """How long other programs take over the refits of a SIMEX analysis.
 
 Each peer runs in its own process and times itself there, after one untimed fit, so neither its
-start-up nor reading the cohort is counted. `speed.py` sets these times beside those of jaxlbs.
+start-up nor reading the cohort is counted. The Python peers are the packages lifelines,
+survival and coxdev.
 """
 
 import json
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
 
-import numpy as np
 import pandas as pd
 
 PEERS = {
@@ -24,7 +22,11 @@ PEERS = {
     "agreg.fit": "R `agreg.fit`, bare: no residuals",
     "prop.odds": "R `timereg::prop.odds`, `n.sim=0`, no delayed entry",
     "lifelines": "lifelines `CoxPHFitter`, model-based errors only",
+    "rust": "`survival` (Rust), bare: model-based errors only",
+    "rust-robust": "`survival` (Rust), with robust errors",
+    "coxdev": "`coxdev`, Newton steps and dfbeta residuals",
 }
+R_PEERS = ("coxph", "agreg.fit", "prop.odds")
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,16 @@ def run_process(command: list, env: dict[str, str] | None = None) -> Process:
     return Process(output, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 
 
+def with_cache(folder: Path | str) -> dict[str, str]:
+    """An environment with this cache of programs alone: the user's would flatter first calls."""
+    own = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
+    return own | {"JAXLBS_CACHE_DIR": str(folder)}
+
+
 def time_loop(
     peer: str,
     cohort: pd.DataFrame,
-    error_var: float,
+    error_vars: list[float],
     fits: int,
     *,
     timed: int | None = None,
@@ -82,51 +90,24 @@ def time_loop(
 ) -> Loop | None:
     """The median time of `fits` refits with fresh pseudo-errors, or None if the peer is absent.
 
-    `cohort` has columns entry, time, event, w1 and w2. With `timed`, only that many are run.
+    `cohort` has columns entry, time and event, and w1, w2 and so on for each error variance.
+    With `timed`, only that many fits are run.
     """
     if peer not in PEERS:
         raise ValueError(f"peer must be one of {list(PEERS)}, not {peer!r}")
-    if peer == "lifelines":
-        present, command = find_spec("lifelines"), [sys.executable, __file__]
-    else:
-        present = shutil.which("Rscript")
+    command = [sys.executable, Path(__file__).with_name("python_peers.py"), peer]
+    if peer in R_PEERS:
+        if not shutil.which("Rscript"):
+            return None
         command = ["Rscript", Path(__file__).with_suffix(".R"), peer]
-    if not present:
-        return None
 
     timed = min(timed or fits, fits)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cohort.csv"
-        cohort[["entry", "time", "event", "w1", "w2"]].to_csv(path, index=False)
-        process = run_process([*command, path, error_var, timed, repeats])
+        terms = [f"w{j + 1}" for j in range(len(error_vars))]
+        cohort[["entry", "time", "event", *terms]].to_csv(path, index=False)
+        process = run_process([*command, path, ",".join(map(str, error_vars)), timed, repeats])
     if (found := json.loads(process.output.splitlines()[-1])) is None:
         return None
     seconds = found["seconds"] * fits / timed
     return Loop(seconds, timed, process.peak, found["coef"], found["version"])
-
-
-def _lifelines_loop(cohort: pd.DataFrame, error_var: float, fits: int, repeats: int) -> dict:
-    import lifelines
-
-    rng = np.random.default_rng(0)
-
-    def refit(zeta: float) -> list[float]:
-        data = cohort.copy()
-        data[["w1", "w2"]] += rng.normal(0, np.sqrt(zeta * error_var), (len(data), 2))
-        return (
-            lifelines.CoxPHFitter().fit(data, "time", "event", entry_col="entry").params_.tolist()
-        )
-
-    naive, seconds = refit(0), []
-    for _ in range(repeats):
-        start = perf_counter()
-        for zeta in np.resize(np.arange(1, 9) / 4, fits):
-            refit(zeta)
-        seconds.append(perf_counter() - start)
-    version = f"lifelines {lifelines.__version__}"
-    return {"seconds": statistics.median(seconds), "coef": naive, "version": version}
-
-
-if __name__ == "__main__":
-    path, error_var, fits, repeats = sys.argv[1:]
-    print(json.dumps(_lifelines_loop(pd.read_csv(path), float(error_var), int(fits), int(repeats))))

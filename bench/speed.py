@@ -35,10 +35,12 @@ MODELS = ("ph", "po")
 GB = 1e9
 # Each peer's model, the fits timed (a slow peer is scaled up from fewer) and the ratio to reach.
 PEER_PLAN = {
-    "coxph": ("ph", 1000, 50),
+    "coxph": ("ph", 1000, 100),
     "agreg.fit": ("ph", None, 5),
     "lifelines": ("ph", 24, None),
-    "prop.odds": ("po", 80, 100),
+    "rust": ("ph", None, 10),
+    "rust-robust": ("ph", None, None),
+    "prop.odds": ("po", 80, 300),
 }
 
 
@@ -54,6 +56,7 @@ class Job:
     sampling: str = "left-truncated"
     dtype: str = "float64"
     repeats: int = 7
+    formula: str | None = None  # of w1, which then alone has error, and w2
 
     @property
     def fits(self) -> int:
@@ -68,7 +71,8 @@ class Job:
     def __str__(self) -> str:
         size = f"n = {self.n:,}" + (f", p = {self.p}" if self.p != 2 else "")
         simex = f"B = {self.draws:,}" if self.draws else "one fit"
-        return f"{self.model.upper()}, {self.sampling}, {size}, {simex}"
+        terms = f"`{self.formula}`" if self.formula else self.sampling
+        return f"{self.model.upper()}, {terms}, {size}, {simex}"
 
 
 def time_job(job: Job) -> dict:
@@ -76,11 +80,12 @@ def time_job(job: Job) -> dict:
     import jax
 
     cohort, fit = job.cohort(), jaxlbs.fit
-    covariates = " + ".join(f"w{j + 1}" for j in range(job.p))
+    covariates = job.formula or " + ".join(f"w{j + 1}" for j in range(job.p))
     options = {"time": "time", "event": "event", "entry": "entry", "progress": False}
     options |= {"model": job.model, "sampling": job.sampling, "dtype": job.dtype}
     if job.draws:
-        options |= {"error_var": {"w1": ERROR_VAR, "w2": ERROR_VAR}, "draws": job.draws}
+        error_prone = ["w1"] if job.formula else ["w1", "w2"]
+        options |= {"error_var": dict.fromkeys(error_prone, ERROR_VAR), "draws": job.draws}
     seconds, found = [], {}
     with warnings.catch_warnings(record=True) as caught:
         for seed in range(1 + job.repeats):
@@ -115,16 +120,13 @@ def probe_device() -> dict:
     return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}", "log1p": min(costs)}
 
 
-def clean_environment() -> dict[str, str]:
-    """Without a compilation cache of the user's, which would flatter first calls."""
-    return {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-
-
 @cache
 def measure(job: Job | None) -> dict:
     """Time a job in a fresh process, or with None probe the device."""
     request = json.dumps(job and asdict(job))
-    child = peers.run_process([sys.executable, __file__, "--child", request], clean_environment())
+    command = [sys.executable, __file__, "--child", request]
+    with tempfile.TemporaryDirectory() as folder:
+        child = peers.run_process(command, peers.with_cache(folder))
     found = json.loads(child.output.splitlines()[-1]) | {"peak": child.peak}
     for warning in found.get("warnings", []):
         print(f"warning: {job}: {warning}", file=sys.stderr)
@@ -150,7 +152,7 @@ def table(title: str, header: str, rows: list[list[str]]) -> None:
 class Benchmark:
     """The sections. They share measurements, so that none is made twice."""
 
-    SECTIONS = ("warm", "process", "scale", "memory", "float32")
+    SECTIONS = ("warm", "terms", "lone", "process", "scale", "memory", "float32")
 
     def __init__(self, quick: bool) -> None:
         self.quick = quick
@@ -170,7 +172,8 @@ class Benchmark:
         if peer not in self.loops:
             model, timed, _ = PEER_PLAN[peer]
             job, timed = self.paper(model), 8 if self.quick else timed
-            self.loops[peer] = peers.time_loop(peer, job.cohort(), ERROR_VAR, job.fits, timed=timed)
+            errors = [ERROR_VAR] * job.p
+            self.loops[peer] = peers.time_loop(peer, job.cohort(), errors, job.fits, timed=timed)
         return self.loops[peer]
 
     def verdict(self, target: str, met: bool) -> str:
@@ -185,7 +188,7 @@ class Benchmark:
         for peer, (model, _, target) in PEER_PLAN.items():
             job, loop = self.paper(model), self.loop(peer)
             if loop is None:
-                rows.append([peers.PEERS[peer], "not installed", *[""] * 6])
+                rows.append([peers.PEERS[peer], "not installed", *[""] * 7])
                 continue
             ratio = loop.seconds / measure(job)["warm"]
             gap = np.abs(np.subtract(loop.naive_coef, measure(job)["naive"])).max()
@@ -197,12 +200,12 @@ class Benchmark:
                 duration(loop.seconds),
                 f"{loop.peak / GB:.2f} GB",
                 f"{gap:.0e}" if model == "ph" else "another estimator",
+                f"{loop.seconds / measure(job)['first']:.2f}×",
                 f"{ratio:.1f}×",
                 self.verdict(f"≥ {target}×", ratio >= target) if target else "",
             ])  # fmt: skip
-        header = (
-            "peer | version | fits | time | peak memory | gap in naive β | jaxlbs, warm | target"
-        )
+        header = "peer | version | fits | time | peak memory | gap in naive β | "
+        header += "jaxlbs, first call | jaxlbs, warm | target"
         table("The same refits in a loop (median of 3)", header, rows)
         self.floor(self.paper("po"))
 
@@ -221,6 +224,33 @@ class Benchmark:
             ]],
         )  # fmt: skip
 
+    def terms(self) -> None:
+        formulas = ["w1 + w2", "w1 * w2", "poly(w1, 2) + w2", "bs(w1, df=3) + w2"]
+        plain, *others = (self.paper("ph", formula=formula) for formula in formulas)
+        ratios = {job: measure(job)["warm"] / measure(plain)["warm"] for job in others}
+        targets = {
+            job: self.verdict(f"{ratio:.1f}× the first row, ≤ 3×", ratio <= 3)
+            for job, ratio in ratios.items()
+        }
+        self.times("Terms built from the error-prone variable", [plain, *others], targets)
+
+    def lone(self) -> None:
+        job, rows = self.large("ph", 100_000, draws=0, repeats=5, sampling="left-truncated"), []
+        found = measure(job)
+        for peer in ("coxdev", "rust-robust", "coxph"):
+            if (loop := peers.time_loop(peer, job.cohort(), [0] * job.p, 1)) is None:
+                rows.append([peers.PEERS[peer], "not installed", *[""] * 5])
+                continue
+            first, warm = (loop.seconds / found[call] for call in ("first", "warm"))
+            rows.append([
+                peers.PEERS[peer], loop.version, duration(loop.seconds),
+                f"{np.abs(np.subtract(loop.naive_coef, found['coef'])).max():.0e}",
+                f"{first:.2f}×", f"{warm:.2f}×",
+                self.verdict("≥ 1×", warm >= 1) if peer == "coxdev" else "",
+            ])  # fmt: skip
+        header = "peer | version | time | gap in β | jaxlbs, first call | jaxlbs, warm | target"
+        table(f"{job}: {duration(found['warm'])} when warm", header, rows)
+
     def process(self) -> None:
         job, repeats = self.paper("ph"), 1 if self.quick else 3
         with tempfile.TemporaryDirectory() as folder:
@@ -230,10 +260,9 @@ class Benchmark:
             command += ["--time", "time", "--event", "event", "--entry", "entry", "--json"]
             command += ["--sampling", job.sampling, "--draws", job.draws]
             command += ["--error-var", f"w1={ERROR_VAR}", "--error-var", f"w2={ERROR_VAR}"]
-            caches = [{"JAXLBS_CACHE_DIR": f"{folder}/cache-{i}"} for i in range(repeats)]
+            caches = [peers.with_cache(f"{folder}/cache-{i}") for i in range(repeats)]
             empty, full = (
-                [peers.run_process(command, clean_environment() | cache) for cache in caches]
-                for _ in range(2)
+                [peers.run_process(command, cache) for cache in caches] for _ in range(2)
             )
         rows, loop = [], self.loop("coxph")
         for name, runs, target in [("empty", empty, 2), ("full", full, 4)]:

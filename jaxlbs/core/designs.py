@@ -140,7 +140,10 @@ def custom_design(
     exits = key(time)
     keys = np.unique(exits[event])
     stratum, rank = np.divmod(keys, len(distinct) + 1)
-    start, stop = (np.searchsorted(keys, key(edge), side="right") for edge in (after, until))
+    start, stop = (
+        key(edge) if strata is None else np.searchsorted(keys, key(edge), side="right")
+        for edge in (after, until)
+    )
     used = (stop > start) & (weight != 0)
     position = np.where(event, np.searchsorted(keys, exits), len(keys))
     times = distinct[rank - 1]

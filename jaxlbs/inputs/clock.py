@@ -57,7 +57,9 @@ def read_times(table: Table, options: Options) -> Times:
     for role, values in times.items():
         if role in dated:
             problem = f"is before the onset {show(options.onset)}"
-            cure = " ".join([*table.doubts_of(names[role]), *table.doubts_of(options.onset)])
+            cure = " ".join(
+                [*table.warnings_about(names[role]), *table.warnings_about(options.onset)]
+            )
             cure += f" Correct it, or check the order of day and month, {option('date_order')}."
         else:
             problem, cure = "is negative", "Times count from the initiating event, so from 0 up."
@@ -76,7 +78,9 @@ def _durations(table: Table, name: str) -> Floats:
         some = np.unique(values[~np.isnan(values)][:200]).tolist()
         if len(some) >= 10 and some[0] >= 100_000 and (forms := packed_forms(some)):
             form = forms[0].upper()
-            table.doubt(name, f"Column {show(name)} looks like dates in the form {form}. {cure}")
+            table.warn_about(
+                name, f"Column {show(name)} looks like dates in the form {form}. {cure}"
+            )
         return values
     if np.isnan(values).all() and is_date(table.column(name).iloc[int(np.argmax(words))]):
         raise DataError(
@@ -105,7 +109,7 @@ def _common_unit(table: Table, names: dict[str, str], known: dict[str, str | Non
         + ("was turned into days" if known[role] else f"holds {units[role] or 'plain numbers'}")
         for role in ("time", "entry")
     )
-    table.doubt(
+    table.warn_about(
         names["time"],
         f"Column {time}, but {entry}. They were taken to be in one unit: if they are not, "
         "convert one of them.",
@@ -126,7 +130,7 @@ def closed_at_end(table: Table, options: Options, times: Times, events: Floats) 
             f"where {show(name)} is blank. Correct the date, or remove such rows."
         )
     if (late := exits >= times.end + (1 if times.unit else 1e-9)).any():
-        table.doubt(
+        table.warn_about(
             name,
             f"Column {show(name)} is after {option('end_of_study')} in {table.where(late)}. Those "
             "dates were kept, which biases the fit unless everyone was followed as long.",
@@ -147,7 +151,7 @@ def _note_open_ends(table: Table, options: Options, blank: Mask, events: Floats)
         )
     if marked:
         cure = "Give the date" if dated else f"Fill in their follow-up, or give {option('onset')}"
-        table.doubt(
+        table.warn_about(
             options.time,
             f"Column {show(options.time)} is blank in {count(int(living.sum()), 'row')} without a "
             "recorded event. If they were alive at the end, they are censored, and leaving them "

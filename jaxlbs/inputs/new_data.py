@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.arrays import Floats, Indices, Mask
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.numbers import numbers
@@ -39,11 +39,13 @@ def prepare_new(
         frame = pd.DataFrame(variables)
         x = terms.evaluate(frame)
         terms.check_finite(x, frame, table, np.arange(len(x)))
-        if strata_column is None:
-            return x, None, table.index
-        return x, _codes(table, strata_column, cohort.strata_labels, "stratum"), table.index
+        strata = None
+        if strata_column is not None:
+            strata = _codes(table, strata_column, cohort.strata_labels, "stratum")
     except DataError as error:
         raise DataError(f"In the new data: {error}") from None
+    warn(*(f"In the new data: {note}" for note in dict.fromkeys(table.notes)))
+    return x, strata, table.index
 
 
 def _refuse_missing(table: Table, name: str, missing: Mask) -> None:

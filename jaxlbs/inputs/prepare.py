@@ -15,7 +15,6 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.events import read_events
 from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
-from jaxlbs.inputs.doubts import note_doubts
 from jaxlbs.inputs.follow_up import check_clock, resolve_sampling, usable_times
 from jaxlbs.inputs.formula.checks import check_events, check_rank
 from jaxlbs.inputs.formula.coding import build_terms
@@ -23,6 +22,7 @@ from jaxlbs.inputs.formula.parsing import ParsedFormula, covariate_texts, parse_
 from jaxlbs.inputs.measurement.evidence import measure
 from jaxlbs.inputs.measurement.models import error_settings, external_pairs, with_errors
 from jaxlbs.inputs.measurement.stated import Stated, match_variables, stated_errors
+from jaxlbs.inputs.plausibility import note_implausible
 from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.rows import RowsInUse, clusters_of, read_weights, strata_of
@@ -113,7 +113,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         external_validation=bool(external),
     )
     cohort = with_errors(cohort, table, stated, measured, external, options.noise)
-    note_doubts(table, cohort, options, times, measured)
+    note_implausible(table, cohort, options, times, measured)
     note_unused_options(table)
     event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {

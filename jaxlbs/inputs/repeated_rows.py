@@ -35,7 +35,7 @@ def note_copies(table: Table, cohort: Cohort, cluster: str | None) -> None:
     chance = max(_share_equal(cohort.time[own, None]), _share_equal(cohort.x[own]))
     if named or chance ** len(copies) < _BY_CHANCE:
         key = table.names[(named or keys)[0]]
-        table.doubt(
+        table.warn_about(
             key,
             f"Found {count(len(copies), 'row')} identical to an earlier one in every column, "
             f"{show(key)} included ({table.where(copies)}). Each counts as a further subject. "
@@ -96,7 +96,7 @@ def note_shared_values(table: Table, cohort: Cohort, name: str, reliability: flo
     else:
         return
     variance = (1 - reliability) * np.cov(values[first], aweights=cohort.weights[first])
-    table.doubt(
+    table.warn_about(
         name,
         f"{option('reliability')} takes the variance of {show(name)} over {len(values):,} rows, "
         f"but they seem to belong to {count(int(first.sum()), 'subject')}, so that some count "

@@ -52,12 +52,14 @@ class RowsInUse:
         """The rows in use, sorted by the first keys and, if those leave ties, by the others."""
         rows = np.flatnonzero(self.kept)
 
-        def keys(columns: Sequence[Values]) -> list[NDArray[np.generic]]:
-            return [(c.codes if isinstance(c, pd.Categorical) else c)[rows] for c in columns]
+        def keys(columns: Sequence[Values], at: Indices) -> list[NDArray[np.generic]]:
+            return [(c.codes if isinstance(c, pd.Categorical) else c)[at] for c in columns]
 
-        rows = rows[np.lexsort(keys(first)[::-1])]
-        if np.logical_and.reduce([key[1:] == key[:-1] for key in keys(first)]).any():
-            rows = rows[np.lexsort(keys([*first, *then])[::-1])]
+        leading = keys(first, rows)
+        rows = rows[np.argsort(leading[0]) if len(first) == 1 else np.lexsort(leading[::-1])]
+        same = np.logical_and.reduce([key[1:] == key[:-1] for key in keys(first, rows)])
+        tied = np.append(same, False) | np.append(False, same)
+        rows[tied] = rows[tied][np.lexsort([rows[tied], *keys([*first, *then], rows[tied])[::-1]])]
         return rows
 
 

@@ -111,13 +111,13 @@ class Table:
         checked = self.options.checked
         return fold(name) in checked or all(fold(part) in checked for part in str(name).split(","))
 
-    def doubt(self, name: object, message: str) -> None:
-        """Note a doubt about a column, unless the user vouches for it."""
+    def warn_about(self, name: object, message: str) -> None:
+        """Note a warning about a column, unless the user vouches for it."""
         if not self.is_checked(name):
             self.notes.append(message + _way_out(name))
 
-    def doubts_of(self, name: object) -> list[str]:
-        """The doubts noted about a column, for an error that they may explain."""
+    def warnings_about(self, name: object) -> list[str]:
+        """The warnings noted about a column, for an error that they may explain."""
         ending = _way_out(name)
         return [note.removesuffix(ending) for note in self.notes if note.endswith(ending)]
 

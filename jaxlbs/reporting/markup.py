@@ -12,6 +12,7 @@ import pandas as pd
 from jaxlbs.reporting.tables import cell_text, flat
 
 HEIGHT = 3.8  # of a picture, in inches
+_ROOM_FOR_LETTERS = 6  # in the labels to the left of one
 
 
 def element(tag: str, text: object) -> str:
@@ -53,8 +54,11 @@ def figure(draw: Callable[..., Any], caption: str, height: float = HEIGHT) -> st
     settings = {"svg.hashsalt": "jaxlbs", "svg.fonttype": "none"}
     with style.context(["default", settings]), python_warnings.catch_warnings():
         python_warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
-        canvas = Figure(figsize=(5.6, height), layout="constrained")
-        draw(ax=canvas.subplots())
+        canvas = Figure(figsize=(5.6, height))
+        canvas.subplots_adjust(0.16, 0.5 / height, 0.97, 1 - 0.35 / height)
+        draw(ax=(ax := canvas.subplots()))
+        if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in ax.get_yticklabels()):
+            canvas.set_layout_engine("constrained")  # which doubles the time to draw
         canvas.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
     image = f'<img src="{source}" alt="{escape(caption)}">'

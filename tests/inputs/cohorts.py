@@ -67,7 +67,7 @@ def assert_noted(found, message):
     assert any(message in note for note in found.notes), found.notes
 
 
-def assert_doubted(message, column, *arguments, **options):
+def assert_warned(message, column, *arguments, **options):
     """One note has the message, and vouching for the column, as it advises, silences it."""
     found = cohort(*arguments, **options)
     (note,) = (note for note in found.notes if message in note)

@@ -81,4 +81,4 @@ def _check_lookalikes(table: Table, name: object, known: list[Any], strict: bool
     message = f"Column {show(name)} has categories that are spelled almost alike: {listing(alike)}."
     if strict:
         raise DataError(f"{message} Spell them one way or, if they differ, write C({name}).")
-    table.doubt(name, f"{message} They were kept apart.")
+    table.warn_about(name, f"{message} They were kept apart.")

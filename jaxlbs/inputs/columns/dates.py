@@ -57,7 +57,7 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
     named_order, order = order, order or _likeliest_order(readings)
     table.found["date_order"] = order
     if any(reading.short_year for reading in readings.values()):
-        table.doubt(
+        table.warn_about(
             names[0],
             f"Some years in {listing(names)} have two digits, and were read as 1969 to 2068. Write "
             "any year outside that range in full.",
@@ -77,7 +77,7 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
     spans = [(moment - moments[0]) / _DAY for moment in moments[1:]]
     for name, span in zip(names[1:], spans, strict=True):
         if (long := span > _LIFETIME_YEARS * 365.25).any():
-            table.doubt(
+            table.warn_about(
                 name,
                 f"Column {show(name)} is over {_LIFETIME_YEARS} years after the onset in "
                 f"{table.where(long)}. If a date stands for 'none', name it, as in "
@@ -107,7 +107,7 @@ def _packed_form(
         return named[0]
     if not forms:
         message = "hold numbers, not dates. Times are their differences, in the same unit."
-        table.doubt(names[0], f"Columns {listing(names)} {message}")
+        table.warn_about(names[0], f"Columns {listing(names)} {message}")
         return None
     message = (
         f"Columns {listing(names)} look like dates in the form {' or '.join(forms).upper()}. To "
@@ -116,7 +116,9 @@ def _packed_form(
     )
     if any(map(_is_compact, cells)):
         raise DataError(message)
-    table.doubt(names[0], f"{message} They were subtracted as numbers, which is wrong for dates.")
+    table.warn_about(
+        names[0], f"{message} They were subtracted as numbers, which is wrong for dates."
+    )
     return None
 
 
@@ -194,7 +196,7 @@ def _note_zones(table: Table, names: Sequence[str], readings: Iterable[Reading])
     """Names such as CST mean different offsets in different lands, so none is applied."""
     zones = {one.zone or "unnamed" for one in readings if one.utc_offset is None or not one.zone}
     if len({re.sub(r"[SD](?=[TZ]$)|Standard|Daylight|Summer", "", zone) for zone in zones}) > 1:
-        table.doubt(
+        table.warn_about(
             names[0],
             f"The dates in {listing(names)} are in several time zones ({listing(sorted(zones))}), "
             "and were read as if in one. If the hours matter, write each zone as +01:00.",
@@ -213,7 +215,7 @@ def _note_swapped(table: Table, name: str, readings: Readings, order: str) -> No
         and all(one.day <= 12 for one in days)
         and all(date.fromordinal(one.days[order]).day > 12 for one in left.values())
     ):
-        table.doubt(
+        table.warn_about(
             name,
             f"Column {show(name)} mixes true dates, all on days 1 to 12, with text such as "
             f"{show(next(iter(left)))} for the later days. A spreadsheet has probably swapped day "

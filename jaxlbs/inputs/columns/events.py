@@ -34,7 +34,7 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Float
             raise DataError(f"{option('event_value')} needs the column, {option('event')}.")
         if options.end_of_study is not None:
             return np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
-        table.doubt(
+        table.warn_about(
             options.time,
             f"No column was named with {option('event')}, so every row counts as an event.",
         )
@@ -88,7 +88,7 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
     given = _labels(table, name)
     labels = [given.get(v, given.get(c, "")) for v, c in zip(distinct, codes, strict=True)]
     flags = [_WORDS.get(_word(label)) for label in labels]
-    doubt = ""
+    caveat = ""
     if None in flags:
         as_in_r = set(codes) == {1, 2}
         flags = [
@@ -96,18 +96,18 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
             for code, value in zip(codes, distinct, strict=True)
         ]
         if any(labels) and None not in flags:
-            flags, doubt = _by_labels(flags, [says_event(label) for label in labels])
+            flags, caveat = _by_labels(flags, [says_event(label) for label in labels])
         elif as_in_r:
-            doubt = "as R reads it: 2 is an event and 1 is censored"
+            caveat = "as R reads it: 2 is an event and 1 is censored"
     events = list(compress(distinct, flags))
     said = [label or value for label, value in compress(zip(labels, distinct, strict=True), flags)]
     bare = all(is_number(one) or _word(one) in _BARE for one in said)
-    if bare and not doubt and _named_for_no_event(table, name):
-        doubt = "though the name suggests the opposite"
-    if doubt and events and None not in flags:
+    if bare and not caveat and _named_for_no_event(table, name):
+        caveat = "though the name suggests the opposite"
+    if caveat and events and None not in flags:
         table.notes.append(
-            f"In column {show(name)}, {_shown(table, name, events)} was read as an event, {doubt}. "
-            f"Settle it with {option('event_value')}."
+            f"In column {show(name)}, {_shown(table, name, events)} was read as an event, "
+            f"{caveat}. Settle it with {option('event_value')}."
         )
     return flags
 
@@ -160,5 +160,7 @@ def _named_coding(
         events |= found
     others = [value for i, value in enumerate(distinct) if i not in events]
     if len(others) > 1:
-        table.doubt(name, f"In column {show(name)}, {listing(others, 8)} all count as censored.")
+        table.warn_about(
+            name, f"In column {show(name)}, {listing(others, 8)} all count as censored."
+        )
     return [float(i in events) for i in range(len(distinct))]

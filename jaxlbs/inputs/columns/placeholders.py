@@ -35,7 +35,7 @@ def note_codes(
     if doubtful := [code for code in dict.fromkeys(codes) if code not in real]:
         found = np.isin(values, doubtful)
         spelled = ",".join(f"{name}={show(float(code))}" for code in doubtful)
-        table.doubt(
+        table.warn_about(
             name,
             f"Column {show(name)} has {listing(doubtful)} in {table.where(rows[found])}, which "
             "looks like a code for a missing value but was used as it stands. If it is one, name "
@@ -94,7 +94,7 @@ def note_labels(table: Table, name: str, labels: Sequence[Hashable], reference: 
         odd = label in marked and len(marked) < len(texts) and not signs
         if (odd or (label == reference and says_unknown(label))) and fold(label) not in real:
             role = "the reference category" if label == reference else "a category"
-            table.doubt(
+            table.warn_about(
                 name,
                 f"In column {show(name)}, {show(label)} looks like a missing value but is {role}. "
                 f"If it is one, name it with {read_option('missing', f'{name}={label}')}.",

@@ -16,8 +16,11 @@ def is_single(values: Floats) -> bool:
     values = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(values) or values.max() > 1e30 or values.min() < 1e-30:
         return False
-    if (values * 1024 % 1 == 0).all():
-        return False
+    # Most columns fail in their first rows, which spares the rest.
+    return _fits_single(values[:100]) and _fits_single(values) and any(values * 1024 % 1)
+
+
+def _fits_single(values: Floats) -> bool:
     stored = values.astype(np.float32).astype(np.float64)
     if np.allclose(stored, values, 1e-14, 0):
         return True

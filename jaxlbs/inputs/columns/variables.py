@@ -30,7 +30,7 @@ def covariate(table: Table, name: str, declared: bool) -> Values:
     has_numbers = not np.isnan(values).all()
     if has_numbers and not words.any():
         if declared and (alike := _codes_of_one_number(table, name, values)):
-            table.doubt(
+            table.warn_about(
                 name,
                 f"Column {show(name)} has codes that differ as text but not as numbers: "
                 f"{listing(alike)}. They were kept apart; if they are one, spell them one way.",
@@ -38,7 +38,7 @@ def covariate(table: Table, name: str, declared: bool) -> Values:
             return categories(table, name)
         given = [label for label in table.labels_of(name).values() if not says_unknown(label)]
         if not declared and len(given) > 2:
-            table.doubt(
+            table.warn_about(
                 name,
                 f"Column {show(name)} has value labels ({listing(given, 3)}) but enters as a "
                 f"number. Write C({name}) if its codes are categories.",
@@ -82,10 +82,12 @@ def used_rows(table: Table, name: str, values: Values, rows: Indices) -> Values:
         return values[rows]
     used = values[rows].remove_unused_categories()
     if unused := [label for label in values.categories if label not in used.categories]:
-        table.doubt(name, f"No row used has {listing(unused)} in {show(name)}, so it gets no term.")
+        table.warn_about(
+            name, f"No row used has {listing(unused)} in {show(name)}, so it gets no term."
+        )
     sizes = np.bincount(used.codes)
     if (sizes == 1).any():
-        table.doubt(
+        table.warn_about(
             name,
             f"In column {show(name)}, only one row has {listing(used.categories[sizes == 1])}. "
             "Check the spelling, or merge it with another category.",

@@ -129,9 +129,9 @@ def _references(
     parsed: ParsedFormula, spec: Any, names: Sequence[str]
 ) -> tuple[tuple[str, Hashable], ...]:
     """Each factor that is coded against one of its categories, with that category."""
-    found = []
-    for factor, state in spec.factor_contrasts.items():
-        text = parsed.restore(str(factor))
+    found, contrasts = [], spec.factor_contrasts  # whose order varies from process to process
+    for factor in (one for term in spec.terms for one in term.factors if one in contrasts):
+        text, state = parsed.restore(str(factor)), contrasts[factor]
         if any(f":{text}[T." in f":{name}" for name in names):
             coded = set(state.contrasts.get_coding_column_names(state.levels, reduced_rank=True))
             alone = re.fullmatch(rf"C\(({PLACEHOLDER.pattern})(,.*)?\)", str(factor))

@@ -200,7 +200,7 @@ class _Parser:
                 f"its own, as in ... + {function}({name})."
             )
         if function == "C" and before[-1] in ("+", "*") and PLACEHOLDER.fullmatch(before[-2]):
-            self.table.doubt(
+            self.table.warn_about(
                 name,
                 f"Inside C(...), {before[-1]!r} does arithmetic with {show(name)}, and the results "
                 f"are the categories. For its own categories, write ... {before[-1]} C({name}).",

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from inputs.cohorts import (
     N,
-    assert_doubted,
     assert_noted,
     assert_same,
+    assert_warned,
     cohort,
     dated,
     prepared,
@@ -27,9 +27,9 @@ END = pd.Timestamp("2005-06-30")
 def test_days_beside_plain_numbers_are_doubted():
     days = pd.to_timedelta(table()["entry"], unit="D")
     for entry in (days, days.astype(object)):
-        assert_same(assert_doubted("'entry' was turned into days", "time", table(entry=entry)))
+        assert_same(assert_warned("'entry' was turned into days", "time", table(entry=entry)))
     frame = dated().assign(time=table()["time"], fu_days=table()["time"])
-    assert_doubted("'time' holds plain numbers", "time", frame, **DATES, **FROM_ENTRY)
+    assert_warned("'time' holds plain numbers", "time", frame, **DATES, **FROM_ENTRY)
     found = cohort(frame, **DATES, **FROM_ENTRY, time="fu_days")
     assert found.notes == ()
     assert found.read_as["Time"].startswith("entry + fu_days since onset, from ")
@@ -38,7 +38,7 @@ def test_days_beside_plain_numbers_are_doubted():
 
 def test_names_that_state_two_units_are_doubted():
     frame = table().rename(columns={"entry": "ageYears", "time": "months"})
-    assert_doubted("'ageYears' holds years", "months", frame, entry="ageYears", time="months")
+    assert_warned("'ageYears' holds years", "months", frame, entry="ageYears", time="months")
 
 
 @pytest.mark.parametrize("unit", [10, 12, 365.25])
@@ -72,7 +72,7 @@ def test_dates_packed_into_numbers(form, order):
     frame = dated(lambda dates: dates.dt.strftime(form).astype(float))
     true = dated(lambda dates: pd.to_datetime(dates.dt.strftime(form), format=form))
     if "Y" in form:
-        assert_doubted("look like dates in the form YYYY", "onset", frame, **DATES)
+        assert_warned("look like dates in the form YYYY", "onset", frame, **DATES)
     else:  # Subtracted, some exits come before their onsets.
         refused(f"set date_order= (--date-order) to {order!r}", frame, **DATES)
     found = cohort(frame, **DATES, date_order=order)
@@ -88,7 +88,7 @@ def test_eight_digits_with_the_day_first():
 
 def test_dates_as_numbers_are_no_durations():
     frame = dated(lambda dates: dates.dt.strftime("%Y%m%d").astype(int))
-    assert_doubted("looks like dates in the form YYYYMMDD", "time", frame, entry=None)
+    assert_warned("looks like dates in the form YYYYMMDD", "time", frame, entry=None)
 
 
 @pytest.mark.parametrize("spell", [lambda day: day, lambda day: f"{day:%Y-%m-%d}"])
@@ -99,7 +99,7 @@ def test_a_spreadsheets_swap_of_day_and_month(spell):
         return spell(day.replace(day=day.month, month=day.day) if swap else day)
 
     frame = dated().assign(time=lambda d: d["time"].map(opened))
-    assert_doubted(
+    assert_warned(
         "swapped day and month", "time", frame.assign(onset="1990-01-01"), **DATES, entry=None
     )
     refused("swapped day and month", frame.assign(onset=dated()["time"]), **DATES, entry=None)
@@ -117,7 +117,7 @@ def test_summer_time_is_one_zone_and_others_are_doubted():
     assert_same(found)
     assert found.notes == ()
     frame["time"] = frame["time"].str.replace("CEST", "PDT")
-    assert_same(assert_doubted("several time zones", "onset", frame, **DATES))
+    assert_same(assert_warned("several time zones", "onset", frame, **DATES))
 
 
 def living(blank=None, spell=lambda dates: dates):
@@ -154,9 +154,9 @@ def test_the_end_of_the_study_beside_placeholders_and_numbers():
 
 def test_blank_exits_of_the_living_are_doubted():
     blank, _ = living()
-    assert_doubted("with end_of_study=", "time", blank, **DATES)
+    assert_warned("with end_of_study=", "time", blank, **DATES)
     frame = table(time=lambda d: d["time"].where(d["event"] == 1))
-    assert_doubted("is blank in 10 rows without a recorded event", "time", frame)
+    assert_warned("is blank in 10 rows without a recorded event", "time", frame)
     by_accident = cohort(table(time=lambda d: d["time"].where(d.index >= 20)), "bmi")
     assert [note[:8] for note in by_accident.notes] == ["Left out"]
 
@@ -166,7 +166,7 @@ def test_the_end_of_the_study_gives_no_date_to_an_event_and_moves_none():
     found = cohort(with_cell("time", None, frame=blank), **DATES, end_of_study=END)
     assert_same(found, cohort(filled.drop(index=3), **DATES))
     assert_noted(found, "Left out 1 row")
-    found = assert_doubted(
+    found = assert_warned(
         "is after end_of_study=", "time", dated(), **DATES, end_of_study="2001-01-01"
     )
     np.testing.assert_array_equal(unsorted(found, found.time), table()["time"])

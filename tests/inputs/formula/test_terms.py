@@ -15,7 +15,7 @@ from inputs.cohorts import (
     with_cell,
 )
 
-from jaxlbs import DataError
+from jaxlbs import DataError, FitWarning
 from jaxlbs.inputs.new_data import prepare_new
 
 
@@ -252,3 +252,11 @@ def test_unusable_new_rows(new, message):
     found, options = prepared(frame, "log(bmi) + C(k)", strata="group", read={"missing": -99})
     with pytest.raises(DataError, match=re.escape(message)):
         prepare_new(found, options, new)
+
+
+def test_lines_left_out_of_a_file_of_new_rows_are_told_of(tmp_path):
+    path = tmp_path / "new.csv"
+    path.write_text("bmi,z,group\n25,0,c\nbmi,z,group\n30,1,a\n")
+    with pytest.warns(FitWarning, match="In the new data: .*line 3"):
+        x, _, _ = prepare_new(*prepared(), path)
+    assert x[:, 0].tolist() == [25, 30]

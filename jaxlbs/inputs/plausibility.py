@@ -1,4 +1,4 @@
-"""Doubts about a cohort that can be fitted, but may not say what its owner means."""
+"""Warnings for a cohort that can be fitted, but may not say what its owner means."""
 
 from collections.abc import Mapping, Sequence
 
@@ -17,7 +17,7 @@ _OUTLIER = 20
 """How many times the span of the central 90% of a term's values makes an outlier."""
 
 
-def note_doubts(
+def note_implausible(
     table: Table,
     cohort: Cohort,
     options: Options,
@@ -65,7 +65,7 @@ def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
     reach = _OUTLIER * (high - low)
     far = (reach > 0) & ((x > high + reach) | (x < low - reach)) & ~explained[:, None]
     for j in np.flatnonzero(far.any(axis=0)).tolist():
-        table.doubt(
+        table.warn_about(
             next((name for name, columns in terms.uses.items() if j in columns), terms.names[j]),
             f"The term {show(terms.names[j])} has an extreme value in "
             f"{table.where(cohort.rows[far[:, j]])}: {listing(x[far[:, j], j], 3)}, where most lie "

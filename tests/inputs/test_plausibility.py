@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from inputs.cohorts import N, assert_doubted, assert_noted, assert_same, cohort, table, unsorted
+from inputs.cohorts import N, assert_noted, assert_same, assert_warned, cohort, table, unsorted
 from support import public
 
 from jaxlbs.corrections.failures import huge_coefficients
@@ -35,7 +35,7 @@ def test_a_code_for_missing_is_doubted_until_it_is_named(values, codes):
     frame = table(k=heaped(values, *codes), time=heaped(table()["time"], *[999] * len(codes)))
     frame["time"] = frame["time"].where(ROW != 30, 999)
     spelled = ",".join(f"k={code:g}" for code in sorted(set(codes)))
-    assert_doubted(f'read={{"missing": "{spelled}"}}', "k", frame, "k")
+    assert_warned(f'read={{"missing": "{spelled}"}}', "k", frame, "k")
     assert cohort(frame, "k", read={"not_missing": spelled}).notes == ()
     found = cohort(frame, "k", read={"missing": spelled})
     assert_same(found, cohort(frame[len(codes) :], "k"))
@@ -62,17 +62,17 @@ def test_ordinary_numbers_are_no_codes(values):
 
 
 def test_codes_in_times_repeats_and_categories():
-    assert_doubted("'time' has 9999", "time", table(time=heaped(table()["time"], 9999, 9999)))
+    assert_warned("'time' has 9999", "time", table(time=heaped(table()["time"], 9999, 9999)))
     frame = table(a=BMI + ROW % 2, b=heaped(BMI, -99))
     assert_noted(cohort(frame, "m", repeats={"m": ["a", "b"]}), "'b' has -99 in row 0")
-    assert_doubted("'k' has -9", "k", table(k=heaped(ROW % 2, -9, -9)), "C(k)")
+    assert_warned("'k' has -9", "k", table(k=heaped(ROW % 2, -9, -9)), "C(k)")
     assert cohort(table(k=np.resize([1, 2, 99], N)), "C(k)").notes == ()
 
 
 def test_a_value_label_can_mark_a_code(tmp_path):
     pytest.importorskip("pyreadstat")
     table(k=ROW % 4).to_stata(tmp_path / "a.dta", value_labels={"k": {3: "Don't know"}})
-    assert_doubted("'k' has 3 in rows 4, 8", "k", tmp_path / "a.dta", "k")
+    assert_warned("'k' has 3 in rows 4, 8", "k", tmp_path / "a.dta", "k")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_a_value_label_can_mark_a_code(tmp_path):
 )
 def test_a_placeholder_among_categories(label):
     frame = table(k=np.resize([label, "no", "yes"], N))
-    assert_doubted(f"{label!r} looks like a missing value", "k", frame, "k")
+    assert_warned(f"{label!r} looks like a missing value", "k", frame, "k")
     assert cohort(frame, "k", read={"not_missing": label}).notes == ()
     found = cohort(frame, "k", read={"missing": f"k={label}"})
     assert_same(found, cohort(frame[ROW % 3 > 0], "k"))
@@ -105,7 +105,7 @@ def test_ordinary_categories_are_no_placeholders(labels):
     "codes", [("007", "07", "8"), ("250.1", "250.10", "3"), ("1000", "1E3", "2")]
 )
 def test_codes_that_are_equal_only_as_numbers_stay_apart(codes):
-    found = assert_doubted("differ as text", "k", table(k=np.resize(codes, N)), "C(k)")
+    found = assert_warned("differ as text", "k", table(k=np.resize(codes, N)), "C(k)")
     assert found.terms.labels["k"] == codes
     np.testing.assert_array_equal(unsorted(found, found.x), np.eye(3)[ROW % 3, 1:])
 
@@ -117,7 +117,7 @@ def test_codes_that_are_spelled_one_way_are_numbers():
 
 
 def test_arithmetic_inside_c_is_doubted():
-    assert_doubted("does arithmetic", "b", table(a=ROW % 2, b=ROW // 20), "C(a + b)")
+    assert_warned("does arithmetic", "b", table(a=ROW % 2, b=ROW // 20), "C(a + b)")
 
 
 def test_a_runaway_coefficient_names_a_rare_reference():
@@ -134,7 +134,7 @@ def test_rows_copied_by_a_merge(tmp_path, key, copies, saved):
     if saved:
         data.to_csv(tmp_path / "a.csv")
         data = tmp_path / "a.csv"
-    assert_doubted(f"Found {copies} row", key, data)
+    assert_warned(f"Found {copies} row", key, data)
     assert cohort(data, cluster=key).notes == ()
 
 
@@ -161,7 +161,7 @@ def test_a_reliability_over_pieces_of_follow_up(cluster):
     assert right.notes == ()
     variance = right.additive.cov[0, 0]
     message = f"Over subjects the error variance is {variance:.6g}"
-    assert_doubted(message, "bmi", frame, reliability={"bmi": 0.8}, **options)
+    assert_warned(message, "bmi", frame, reliability={"bmi": 0.8}, **options)
     assert cohort(frame, error_var={"bmi": variance}, **options).notes == ()
 
 
