@@ -256,7 +256,7 @@ def test_unusable_new_rows(new, message):
 
 def test_lines_left_out_of_a_file_of_new_rows_are_told_of(tmp_path):
     path = tmp_path / "new.csv"
-    path.write_text("bmi,z,group\n25,0,c\nbmi,z,group\n30,1,a\n")
-    with pytest.warns(FitWarning, match="In the new data: .*line 3"):
+    path.write_text("bmi,z,group\n25,0,c\n30,1,a\nSource: the registry\n")
+    with pytest.warns(FitWarning, match="In the new data: .*line 4"):
         x, _, _ = prepare_new(*prepared(), path)
     assert x[:, 0].tolist() == [25, 30]
