@@ -44,6 +44,9 @@ def _run(options: dict) -> int:
     except (DataError, ConvergenceError, OSError) as error:
         _tell("error", error)
         return BAD_INPUT
+    except MemoryError as error:
+        _tell("error", f"Out of memory. Set a lower --memory, or use fewer rows. {error}".strip())
+        return BAD_INPUT
     except KeyboardInterrupt:
         return process.INTERRUPTED
 

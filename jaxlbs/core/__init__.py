@@ -14,11 +14,12 @@ and ``hessian``. Designs are built on the host, before any transformation.
 from jaxlbs.core.conditional import conditional_score
 from jaxlbs.core.designs import Design, custom_design, design, pad
 from jaxlbs.core.extrapolation import auto, cubic, linear, quadratic, rational
-from jaxlbs.core.fits import residuals, solve, solve_transformation
+from jaxlbs.core.fits import residuals, solve_transformation
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
 from jaxlbs.core.measurement import MeasurementError, standard_draws
 from jaxlbs.core.problem import Solution, Solver, Status
+from jaxlbs.core.profiled import estimating_function, solve
 from jaxlbs.core.simulation_extrapolation import Simex, simex
 from jaxlbs.core.training import Trained, train
 
@@ -36,6 +37,7 @@ __all__ = [
     "custom_design",
     "custom_law",
     "design",
+    "estimating_function",
     "influence",
     "linear",
     "logarithmic",

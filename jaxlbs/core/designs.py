@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxlbs.constants import Kind
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.ties import snap_times
 
 Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
@@ -157,7 +158,7 @@ def custom_design(
         share=np.where(used, weight, 0.0),
         time_weight=None if time_weight is None else np.asarray(time_weight(times), float),
         censoring=None,
-        parallel=jax.default_backend() != "cpu",
+        parallel=not on_cpu(),
     )
 
 

@@ -39,19 +39,7 @@ def solve(
     start: tuple[Array, Array] | None = None,
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
-    """Solve the estimating equations, with ``η = offset + x @ β``::
-
-        Σ_i ω_i·ρ_ik·ΔΛ_ik = d_k   for each k,      Σ_i ω_i·x_i·(δ_i - Σ_k ρ_ik·ΔΛ_ik) = ridge·β
-
-    The work is done in the dtype of ``x``, whose columns should be roughly centred. Check
-    ``status``: nothing is raised.
-
-    Args:
-        x: Covariates, (n, p).
-        weights: Case weights ω, (n,); 0 on padded rows.
-        ridge: A penalty, one number or one for each coefficient.
-        start: β and H to start from. By default β = 0, with the H that goes with it.
-    """
+    """`core.solve`, by our own Newton's method."""
     problem = _problem(law, design, x, weights, offset, ridge)
     risk = problem.risk
     start = lax.stop_gradient(

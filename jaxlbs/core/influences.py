@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.scans import FEW, dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
@@ -27,7 +28,7 @@ def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple
 
 def pulled_at_once(rows: int, outputs: int) -> int:
     """How many outputs `gradients` pulls back together."""
-    if outputs <= FEW or (rows * outputs > _CACHED_VALUES and jax.default_backend() == "cpu"):
+    if outputs <= FEW or (rows * outputs > _CACHED_VALUES and on_cpu()):
         return 1
     return max(1, min(outputs, _BLOCK_VALUES // rows))
 

@@ -100,7 +100,7 @@ def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
     """The s with Λ(s) = value, to about six digits, by bisection: a starting point."""
 
     def halve(step: Array, centre: Array) -> Array:
-        half_width = 5 * jnp.exp2(-step.astype(value.dtype))
+        half_width = 5 * jnp.exp2(-jnp.asarray(step, value.dtype))
         below = law.cumulative_hazard(jnp.sinh(centre)) < value
         return centre + jnp.where(below, half_width, -half_width)
 

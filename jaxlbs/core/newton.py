@@ -18,16 +18,20 @@ class Root(NamedTuple):
     passes: Array
 
 
+def tolerance(dtype: Any) -> float:
+    """A Newton step so small that, once taken, it leaves about its square as error."""
+    return 1e-5 if dtype == jnp.float64 else 1e-3
+
+
 def find_root(propose: Callable[[Any], Step], start: Any, max_passes: int) -> Root:
-    """Iterate until a step is so small that, once taken, it leaves about its square as error."""
     from jaxlbs.core.damping import DampedNewton  # jaxopt takes half a second to import
 
-    tolerance = 1e-5 if jax.tree.leaves(start)[0].dtype == jnp.float64 else 1e-3
-    unknowns, state = DampedNewton(propose, max_passes, tolerance).run(start)
+    small = tolerance(jax.tree.leaves(start)[0].dtype)
+    unknowns, state = DampedNewton(propose, max_passes, small).run(start)
     unfinished = jnp.where(
         jnp.isfinite(state.error), Status.NOT_CONVERGED.value, Status.NOT_FINITE.value
     )
-    explained = (state.error <= tolerance) | (state.step.status != Status.OK.value)
+    explained = (state.error <= small) | (state.step.status != Status.OK.value)
     status = jnp.where(explained, state.step.status, unfinished.astype(jnp.int32))
     return Root(unknowns, status, state.iter_num)
 

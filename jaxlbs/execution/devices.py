@@ -1,14 +1,25 @@
 """Placing a chunk on one device, or across the devices of one or more hosts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
 
 from jaxlbs.execution.program import Chunk
 
 _DRAW_AXES = Chunk(zeta=None, by_draw=0, by_replicate=1, wanted=1, start=1, extension=None)
+
+
+def on_every_host(value: int, devices: Sequence[jax.Device]) -> NDArray:
+    """Each host's own value, if these devices belong to several."""
+    if len({device.process_index for device in devices}) == 1:
+        return np.array([value])
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(np.int32(value)))
 
 
 class Placement:

@@ -1,7 +1,6 @@
 """A job, and how it is cut up: which solver, how many replicates at once, how many threads."""
 
 import dataclasses
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,10 @@ from numpy.typing import NDArray
 from jaxlbs.arrays import Floats
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
+from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.errors import DataError
+from jaxlbs.execution import machine
+from jaxlbs.execution.devices import on_every_host
 from jaxlbs.execution.packing import Packed
 from jaxlbs.execution.program import Replicate
 from jaxlbs.execution.store import Effort
@@ -18,8 +20,10 @@ from jaxlbs.options import Options
 
 PANELS = 32
 _CACHE_BYTES = 8e6  # about the working set of a chunk on the CPU
+_WORKSPACE = 1e8  # what an accelerator's libraries take, within the half that is left over
 _MAX_CPU_WIDTH = 128
 _MAX_CPU_ZETAS = 8
+_MAX_CPU_RETRIES, _MAX_RETRIES = 8, 128
 _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
 
 
@@ -43,6 +47,7 @@ class Job:
     """``size`` draws, each solved at every one of ``zetas``, in whose root it must be smooth.
 
     Attributes:
+        first: The draws before this one are left out.
         outputs: How many estimates a replicate finds the influences of.
         shared: Arrays that every replicate gets beside the cohort.
     """
@@ -55,19 +60,31 @@ class Job:
     zetas: tuple[float, ...] = ()
     size: int = 1
     shared: Any = None
+    first: int = 0
 
 
 class Plan(NamedTuple):
-    """A chunk holds ``zetas`` × ``width`` replicates: all at once, or the zetas in turn."""
+    """A chunk holds ``zetas`` × ``width`` replicates: all at once, or the zetas in turn.
+
+    Attributes:
+        retry_width: How many failed replicates the safe solver takes at once.
+    """
 
     solver: Solver
     safe_solver: Solver
-    zetas: int
-    width: int
-    threads: int
     devices: tuple[jax.Device, ...]
-    in_turn: bool
     effort: Effort
+    zetas: int = 1
+    width: int = 1
+    threads: int = 1
+    in_turn: bool = True
+    retry_width: int = 1
+
+    def halved(self) -> "Plan | None":
+        """The plan that needs about half the memory, if there is one."""
+        if self.width > len(self.devices):
+            return self._replace(width=self.width // 2)
+        return self._replace(zetas=1, in_turn=True) if self.zetas > 1 else None
 
 
 def plan(job: Job) -> Plan:
@@ -79,45 +96,48 @@ def plan(job: Job) -> Plan:
     accelerator a chunk is everything that fits.
     """
     packed, draws, zetas = job.packed, job.size, len(job.zetas)
-    devices = tuple(jax.devices()) if draws > 1 else (jax.local_devices()[0],)
+    devices = tuple(jax.devices()) if draws > 1 and not device_is_chosen() else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
-    each = _replicate_bytes(job, solver)
-    budget = 1e9 * job.options.memory if job.options.memory else device_memory(devices[0])
+    each, budget = _replicate_bytes(job, solver), _budget(job.options, devices)
     if each > budget:
         n, p = packed.rows, len(packed.basis)
         raise DataError(
             f"One fit of {n:,} rows and {p} terms needs about {each / 1e9:.3g} GB, and the memory "
             f"budget is {budget / 1e9:.3g} GB. Raise `memory`, use dtype float32, or drop terms."
         )
-    room = int(budget // each)
+    lone = Plan(solver, safe_solver, devices, "least" if packed.roomy and packed.r == 0 else "some")
     if draws == 1:
-        return Plan(
-            solver,
-            safe_solver,
-            1,
-            1,
-            1,
-            devices,
-            True,
-            "least" if packed.roomy and packed.r == 0 else "some",
-        )
-    if devices[0].platform == "cpu" and not packed.data.design.parallel:
+        return lone
+    room, each_retry = int(budget // each), _replicate_bytes(job, safe_solver)
+    if not packed.data.design.parallel:
         # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
         per_core = 2 if packed.r > 0 and not solver.panels else 1
-        threads = min(per_core * _cores(), room) if len(devices) == 1 else 1
+        threads = min(per_core * machine.cores(), room) if len(devices) == 1 else 1
         width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
         spare = (budget / (threads * width) - each) / _kept_bytes(job)
         brief = _CALL_WORK / (width * _work(packed, solver, job.outputs))
-        steps = _power_below(min(_MAX_CPU_ZETAS, 1 + spare, brief))
-        effort: Effort = "full" if packed.r > 0 else "some"
-        return Plan(
-            solver, safe_solver, steps, width * len(devices), threads, devices, True, effort
+        return lone._replace(
+            effort="full" if packed.r > 0 else "some",
+            zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, brief)),
+            width=width * len(devices),
+            threads=threads,
+            retry_width=_power_below(min(_CACHE_BYTES / each_retry, _MAX_CPU_RETRIES, width)),
         )
     together = zetas if room >= zetas else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
-    return Plan(
-        solver, safe_solver, together, width * len(devices), 1, devices, together == 1, "full"
+    return lone._replace(
+        effort="full",
+        zetas=together,
+        width=width * len(devices),
+        in_turn=together == 1,
+        retry_width=_power_below(min(budget / each_retry, _MAX_RETRIES)),
     )
+
+
+def _budget(options: Options, devices: tuple[jax.Device, ...]) -> float:
+    """By default half of the device's memory. All hosts must plan alike, so they take the least."""
+    budget = 1e9 * options.memory if options.memory else machine.memory(current_device()) / 2
+    return 1e3 * on_every_host(int(min(budget / 1e3, 2e9)), devices).min()
 
 
 def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
@@ -134,6 +154,11 @@ def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
     )
 
 
+def chunk_bytes(job: Job, solver: Solver, replicates: int) -> float:
+    """The memory that an accelerator is expected to need for so many replicates at once."""
+    return _WORKSPACE + replicates * _replicate_bytes(job, solver)
+
+
 def _replicate_bytes(job: Job, solver: Solver) -> float:
     """An estimate of the memory that one replicate works in."""
     packed, outputs = job.packed, job.outputs
@@ -145,9 +170,9 @@ def _replicate_bytes(job: Job, solver: Solver) -> float:
     if solver.panels:
         values += (150 + 110 * pulled) * rows * intervals
         values += (50 + 50 * pulled) * solver.panels**2 * len(packed.data.design.stratum_start)
-    elif (tiles := packed.data.design.tiles) is not None:
+    elif (tiles := packed.data.design.tiles) is not None and not solver.safe:
         values += 4 * tiles.at_risk.size
-    elif packed.r > 0:
+    elif packed.r > 0 or solver.exact:
         values += 4 * intervals * min(rows * size, 2**20)
     return float(values * packed.dtype.itemsize)
 
@@ -164,18 +189,6 @@ def _work(packed: Packed, solver: Solver, outputs: int) -> float:
     if packed.r == 0:
         return design.start.size * columns
     return design.start.size * columns * (10 if solver.panels else len(design.stratum) / 20)
-
-
-def device_memory(device: jax.Device) -> float:
-    """The default budget: half of an accelerator's memory, or of the machine's."""
-    limit = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
-    if not limit and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return (limit or 8e9) / 2
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _power_below(limit: float) -> int:

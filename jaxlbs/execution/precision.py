@@ -7,12 +7,14 @@ import jax
 import jax.experimental
 import numpy as np
 
+from jaxlbs.core.platform import current_device
+
 _enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in 0.8
 
 
 def default_dtype() -> str:
     """float64, except on a TPU, which has no hardware for it."""
-    return "float32" if jax.default_backend() == "tpu" else "float64"
+    return "float32" if current_device().platform == "tpu" else "float64"
 
 
 @contextlib.contextmanager

@@ -1,8 +1,10 @@
 """Running a job's replicates chunk by chunk, with warm starts and retries."""
 
+import contextlib
+import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +14,11 @@ from numpy.typing import NDArray
 from jaxlbs import core, progress
 from jaxlbs.arrays import Floats
 from jaxlbs.core import fits
+from jaxlbs.core.platform import current_device, device_is_chosen
+from jaxlbs.errors import DataError
 from jaxlbs.execution.devices import Placement
 from jaxlbs.execution.packing import Start
-from jaxlbs.execution.plan import Job, plan
+from jaxlbs.execution.plan import Job, Plan, plan
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.program import Chunk, Output, solve_chunk
 from jaxlbs.execution.store import stored
@@ -39,90 +43,130 @@ class Solved(NamedTuple):
 
 
 class Runner:
-    """Solves a job. Its replicate at ζ = 0 goes through the same compiled program."""
+    """Solves a job. If memory runs out, its chunks are halved and the work goes on."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.packed, self.plan = job, job.packed, plan(job)
         self._data = job.packed.data._replace(fixed=job.inputs.fixed)
         self._placement = Placement(self.plan.devices)
-        with precision(self.packed.dtype):
+        self._device = current_device() if device_is_chosen() else None
+        with self._settings():
             self._shared = self._placement.shared((self._data, job.shared))
 
     def unperturbed(self, start: Start | None = None) -> Solved:
-        """The one replicate at ζ = 0."""
+        """The one replicate at ζ = 0. On the CPU it fills a chunk, which saves compiling."""
 
-        def work(items: NDArray, stop: threading.Event) -> Solved:
-            with precision(self.packed.dtype):
-                begin = self._cold_start() if start is None else start
-                by_draw = self.job.inputs.by_draw(_fill(items, self.plan.width))
-                return self._solve(items, np.zeros(1), begin, by_draw, np.zeros((1, 1)))
+        def solve(items: NDArray, plan: Plan) -> Solved:
+            if self.packed.data.design.parallel:
+                plan = plan._replace(zetas=1, width=1)
+            begin = self._cold_start if start is None else start
+            by_draw = self.job.inputs.by_draw(_fill(items, plan.width))
+            return self._solve(plan, items, np.zeros(1), begin, by_draw, np.zeros((1, 1)))
 
-        return next(in_order(work, [np.zeros(1, np.int32)], 1))
+        return next(in_order(lambda items, _: self._fitting(solve, items), [np.zeros(1, "i4")], 1))
 
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
         """Every ζ of successive groups of draws, in order. ``start`` solves ζ = 0."""
-        job, zetas = self.job, np.array(self.job.zetas)
+        job, zetas, group = self.job, np.array(self.job.zetas), self.plan.width
         weights = extension_weights(zetas)
 
-        def work(first: int, stop: threading.Event) -> Solved:
-            items = np.arange(first, min(first + self.plan.width, job.size), dtype=np.int32)
+        def solve(stop: threading.Event, items: NDArray, plan: Plan) -> Solved:
             parts: list[Solved] = []
-            with precision(self.packed.dtype):
-                by_draw = job.inputs.by_draw(_fill(items, self.plan.width))
-                for low in range(0, len(zetas), self.plan.zetas):
-                    if stop.is_set():
-                        raise InterruptedError
-                    part = slice(low, low + self.plan.zetas)
-                    below = weights[part, : low + 1]
-                    guess = _extend(start, parts, below) if self.plan.in_turn else start
-                    extension = weights[:, 1:][part, part]
-                    parts.append(self._solve(items, zetas[part], guess, by_draw, extension))
-                    advance(parts[-1].status.size)
+            by_draw = job.inputs.by_draw(_fill(items, plan.width))
+            for low in range(0, len(zetas), plan.zetas):
+                if stop.is_set():
+                    raise InterruptedError
+                part = slice(low, low + plan.zetas)
+                guess = _extend(start, parts, weights[part, : low + 1]) if plan.in_turn else start
+                extension = weights[:, 1:][part, part]
+                parts.append(self._solve(plan, items, zetas[part], guess, by_draw, extension))
+                advance(parts[-1].status.size)
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-        advance = progress.counting(label, job.size * len(zetas))
-        yield from in_order(work, range(0, job.size, self.plan.width), self.plan.threads)
+        def work(first: int, stop: threading.Event) -> Solved:
+            items = np.arange(first, min(first + group, job.size), dtype=np.int32)
+            return self._fitting(functools.partial(solve, stop), items)
+
+        advance = progress.counting(label, (job.size - job.first) * len(zetas))
+        yield from in_order(work, range(job.first, job.size, group), self.plan.threads)
+
+    @contextlib.contextmanager
+    def _settings(self) -> Iterator[None]:
+        """JAX's settings hold in one thread only."""
+        with precision(self.packed.dtype), jax.default_device(self._device):
+            yield
+
+    def _fitting(self, solve: Callable[[NDArray, Plan], Solved], items: NDArray) -> Solved:
+        """Solve these draws, as many at once as memory holds."""
+        parts = []
+        while len(items):
+            tried = self.plan
+            try:
+                with self._settings():
+                    parts.append(solve(items[: tried.width], tried))
+                items = items[tried.width :]
+            except MemoryError as error:
+                if (smaller := tried.halved()) is None:
+                    raise DataError(
+                        f"One fit of {self.packed.rows:,} rows does not fit in memory. Free the "
+                        f"device of other work, use dtype float32, or drop terms. ({error})"
+                    ) from None
+                self.plan = smaller
+        sums = jax.tree.map(lambda *leaves: sum(leaves), *(part.sums for part in parts))
+        by_draw = (part._replace(sums={}) for part in parts)
+        return jax.tree.map(lambda *leaves: np.hstack(leaves), *by_draw)._replace(sums=sums)
 
     def _solve(
-        self, items: NDArray, zetas: Floats, start: Start, by_draw: Any, extension: Floats
+        self, plan: Plan, items: NDArray, zetas: Floats, start: Start, by_draw: Any, weights: Floats
     ) -> Solved:
         """One chunk, with whatever fails in it tried again on the safe solver."""
-        shape = (self.plan.zetas, self.plan.width)
-        chunk = self._chunk(items, zetas, start, by_draw, shape)
-        if self.plan.in_turn and shape[0] > 1:
-            extension = np.pad(extension, (0, shape[0] - len(zetas)))
+        chunk = self._chunk(items, zetas, start, by_draw, (plan.zetas, plan.width))
+        if plan.in_turn and plan.zetas > 1:
+            extension = np.pad(weights, (0, plan.zetas - len(zetas)))
             chunk = chunk._replace(extension=extension.astype(self.packed.dtype))
-        solution, sums, each = solve_chunk(
-            self._shared[0],
-            self._placement.chunk(chunk),
-            self._shared[1],
-            replicate=self.job.replicate,
-            solver=self.plan.solver,
-            everywhere=self._placement.everywhere,
-            effort=self.plan.effort,
-        )
+        (data, shared), everywhere = (self._data, self.job.shared), None
+        if plan.width >= len(plan.devices):
+            chunk, everywhere = self._placement.chunk(chunk), self._placement.everywhere
+            data, shared = self._shared
+        static = {"replicate": self.job.replicate, "solver": plan.solver, "everywhere": everywhere}
+        solution, sums, each = solve_chunk(data, chunk, shared, **static, effort=plan.effort)
         used = slice(len(zetas)), slice(len(items))
         solution, each = jax.tree.map(
             lambda leaf: np.array(np.asarray(leaf)[used]), (solution, each)
         )
         totals = {name: np.array(total, float)[used[0]] for name, total in sums.items()}
         retried = solution.status != core.Status.OK
-        for step, draw in zip(*np.nonzero(retried), strict=True):
-            again = self._retry(items[draw : draw + 1], zetas[step : step + 1])
-            found = jax.tree.leaves((again.solution, again.each))
-            for field, value in zip(jax.tree.leaves((solution, each)), found, strict=True):
-                field[step, draw] = np.asarray(value)[0, 0]
-            for name, total in again.sums.items():
-                totals[name][step] += np.asarray(total)[0]
+        for step, failed in enumerate(retried):
+            for draws, again in self._retries(items, np.flatnonzero(failed), zetas[[step]]):
+                found = jax.tree.leaves((again.solution, again.each))
+                for field, value in zip(jax.tree.leaves((solution, each)), found, strict=True):
+                    field[step, draws] = np.asarray(value)[0, : len(draws)]
+                for name, total in again.sums.items():
+                    totals[name][step] += np.asarray(total)[0]
         coef, baseline, status, passes = solution
         return Solved(
             coef, np.nan_to_num(baseline, neginf=0), status, passes, retried, totals, each
         )
 
-    def _retry(self, item: NDArray, zeta: Floats) -> Output:
-        job, solver = self.job, self.plan.safe_solver
-        chunk = self._chunk(item, zeta, self._cold_start(), job.inputs.by_draw(item), (1, 1))
-        return solve_chunk(self._data, chunk, job.shared, replicate=job.replicate, solver=solver)
+    def _retries(
+        self, items: NDArray, failed: NDArray, zeta: Floats
+    ) -> Iterator[tuple[NDArray, Output]]:
+        """Batches of the failed positions in ``items``, with the safe solver's output for each."""
+        job, static = self.job, {"replicate": self.job.replicate, "solver": self.plan.safe_solver}
+        while len(failed):
+            width = self.plan.retry_width
+            some = items[failed[:width]]
+            by_draw = job.inputs.by_draw(_fill(some, width))
+            chunk = self._chunk(some, zeta, self._cold_start, by_draw, (1, width))
+            try:
+                output = solve_chunk(self._data, chunk, job.shared, **static)
+            except MemoryError:
+                if width == 1:
+                    raise
+                self.plan = self.plan._replace(retry_width=width // 2)
+            else:
+                yield failed[:width], output
+                failed = failed[width:]
 
     def _chunk(
         self, items: NDArray, zetas: Floats, start: Start, by_draw: Any, shape: tuple[int, int]
@@ -133,6 +177,7 @@ class Runner:
         begin = tuple(_fill(np.array(part, dtype, ndmin=3), *shape) for part in start)
         return Chunk(_fill(zetas, shape[0]).astype(dtype), by_draw, own, wanted, begin, None)
 
+    @functools.cached_property
     def _cold_start(self) -> Start:
         data = self.packed.data
         if self.packed.r == 0:

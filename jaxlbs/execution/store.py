@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import secrets
 import threading
 from collections.abc import Callable
@@ -23,6 +24,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxlbs import progress
+from jaxlbs.core.platform import current_device
 from jaxlbs.execution import cache
 
 Effort = Literal["least", "some", "full"]
@@ -35,24 +37,34 @@ _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     "full": {},
 }
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
     """A jitted function of arrays whose static arguments are keywords, with a stable repr.
 
-    The further keyword ``effort`` is an `Effort`, and "some" by default.
+    The further keyword ``effort`` is an `Effort`, and "some" by default. A device that runs out of
+    memory raises `MemoryError`.
     """
     programs: dict[tuple, Callable[..., Any]] = {}
     locks: dict[tuple, threading.Lock] = collections.defaultdict(threading.Lock)
 
     @functools.wraps(jitted)
     def call(*arguments: Any, effort: Effort = "some", **static: Any) -> Any:
+        try:
+            return jax.block_until_ready(run(arguments, effort, static))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not _OUT_OF_MEMORY.search(str(error)):
+                raise
+            raise MemoryError(str(error).splitlines()[0]) from None
+
+    def run(arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         if _config.jax_disable_jit or not all(map(_is_on_one_device, leaves)):
             with progress.note("compiling or solving"):
                 return jitted(*arguments, **static)
-        device, types = _device(), tuple(map(jax.typeof, leaves))
+        device, types = current_device(), tuple(map(jax.typeof, leaves))
         settings = tuple(getattr(_config, name) for name in _SETTINGS)
         key = (structure, types, tuple(static.items()), effort, settings, device)
 
@@ -80,7 +92,7 @@ def _load(identity: str, device: Any) -> Callable[..., Any] | None:
 
 
 def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable[..., Any]:
-    options = _COMPILER_OPTIONS[effort] if _device().platform == "cpu" else {}
+    options = _COMPILER_OPTIONS[effort] if current_device().platform == "cpu" else {}
     if (folder := cache.folder()) and os.access(folder, os.W_OK):
         # A program that JAX's own cache has loaded is written without its code. Under a name of
         # its own it is never found there.
@@ -96,11 +108,6 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
     with contextlib.suppress(Exception):  # a backend may be unable to write its programs
         cache.write(identity, pickle.dumps(serialize_executable.serialize(program)))
     return program
-
-
-def _device() -> Any:
-    chosen = _config.jax_default_device
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _is_on_one_device(leaf: Any) -> bool:
@@ -125,5 +132,5 @@ def _surroundings() -> tuple:
         versions,
         compiler,
         sorted(processor),
-        _device().client.platform_version,
+        current_device().client.platform_version,
     )

@@ -8,11 +8,11 @@ import platform
 from importlib import metadata
 from typing import Any
 
-import jax
 import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs._version import __version__
+from jaxlbs.core.platform import current_device
 from jaxlbs.options import ERROR_OPTIONS, ROLES
 from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.state import FitState
@@ -85,4 +85,4 @@ def settings(state: FitState) -> dict[str, object]:
 def versions() -> dict[str, str]:
     found = {"jaxlbs": __version__, "python": platform.python_version()}
     found |= {name: metadata.version(name) for name in _PACKAGES}
-    return found | {"device": jax.devices()[0].device_kind}
+    return found | {"device": current_device().device_kind}

@@ -54,6 +54,22 @@ def test_four_devices_agree_and_leave_settings_and_standard_error_alone():
 
 
 @pytest.mark.slow
+def test_a_chosen_device_does_all_the_work():
+    watch = """
+import jax
+from jaxlbs.execution import runner
+used, solve = set(), runner.solve_chunk
+def watched(*arguments, **options):
+    used.update((found := solve(*arguments, **options)).solution.coef.devices())
+    return found
+runner.solve_chunk = watched
+(chosen := jax.default_device(jax.devices()[1])).__enter__()
+"""
+    after = "fit.transformation([1.0])\nassert used == {jax.devices()[1]}, used"
+    finish(start(watch + FIT + after, JAX_NUM_CPU_DEVICES="2"), 2)
+
+
+@pytest.mark.slow
 def test_two_hosts_agree():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

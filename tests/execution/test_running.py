@@ -83,7 +83,8 @@ def test_one_solve_for_the_whole_batch_changes_nothing(monkeypatch):
     expected = fit(**SIMEX, model="po", design="weighted")
     calls = as_on_an_accelerator(monkeypatch)
     assert_same(fit(**SIMEX, model="po", design="weighted"), expected)
-    assert [arguments[1].wanted.sum() for arguments, _ in calls] == [1, 88]
+    wanted = [arguments[1].wanted for arguments, _ in calls]
+    assert [(one.sum(), one.size) for one in wanted] == [(1, 1), (88, 128)]
 
 
 class _RecordedError(Exception):
@@ -98,10 +99,13 @@ def first_call(monkeypatch, data, terms, model, dtype):
         raise _RecordedError(arguments, options)
 
     as_on_an_accelerator(monkeypatch)
+
+    def skip_to_the_batch(self, start):
+        data = self.packed.data
+        next(self.replicates((data.x[0], data.design.stratum[: None if self.packed.r else 0]), ""))
+
     monkeypatch.setattr(runner, "solve_chunk", stop)
-    monkeypatch.setattr(
-        runner, "cold_start", lambda law, design, x, _, effort: (x[0], design.stratum)
-    )
+    monkeypatch.setattr(runner.Runner, "unperturbed", skip_to_the_batch)
     with pytest.raises(_RecordedError) as caught:
         fit(data, terms, "weighted", model=model, dtype=dtype, error_var={"w1": 0.5})
     return caught.value.args
@@ -112,7 +116,7 @@ def first_call(monkeypatch, data, terms, model, dtype):
 def test_the_program_fits_its_memory_budget(monkeypatch, model):
     extra = np.random.default_rng(1).normal(size=(10, 4000))
     data = jaxlbs.simulate(4000).assign(**{f"w{j + 3}": column for j, column in enumerate(extra)})
-    monkeypatch.setattr(plan, "device_memory", lambda _: 1e9)
+    monkeypatch.setattr(plan.machine, "memory", lambda _: 2e9)
     monkeypatch.setattr(influences, "_CACHED_VALUES", np.inf)
     terms = [f"w{j + 1}" for j in range(12)]
     arguments, options = first_call(monkeypatch, data, terms, model, "float64")

@@ -1,0 +1,213 @@
+"""Compile every program of a whole analysis for Colab's T4, and hold its memory to the plan.
+
+    pip install . "jax[cuda12]==0.7.2"     # 6 GB; the script uses private parts of this version
+    python bench/accelerator.py [ROWS ...]
+
+No GPU is needed, and no replicate is solved: each chunk returns made-up numbers of the right shape,
+so that the analysis goes on to its next program. The exit status is 1 if XLA assigns a program more
+memory than was planned, or than the card has. Beside a GPU, each analysis is also run and timed
+there, and checked against the CPU. Rows are kept in results/accelerator.csv, and a run resumes from
+them: delete the file to start again.
+"""
+
+import contextlib
+import csv
+import itertools
+import os
+import re
+import shutil
+import sys
+import warnings
+from pathlib import Path
+from time import perf_counter
+from unittest.mock import patch
+
+HAS_GPU = shutil.which("nvidia-smi") is not None
+if not HAS_GPU:
+    os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0" * (
+    not HAS_GPU
+)
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+
+import jaxlbs  # noqa: E402
+from jaxlbs.core import designs, influences  # noqa: E402
+from jaxlbs.execution import machine, plan, program, runner, store  # noqa: E402
+
+RESULTS = Path(__file__).with_name("results") / "accelerator.csv"
+CARD = 15_828_320_256
+JAX_SHARE = 0.75  # of the card, which JAX takes for itself by default
+T4 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 1024,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 64 * 1024,
+    "shared_memory_per_core": 64 * 1024,
+    "core_count": 40,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.59,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 320_064_000_000,
+    "l2_cache_size": 2**22,
+    "device_memory_size": CARD,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "cuda_compute_capability": "{ major: 7 minor: 5 }",
+}
+ANALYSES = {
+    "PH, SIMEX": {"draws": 100_000},
+    "PO, SIMEX": {"model": "po", "draws": 100_000},
+    "PO, SIMEX, B = 500": {"model": "po", "sampling": "left-truncated"},
+    "PH, bootstrap": {"variance": "bootstrap", "draws": 50},
+    "PO, bootstrap": {"model": "po", "variance": "bootstrap", "draws": 50},
+    "PH, conditional score": {"correction": "conditional-score", "sampling": "left-truncated"},
+    "PH, likelihood": {"correction": "likelihood"},
+    "PO, likelihood": {"model": "po", "correction": "likelihood"},
+}
+COLUMNS = ["n", "analysis", "program", "replicates", "planned GB", "assigned GB"]
+COLUMNS += ["kernels in a pass", "compile s"]
+
+
+def analyse(n, options):
+    cohort = jaxlbs.simulate(n, design="stationary", model=options.get("model", "ph"))
+    columns = {"time": "time", "event": "event", "entry": "entry", "progress": False}
+    fit = jaxlbs.fit(cohort, "w1 + w2", error_var={"w1": 0.25, "w2": 0.25}, **columns, **options)
+    return fit, fit.transformation(cohort["time"].quantile([0.3, 0.6]))
+
+
+def card():
+    """A device that can only be compiled for."""
+    from jax._src import xla_bridge
+
+    xla_bridge._discover_and_register_pjrt_plugins()
+    facts = " ".join(f"{name}: {value}" for name, value in T4.items())
+    target = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" device_description_str: "T4" '
+    target += "dnn_version_info { major: 9 minor: 10 }"
+    topology = xla_bridge._topology_factories["cuda"]("t4", target_config=target, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(topology._make_compile_only_devices()[0])
+
+
+def kernels_in_a_pass(text):
+    """The most kernels in the body of any loop."""
+    bodies = set(re.findall(r"body=(%?[\w.\-]+)", text))
+    blocks = re.findall(r"^(%?[\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
+    launch = re.compile(r" (?:fusion|custom-call|copy|sort)\(")
+    return max((len(launch.findall(block)) for name, block in blocks if name in bodies), default=0)
+
+
+class Compiler:
+    """Stands in for an accelerator. `rows` gets a line for each program that is new to it."""
+
+    def __init__(self):
+        self.card, self.seen, self.rows, self.job = card(), set(), [], None
+
+    def compile(self, name, function, arguments, replicates="", planned=None):
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype), arguments
+        )
+        if (key := (name, repr(shapes), repr(function))) in self.seen:
+            return
+        self.seen.add(key)
+        start = perf_counter()
+        compiled = jax.jit(function, in_shardings=self.card).lower(*shapes).compile()
+        seconds, memory = perf_counter() - start, compiled.memory_analysis()
+        assigned = memory.temp_size_in_bytes + memory.argument_size_in_bytes
+        assigned += memory.output_size_in_bytes
+        planned = "" if planned is None else f"{planned / 1e9:.3f}"
+        kernels = kernels_in_a_pass(compiled.as_text())
+        row = [name, replicates, planned, f"{assigned / 1e9:.3f}", kernels, f"{seconds:.0f}"]
+        self.rows.append(row)
+        print(*row, sep=" | ", file=sys.stderr, flush=True)
+
+    def plan(self, job):
+        self.job = job
+        return plan.plan(job)
+
+    def solve_chunk(self, data, chunk, shared, effort=None, **static):
+        job, solver, size = self.job, static["solver"], chunk.wanted.size
+        name = "β" if shared is None else "H" if shared.functionals is None else "H, by autodiff"
+        name = "resamples" if "weights" in chunk.by_draw else name
+        function = jax.tree_util.Partial(program.solve_chunk.__wrapped__, **static)
+        planned = plan.chunk_bytes(job, solver, size)
+        self.compile(name + ", retry" * solver.safe, function, (data, chunk, shared), size, planned)
+        rng = np.random.default_rng(0)
+        output = jax.tree.map(
+            lambda like: rng.uniform(0.1, 0.2, like.shape).astype(like.dtype),
+            jax.eval_shape(function, data, chunk, shared),
+        )
+        output.solution.status[0, 0] = name == "β" and size > 1 and not solver.safe
+        return output
+
+    @contextlib.contextmanager
+    def installed(self):
+        replicates, for_cpu = runner.Runner.replicates, store._compile
+
+        def other(identity, flat, leaves, effort):
+            if jax.config.jax_default_device is None:  # else it is meant for the host
+                name = identity.split("'")[1].rsplit(".", 1)[1].strip("_").replace("_", " ")
+                self.compile(name, flat, leaves)
+            return for_cpu(identity, flat, leaves, "least")
+
+        with contextlib.ExitStack() as stack:
+            for where, name, value in [
+                (designs, "on_cpu", lambda: False),
+                (influences, "on_cpu", lambda: False),
+                (machine, "memory", lambda _: JAX_SHARE * CARD),
+                (runner, "plan", self.plan),
+                (runner, "solve_chunk", self.solve_chunk),
+                (runner.Runner, "replicates", lambda *a: itertools.islice(replicates(*a), 1)),
+                (store, "_load", lambda *_: None),
+                (store, "_compile", other),
+            ]:
+                stack.enter_context(patch.object(where, name, value))
+            yield
+
+
+def table(header, rows):
+    for row in [header, ["---"] * len(header), *rows]:
+        print(f"| {' | '.join(map(str, row))} |")
+
+
+def compile_all(sizes):
+    rows = list(csv.reader(RESULTS.read_text().splitlines()))[1:] if RESULTS.exists() else []
+    compiler = Compiler()
+    for n, name in itertools.product(sizes, ANALYSES):
+        if not any(row[:2] == [str(n), name] for row in rows):
+            with compiler.installed():
+                analyse(n, ANALYSES[name])
+            rows += [[str(n), name, *row] for row in compiler.rows]
+            compiler.rows.clear()
+            with RESULTS.open("w", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])
+    table(COLUMNS, rows)
+    return all(float(row[5]) <= min(float(row[4] or "inf"), JAX_SHARE * CARD / 1e9) for row in rows)
+
+
+def run_all(sizes):
+    """Times on the GPU, and the gap from the CPU in standard errors, at no more than 20 draws."""
+    rows = []
+    for n, (name, options) in itertools.product(sizes, ANALYSES.items()):
+        few = options | ({} if "correction" in options else {"draws": 20})
+        (ours, _), seconds = analyse(n, few), []
+        with jax.default_device(jax.devices("cpu")[0]):
+            theirs, _ = analyse(n, few)
+        gap = (np.abs([ours.coef - theirs.coef, ours.se - theirs.se]) / theirs.se.to_numpy()).max()
+        for _ in range(2):
+            start = perf_counter()
+            analyse(n, options)
+            seconds.append(f"{perf_counter() - start:.1f}")
+        rows.append([n, name, *seconds, f"{gap:.0e}"])
+    table(["n", "analysis", "first s", "warm s", "gap from the CPU / se"], rows)
+    return all(float(row[-1]) < 1e-6 for row in rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sizes = [int(size) for size in sys.argv[1:]] or [200, 20_000]
+    agrees = run_all(sizes) if HAS_GPU else True
+    sys.exit(int(not (compile_all(sizes) and agrees)))

@@ -1,0 +1,21 @@
+"""Where JAX will run what this thread asks of it."""
+
+from typing import Any
+
+import jax
+
+_config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
+
+
+def current_device() -> Any:
+    """The device of `jax.default_device`, or else this process's first."""
+    chosen = _config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def device_is_chosen() -> bool:
+    return _config.jax_default_device is not None
+
+
+def on_cpu() -> bool:
+    return current_device().platform == "cpu"
