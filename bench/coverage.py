@@ -56,6 +56,7 @@ def simulated_fit(seed, design, r, error, simulation=None):
     options = {
         "ignored": {},
         "SIMEX": stated | {"draws": 8, "zetas": (0, 1, 2)},
+        "likelihood": stated | {"correction": "likelihood"},
     }
     return fit(cohort, design, r, **options[error])
 

@@ -31,7 +31,7 @@ def demo() -> str:
     cohort = jaxlbs.simulate(500, error_var=0.25)
     error_var = cohort.attrs["error_var"]
     columns: dict[str, Any] = {"time": "time", "event": "event", "entry": "entry"}
-    result = jaxlbs.fit(cohort, "w1 + w2", **columns, error_var=error_var, extrapolant="auto")
+    result = jaxlbs.fit(cohort, "w1 + w2", **columns, error_var=error_var, correction="likelihood")
 
     lines = [
         f"A simulated length-biased cohort of {len(cohort)} subjects, with proportional hazards.",
@@ -48,7 +48,7 @@ def demo() -> str:
         lines.append(f"{term:4}{truth:7.3f}" + "".join(f"{cell:>17}" for cell in cells))
     lines += [
         "",
-        "Error pulls the naive estimates towards zero. SIMEX corrects for that pull, at the price",
-        "of wider intervals. To fit your own data, start from: jaxlbs fit --help",
+        "Error pulls the naive estimates towards zero. The likelihood corrects for that, at the",
+        "price of wider intervals. To fit your own data, start from: jaxlbs fit --help",
     ]
     return "\n".join(lines)

@@ -17,9 +17,11 @@ from jaxlbs.core.extrapolation import auto, cubic, linear, quadratic, rational
 from jaxlbs.core.fits import residuals, solve, solve_transformation
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
+from jaxlbs.core.maximum_likelihood import likelihood
 from jaxlbs.core.measurement import MeasurementError, standard_draws
 from jaxlbs.core.problem import Solution, Solver, Status
 from jaxlbs.core.simulation_extrapolation import Simex, simex
+from jaxlbs.core.splines import spline_design
 from jaxlbs.core.training import Trained, train
 
 __all__ = [
@@ -37,6 +39,7 @@ __all__ = [
     "custom_law",
     "design",
     "influence",
+    "likelihood",
     "linear",
     "logarithmic",
     "pad",
@@ -47,6 +50,7 @@ __all__ = [
     "simex",
     "solve",
     "solve_transformation",
+    "spline_design",
     "standard_draws",
     "train",
 ]

@@ -1,13 +1,17 @@
 """The corrections for measurement error. Nothing outside this folder asks which is in use."""
 
-from jaxlbs.corrections import conditional_score, naive, simex
+from jaxlbs.corrections import conditional_score, likelihood, naive, simex
 from jaxlbs.corrections.protocol import Correction
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_choice
 from jaxlbs.state import FitState
 
-CORRECTIONS: dict[str, Correction] = {"simex": simex, "conditional-score": conditional_score}
+CORRECTIONS: dict[str, Correction] = {
+    "simex": simex,
+    "likelihood": likelihood,
+    "conditional-score": conditional_score,
+}
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:

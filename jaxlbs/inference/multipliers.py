@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxlbs.arrays import Floats
 from jaxlbs.constants import Stream
+from jaxlbs.inference.pointwise import MAX_LEVERAGE
 
 _GROUPS = 4096
-_MAX_LEVERAGE = 0.75
 
 
 class Multipliers:
@@ -30,7 +30,7 @@ class Multipliers:
             self._grouping = group, generator.choice([-1, 1], units)
         self.of_coef = self.condense(of_coef)
         shares = np.sum(np.linalg.qr(self.of_coef.T)[0] ** 2, axis=1)
-        self.leverage = np.minimum(shares, _MAX_LEVERAGE)
+        self.leverage = np.minimum(shares, MAX_LEVERAGE)
 
     def condense(self, influence: Floats) -> Floats:
         """The influences (units, m) of m estimates, as (m, at most 4,096)."""

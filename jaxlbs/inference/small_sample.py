@@ -29,9 +29,7 @@ class SmallSample(NamedTuple):
         Args:
             of_factor: (units,), the influences on the logarithm of a factor common to all of β.
         """
-        left, sizes, _ = np.linalg.svd(influence / np.linalg.norm(influence, axis=0), False)
-        leverage = np.sum(left[:, sizes > 1e-6 * sizes[0]] ** 2, axis=1)
-        inflation = 1 / np.sqrt(np.maximum(1 - leverage, 1 / len(influence)))
+        inflation = 1 / np.sqrt(np.maximum(1 - leverage(influence), 1 / len(influence)))
         factor = inflation * (0 if of_factor is None else of_factor)
         return cls(influence * inflation[:, None], factor)
 
@@ -45,12 +43,9 @@ class SmallSample(NamedTuple):
     def interval(self, coef: Floats, level: float) -> tuple[Floats, Floats]:
         from scipy.special import stdtrit
 
-        se, rate = np.linalg.norm(self.influence, axis=0), self._rate
-        angle = np.minimum(stdtrit(self.df, (1 + level) / 2) * rate, 300)
-        tilt = np.clip(self.factor @ self.influence / (rate * se), -1, 1)
-        up, down = np.expm1(angle), np.expm1(-angle)
-        lower = coef + se / (2 * rate) * ((1 + tilt) * down - (1 - tilt) * up)
-        return lower, coef + se / (2 * rate) * ((1 + tilt) * up - (1 - tilt) * down)
+        se, multiple = np.linalg.norm(self.influence, axis=0), stdtrit(self.df, (1 + level) / 2)
+        below, above = skewed(self.factor, multiple, self.factor @ self.influence / se) * se
+        return coef - below, coef + above
 
     def p_value(self, gap: Floats) -> Floats:
         """One less the level at which each interval reaches this far below its estimate."""
@@ -70,17 +65,40 @@ class SmallSample(NamedTuple):
         df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
         return float(fdtrc(size, df, distance**2 / size))
 
-    @property
-    def _rate(self) -> float:
-        return float(self.factor @ self.factor + 1e-30) ** 0.5
-
     def _distance(self, gap: Floats) -> Floats:
         here, there = self.influence, self.influence - np.outer(self.factor, gap)
         both = np.linalg.norm(here, axis=0) + np.linalg.norm(there, axis=0)
-        return 2 * np.arctanh(np.minimum(self._rate * np.abs(gap) / both, 1 - 1e-16)) / self._rate
+        rate = _rate(self.factor)
+        return 2 * np.arctanh(np.minimum(rate * np.abs(gap) / both, 1 - 1e-16)) / rate
 
 
-def degrees_of_freedom(shares: Floats, size: int = 1) -> Floats:
-    """Satterthwaite's, from each unit's share (units, ...) of the covariance of ``size`` values."""
-    units, entries = max(len(shares), 2), size * (size + 1)
+def skewed(factor: Floats, multiple: Floats, growth: Floats) -> Floats:
+    """How many of its own standard errors lie within this distance (2, ...) below and above.
+
+    Args:
+        growth: The covariance of the estimate with the factor, over the estimate's standard error.
+    """
+    rate = _rate(factor)
+    angle, tilt = np.minimum(multiple * rate, 300), np.clip(growth / rate, -1, 1)
+    up, down = np.expm1(angle), -np.expm1(-angle)
+    both = [(1 + tilt) * down + (1 - tilt) * up, (1 + tilt) * up + (1 - tilt) * down]
+    return np.stack(both) / (2 * rate)
+
+
+def _rate(factor: Floats) -> float:
+    return float(factor @ factor + 1e-30) ** 0.5
+
+
+def leverage(influence: Floats) -> Floats:
+    """Each unit's share of the sandwich, summed over its directions."""
+    left, sizes, _ = np.linalg.svd(influence / np.linalg.norm(influence, axis=0), False)
+    return np.sum(left[:, sizes > 1e-6 * sizes[0]] ** 2, axis=1)
+
+
+def degrees_of_freedom(shares: Floats, size: int = 1, units: int = 0) -> Floats:
+    """Satterthwaite's, from each unit's share (units, ...) of the covariance of ``size`` values.
+
+    Given the number of ``units``, those with a negligible share may be left out.
+    """
+    units, entries = max(units, len(shares), 2), size * (size + 1)
     return entries / np.maximum(np.sum(shares**2, axis=0) - size / units, entries / (units - 1))

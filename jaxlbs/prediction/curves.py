@@ -6,33 +6,43 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.arrays import Indices
-from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction import limits
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
-from jaxlbs.prediction.profiles import Profiles, errors, linked, standard_errors
+from jaxlbs.prediction.profiles import (
+    Profiles,
+    errors,
+    linked,
+    pointwise_reach,
+    standard_errors,
+    with_factor,
+)
 from jaxlbs.risk_sets import positions
 
 
 def survival_curves(
     model: Predictor, group: Profiles, times: Any, level: float, band: bool
 ) -> pd.DataFrame:
-    normal = normal_quantile(level)
+    pointwise = Pointwise(model.estimate, level)
     at = thinned(model.times[group.later]) if times is None else check_times(times)
     index = np.maximum(positions(model.design, at, group.stratum), group.anchor)
     # Beside the event times asked for, those that lend limits to times with none of their own.
     first, last = limits.trusted_range(model, group.later) if band else group.later[[0, -1]]
     grid = np.union1d(index, np.clip(index, first, last))
     multipliers = limits.band_multipliers(model) if band else None
-    error = errors(model, group.anchor, grid, multipliers)
+    error = errors(model, group.anchor, grid, pointwise, multipliers)
     curve = linked(model, group.score, group.anchor, grid)
-    se = standard_errors(model, group.x, curve, error)
-    reach = normal * se
     if multipliers:
+        se = standard_errors(model, group.x, curve, error)
+        reach = np.empty_like(se)
         trusted = (first <= grid) & (grid <= last)
         for i, x in enumerate(group.x):
             moved = error.condensed + x @ multipliers.of_coef
             own = curve.now[i, :, None] * moved[1:] + curve.anchor[i, :, None] * moved[:1]
             reach[i] = limits.band_reach(multipliers, own, se[i], trusted, level)
+        reach = pointwise.sides(reach, se, with_factor(model, group.x, curve, error, pointwise))
+    else:
+        reach = pointwise_reach(model, group.x, curve, error, pointwise)
     column = np.searchsorted(grid, index)
     low, high = limits.monotone_limits(curve.values, reach)
     survival, lower, upper = (

@@ -13,13 +13,14 @@ _ENOUGH = 10
 
 
 def monotone_limits(values: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """Limits for values that rise along the last axis; a reach of NaN means no limits of its own.
+    """Limits for values that rise along the last axis, from their reach below and above (2, ...).
 
+    A reach of NaN means that a value has no limits of its own.
     The truth rises too, so a lower limit holds at all later times and an upper one at all earlier.
     """
-    known = np.isfinite(values) & np.isfinite(reach)
-    reach = np.where(known, reach, 0)
-    low, high = np.where(known, values - reach, -np.inf), np.where(known, values + reach, np.inf)
+    known = np.isfinite(values) & np.isfinite(reach).all(axis=0)
+    below, above = np.where(known, reach, 0)
+    low, high = np.where(known, values - below, -np.inf), np.where(known, values + above, np.inf)
     return np.maximum.accumulate(low, -1), np.minimum.accumulate(high[..., ::-1], -1)[..., ::-1]
 
 

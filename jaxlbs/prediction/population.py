@@ -16,7 +16,8 @@ import pandas as pd
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.constants import Stream
 from jaxlbs.errors import DataError
-from jaxlbs.inference.estimate import by_unit, normal_quantile
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
@@ -75,26 +76,30 @@ class Population:
         return [" ".join([*found, effect])] if found else []
 
     def curve(self, times: Floats, level: float, band: bool) -> pd.DataFrame:
-        model, family, normal = self.model, self.model.family, normal_quantile(level)
+        model, family = self.model, self.model.family
+        pointwise = Pointwise(model.estimate, level)
         spans = [model.span(code) for code in self.strata]
         ends = [limits.trusted_range(model, own) if band else (own[0], own[-1]) for own in spans]
         first, last = model.times[np.ravel(ends)].min(), model.times[np.ravel(ends)].max()
         grid = np.union1d(times, np.clip(times, first, last))
         multipliers = limits.band_multipliers(model) if band else None
-        failed, spread, condensed = [], [], []
+        parts, condensed = [], []
         for block in model.blocks(grid):
             values, influence = self._failures(block)
-            failed.append(values)
-            spread.append(np.linalg.norm(influence, axis=1))
+            se = np.linalg.norm(influence, axis=1)
+            parts.append(
+                [values, se, pointwise.reach(influence.T, se), influence @ pointwise.factor]
+            )
             condensed += list(multipliers.condense(influence.T)) if multipliers else []
-        risk = np.maximum.accumulate(np.concatenate(failed).clip(0, 1 - 1e-16))
-        cumulative, se = -np.log1p(-risk), np.concatenate(spread)
-        reach = normal * se
+        failed, se, reach, with_factor = np.hstack(parts)
+        risk = np.maximum.accumulate(failed.clip(0, 1 - 1e-16))
+        cumulative = -np.log1p(-risk)
         if multipliers:
             trusted = (first <= grid) & (grid <= last)
             reach = limits.band_reach(multipliers, np.array(condensed), se, trusted, level)
         slope = np.where(risk > 0, (1 - risk) * family.hazard(cumulative), np.nan)
-        low, high = limits.monotone_limits(family.inverse(cumulative), reach / slope)
+        sides = pointwise.sides(reach, se, with_factor) / slope
+        low, high = limits.monotone_limits(family.inverse(cumulative), sides)
         column = np.searchsorted(grid, times)
         survival = 1 - risk[column]
         lower = np.where((times == 0) & (survival == 1), 1, family.survival(high[column]))

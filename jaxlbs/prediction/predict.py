@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxlbs.arrays import Floats
 from jaxlbs.constants import FROM_ONSET
 from jaxlbs.errors import warn
-from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
@@ -54,7 +54,8 @@ def standardised(
 
 
 def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd.DataFrame:
-    cohort, design, reach, frames = state.cohort, state.design, normal_quantile(level), []
+    cohort, design, frames = state.cohort, state.design, []
+    pointwise = Pointwise(state.estimate, level)
     for code in range(max(len(cohort.strata_labels), 1)):
         own = design.times[design.stratum == code]
         at = thinned(own) if times is None else check_times(times)
@@ -70,11 +71,16 @@ def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd
     distinct, back = np.unique(index, return_inverse=True)
     model = Predictor(state)
     to_zero = (state.estimate.influence @ cohort.centre)[:, None]
-    spread = [np.linalg.norm(block - to_zero, axis=0) for block in model.influence_at(distinct)]
-    se = np.where(index < 0, 0, np.concatenate(spread)[back])
+    parts = []
+    for block in model.influence_at(distinct):
+        influence = block - to_zero
+        se = np.linalg.norm(influence, axis=0)
+        sides = pointwise.sides(pointwise.reach(influence, se), se, pointwise.factor @ influence)
+        parts.append([se, *sides])
+    se, below, above = np.where(index < 0, 0, np.hstack(parts)[:, back])
     height = np.where(index < 0, -np.inf, model.unsmoothed[index])
     columns = {"H": height, "se": np.where(index < 0, np.nan, se)}
-    columns |= {"lower": height - reach * se, "upper": height + reach * se}
+    columns |= {"lower": height - below, "upper": height + above}
     rows = pd.Index(wanted["time"], name="time")
     if cohort.strata is not None:
         labels = [cohort.strata_labels[code] for code in wanted["code"]]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inference.multipliers import Multipliers
+from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.new_data import prepare_new
 from jaxlbs.prediction.predictor import Predictor, check_times
 from jaxlbs.risk_sets import positions
@@ -79,18 +80,27 @@ class Errors(NamedTuple):
     variance: Floats  # (1 + m,)
     with_anchor: Floats  # (1 + m,) covariances
     with_coef: Floats  # (1 + m, p) covariances
+    with_factor: Floats  # (1 + m,) covariances; see `Pointwise`
     condensed: Floats  # (1 + m, groups) influences, if there are multipliers
+    heavy: Indices  # (1 + m, k), the units that matter most at each time
+    of_heavy: Floats  # (1 + m, 2, k), their influences on H then, and at the anchor
 
 
 def errors(
-    model: Predictor, anchor: int, grid: Indices, multipliers: Multipliers | None = None
+    model: Predictor,
+    anchor: int,
+    grid: Indices,
+    pointwise: Pointwise,
+    multipliers: Multipliers | None = None,
 ) -> Errors:
     of_anchor, parts = None, []
     for block in model.influence_at(np.append(anchor, grid)):
         of_anchor = block[:, 0] if of_anchor is None else of_anchor
         condensed = multipliers.condense(block) if multipliers else block.T[:, :0]
         moments = np.sum(block**2, axis=0), of_anchor @ block, block.T @ model.estimate.influence
-        parts.append((*moments, condensed))
+        heavy = pointwise.heaviest(block, of_anchor[:, None])
+        of_heavy = np.stack([np.take_along_axis(block, heavy, 0).T, of_anchor[heavy.T]], axis=1)
+        parts.append((*moments, pointwise.factor @ block, condensed, heavy.T, of_heavy))
     return Errors(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -123,3 +133,25 @@ def standard_errors(model: Predictor, x: Floats, curve: Linked, error: Errors) -
     covariances = error.with_anchor[1:] + shared[:, 1:] + shared[:, :1] + own
     total = now**2 * variances[:, 1:] + 2 * now * then * covariances + then**2 * variances[:, :1]
     return np.sqrt(np.maximum(total, 0))
+
+
+def pointwise_reach(
+    model: Predictor, x: Floats, curve: Linked, error: Errors, pointwise: Pointwise
+) -> Floats:
+    """How far pointwise intervals reach below and above a curve, (2, rows, times)."""
+    se = standard_errors(model, x, curve, error)
+    reach = np.empty_like(se)
+    for k, (units, (now, then)) in enumerate(zip(error.heavy[1:], error.of_heavy[1:], strict=True)):
+        slopes = np.column_stack([curve.now[:, k], curve.anchor[:, k]])
+        slopes = np.hstack([slopes, slopes.sum(axis=1, keepdims=True) * x])
+        influence = np.column_stack([now, then, model.estimate.influence[units]]) @ slopes.T
+        reach[:, k] = pointwise.reach(influence, se[:, k], units)
+    return pointwise.sides(reach, se, with_factor(model, x, curve, error, pointwise))
+
+
+def with_factor(
+    model: Predictor, x: Floats, curve: Linked, error: Errors, pointwise: Pointwise
+) -> Floats:
+    """The covariances (rows, times) of a curve with `Pointwise.factor`."""
+    moved = error.with_factor + (x @ (pointwise.factor @ model.estimate.influence))[:, None]
+    return curve.now * moved[:, 1:] + curve.anchor * moved[:, :1]

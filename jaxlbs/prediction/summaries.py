@@ -1,7 +1,7 @@
 """A survival curve in one number: its quantiles and its restricted means."""
 
 import contextlib
-import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
-from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction.curves import long_frame
 from jaxlbs.prediction.limits import monotone_limits
 from jaxlbs.prediction.predictor import Predictor, check_times
-from jaxlbs.prediction.profiles import Profiles, errors, linked, standard_errors
+from jaxlbs.prediction.profiles import Profiles, errors, linked, pointwise_reach
 
 _KNOTS = 63  # with the anchor, one batch of influences
 _SCORE_STEP = 0.125
@@ -21,7 +21,7 @@ _SCORE_STEP = 0.125
 
 def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: float) -> pd.DataFrame:
     """The first times at which the curve and its pointwise limits fall to 1 - probability."""
-    normal = normal_quantile(level)
+    pointwise = Pointwise(model.estimate, level)
     wanted = (
         "`probabilities` must be one or more numbers between 0 and 1, such as 0.5 for the median"
     )
@@ -29,13 +29,15 @@ def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: floa
     targets = model.family.inverse(-np.log1p(-asked))
     grid = group.later if model.keeps_all else _knots(group.later)
     at_knots = linked(model, group.score, group.anchor, grid)
-    se = standard_errors(model, group.x, at_knots, errors(model, group.anchor, grid))
+    error = errors(model, group.anchor, grid, pointwise)
+    reach = pointwise_reach(model, group.x, at_knots, error, pointwise)
     ranks, knot_ranks = np.log(group.later - group.anchor), np.log(grid - group.anchor)
     times = np.append(model.times[group.later], np.inf)
     found = np.empty((3, len(group.rows), len(asked)))
     for i in range(len(group.rows)):
         curve = linked(model, group.score[i : i + 1], group.anchor, group.later).values[0]
-        low, high = monotone_limits(curve, normal * np.interp(ranks, knot_ranks, se[i]))
+        sides = np.array([np.interp(ranks, knot_ranks, side) for side in reach[:, i]])
+        low, high = monotone_limits(curve, sides)
         found[:, i] = [times[np.searchsorted(part, targets)] for part in (curve, high, low)]
     time, lower, upper = found
     columns = {"probability": asked, "time": np.where(np.isinf(time), np.nan, time)}
@@ -64,29 +66,48 @@ def restricted_means(
     """The area under each curve up to each horizon, with limits on the logit of its share."""
     from scipy.special import expit
 
-    normal, of_coef, nodes = normal_quantile(level), model.estimate.influence, _nodes(group.score)
+    of_coef, nodes = model.estimate.influence, _nodes(group.score)
+    pointwise = Pointwise(model.estimate, level)
     wanted = f"one or more finite times after {group.since:g}, counted from the time origin"
     asked = _checked(horizons, group.since, np.inf, f"`horizons` must be {wanted}")
+    heavy = np.hstack([pointwise.heaviest(own) for *_, own in _areas(model, group, [0], asked)])
     parts = []
-    for block in model.blocks(np.array(list(itertools.product(nodes, asked)))):
-        values, slopes = map(
-            np.array, zip(*(_area(model, group, *case) for case in block), strict=True)
-        )
-        influence = model.influence(slopes)
-        variance = np.sum(influence**2, axis=0)
-        parts.append(np.column_stack([values, slopes.sum(axis=1), variance, influence.T @ of_coef]))
-    table = _at(group.score, nodes, np.concatenate(parts).reshape(len(nodes), len(asked), -1))
-    logit, slope, variance = np.moveaxis(table[..., :3], 2, 0)
+    for which, values, slope, influence in _areas(model, group, nodes, asked):
+        moments = np.sum(influence**2, axis=0), pointwise.factor @ influence, influence.T @ of_coef
+        of_heavy = np.take_along_axis(influence, heavy[:, which], 0).T
+        parts.append(np.column_stack([values, slope, *moments, of_heavy]))
+    at_nodes = np.concatenate(parts).reshape(len(nodes), len(asked), -1)
+    table = _at(group.score, nodes, at_nodes[..., : -len(heavy)])
+    logit, slope, variance, with_factor = np.moveaxis(table[..., :4], 2, 0)
     own = np.sum(group.x @ (of_coef.T @ of_coef) * group.x, axis=1, keepdims=True)
-    shared = np.sum(group.x[:, None] * table[..., 3:], axis=2)
+    shared = np.sum(group.x[:, None] * table[..., 4:], axis=2)
     se = np.sqrt(np.maximum(variance + 2 * slope * shared + slope**2 * own, 0))
-    width, reach = asked - group.since, normal * se
+    width, reach = asked - group.since, np.empty_like(se)
+    for k, units in enumerate(heavy.T):
+        of_heavy = _at(group.score, nodes, at_nodes[:, k, -len(heavy) :]).T
+        of_heavy = of_heavy + of_coef[units] @ group.x.T * slope[:, k]
+        reach[:, k] = pointwise.reach(of_heavy, se[:, k], units)
+    with_factor = with_factor + slope * (group.x @ (pointwise.factor @ of_coef))[:, None]
+    below, above = pointwise.sides(reach, se, with_factor)
     # Until the first event the curve is 1, and has no standard error to give a limit.
-    lower = np.where(se > 0, width * expit(logit - reach), 0)
+    lower = np.where(se > 0, width * expit(logit - below), 0)
     result = {"horizon": asked, "mean": width * expit(logit), "lower": lower}
-    result["upper"] = width * expit(logit + reach)
+    result["upper"] = width * expit(logit + above)
     late = model.past_last_event(group.stratum, asked)
     return long_frame(group.rows, **result, past_last_event=late)
+
+
+def _areas(
+    model: Predictor, group: Profiles, scores: Any, horizons: Floats
+) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
+    """By blocks of (score, horizon): the horizon's place, the logit, its slope and influences."""
+    for block in model.blocks(np.arange(len(scores) * len(horizons))):
+        score, which = np.divmod(block, len(horizons))
+        found = (
+            _area(model, group, scores[i], horizons[k]) for i, k in zip(score, which, strict=True)
+        )
+        values, slopes = map(np.array, zip(*found, strict=True))
+        yield which, values, slopes.sum(axis=1), model.influence(slopes)
 
 
 def _area(model: Predictor, group: Profiles, score: float, horizon: float) -> tuple[float, Floats]:

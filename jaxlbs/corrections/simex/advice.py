@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlbs.core.extrapolation import LARGEST_ERROR_SHARE, error_share
+from jaxlbs.corrections.likelihood.refusals import obstacle
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
 from jaxlbs.state import FitState
@@ -41,12 +42,7 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
     gaps = np.abs(found - estimate.coef) / estimate.se
     if gaps.max() > _GAP:
         j = int(np.argmax(gaps))
-        cure = (
-            "Treat the size of the correction as uncertain, and report both."
-            if chosen == "auto"
-            else "The correction may fall short, and its intervals miss. Prefer extrapolant "
-            "'auto': --extrapolant auto, or fit.with_extrapolant('auto'), which needs no refit."
-        )
+        cure = _cure(state)
         yield (
             f"The extrapolants disagree: {state.terms[j]!r} is "
             f"{estimate.coef[j]:.3g} here and {found[j]:.3g} with {other!r}, {gaps[j]:.1f} "
@@ -59,3 +55,15 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
             "extrapolant is reliable so far from the data. Check the size of the error, or drop "
             "a term that is closely correlated with an error-prone one."
         )
+
+
+def _cure(state: FitState) -> str:
+    bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
+    if obstacle(state.cohort) is None:
+        return f"{bias} Prefer correction 'likelihood' (--correction likelihood)."
+    if state.options.extrapolant == "auto":
+        return f"{bias} Treat the size of the correction as uncertain, and report both."
+    return (
+        f"{bias} Prefer extrapolant 'auto': --extrapolant auto, or fit.with_extrapolant('auto'), "
+        "which needs no refit."
+    )

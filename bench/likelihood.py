@@ -1,0 +1,138 @@
+"""Every correction on the same cohorts: python bench/likelihood.py [--rounds N] [--first I]
+
+A round adds 30 cohorts of 200 rows, 10 of 1,000 and 5 of 4,000 to every setting, so the study is
+balanced whenever it is stopped. It resumes from bench/runs/study, and after each round writes
+bench/results/likelihood.csv. No two cohorts share a seed. `--tables` prints the manual's tables.
+"""
+
+import argparse
+import functools
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from study import MEASURES, RESULTS, RUNS, saved, summarise
+from study_grid import DRAWS, ZETAS, attempt, record
+
+import jaxlbs
+
+ERROR = 0.75
+COHORTS = {200: 30, 1000: 10, 4000: 5}
+SUMMARY = RESULTS / "likelihood.csv"
+
+
+class Setting(NamedTuple):
+    """A law of cohorts. The paper's design is put on a clock that makes H = log(exp(t) - 1)."""
+
+    model: str
+    design: str
+    covariates: str  # "null" has x1 + x2 for its first covariate, so that the second has no effect
+
+    @property
+    def truth(self):
+        return 1.0, float(self.covariates != "null")
+
+    def cohort(self, n, seed):
+        law = "skewed" if self.covariates == "skewed" else "normal"
+        cohort = jaxlbs.simulate(
+            n, design=self.design, model=self.model, covariates=law, error_var=ERROR, seed=seed
+        )
+        if self.covariates == "null":
+            cohort["w1"] += cohort["x2"]
+        if self.design == "paper":
+            cohort[["entry", "time"]] = np.log1p(cohort[["entry", "time"]])
+        return cohort
+
+    def fits(self, n, seed):
+        """Each method's fit of one cohort, or None."""
+        cohort = self.cohort(n, seed)
+        options = {name: name for name in ("time", "event", "entry")}
+        options |= {"model": self.model, "error_var": cohort.attrs["error_var"], "seed": seed}
+        paper = self.design == "paper"
+        options |= {"sampling": "left-truncated"} if paper else {"estimator": "composite"}
+        fit = functools.partial(attempt, jaxlbs.fit, cohort, ["w1", "w2"], **options)
+        simex = fit(draws=DRAWS[self.model], zetas=ZETAS)
+        yield "naive", simex and simex.naive
+        yield "quadratic", simex
+        yield "auto", simex and simex.with_extrapolant("auto")
+        if self.model == "ph":
+            yield "conditional score", fit(correction="conditional-score", variance="small-sample")
+        yield "likelihood", fit(correction="likelihood")
+
+
+SETTINGS = [
+    Setting("ph", "stationary", "normal"),
+    Setting("ph", "paper", "normal"),
+    Setting("ph", "stationary", "null"),
+    Setting("po", "paper", "null"),
+    Setting("ph", "paper", "skewed"),
+    Setting("po", "stationary", "skewed"),
+]
+
+
+def write_round(number, path):
+    rows, seeds = [], itertools.count(1000 * number)
+    for (n, cohorts), setting in itertools.product(COHORTS.items(), SETTINGS):
+        for seed in itertools.islice(seeds, cohorts):
+            for method, fit in setting.fits(n, seed):
+                found = (
+                    [(), ()]
+                    if fit is None
+                    else fit.table()[["coef", "se", "lower", "upper"]].values
+                )
+                for term, truth, numbers in zip(("b1", "b2"), setting.truth, found, strict=True):
+                    labels = {"n": n, **setting._asdict(), "method": method, "target": term}
+                    rows.append(record(labels, truth, *numbers))
+    pd.DataFrame(rows).to_csv(path, index=False, float_format="%.7g")
+
+
+def run(first, rounds):
+    done = []
+    for number in range(first, first + rounds):
+        path = saved(f"likelihood-{number}.csv", functools.partial(write_round, number))
+        done.append(pd.read_csv(path, keep_default_na=False, na_values=[""]))
+        records = pd.concat(done)
+        labels = [name for name in records if name not in MEASURES]
+        summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
+        summary.astype({"cohorts": int, "failed": int}).round(4).to_csv(SUMMARY)
+        print(f"round {number}", flush=True)
+
+
+def print_tables():
+    """The likelihood cell by cell, and then every method's range over the cells."""
+    summary = pd.read_csv(SUMMARY, keep_default_na=False)
+    summary["coverage"] *= 100
+    cells = ["n", *Setting._fields]
+    mse = summary.groupby(["method", *cells])["mse"].mean()
+    for cell, own in summary.query("method == 'likelihood'").groupby(cells, sort=False):
+        bias = ", ".join(f"{value:.3f}" for value in own["bias"])
+        coverage = ", ".join(f"{value:.1f}" for value in own["coverage"])
+        ratio = mse["likelihood", *cell] / mse["auto", *cell]
+        parts = f"{cell[0]:,}", cell[1].upper(), *cell[2:], f"{bias} ({own['bias_mc'].max():.3f})"
+        print("|", " | ".join([*parts, coverage, f"{ratio:.2f}", str(own["failed"].max())]), "|")
+    print()
+    for (n, method), own in summary.groupby(["n", "method"], sort=False):
+        bias = f"{own['bias'].min():.3f} to {own['bias'].max():.3f}"
+        coverage = f"{own['coverage'].min():.0f} to {own['coverage'].max():.0f}"
+        failed = f"{own['failed'].sum() // 2} of {own['cohorts'].sum() // 2:,}"
+        print(f"| {n:,} | {method} | {bias} | {coverage} | {own['mse'].mean():.4f} | {failed} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first round")
+    parser.add_argument("--tables", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", jaxlbs.FitWarning)
+    RUNS.mkdir(parents=True, exist_ok=True)
+    if arguments.tables:
+        print_tables()
+    else:
+        run(arguments.first, arguments.rounds)
+
+
+if __name__ == "__main__":
+    main()

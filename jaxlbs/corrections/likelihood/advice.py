@@ -1,0 +1,36 @@
+"""Warnings about a fit by the likelihood."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlbs.core.extrapolation import LARGEST_ERROR_SHARE, error_share
+from jaxlbs.corrections.simex.dilution import Dilution
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.wording import listing
+
+_TIED_SHARE = 0.2
+
+
+def advice(cohort: Cohort, wanting: bool) -> Iterator[str]:
+    assert cohort.additive is not None
+    if wanting:
+        yield (
+            f"The law of {listing(cohort.additive.variables)} is not the one assumed: a larger "
+            "mixture of normals fits better, but has no maximum. Look for outliers or heaped "
+            "values, and compare with correction 'simex'."
+        )
+    times, tied = np.unique(cohort.time[cohort.event], return_counts=True)
+    if tied.max() > max(_TIED_SHARE * tied.sum(), 5):
+        yield (
+            f"{tied.max() / tied.sum():.0%} of the events fall at time {times[tied.argmax()]:g}. "
+            "The likelihood takes times as exact, and times this coarse can bias it. Use finer "
+            "times, or compare with correction 'simex'."
+        )
+    dilution = Dilution.of(cohort)
+    if dilution and (share := error_share(*dilution.covariances())) > LARGEST_ERROR_SHARE:
+        yield (
+            f"The stated error is {share:.0%} of the variance of a term, given the others. So "
+            "little is known of its true values that the estimates may be biased and their "
+            "intervals too short. Check the size of the error, or drop a closely correlated term."
+        )

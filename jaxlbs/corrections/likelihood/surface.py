@@ -1,0 +1,156 @@
+"""The penalised log-likelihood with its derivatives, and the search for its maximum.
+
+The one compiled program takes a block of rows, so it serves every size of cohort, and the memory
+that it needs does not grow with n.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlbs.arrays import Floats
+from jaxlbs.core.quadrature import WIDEST
+from jaxlbs.core.structural import Layout, Rows, Shared, fitted, penalty, widest_score
+from jaxlbs.execution.precision import precision
+from jaxlbs.execution.store import stored
+
+_BLOCK = 256
+_MAX_PASSES = 100
+_SETTLED = 1e-8  # the squared length, in standard errors, of the Newton step that is left
+_THINNING = 8
+_THINNED_ROWS = 400
+
+
+class Point(NamedTuple):
+    """The surface at P parameters. Derivatives go on to the q² entries of the error covariance."""
+
+    value: float
+    gradient: Floats  # (P + q²,)
+    hessian: Floats  # (P + q², P + q²)
+    factor: Floats  # (P + q²,), the gradient of the logarithm of `penalty`'s factor
+    scores: Floats  # (P + q², n), times the weights
+    residual: Floats  # (q, n)
+    selection: Floats  # (2, n): the first component's F‴ / F and F⁗ / F at entry
+    cov: Floats  # (C, q, q), of X in each component
+
+
+class Maximum(NamedTuple):
+    layout: Layout
+    at: Floats  # (P,)
+    point: Point
+    passes: int
+    found: bool
+
+
+@stored
+@functools.partial(jax.jit, static_argnames="layout")
+def likelihood_block(
+    vector: Array, rows: Rows, shared: Shared, share: Array, *, layout: Layout
+) -> tuple[Array, ...]:
+    """A `Point` of these rows, with this share of the penalty."""
+
+    def objective(both: Array) -> tuple[Array, tuple]:
+        at, error = layout.split(both), both[layout.size :].reshape(shared.error.shape)
+        moved = shared._replace(error=(error + error.T) / 2)
+        model, (added, log_factor) = fitted(at, rows, moved), penalty(at, moved)
+        by_row = rows.weights * model.log_likelihood
+        return by_row.sum() + share * added, (by_row, log_factor, model)
+
+    def slopes(both: Array) -> tuple[tuple, tuple]:
+        (value, (by_row, log_factor, model)), gradient = jax.value_and_grad(
+            objective, has_aux=True
+        )(both)
+        return (gradient, log_factor, by_row), (value, gradient, model)
+
+    both = jnp.concatenate([vector, shared.error.ravel()])
+    (hessian, factor, scores), (value, gradient, model) = jax.jacfwd(slopes, has_aux=True)(both)
+    return value, gradient, hessian, factor, scores.T, *model[1:]
+
+
+class Surface:
+    """The rows in blocks, kept on the device."""
+
+    def __init__(self, rows: Rows, shared: Shared) -> None:
+        self.rows, self.shared, self._size = rows, shared, len(rows.weights)
+        spare = -self._size % _BLOCK
+        padded = jax.tree.map(lambda a: np.concatenate([a, a[..., :1].repeat(spare, -1)], -1), rows)
+        padded.weights[self._size :] = 0
+        with precision("float64"):
+            self._shared = jax.device_put(shared)
+            self._blocks = jax.device_put(
+                [_take(padded, slice(i, i + _BLOCK)) for i in range(0, self._size, _BLOCK)]
+            )
+
+    def at(self, layout: Layout, vector: Floats) -> Point:
+        share = np.array(1 / len(self._blocks))
+        with precision("float64"):
+            found = [
+                likelihood_block(vector, block, self._shared, share, layout=layout)
+                for block in self._blocks
+            ]
+        value, gradient, hessian, factor, *by_row, cov = zip(
+            *(map(np.asarray, f) for f in found), strict=True
+        )
+        scores, residual, selection = (np.hstack(part)[:, : self._size] for part in by_row)
+        return Point(
+            float(sum(value)),
+            sum(gradient),
+            sum(hessian),
+            factor[0],
+            scores,
+            residual,
+            selection,
+            cov[0],
+        )
+
+    def maximum(self, layout: Layout, start: Floats, *, thin: bool = False) -> Maximum:
+        """By a trust region. With ``thin``, a large cohort starts from the maximum of a part."""
+        from scipy.optimize import minimize
+
+        if thin and self._size >= _THINNING * _THINNED_ROWS:
+            part = Surface(_take(self.rows, slice(None, None, _THINNING)), self.shared)
+            rough = part.maximum(layout, start, thin=True)
+            start = rough.at if rough.found else start
+        size = layout.size
+
+        @functools.lru_cache(2)
+        def visit(key: bytes) -> Point:
+            return self.at(layout, np.frombuffer(key))
+
+        def loss(vector: Floats) -> tuple[float, Floats, Floats]:
+            value, gradient, hessian, *_ = visit(vector.tobytes())
+            if np.isfinite(value + gradient.sum() + hessian.sum()):
+                return -value, -gradient[:size], -hessian[:size, :size]
+            return np.inf, np.zeros(size), np.zeros((size, size))
+
+        def settled(vector: Floats) -> bool:
+            _, gradient, hessian = loss(vector)
+            sizes, directions = np.linalg.eigh(hessian)
+            return bool(sizes[0] > 0 and np.sum((gradient @ directions) ** 2 / sizes) < _SETTLED)
+
+        def stop(vector: Floats) -> None:
+            if settled(vector):
+                raise StopIteration
+
+        end = minimize(
+            lambda vector: loss(vector)[:2],
+            start,
+            method="trust-exact",
+            jac=True,
+            hess=lambda vector: loss(vector)[2],
+            callback=stop,
+            options={"maxiter": _MAX_PASSES, "gtol": 1e-12, "initial_trust_radius": 2.0},
+        ).x
+        point, found, (_, gradient, hessian) = visit(end.tobytes()), settled(end), loss(end)
+        if found:
+            end = end - np.linalg.solve(hessian, gradient)
+            found = bool(widest_score(layout.split(end), point.cov) <= WIDEST**2)
+        return Maximum(layout, end, point, visit.cache_info().misses, found)
+
+
+def _take(rows: Rows, which: slice) -> Rows:
+    return jax.tree.map(lambda part: part[..., which], rows)

@@ -1,0 +1,64 @@
+"""How many standard errors an interval must reach, for anything computed from a fit.
+
+The sandwich runs short in two ways. A fit shrinks the influences of the units that it leans on, so
+each is divided by 1 - leverage (HC3). And a variance that rests on a few units is uncertain, so
+the quantile is that of a t law on Satterthwaite's degrees of freedom. Both fade as cohorts grow,
+except where few rows speak, as at the first events.
+"""
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.inference.estimate import Estimate
+from jaxlbs.inference.small_sample import degrees_of_freedom, leverage, skewed
+from jaxlbs.options import check_level
+
+MAX_LEVERAGE = 0.75
+_HEAVY = 256
+
+
+class Pointwise:
+    """Intervals at one level.
+
+    Attributes:
+        factor: (units,), that of the estimate's `SmallSample`; zeros if it has none.
+    """
+
+    def __init__(self, estimate: Estimate, level: float) -> None:
+        check_level(level)
+        of_coef, reference = estimate.influence, estimate.reference
+        self.factor = np.zeros(len(of_coef)) if reference is None else reference.factor
+        self._level, self._leverage = level, np.minimum(leverage(of_coef), MAX_LEVERAGE)
+
+    def heaviest(self, *influences: Floats) -> Indices:
+        """(256, m): for each column of the influences (units, m), the units that matter most.
+
+        Both corrections come almost wholly from these, which bounds the work for many new rows.
+        """
+        weight = self._leverage[:, None] + sum(
+            _shares(own, np.sum(own**2, 0)) for own in influences
+        )
+        if len(weight) <= _HEAVY:
+            return np.broadcast_to(np.arange(len(weight))[:, None], weight.shape)
+        return np.argpartition(-weight, _HEAVY, axis=0)[:_HEAVY]
+
+    def reach(self, influence: Floats, se: Floats, units: Indices | slice = slice(None)) -> Floats:
+        """The half-widths (m,) for standard errors ``se``, from these units' influences (., m)."""
+        from scipy.special import stdtrit
+
+        shares = _shares(influence, se**2)
+        widening = 1 + ((1 - self._leverage[units]) ** -2 - 1) @ shares
+        df = degrees_of_freedom(shares, units=len(self._leverage))
+        return stdtrit(df, (1 + self._level) / 2) * np.sqrt(widening) * se
+
+    def sides(self, reach: Floats, se: Floats, with_factor: Floats) -> Floats:
+        """A half-width, pointwise or a band's, as the reach below and above (2, ...).
+
+        They differ as those of β do, by the covariance ``with_factor``.
+        """
+        unit = np.where(se > 0, se, np.inf)
+        return skewed(self.factor, reach / unit, with_factor / unit) * se
+
+
+def _shares(influence: Floats, variance: Floats) -> Floats:
+    return np.minimum(influence**2 / np.where(variance > 0, variance, np.inf), 1)
