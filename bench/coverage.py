@@ -128,7 +128,8 @@ def tests(seed, truth, design, r):
 
 PAPER = {"design": "paper"}
 FITS = [("weighted", 0), ("left-truncated", 0), ("composite", 1)]
-CORRECTED = [("weighted", 0, error) for error in ("ignored", "SIMEX")]
+CORRECTED = [("weighted", 0, error) for error in ("ignored", "SIMEX", "likelihood")]
+CORRECTED += [("composite", 1, "likelihood")]
 STUDIES = {
     predictions: (["design", "r", "error"], [*((*own, "none") for own in FITS), *CORRECTED]),
     standardised: (

@@ -26,6 +26,8 @@ NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0]}
 SIMEX = {"error_var": ANSWERS["error_var"], "draws": 6, "zetas": (0, 1, 2), "seed": 3}
 # None now stands for "not given", which still means the sandwich unless "auto" is asked for.
 SAME_DEFAULT = {("variance", "'sandwich'"): "None"}
+# The pointwise limits of 0.1.0 left out the small-sample variance, and covered as little as 85%.
+WIDENED = {"transformation", "odds_survival", "quantile", "restricted_mean", "standardised"}
 
 
 def parameters(function):
@@ -157,7 +159,10 @@ def test_the_released_interface_still_holds(path):
         table = pd.DataFrame(now["tables"][name][1])
         assert (now["tables"][name][0], list(table)[: len(columns)]) == (index, list(columns))
         expected = pd.DataFrame(columns)
-        np.testing.assert_allclose(table[list(columns)], expected, 1e-6, 1e-9, err_msg=name)
+        if name in WIDENED and path.stem == "released-0.1.0":
+            was = expected.pop("lower"), expected.pop("upper")
+            assert ((table["lower"] <= was[0]) & (table["upper"] >= was[1])).all(), name
+        np.testing.assert_allclose(table[list(expected)], expected, 1e-6, 1e-9, err_msg=name)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlbs.core.laws import Logarithmic
 
-WIDEST = 12.0
+WIDEST = 10.0
 """The largest √v that is trusted. Up to there log F is good to 1e-6."""
 
 _NODES = 44

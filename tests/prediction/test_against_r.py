@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxlbs.inference.pointwise import Pointwise
+
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody in stratum")
 
 NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0], "site": [0, 1]}
@@ -21,7 +23,9 @@ def test_coefficients(fit_case, from_r, case):
 
 
 @pytest.mark.parametrize("case", ["plain", "weights", "all"])
-def test_predictions_and_their_limits(fit_case, from_r, case):
+def test_predictions_and_their_errors(monkeypatch, fit_case, from_r, case):
+    """R's errors come from the influences alone, so limits are formed here without widening."""
+    monkeypatch.setattr(Pointwise, "reach", lambda self, influence, se, units: Z * se)
     result, answer = fit_case(case), from_r[case]
     values, se = (np.split(np.array(answer[key]), [12]) for key in ("predictions", "prediction_se"))
 

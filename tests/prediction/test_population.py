@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import small_samples
 from numpy.testing import assert_allclose
 from support import TERMS, fit
 
@@ -15,7 +16,6 @@ from jaxlbs.prediction.predictor import Predictor
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
 TIMES = [12, 20]
-Z = 1.959963984540054
 
 
 def curves(result, data, times):
@@ -93,7 +93,8 @@ def test_limits_are_on_the_scale_of_the_model(odds):
         np.array([20.0])
     )
     (found,) = odds.standardised_survival([20]).itertuples()
-    reach = Z * np.linalg.norm(influence) / (failed[0] * (1 - failed[0]))
+    reach = small_samples.reach(influence[0], odds._state.estimate.influence)[1]
+    reach /= failed[0] * (1 - failed[0])
     assert 1 / found.lower - 1 == pytest.approx((1 / found.survival - 1) * np.exp(reach))
 
 

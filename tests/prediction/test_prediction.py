@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+import small_samples
 from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 from support import COHORT, TERMS, fit
@@ -19,7 +20,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:Nobody")
 NEW = pd.DataFrame({"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0]}, ["a", "b"])
 EVENTS = np.unique(COHORT.query("event == 1")["time"]).astype(float)
 VALUES = ["lower", "survival", "upper"]
-Z = 1.959963984540054
 
 
 def test_layout(plain):
@@ -41,8 +41,13 @@ def test_rows_keep_their_order_across_strata(fit_case):
     assert_allclose(together[VALUES], np.vstack(apart))
 
 
-def test_odds_limits_match_the_delta_method_by_differences(odds):
-    x = NEW.iloc[0].to_numpy()
+@pytest.mark.parametrize("skewed", [False, True])
+def test_odds_limits_match_the_delta_method_by_differences(odds, skewed):
+    x, estimate, factor = NEW.iloc[0].to_numpy(), odds._state.estimate, 0.0
+    if skewed:
+        estimate = estimate.small_sample(0.2 * estimate.influence[:, 0] / estimate.se[0])
+        odds = jaxlbs.Fit(dataclasses.replace(odds._state, estimate=estimate))
+        factor = estimate.reference.factor
 
     def logits(parameters):
         """Of S(20), of S(20) / S(10), and of the share of 10 to 30 that is lived."""
@@ -57,12 +62,12 @@ def test_odds_limits_match_the_delta_method_by_differences(odds):
         np.hstack([odds._state.estimate.influence, influence]),
     )
     slopes = [(logits(point + h) - logits(point - h)) / 2e-6 for h in 1e-6 * np.eye(len(point))]
-    reach = Z * np.linalg.norm(influence @ slopes, axis=0)
+    reach = [small_samples.reach(own, estimate.influence, factor) for own in (influence @ slopes).T]
 
     curves = [odds.predict_survival(NEW[:1], 20, given=given)[VALUES] for given in (None, 10)]
     mean = odds.predict_restricted_mean(NEW[:1], 30, given=10)[["lower", "mean", "upper"]]
     shares = np.vstack([*curves, mean / 20]).T
-    expected = logits(point) + np.outer([-1, 0, 1], reach)
+    expected = logits(point) + np.insert(np.transpose(reach), 1, 0, axis=0)
     assert_allclose(np.log(shares / (1 - shares)), expected, atol=1e-6)
 
 

@@ -80,12 +80,12 @@ def describe(state: FitState) -> Description:
         parts = ", ".join(f"{share:.0%}" for share in sorted(shares, reverse=True))
         law = f"a mixture of {len(shares)} normals ({parts})"
     predictors = {
-        "the other terms": cohort.x.shape[1] > len(cohort.additive.variables),
+        "the exact terms": cohort.x.shape[1] > len(cohort.additive.variables),
         "stratum": cohort.strata is not None,
         "entry time": cohort.entry is not None,
     }
     if given := [name for name, used in predictors.items() if used]:
-        law += f", with a mean linear in {' and '.join(given)}"
+        law += f", with a mean linear in {', '.join(given)}"
     method = f"likelihood, with H a spline on {knots} knots"
     if cohort.sampling == "length-biased":
         method += "; given entry, so only the naive fit assumes stationarity"

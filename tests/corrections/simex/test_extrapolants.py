@@ -11,6 +11,7 @@ from support import ANSWERS, COHORT, NOISE, TERMS, assert_same, fit
 
 import jaxlbs
 from jaxlbs import core
+from jaxlbs.corrections.likelihood import refusals
 from jaxlbs.corrections.simex import extrapolants
 
 ZETAS = np.array(ANSWERS["zetas"])
@@ -216,9 +217,16 @@ def test_disagreement_is_warned_of_and_compiles_nothing(monkeypatch):
     (doubt,) = doubts(linear, "disagree")
     assert f"{gaps.idxmax()!r} is {linear.coef[gaps.idxmax()]:.3g} here" in doubt
     assert f"{gaps.max():.1f} standard errors apart" in doubt
-    assert "with_extrapolant('auto')" in doubt
+    assert "more rows do not remove" in doubt
+    assert "Prefer correction 'likelihood'" in doubt
     small = simex(error_var={name: size / 100 for name, size in ERROR.items()}, noise=NOISE / 10)
     assert not doubts(small, "disagree")
+
+
+def test_the_likelihood_is_advised_only_where_it_applies(monkeypatch):
+    monkeypatch.setattr(refusals, "FEWEST_TIMES", 1000)
+    assert doubts(simex(extrapolant="linear"), "with_extrapolant('auto')")
+    assert doubts(simex(extrapolant="auto"), "report both")
 
 
 def test_an_error_that_is_most_of_the_variance_is_warned_of():
