@@ -56,6 +56,7 @@ def simulated_fit(seed, design, r, error, simulation=None):
     options = {
         "ignored": {},
         "SIMEX": stated | {"draws": 8, "zetas": (0, 1, 2)},
+        "likelihood": stated | {"correction": "likelihood"},
     }
     return fit(cohort, design, r, **options[error])
 
@@ -127,7 +128,8 @@ def tests(seed, truth, design, r):
 
 PAPER = {"design": "paper"}
 FITS = [("weighted", 0), ("left-truncated", 0), ("composite", 1)]
-CORRECTED = [("weighted", 0, error) for error in ("ignored", "SIMEX")]
+CORRECTED = [("weighted", 0, error) for error in ("ignored", "SIMEX", "likelihood")]
+CORRECTED += [("composite", 1, "likelihood")]
 STUDIES = {
     predictions: (["design", "r", "error"], [*((*own, "none") for own in FITS), *CORRECTED]),
     standardised: (
