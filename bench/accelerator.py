@@ -17,9 +17,10 @@ import os
 import re
 import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 from unittest.mock import patch
 
 HAS_GPU = shutil.which("nvidia-smi") is not None
@@ -60,17 +61,15 @@ T4 = {
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
 }
 ANALYSES = {
-    "PH, SIMEX": {"draws": 100_000},
-    "PO, SIMEX": {"model": "po", "draws": 100_000},
-    "PO, SIMEX, B = 500": {"model": "po", "sampling": "left-truncated"},
-    "PH, bootstrap": {"variance": "bootstrap", "draws": 50},
-    "PO, bootstrap": {"model": "po", "variance": "bootstrap", "draws": 50},
+    "PO, B = 500": {"model": "po", "sampling": "left-truncated"},
+    "PH, B = 100,000": {"draws": 100_000, "variance": "bootstrap"},
+    "PO, B = 100,000": {"model": "po", "draws": 100_000, "variance": "bootstrap"},
     "PH, conditional score": {"correction": "conditional-score", "sampling": "left-truncated"},
     "PH, likelihood": {"correction": "likelihood"},
     "PO, likelihood": {"model": "po", "correction": "likelihood"},
 }
 COLUMNS = ["n", "analysis", "program", "replicates", "planned GB", "assigned GB"]
-COLUMNS += ["kernels in a pass", "compile s"]
+COLUMNS += ["kernels in a pass", "compile CPU s"]
 
 
 def analyse(n, options):
@@ -113,13 +112,18 @@ class Compiler:
         if (key := (name, repr(shapes), repr(function))) in self.seen:
             return
         self.seen.add(key)
-        start = perf_counter()
-        compiled = jax.jit(function, in_shardings=self.card).lower(*shapes).compile()
-        seconds, memory = perf_counter() - start, compiled.memory_analysis()
-        assigned = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-        assigned += memory.output_size_in_bytes
+        lowered = jax.jit(function, in_shardings=self.card).lower(*shapes)
+        with tempfile.TemporaryDirectory() as folder:
+            start = process_time()
+            lowered.compile({"xla_dump_to": folder, "xla_dump_hlo_as_text": True})
+            seconds = process_time() - start
+            text, buffers = (
+                next(Path(folder).glob(f"*after_optimizations{end}.txt")).read_text()
+                for end in ("", "-buffer-assignment")
+            )
+        assigned = sum(map(int, re.findall(r"^allocation \d+: size (\d+)", buffers, re.M)))
         planned = "" if planned is None else f"{planned / 1e9:.3f}"
-        kernels = kernels_in_a_pass(compiled.as_text())
+        kernels = kernels_in_a_pass(text)
         row = [name, replicates, planned, f"{assigned / 1e9:.3f}", kernels, f"{seconds:.0f}"]
         self.rows.append(row)
         print(*row, sep=" | ", file=sys.stderr, flush=True)

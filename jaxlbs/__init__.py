@@ -8,7 +8,7 @@ from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxlbs import core, datasets
-    from jaxlbs.fitting import fit
+    from jaxlbs.fitting import fit, load
     from jaxlbs.result import Fit
     from jaxlbs.sensitivity_analysis import sensitivity
     from jaxlbs.simulation import simulate
@@ -22,6 +22,7 @@ __all__ = [
     "core",
     "datasets",
     "fit",
+    "load",
     "sensitivity",
     "simulate",
 ]
@@ -29,6 +30,7 @@ __all__ = [
 # Loaded on first use, so that `jaxlbs --help` does not wait for JAX or pandas.
 _HOMES = {
     "fit": "fitting",
+    "load": "fitting",
     "Fit": "result",
     "sensitivity": "sensitivity_analysis",
     "simulate": "simulation",

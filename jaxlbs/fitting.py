@@ -1,4 +1,4 @@
-"""`fit`: the way in, for Python and for the command line."""
+"""`fit` and `load`: the ways in, for Python and for the command line."""
 
 import dataclasses
 import functools
@@ -6,13 +6,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
-from jaxlbs import corrections, progress
+from jaxlbs import corrections, progress, saving
 from jaxlbs.diagnostics.warnings import checked
 from jaxlbs.errors import warn
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
 from jaxlbs.result import Fit
+from jaxlbs.storage.files import Destination
 
 Fields = ParamSpec("Fields")
 
@@ -81,6 +82,7 @@ def fit(data: Any, options: Options) -> Fit:
         dtype: ``"float64"`` (the default, except on a TPU) or ``"float32"``.
         memory: The memory budget in GB. By default, half of the device's.
         progress: Whether to show a bar. By default, for long work in a terminal or notebook.
+        checkpoint: A file in which SIMEX keeps its work. The same call goes on from there.
 
     Raises:
         DataError: The data or the options cannot be used.
@@ -96,5 +98,16 @@ def fit(data: Any, options: Options) -> Fit:
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
     with progress.waiting("Fitting", options.progress):
         state = checked(corrections.fit(*prepare(data, options)))
+    warn(*state.warnings)
+    return Fit(state)
+
+
+def load(path: Destination) -> Fit:
+    """The fit that `Fit.save` wrote, in this release or an earlier one. No code in it is run.
+
+    Raises:
+        DataError: The file is missing, damaged or from a newer format.
+    """
+    state = saving.load(path)
     warn(*state.warnings)
     return Fit(state)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Literal, get_args
 
@@ -75,6 +76,7 @@ class Options:
     dtype: str = _UNSET
     memory: float | None = None
     progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         draws, dtype = self.draws, self.dtype

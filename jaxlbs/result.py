@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs import progress
-from jaxlbs.corrections.simex import with_extrapolant
+from jaxlbs import progress, saving
+from jaxlbs.corrections.simex import with_draws, with_extrapolant
 from jaxlbs.diagnostics import error_size, model_checks
 from jaxlbs.diagnostics.warnings import beside_naive
 from jaxlbs.errors import DataError, warn
@@ -21,9 +21,10 @@ from jaxlbs.prediction import predict
 from jaxlbs.prediction.curves import survival_curves
 from jaxlbs.prediction.summaries import quantiles, restricted_means
 from jaxlbs.reporting import drawing, exports, page, plots, text
+from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import coefficient_table
-from jaxlbs.reporting.writing import Destination, csv_text, write
 from jaxlbs.state import FitState
+from jaxlbs.storage.files import Destination, write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -131,9 +132,12 @@ class Fit:
     @_may_be_long
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
-        changed = beside_naive(with_extrapolant(self._state, extrapolant), self.naive._state)
-        warn(*(message for message in changed.warnings if message not in self.warnings))
-        return Fit(changed)
+        return self._changed(with_extrapolant(self._state, extrapolant))
+
+    @_may_be_long
+    def with_draws(self, total: int) -> "Fit":
+        """The fit with this many draws in all, as one run would give it. It solves the new ones."""
+        return self._changed(with_draws(self._state, total))
 
     @_may_be_long
     def transformation(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -372,11 +376,21 @@ class Fit:
         """One self-contained page: the table, warnings, plots, settings and versions."""
         return self._deliver(page.report(self._state), path)
 
+    @_may_be_long
+    def save(self, path: Destination) -> None:
+        """Write the whole fit, for `jaxlbs.load`. The file holds the cohort's rows."""
+        saving.save(self._state, path)
+
     def __repr__(self) -> str:
         return text.report(self._state)
 
     def _repr_html_(self) -> str:
         return page.summary(self._state)
+
+    def _changed(self, state: FitState) -> "Fit":
+        state = beside_naive(state, self.naive._state)
+        warn(*(message for message in state.warnings if message not in self.warnings))
+        return Fit(state)
 
     def _deliver(self, content: str, path: Destination | None) -> str | None:
         if path is None:

@@ -102,7 +102,7 @@ def sensitivity(
     Args:
         error_var: For each variable, a list of error variances, or one that is held fixed.
         reliability: The same, as reliabilities.
-        options: Any other options of `jaxlbs.fit`, except ``noise``.
+        options: Any other options of `jaxlbs.fit`, except ``noise`` and ``checkpoint``.
 
     Raises:
         DataError: As `jaxlbs.fit` does, or if a size exceeds what the data admit.
@@ -118,6 +118,8 @@ def sensitivity(
     """
     if options.get("noise") is not None:
         raise DataError("`noise` is scaled to one error size, so it cannot serve a grid of them.")
+    if options.get("checkpoint") is not None:
+        raise DataError("`checkpoint` holds one fit, so it cannot serve a grid. Fit each size.")
     grid: dict[str, list[float]] = {}
     for way, given in {"error_var": error_var, "reliability": reliability}.items():
         if given is None:

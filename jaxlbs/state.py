@@ -23,6 +23,7 @@ class FitState:
         details: What the correction keeps for its own use. Nothing else reads it.
         naive: The uncorrected fit, whose cohort has no error; None if this is that fit.
         curve: (zetas, p), the mean of β at each of ``options.zetas``, if β was extrapolated.
+        versions: Those that made the fit, if it has been through a file.
     """
 
     cohort: Cohort
@@ -34,6 +35,7 @@ class FitState:
     curve: Floats | None = None
     warnings: tuple[str, ...] = ()
     stationarity: Stationarity | None = None
+    versions: dict[str, str] | None = None
 
     @property
     def design(self) -> core.Design:

@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxlbs"
 LAYERS = [
     {"_version", "arrays", "constants", "memo", "progress", "ties"},
     {"errors"},
-    {"options", "wording"},
+    {"options", "wording", "storage"},
     {"core", "inputs", "simulation", "datasets"},
     {"risk_sets"},
     {"execution", "inference"},
@@ -19,6 +19,7 @@ LAYERS = [
     {"corrections"},
     {"prediction", "diagnostics"},
     {"reporting"},
+    {"saving"},
     {"result"},
     {"fitting"},
     {"sensitivity_analysis"},

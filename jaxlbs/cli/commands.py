@@ -11,7 +11,7 @@ def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
     request = take_request(options)
     files = [data, request.predict, options.get("validation_data"), options.get("error_cov")]
     inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
-    request.check(inputs)
+    request.check(inputs, options.get("checkpoint"))
     if "error_cov" in options or "misclassification" in options:
         from jaxlbs.cli.matrix_files import read_matrix
 
@@ -19,7 +19,22 @@ def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
             options["error_cov"] = read_matrix(options["error_cov"])
         for name, path in options.get("misclassification", {}).items():
             options["misclassification"][name] = read_matrix(path)
-    result = jaxlbs.fit(data, covariates, **options)
+    return _output(jaxlbs.fit(data, covariates, **options), request, inputs, json)
+
+
+def load(data: str, json: bool = False, **options: Any) -> str:
+    request = take_request(options)
+    inputs = [*filter(None, [data, request.predict])]
+    request.check(inputs)
+    result = jaxlbs.load(data)
+    if "draws" in options:
+        result = result.with_draws(options["draws"])
+    if "extrapolant" in options:
+        result = result.with_extrapolant(options["extrapolant"])
+    return _output(result, request, inputs, json)
+
+
+def _output(result: "jaxlbs.Fit", request: Request, inputs: list[str], json: bool) -> str:
     if request == Request() and not json:
         return str(result)
     from jaxlbs.cli.output import deliver

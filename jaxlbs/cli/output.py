@@ -9,13 +9,16 @@ from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import Section, own_table, sections
 from jaxlbs.errors import FitWarning, warn
 from jaxlbs.reporting import markup, page
+from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import frame_text, records
-from jaxlbs.reporting.writing import csv_text, write
 from jaxlbs.result import Fit
+from jaxlbs.storage.files import write
 
 
 def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:
-    """Write the files once every result is known, and return the text for standard output."""
+    """Save the fit, write other files once every result is known, and return what to print."""
+    if request.save is not None:
+        fit.save(request.save)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         further = list(sections(fit, request))

@@ -17,6 +17,7 @@ from jaxlbs.cli.values import (
     weighted_term,
 )
 
+_EXTRAPOLANTS = "linear, quadratic, cubic, rational or auto"
 _EXAMPLE = """\
 example:
   jaxlbs fit cohort.csv --time lenfol --event fstat --entry los \\
@@ -51,8 +52,16 @@ def build_parser() -> argparse.ArgumentParser:
         usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN [--event COLUMN] [options]",
         epilog=_EXAMPLE,
     )
-    for add in (_cohort, _model, _error, _correction, _reading, _further, _prediction, _running):
+    for add in (_cohort, _model, _error, _correction, _reading, _running):
         add(fit)
+    about = "report on a saved fit, predict from it or add draws to it"
+    load = commands.add_parser("load", help=about, description=f"{about.capitalize()}.")
+    load.add_argument("data", metavar="FILE", help="what --save wrote")
+    load.add_argument("--draws", metavar="B", type=int, help="add SIMEX draws, up to this total")
+    load.add_argument("--extrapolant", help=_EXTRAPOLANTS)
+    for command in (fit, load):
+        for add in (_further, _prediction, _output):
+            add(command)
     return parser
 
 
@@ -103,7 +112,7 @@ def _correction(fit: argparse.ArgumentParser) -> None:
     add("--correction", help="simex, conditional-score or likelihood")
     add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")
-    add("--extrapolant", help="linear, quadratic, cubic, rational or auto")
+    add("--extrapolant", help=_EXTRAPOLANTS)
     add("--seed", type=int, help="fixes the random draws")
     add("--variance", help="sandwich, small-sample, jackknife or bootstrap")
     add("--resamples", metavar="N", type=int, help="the number of bootstrap resamples")
@@ -168,9 +177,15 @@ def _prediction(fit: argparse.ArgumentParser) -> None:
 
 
 def _running(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("running and output").add_argument
+    add = fit.add_argument_group("running").add_argument
     add("--dtype", help="float64 or float32")
     add("--memory", metavar="GB", type=number, help="the memory budget of the batched solve")
+    add("--checkpoint", metavar="FILE", help="keep SIMEX's work here, and go on from it")
+
+
+def _output(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("output").add_argument
+    add("--save", metavar="FILE", help="write the whole fit, rows included, for `jaxlbs load`")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
     add("--json", action="store_true", help="print one JSON object in place of the report")
     add("--report", metavar="FILE", help="write a self-contained HTML page")

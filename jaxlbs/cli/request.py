@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxlbs.errors import DataError
 from jaxlbs.options import check_level
+from jaxlbs.storage.files import check_destination
 
 # The flag that makes each table; every fit has the first four.
 _TABLES = {
@@ -53,8 +54,9 @@ class Request:
     compare_models: Sequence[Any] | None = None
     table: Sequence[tuple[str, str]] | None = None
     report: str | None = None
+    save: str | None = None
 
-    def check(self, inputs: Sequence[str]) -> None:
+    def check(self, inputs: Sequence[str], checkpoint: str | None = None) -> None:
         """Refuse flags that would be ignored, and files that could not be written."""
         if self.level is not None:
             check_level(self.level)
@@ -71,13 +73,11 @@ class Request:
             if (source := _TABLES[name]) and not self._has(source):
                 raise DataError(f"The table {name!r} needs {_flag(source)}.")
         paths = [path for _, path in self.table or ()]
-        paths += [] if self.report is None else [self.report]
-        if not paths:
-            return
-        from jaxlbs.reporting.writing import check_destination  # which loads pandas
-
+        paths += [path for path in (self.report, self.save, checkpoint) if path is not None]
         if "-" in paths:
-            raise DataError("--table and --report write files. For standard output use --json.")
+            raise DataError(
+                "--table, --report and --save write files. For standard output use --json."
+            )
         if len({check_destination(path, inputs) for path in paths}) < len(paths):
             raise DataError("Two outputs would go to the same file. Give each its own.")
 

@@ -82,4 +82,5 @@ def solve(
     ours = fits.solve(law, design, x, weights, **options, solver=solver)
     reached = jnp.max(jnp.abs(dot(x, ours.coef - coef))) <= tolerance(x.dtype)
     status = jnp.where(reached | (ours.status != 0), ours.status, Status.NOT_CONVERGED.value)
-    return Solution(coef, at_root.transformation, status, jnp.asarray(state.iter_num, jnp.int32))
+    passes = state.num_fun_eval if state.iter_num is None else state.iter_num
+    return Solution(coef, at_root.transformation, status, jnp.asarray(passes, jnp.int32))

@@ -1,6 +1,6 @@
 """The corrections for measurement error. Nothing outside this folder asks which is in use."""
 
-from jaxlbs.corrections import conditional_score, likelihood, naive, simex
+from jaxlbs.corrections import conditional_score, curve, likelihood, naive, simex
 from jaxlbs.corrections.protocol import Correction
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
@@ -12,6 +12,8 @@ CORRECTIONS: dict[str, Correction] = {
     "likelihood": likelihood,
     "conditional-score": conditional_score,
 }
+RECORDS: dict[str, type] = {**curve.RECORDS, "likelihood": likelihood.Details}
+"""What the corrections keep in a fit's ``details``, by its name in a saved file."""
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
@@ -23,6 +25,8 @@ def fit(cohort: Cohort, options: Options) -> FitState:
             "The jackknife variance comes from the spread of SIMEX replicates, so it needs "
             "correction 'simex' and at least 2 draws. Use variance 'sandwich' or 'bootstrap'."
         )
+    if options.checkpoint is not None and not (chosen is simex and cohort.has_error):
+        raise DataError("`checkpoint` keeps the draws of SIMEX, and this fit has none. Drop it.")
     if cohort.has_error:
         return chosen.fit(cohort, options)
     if jackknife or chosen is not simex:

@@ -142,7 +142,7 @@ class _Solves:
     def _run(self, functionals: Floats | None, outputs: int, draws: int, gather: Any) -> Totals:
         given = GivenCoef(self._packed.inward(self._start)[0], functionals)
         job = dataclasses.replace(self._refits.job(outputs, given), size=draws)
-        return self._refits.run(job, self._start, "H", gather)[1]
+        return self._refits.run(job, self._start, "H", gather)
 
     def _censoring(self, by_time: Floats) -> tuple[Floats, Floats]:
         """w at the event times, and the rows' influences (n, m) on ``by_time @ log(w)``."""

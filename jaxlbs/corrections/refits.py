@@ -1,7 +1,7 @@
 """Solving a correction's equations, in the user's units."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.core import Status
+from jaxlbs.corrections.checkpoint import Checkpoint
+from jaxlbs.corrections.curve import Curve, Moments, Resampled
 from jaxlbs.corrections.equations import Equations, GivenCoef
 from jaxlbs.corrections.failures import explain_failure
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.packing import Packed, Start, pack
 from jaxlbs.execution.plan import Inputs, Job
 from jaxlbs.execution.runner import Runner, Solved
-from jaxlbs.execution.totals import Moments, SolverSummary, Totals
+from jaxlbs.execution.totals import SolverSummary, Totals
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import sandwich
 from jaxlbs.inputs.cohort import Cohort
@@ -24,31 +26,6 @@ from jaxlbs.state import FitState
 
 BOOTSTRAP_DRAWS = 50
 """Each resample repeats at most this many draws, and is then centred on the full curve."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Curve:
-    """Means over the draws at each of Z zetas. A correction that adds no error has Z = 1.
-
-    Attributes:
-        values: (Z, p).
-        influence: (Z, n, p), through the case weights with the error covariance held fixed.
-        tally: (Z, 4), the counts of replicates, retries, failures and passes.
-        start: The solution at ζ = 0, from which other jobs begin.
-        error_slope: (Z, p, q, q), the derivative in the error covariance, if asked for.
-        jackknife: (Z, p, p), mean sandwich less the covariance of the estimates, if asked for.
-        monte_carlo: (Z·p, Z·p), the covariance of ``values`` over seeds; None for too few draws.
-        resampled: (resamples, Z, p), the values in each bootstrap resample; NaN if a solve failed.
-    """
-
-    values: Floats
-    influence: Floats
-    tally: NDArray
-    start: Start
-    error_slope: Floats | None = None
-    jackknife: Floats | None = None
-    monte_carlo: Floats | None = None
-    resampled: Floats | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,72 +38,105 @@ class Refits:
     inputs: Inputs = dataclasses.field(default_factory=Inputs)
     zetas: tuple[float, ...] = (0.0,)
     draws: int = 1
+    checkpoint: Checkpoint | None = None
 
     @property
     def packed(self) -> Packed:
         options, lone = self.options, len(self.zetas) == 1 and not self.cohort.has_error
         return pack(self.cohort, options.r, options.dtype, lone and (options.memory or 1) >= 1)
 
-    def coefficients(self, start: Start | None = None) -> Curve:
-        """β(ζ) and its influences, and the bootstrap if the options ask for it."""
-        curve = self._curve(start)
+    def coefficients(self, start: Start | None = None, earlier: Curve | None = None) -> Curve:
+        """β(ζ) and its influences, and the bootstrap if the options ask for it.
+
+        Args:
+            earlier: The same for fewer draws, which are not solved again.
+        """
+        curve = self._curve(start, self.checkpoint.curve if self.checkpoint else earlier)
         if self.options.variance != "bootstrap":
             return curve
+        if earlier and earlier.resampled is not None and earlier.draws >= BOOTSTRAP_DRAWS:
+            resampled = earlier.resampled + (curve.values - earlier.values)
+            return dataclasses.replace(curve, resampled=resampled)
         fewer = dataclasses.replace(self, draws=min(self.draws, BOOTSTRAP_DRAWS))
         resampled = fewer._resampled(curve.start)
         if fewer.draws < self.draws:
-            resampled += curve.values - fewer._curve(curve.start).values
+            centre = dataclasses.replace(fewer, checkpoint=None)._curve(curve.start, None)
+            resampled += curve.values - centre.values
         return dataclasses.replace(curve, resampled=resampled)
 
-    def _curve(self, start: Start | None) -> Curve:
-        packed, basis = self.packed, self.packed.basis
-        moments = Moments(len(self.zetas) - 1, len(basis), paired=self.cohort.noise is None)
+    def _curve(self, start: Start | None, earlier: Curve | None) -> Curve:
+        curve, basis = earlier, self.packed.basis
+        if curve is None or curve.draws < self.draws:
+            job = dataclasses.replace(self.job(len(basis)), first=earlier.draws if earlier else 0)
+            moments = Moments.empty(len(job.zetas), len(basis), paired=self.cohort.noise is None)
+            moments, chunks = (
+                earlier.moments if earlier else moments,
+                self._chunks(job, start, "SIMEX"),
+            )
+            root, totals, _, first = next(chunks)
 
-        origin: list[Floats] = []
+            def so_far() -> Curve:
+                found = self._in_user_units(root, totals, moments)
+                return found.after(earlier) if earlier else found
 
-        def gather(zetas: slice, draws: Indices, solved: Solved) -> None:
-            coef = solved.coef[..., : len(basis)].astype(float)
-            if zetas.start:
-                moments.add((coef - origin[0]) @ basis.T, solved.status == Status.OK)
-            else:
-                origin.append(coef[0, 0])
+            for *_, draws, solved in chunks:
+                shifts = (solved.coef.astype(float) - first.coef)[..., : len(basis)] @ basis.T
+                moments = moments.adding(shifts, solved.status == Status.OK)
+                if self.checkpoint:
+                    self.checkpoint.keep("curve", so_far, last=draws[-1] + 1 == job.size)
+            curve = so_far()
+        self._check(curve.counts)
+        return curve
 
-        root, totals = self.run(self.job(len(basis)), start, "SIMEX", gather)
-        means, (shift, spread, monte_carlo) = totals.means(), moments.finish(totals.counts[1:])
+    def _in_user_units(self, root: Start, totals: Totals, moments: Moments) -> Curve:
+        basis, means = self.packed.basis, totals.means()
+        influence = means["influence"][:, : len(basis), : self.packed.rows]
         slope, own = means.get("error_slope"), means.get("covariance")
         return Curve(
-            values=root[0] + shift,
-            influence=np.einsum("jk,zkn->znj", basis, means["influence"][:, : len(basis)])[
-                :, : packed.rows
-            ],
-            tally=totals.tally,
-            start=root,
-            error_slope=None if slope is None else np.einsum("jk,zkab->zjab", basis, slope),
-            jackknife=None if own is None else basis @ own @ basis.T - spread,
-            monte_carlo=monte_carlo,
+            root,
+            totals.tally.copy(),
+            moments,
+            np.einsum("jk,zkn->znj", basis, influence),
+            None if slope is None else np.einsum("jk,zkab->zjab", basis, slope),
+            None if own is None else basis @ own @ basis.T,
         )
 
     def _resampled(self, start: Start) -> Floats:
         packed = pack(self.cohort, self.options.r, self.options.dtype, False)
-        resamples, basis = self.options.resamples, packed.basis
+        resamples, p = self.options.resamples, len(packed.basis)
         inputs = _Resamples(self, packed, Resampling(self.cohort, self.options.seed))
         equations, size = type(self.equations)(influence=False), resamples * self.draws
-        job = Job(packed, self.options, equations, inputs, len(basis), self.zetas, size)
-        sums, done = np.zeros((resamples, len(self.zetas), len(basis))), 0
+        found = self.checkpoint.resampled if self.checkpoint else None
+        if found is None or found.draws != self.draws:
+            found = Resampled(self.draws, 0, np.zeros((resamples, len(self.zetas), p)))
+        job = Job(packed, self.options, equations, inputs, p, self.zetas, size, first=found.done)
         for solved in Runner(job).replicates(packed.inward(start), "Bootstrap"):
             coef = np.where((solved.status == Status.OK)[..., None], solved.coef, np.nan)
-            np.add.at(sums, (done + np.arange(coef.shape[1])) // self.draws, coef.swapaxes(0, 1))
-            done += coef.shape[1]
-        return sums @ basis.T / self.draws
+            which = (found.done + np.arange(coef.shape[1])) // self.draws
+            np.add.at(found.total, which, coef.swapaxes(0, 1) @ packed.basis.T)
+            found = found._replace(done=found.done + len(which))
+            if self.checkpoint:
+                self.checkpoint.keep("resampled", found._replace, last=found.done == size)
+        return found.total / self.draws
 
     def job(self, outputs: int, given: GivenCoef | None = None) -> Job:
         parts = self.packed, self.options, self.equations, self.inputs
         return Job(*parts, outputs, self.zetas[1:], self.draws, given)
 
-    def run(
-        self, job: Job, start: Start | None, label: str, gather: Callable[..., None] | None = None
-    ) -> tuple[Start, Totals]:
-        """The solution at ζ = 0, and the sums. ``gather`` gets each chunk, with its place."""
+    def run(self, job: Job, start: Start, label: str, gather: Callable[..., None] | None) -> Totals:
+        """The sums of a job. ``gather`` gets each chunk, after its zetas and its draws."""
+        chunks, gather = self._chunks(job, start, label), gather or (lambda *_: None)
+        _, totals, *first = next(chunks)
+        gather(slice(0, 1), *first)
+        for *_, draws, solved in chunks:
+            gather(slice(1, None), draws, solved)
+        self._check(totals.counts)
+        return totals
+
+    def _chunks(
+        self, job: Job, start: Start | None, label: str
+    ) -> Iterator[tuple[Start, Totals, Indices, Solved]]:
+        """The solution at ζ = 0 and the sums so far, with each chunk. The first is that at 0."""
         runner = Runner(job)
         first = runner.unperturbed(start and job.packed.inward(start))
         origin = first.coef[0, 0], first.transformation[0, 0]
@@ -136,20 +146,20 @@ class Refits:
                 self.cohort, job.packed, status, root[0]
             )
             raise ConvergenceError(reason)
-        totals, done = Totals(first, len(job.zetas)), 0
-        gather = gather or (lambda *_: None)
-        gather(slice(0, 1), np.arange(1), first)
+        totals, done = Totals(first, len(job.zetas)), job.first
+        yield root, totals, np.arange(1), first
         for solved in runner.replicates(origin, label) if job.zetas else ():
             totals.add(solved)
-            gather(slice(1, None), done + np.arange(solved.status.shape[1]), solved)
+            yield root, totals, done + np.arange(solved.status.shape[1]), solved
             done += solved.status.shape[1]
-        if not totals.counts.all():
+
+    def _check(self, counts: NDArray) -> None:
+        if not counts.all():
             raise ConvergenceError(
-                f"No SIMEX replicate at zeta = {self.zetas[int(np.argmin(totals.counts))]:g} has a "
-                "finite root. There are too few events for this much added error: use fewer terms "
-                "or lower `zetas`."
+                f"No SIMEX replicate at zeta = {self.zetas[int(np.argmin(counts))]:g} has a finite "
+                "root. There are too few events for this much added error: use fewer terms or "
+                "lower `zetas`."
             )
-        return root, totals
 
 
 class _Resamples(Inputs):

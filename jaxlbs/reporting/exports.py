@@ -39,12 +39,12 @@ def to_dict(state: FitState) -> dict[str, Any]:
         "stationarity": None if test is None else dataclasses.asdict(test),
         "failed_replicates": state.solver.failed,
         "warnings": list(state.warnings),
-        "version": __version__,
+        "version": state.versions["jaxlbs"] if state.versions else __version__,
     }
 
 
 def to_json(state: FitState) -> str:
-    made = {"settings": settings(state), "versions": versions()}
+    made = {"settings": settings(state), "versions": versions(state)}
     return json.dumps(to_dict(state) | made, indent=2) + "\n"
 
 
@@ -82,7 +82,9 @@ def settings(state: FitState) -> dict[str, object]:
     return found | made | {"seed": options.seed, "dtype": options.dtype}
 
 
-def versions() -> dict[str, str]:
+def versions(state: FitState) -> dict[str, str]:
+    if state.versions:
+        return state.versions
     found = {"jaxlbs": __version__, "python": platform.python_version()}
     found |= {name: metadata.version(name) for name in _PACKAGES}
     return found | {"device": current_device().device_kind}

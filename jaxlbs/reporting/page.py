@@ -48,7 +48,7 @@ def report(state: FitState, further: str = "") -> str:
     sections = {
         "Plots": markup.gallery(_figures(state)) + further,
         "Settings": markup.pairs(settings),
-        "Versions": markup.pairs(exports.versions()),
+        "Versions": markup.pairs(exports.versions(state)),
     }
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',

@@ -50,7 +50,7 @@ def test_a_chunk_in_hand_is_split_when_memory_runs_out_midway(monkeypatch):
 
 def test_no_room_for_one_replicate_is_a_plain_error(monkeypatch, capsys):
     with_room_for(monkeypatch, 0)
-    with pytest.raises(jaxlbs.DataError, match="One fit of 120 rows does not fit in memory"):
+    with pytest.raises(jaxlbs.DataError, match="One fit of 70 rows does not fit in memory"):
         fit(**SIMEX)
     monkeypatch.setattr(runner.Runner, "__init__", lambda *_: np.empty(2**55))
     flags = ["--time", "time", "--event", "event", "--covariates", "x1"]

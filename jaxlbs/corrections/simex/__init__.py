@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxlbs.arrays import Floats
 from jaxlbs.corrections.baseline import solved_baseline
+from jaxlbs.corrections.checkpoint import Checkpoint
+from jaxlbs.corrections.curve import Curve
 from jaxlbs.corrections.protocol import Baseline, Description
-from jaxlbs.corrections.refits import Curve, Refits, single_state
+from jaxlbs.corrections.refits import Refits, single_state
 from jaxlbs.corrections.simex.advice import advice
 from jaxlbs.corrections.simex.extrapolants import zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
@@ -16,7 +18,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.options import Extrapolant, Options
+from jaxlbs.options import MAX_DRAWS, Extrapolant, Options, whole_number
 from jaxlbs.state import FitState
 
 
@@ -26,11 +28,13 @@ def fit(cohort: Cohort, options: Options) -> FitState:
             f"`noise` holds {len(cohort.noise)} draws but `draws` is {options.draws}. Leave "
             "`draws` out."
         )
-    curve = _refits(cohort, options, jackknife=options.variance == "jackknife").coefficients()
-    resampled = None if curve.resampled is None else curve.resampled[:, :1]
-    first = Curve(curve.values[:1], curve.influence[:1], curve.tally[:1], curve.start)
-    first = dataclasses.replace(first, resampled=resampled)
-    return _state(cohort, options, curve, single_state(cohort.without_error(), options, first))
+    path, options = options.checkpoint, dataclasses.replace(options, checkpoint=None)
+    refits = _refits(cohort, options, jackknife=options.variance == "jackknife")
+    if path is not None:
+        refits = dataclasses.replace(refits, checkpoint=Checkpoint(path, cohort, options))
+    curve = refits.coefficients()
+    naive = single_state(cohort.without_error(), options, curve.at_zero())
+    return _state(cohort, options, curve, naive)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -58,7 +62,19 @@ def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
     if state.curve is None:
         raise DataError("This fit has no SIMEX curve to extrapolate. State an error to get one.")
     options = dataclasses.replace(state.options, extrapolant=extrapolant)
-    return _state(state.cohort, options, state.details, state.naive)
+    changed = _state(state.cohort, options, state.details, state.naive)
+    return dataclasses.replace(changed, versions=state.versions)
+
+
+def with_draws(state: FitState, total: int) -> FitState:
+    if state.curve is None:
+        raise DataError("This fit has no SIMEX draws to add to. State an error to get some.")
+    if state.cohort.noise is not None:
+        raise DataError("This fit's draws are your own `noise`. Fit again with more of it.")
+    total = whole_number("total", total, state.options.draws, MAX_DRAWS)
+    options = dataclasses.replace(state.options, draws=total)
+    refits = _refits(state.cohort, options, jackknife=options.variance == "jackknife")
+    return _state(state.cohort, options, refits.coefficients(None, state.details), state.naive)
 
 
 def _refits(cohort: Cohort, options: Options, *, jackknife: bool = False) -> Refits:

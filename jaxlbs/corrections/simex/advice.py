@@ -21,11 +21,11 @@ def advice(state: FitState) -> Iterator[str]:
             "the safe solver, and are left out. The correction may be biased; use fewer terms or "
             "lower `zetas`."
         )
-    if estimate.monte_carlo is not None and (estimate.monte_carlo > estimate.se / 4).any():
+    if estimate.monte_carlo is not None and (estimate.monte_carlo > estimate.se / 10).any():
         share = np.max(estimate.monte_carlo / estimate.se)
         yield (
             f"The Monte Carlo error is up to {share:.0%} of a standard error, so another seed "
-            "would give other estimates. Raise `draws`."
+            "would give other estimates. Raise `draws`, or add some with fit.with_draws(total)."
         )
     yield from _about_extrapolant(state) if len(state.options.zetas) >= 3 else ()
 

@@ -1,19 +1,14 @@
 """Writing a file: whole or not at all, and never over an input."""
 
 import contextlib
-import csv
-import math
 import os
 import secrets
 import shutil
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-
-import pandas as pd
+from typing import BinaryIO
 
 from jaxlbs.errors import DataError
-from jaxlbs.reporting.tables import flat
 
 Destination = str | os.PathLike[str]
 
@@ -36,14 +31,20 @@ def check_destination(path: Destination, inputs: Iterable[Destination]) -> Path:
 
 
 def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
-    """Write UTF-8 beside the file, and only then put it in the file's place."""
+    with replacing(path, inputs) as file:
+        file.write(text.encode("utf-8", "backslashreplace"))
+
+
+@contextlib.contextmanager
+def replacing(path: Destination, inputs: Iterable[Destination]) -> Iterator[BinaryIO]:
+    """A new file beside this one, which takes its place only once it is whole."""
     target = check_destination(path, inputs)
     draft = target.with_name(f".jaxlbs-{secrets.token_hex(8)}")
     try:
-        with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        with draft.open("xb") as file:
             if target.exists():
                 shutil.copymode(target, draft)
-            file.write(text)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -52,20 +53,6 @@ def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-
-
-def csv_text(frame: pd.DataFrame) -> str:
-    """A frame at full precision, in which no cell can be taken for a spreadsheet's formula."""
-    cells = flat(frame).map(_inert).rename(columns=_inert)
-    return cells.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-
-
-def _inert(cell: object) -> object:
-    if isinstance(cell, int | float) and cell != -math.inf:
-        return cell
-    text = "" if cell is None or cell is pd.NA else str(cell)
-    opening = unicodedata.normalize("NFKC", text).lstrip()
-    return f"'{text}" if opening.startswith(tuple("=+-@")) or not text[:1].isprintable() else text
 
 
 def _same_file(target: Path, source: Destination) -> bool:

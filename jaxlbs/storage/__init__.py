@@ -1,0 +1,1 @@
+"""Files that jaxlbs writes, and those that it must be able to read again."""

@@ -1,0 +1,77 @@
+"""The container of saved fits and checkpoints: a zip of one JSON file and NumPy arrays.
+
+docs/saving.md describes it. Files of every version must keep opening.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxlbs._version import __version__
+from jaxlbs.errors import DataError
+from jaxlbs.storage.files import Destination, replacing
+from jaxlbs.storage.values import Records, decode, encode
+
+Result = TypeVar("Result")
+VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def write(
+    path: Destination, kind: str, content: Any, records: Records, inputs: Iterable[Destination]
+) -> None:
+    arrays: dict[str, NDArray] = {}
+
+    def keep(array: NDArray) -> str:
+        digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+        digest.update(array.tobytes())
+        arrays[name := f"arrays/{digest.hexdigest()[:24]}.npy"] = array
+        return name
+
+    manifest = {"format": f"jaxlbs {kind}", "version": VERSION, "jaxlbs": __version__}
+    manifest["content"] = encode(content, records, keep)
+    with replacing(path, inputs) as file, zipfile.ZipFile(file, "w") as archive:
+        text = json.dumps(manifest, allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read(path: Destination, kind: str, records: Records, finish: Callable[[Any], Result]) -> Result:
+    """What ``finish`` makes of the content. Whatever goes wrong there is the file's fault too."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"A {kind} is read from the path of a file, not from {path!r}.")
+
+    def fetch(name: str) -> NDArray:
+        with archive.open(name) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # the checksum is tested at the end
+        return array
+
+    try:
+        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] != f"jaxlbs {kind}":
+                raise DataError(f"it is a {manifest['format']}")
+            if manifest["version"] > VERSION:
+                raise DataError(
+                    f"jaxlbs {manifest['jaxlbs']} wrote it in format {manifest['version']}, and "
+                    f"this is jaxlbs {__version__}, which reads up to {VERSION}. Upgrade jaxlbs"
+                )
+            return finish(decode(manifest["content"], records, fetch))
+    except MemoryError:
+        raise
+    except Exception as error:  # A damaged file can raise anything.
+        reason = f"it is cut short, damaged or of another kind ({error})"
+        reason = str(error) if isinstance(error, DataError) else reason
+        reason = getattr(error, "strerror", None) or reason
+        raise DataError(
+            f"Cannot read {os.fspath(path)[:300]!r} as a jaxlbs {kind}: {reason.rstrip('.')}."
+        ) from None
