@@ -85,6 +85,8 @@ def _load(identity: str, device: Any) -> Callable[..., Any] | None:
     if (content := cache.read(identity)) is not None:
         with contextlib.suppress(Exception):  # whatever the reason, compiling again cures it
             code, inputs, outputs = pickle.loads(content)
+            if b"lapack" in code:  # JAX links LAPACK on lowering a call to it, and crashes before
+                jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
             return serialize_executable.deserialize_and_load(
                 code, inputs, outputs, device.client, [device]
             )

@@ -2,6 +2,8 @@
 
 import functools
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -137,3 +139,17 @@ def test_where_the_cache_goes(folder, tmp_path, monkeypatch):
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
     assert cache.folder().is_relative_to(tmp_path)
+
+
+def test_a_program_that_calls_lapack_can_be_the_first_that_a_process_loads(tmp_path):
+    code = """
+import jax, numpy as np
+from jaxlbs.execution import store
+if store.cache.folder() and any(store.cache.folder().iterdir()):
+    del store._compile
+print(store.stored(jax.numpy.linalg.inv)(4 * np.eye(5, dtype="f"))[0, 0])
+"""
+    environment = os.environ | {"JAXLBS_CACHE_DIR": str(tmp_path / "programs")}
+    for _ in range(2):
+        found = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+        assert (found.returncode, found.stdout) == (0, b"0.25\n"), found.stderr
