@@ -25,9 +25,8 @@ from jaxlbs.inference.estimate import by_unit
 from jaxlbs.memo import once
 from jaxlbs.state import FitState
 
-_LARGE_COHORT = 1024
-_DRAWS = (512, 128)
-"""The most draws behind the rows' direct influences on H, in a small cohort and in a large one."""
+_DRAWS = 4096
+"""The most draws behind the rows' direct influences on H, which are summed on the host."""
 _OUTPUTS_AT_ONCE = 8
 
 
@@ -69,7 +68,7 @@ class _Solves:
     def __init__(self, refits: Refits, state: FitState, shares: Floats) -> None:
         self._refits, self._state, self._shares = refits, state, shares
         self._packed, self._start = refits.packed, (state.estimate.coef, state.details.start[1])
-        self._draws = min(refits.draws, _DRAWS[self._packed.rows > _LARGE_COHORT])
+        self._draws = min(refits.draws, _DRAWS)
 
     def means(self) -> dict[str, Floats]:
         if not _kept_means(self._state):

@@ -97,7 +97,7 @@ def test_replicates_that_fail_are_left_out_of_the_influences(monkeypatch):
 
 def test_h_is_of_every_draw_and_its_influences_of_the_first(monkeypatch):
     expected = fit(**SIMEX).transformation()
-    monkeypatch.setattr(baseline, "_DRAWS", (2, 2))
+    monkeypatch.setattr(baseline, "_DRAWS", 2)
     found = fit(**SIMEX).transformation()
     np.testing.assert_allclose(found["H"], expected["H"], rtol=1e-12)
     assert 0 < np.abs(found["se"] / expected["se"] - 1).max() < 0.2
