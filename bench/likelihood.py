@@ -114,10 +114,11 @@ def print_tables():
         print("|", " | ".join([*parts, coverage, f"{ratio:.2f}", str(own["failed"].max())]), "|")
     print()
     for (n, method), own in summary.groupby(["n", "method"], sort=False):
+        error = own["mse"].median()
         bias = f"{own['bias'].min():.3f} to {own['bias'].max():.3f}"
         coverage = f"{own['coverage'].min():.0f} to {own['coverage'].max():.0f}"
         failed = f"{own['failed'].sum() // 2} of {own['cohorts'].sum() // 2:,}"
-        print(f"| {n:,} | {method} | {bias} | {coverage} | {own['mse'].mean():.4f} | {failed} |")
+        print(f"| {n:,} | {method} | {bias} | {coverage} | {error:.4f} | {failed} |")
 
 
 def main():

@@ -49,7 +49,8 @@ def likelihood(
         found = _maximum(layout, data, start)
     at = layout.split(found.unknowns)
     coef, precise = at.coef / data.unit, widest_score(at, Mixture.of(at).cov) <= WIDEST**2
-    heights = at.height[:, None] + dot(jnp.exp(at.log_slope), design.exit) - dot(data.centre, coef)
+    rises = dot(jnp.exp(at.log_slope), jnp.asarray(design.exit))
+    heights = at.height[:, None] + rises - dot(data.centre, coef)
     status = jnp.where(precise, found.status, Status.IMPRECISE.value)
     return Solution(coef, (heights * design.stratum).sum(axis=0), status, found.passes)
 

@@ -55,7 +55,8 @@ def spline_design(
     trend = entry.clip(*np.quantile(entry, [0.01, 0.99]))
     trend = (trend - trend.mean()) / trend.std() if np.ptp(trend) > 0 else 0 * trend
     stratum = 1.0 * (codes == np.arange(len(knots))[:, None])
-    return SplineDesign(1.0 * event, 1.0 * (entry > 0), stratum, at_exit, at_entry, slope, trend)
+    delayed = (entry > 0).astype(float)
+    return SplineDesign(event.astype(float), delayed, stratum, at_exit, at_entry, slope, trend)
 
 
 def place_knots(time: Floats, event: np.ndarray, codes: np.ndarray) -> Floats:

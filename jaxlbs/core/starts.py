@@ -39,12 +39,8 @@ def standardise(
     overlap, spread, moments = ((part * share[None]) @ part.T for part in (scale, terms, known))
     regression = xp.linalg.solve(moments, (known * share[None]) @ terms[:q].T).T
     cov = error.cov / xp.outer(unit[:q], unit[:q])
-    return Standardised(
-        rows,
-        Shared(xp.asarray(r, x.dtype), cov, overlap, spread, regression, moments),
-        centre,
-        unit,
-    )
+    shared = Shared(xp.asarray(r, x.dtype), cov, overlap, spread, regression, moments)
+    return Standardised(rows, shared, centre, unit)
 
 
 def first_start(xp: Any, data: Standardised) -> Any:
@@ -59,16 +55,18 @@ def first_start(xp: Any, data: Standardised) -> Any:
         for part in (design.event, at_exit - design.delayed * at_entry)
     )
     variance = _residuals(xp, data) ** 2 @ weights / weights.sum()
-    variance = xp.maximum(
-        variance - xp.diag(data.shared.error * data.shared.overlap), variance / 20
-    )
+    error = xp.diag(data.shared.error * data.shared.overlap)
+    variance = xp.maximum(variance - error, variance / 20)
     root = xp.concatenate([xp.log(variance)[None] / 2, zero.root[:, len(variance) :]], axis=1)
     height = xp.log(events / exposure).clip(max=2)
     return _joined(xp, zero._replace(height=height, regression=data.shared.regression, root=root))
 
 
 def split_start(xp: Any, at: Parameters, data: Standardised) -> Any:
-    """The same model with its widest component cut in two, across its most skewed variable."""
+    """The same model with its widest component cut in two, across its least normal variable.
+
+    Two thirds stay in a narrower part, and a third moves into the longer tail. The mean is kept.
+    """
     residual, weights = _residuals(xp, data), data.rows.weights
     q, share = len(residual), weights / weights.sum()
     cov = (residual * share[None]) @ residual.T
@@ -82,9 +80,8 @@ def split_start(xp: Any, at: Parameters, data: Standardised) -> Any:
     chosen = xp.arange(len(logit)) == widest
     narrower = 0.4 * chosen[:, None] * (xp.arange(at.root.shape[1]) == j)[None]
     logit = xp.concatenate([logit - 0.4 * chosen, logit[widest][None] - 1.1])
-    shift = xp.concatenate(
-        [shift - 0.4 * xp.outer(chosen, move), (shift[widest] + 0.8 * move)[None]]
-    )
+    tail = shift[widest] + 0.8 * move
+    shift = xp.concatenate([shift - 0.4 * xp.outer(chosen, move), tail[None]])
     strata = xp.arange(at.regression.shape[1]) < len(at.height)
     further = at._replace(
         regression=at.regression + xp.outer(shift[0], strata),
@@ -96,10 +93,8 @@ def split_start(xp: Any, at: Parameters, data: Standardised) -> Any:
 
 
 def _residuals(xp: Any, data: Standardised) -> Any:
-    rows = data.rows
-    return rows.recorded - data.shared.regression @ xp.concatenate(
-        [rows.design.stratum, rows.exact]
-    )
+    design, recorded, exact, *_ = data.rows
+    return recorded - data.shared.regression @ xp.concatenate([design.stratum, exact])
 
 
 def _joined(xp: Any, at: Parameters) -> Any:

@@ -124,7 +124,7 @@ class _Seen(NamedTuple):
     before: Array  # and before
 
 
-def _observe(coef: Array, cov: Array, error: Array, residual: Array) -> _Seen:
+def _observe(coef: Array, cov: Array, error: Any, residual: Array) -> _Seen:
     """Condition on one variable after another. Matrices (q, q, ...) and vectors (q, ...) lead."""
     q = len(coef)
     link = [sum(cov[j, k] * coef[k] for k in range(q)) for j in range(q)]
@@ -184,7 +184,7 @@ def fitted(at: Parameters, rows: Rows, shared: Shared) -> Fitted:
     values = _log_sum(log_share + seen.log_density + outcome)
     values += design.event * jnp.log(spline(design.slope)[0])
     values -= design.delayed * _log_sum(log_share + entered)
-    selection = design.delayed[None] * jnp.stack([third[1, 0], fourth[1, 0]])
+    selection = jnp.stack([third[1, 0], fourth[1, 0]]) * design.delayed[None]
     return Fitted(values, residual, selection, mixture.cov)
 
 
@@ -226,7 +226,7 @@ def penalty(at: Parameters, shared: Shared) -> tuple[Array, Array]:
         at.trend,
     ]
     intercepts = np.arange(at.regression.shape[1]) < strata
-    unseen = at.regression + jnp.outer(mixture.mean, intercepts) - shared.regression
+    unseen = at.regression + mixture.mean[:, None] * intercepts[None] - shared.regression
     squares = jnp.sum(jnp.concatenate([part.ravel() for part in normals]) ** 2)
     squares += strata * jnp.sum(_dot(unseen, shared.moments) * unseen)
     return mixture.log_share.sum() - bias - squares / 2, log_factor

@@ -34,13 +34,14 @@ def survival_curves(
     curve = linked(model, group.score, group.anchor, grid)
     if multipliers:
         se = standard_errors(model, group.x, curve, error)
-        reach = np.empty_like(se)
+        reach, steps = np.empty_like(se), limits.half_steps(model)
         trusted = (first <= grid) & (grid <= last)
         for i, x in enumerate(group.x):
             moved = error.condensed + x @ multipliers.of_coef
             own = curve.now[i, :, None] * moved[1:] + curve.anchor[i, :, None] * moved[:1]
             reach[i] = limits.band_reach(multipliers, own, se[i], trusted, level)
         reach = pointwise.sides(reach, se, with_factor(model, group.x, curve, error, pointwise))
+        reach += curve.now * steps[grid] - curve.anchor * steps[group.anchor]
     else:
         reach = pointwise_reach(model, group.x, curve, error, pointwise)
     column = np.searchsorted(grid, index)

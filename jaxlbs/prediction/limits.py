@@ -48,6 +48,15 @@ def band_reach(
     return reach
 
 
+def half_steps(model: Predictor) -> Floats:
+    """(K + 1,), how far a smooth H strays from each step that stands for it; then 0.
+
+    A band must allow for it: it has to hold at the ends of the steps too.
+    """
+    rises = model.estimate.rises
+    return np.append(np.zeros(len(model.times)) if rises is None else rises / 2, 0)
+
+
 def trusted_range(model: Predictor, indices: Indices) -> tuple[int, int]:
     """The first and last of these successive event times at which a band can rest on normality.
 

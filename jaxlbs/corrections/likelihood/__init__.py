@@ -1,5 +1,7 @@
 """The likelihood: a model of the true covariates, over which each row's outcome is averaged."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxlbs import core
@@ -8,7 +10,7 @@ from jaxlbs.core.splines import place_knots
 from jaxlbs.core.starts import Standardised, standardise
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.likelihood.advice import advice
-from jaxlbs.corrections.likelihood.baseline import Details, baseline
+from jaxlbs.corrections.likelihood.baseline import Details, baseline, rises
 from jaxlbs.corrections.likelihood.refusals import refuse
 from jaxlbs.corrections.likelihood.selection import choose
 from jaxlbs.corrections.likelihood.surface import Maximum, Surface
@@ -19,6 +21,7 @@ from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import by_unit, sandwich
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
+from jaxlbs.risk_sets import design_of
 from jaxlbs.state import FitState
 
 __all__ = ["baseline", "describe", "fit"]
@@ -68,6 +71,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         further[:, :-1].reshape(-1, *spline.shape),
         shares / shares.sum(),
     )
+    estimate = dataclasses.replace(estimate, rises=rises(details, design_of(cohort)))
     solver, warnings = SolverSummary(1, 0, 0, float(passes)), tuple(advice(cohort, wanting))
     return FitState(cohort, options, estimate, solver, details, plain, warnings=warnings)
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxlbs import core
 from jaxlbs.arrays import Floats
 from jaxlbs.core.splines import ramps
 from jaxlbs.corrections.protocol import Baseline
@@ -29,10 +30,9 @@ class Details:
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     """Predictions hold H from one event time to the next, so each step takes its middle value."""
-    details, times, stratum = state.details, state.design.times, state.design.stratum
-    following = np.where(np.diff(stratum, append=-1) == 0, np.roll(times, -1), times)
-    basis = np.insert(ramps(details.knots, stratum, (times + following) / 2)[0].T, 0, 1, axis=1)
-    wanted = len(times if functionals is None else functionals)
+    details, stratum = state.details, state.design.stratum
+    basis = _basis(details, state.design, 0.5)
+    wanted = len(stratum if functionals is None else functionals)
     influence = np.zeros((len(details.influence), wanted))
     for code in np.unique(stratum):
         own = stratum == code
@@ -41,3 +41,16 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
         else:
             influence += details.influence[:, code] @ (functionals[:, own] @ basis[own]).T
     return Baseline(np.sum(basis * details.spline[stratum], axis=1), influence)
+
+
+def rises(details: Details, design: core.Design) -> Floats:
+    """How far H rises over each step."""
+    change = _basis(details, design, 1) - _basis(details, design, 0)
+    return np.sum(change * details.spline[design.stratum], axis=1)
+
+
+def _basis(details: Details, design: core.Design, share: float) -> Floats:
+    """(K, 1 + knots), this share of the way from each event time to its stratum's next."""
+    times, stratum = design.times, design.stratum
+    gaps = np.where(np.diff(stratum, append=-1) == 0, np.diff(times, append=0), 0)
+    return np.insert(ramps(details.knots, stratum, times + share * gaps)[0].T, 0, 1, axis=1)

@@ -61,9 +61,8 @@ def likelihood_block(
         return by_row.sum() + share * added, (by_row, log_factor, model)
 
     def slopes(both: Array) -> tuple[tuple, tuple]:
-        (value, (by_row, log_factor, model)), gradient = jax.value_and_grad(
-            objective, has_aux=True
-        )(both)
+        with_gradient = jax.value_and_grad(objective, has_aux=True)
+        (value, (by_row, log_factor, model)), gradient = with_gradient(both)
         return (gradient, log_factor, by_row), (value, gradient, model)
 
     both = jnp.concatenate([vector, shared.error.ravel()])
@@ -92,20 +91,11 @@ class Surface:
                 likelihood_block(vector, block, self._shared, share, layout=layout)
                 for block in self._blocks
             ]
-        value, gradient, hessian, factor, *by_row, cov = zip(
-            *(map(np.asarray, f) for f in found), strict=True
-        )
-        scores, residual, selection = (np.hstack(part)[:, : self._size] for part in by_row)
-        return Point(
-            float(sum(value)),
-            sum(gradient),
-            sum(hessian),
-            factor[0],
-            scores,
-            residual,
-            selection,
-            cov[0],
-        )
+        parts = list(zip(*(map(np.asarray, block) for block in found), strict=True))
+        value, gradient, hessian = (np.sum(part, axis=0) for part in parts[:3])
+        scores, residual, selection = (np.hstack(part)[:, : self._size] for part in parts[4:7])
+        factor, cov = parts[3][0], parts[7][0]
+        return Point(float(value), gradient, hessian, factor, scores, residual, selection, cov)
 
     def maximum(self, layout: Layout, start: Floats, *, thin: bool = False) -> Maximum:
         """By a trust region. With ``thin``, a large cohort starts from the maximum of a part."""

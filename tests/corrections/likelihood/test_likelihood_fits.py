@@ -190,6 +190,15 @@ def test_predictions_plots_and_exports(result):
     assert pickle.loads(pickle.dumps(result)).predict_survival(NEW, [1.0]).equals(curve)
 
 
+def test_a_band_allows_for_the_rise_of_h_within_a_step(result):
+    state, stratum = result._state, result._state.design.stratum
+    rises, middles = state.estimate.rises[stratum == 0], result.transformation()["H"][0]
+    assert_allclose(rises.sum(), np.ptp(middles) + rises[0] / 2, rtol=0.01)
+    steps = dataclasses.replace(state, estimate=dataclasses.replace(state.estimate, rises=None))
+    wide, narrow = (f.predict_survival(NEW, [1.0], band=True) for f in (result, jaxlbs.Fit(steps)))
+    assert ((wide["lower"] < narrow["lower"]) & (wide["upper"] > narrow["upper"])).all()
+
+
 def test_sensitivity_and_the_tipping_point(result):
     columns = {"time": "time", "event": "event", "entry": "entry", "sampling": "left-truncated"}
     sizes = {"error_var": {"w2": 0.3, "w1": [0, 0.25, 0.5]}, "strata": "site"}
