@@ -73,7 +73,10 @@ def test_with_no_error_it_agrees_with_the_uncorrected_fit(model):
     cohort = jaxlbs.simulate(20_000, model=model, error_var=0)
     found = fitted(cohort, "w1 + w2", model=model, strata=None, error_var={"w1": 0, "w2": 0})
     assert (np.abs(found.coef - found.naive.coef) < found.naive.se).all()
-    assert_allclose(found.se, found.naive.se, rtol=0.15)
+    if model == "ph":
+        assert_allclose(found.se, found.naive.se, rtol=0.15)
+    else:  # the estimating equations are efficient under PH alone
+        assert (found.se < found.naive.se).all()
 
 
 def test_it_does_not_depend_on_order_or_units(result):
