@@ -73,7 +73,10 @@ def test_with_no_error_it_agrees_with_the_uncorrected_fit(model):
     cohort = jaxlbs.simulate(20_000, model=model, error_var=0)
     found = fitted(cohort, "w1 + w2", model=model, strata=None, error_var={"w1": 0, "w2": 0})
     assert (np.abs(found.coef - found.naive.coef) < found.naive.se).all()
-    assert_allclose(found.se, found.naive.se, rtol=0.15)
+    if model == "ph":
+        assert_allclose(found.se, found.naive.se, rtol=0.15)
+    else:  # the estimating equations are efficient under PH alone
+        assert (found.se < found.naive.se).all()
 
 
 def test_it_does_not_depend_on_order_or_units(result):
@@ -188,6 +191,15 @@ def test_predictions_plots_and_exports(result):
     assert assumed in result.to_html()
     assert json.loads(result.to_json())["settings"]["correction"] == "likelihood"
     assert pickle.loads(pickle.dumps(result)).predict_survival(NEW, [1.0]).equals(curve)
+
+
+def test_a_band_allows_for_the_rise_of_h_within_a_step(result):
+    state, stratum = result._state, result._state.design.stratum
+    rises, middles = state.estimate.rises[stratum == 0], result.transformation()["H"][0]
+    assert_allclose(rises.sum(), np.ptp(middles) + rises[0] / 2, rtol=0.01)
+    steps = dataclasses.replace(state, estimate=dataclasses.replace(state.estimate, rises=None))
+    wide, narrow = (f.predict_survival(NEW, [1.0], band=True) for f in (result, jaxlbs.Fit(steps)))
+    assert ((wide["lower"] < narrow["lower"]) & (wide["upper"] > narrow["upper"])).all()
 
 
 def test_sensitivity_and_the_tipping_point(result):
