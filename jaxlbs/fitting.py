@@ -69,7 +69,7 @@ def fit(data: Any, options: Options) -> Fit:
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
         variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``. By
-            default the sandwich, or with the extrapolant ``"auto"`` the small-sample one.
+            default the sandwich, or with the likelihood or ``"auto"`` the small-sample one.
         resamples: The number of bootstrap resamples.
         event_value: The value of ``event`` that marks an event, where that is not clear.
         onset: The column of onset dates. ``time`` and ``entry`` are then dates too.

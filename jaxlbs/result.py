@@ -47,7 +47,8 @@ class Fit:
     """A fitted transformation model, as `jaxlbs.fit` returns it. Print it for a report.
 
     Predictions are for the population that the cohort was drawn from, with limits from the sandwich
-    variance of β and H together. After a correction, new rows' covariates are taken as true values.
+    variance of β and H together, widened for small samples. After a correction, new rows'
+    covariates are taken as true values.
 
     Martingale residuals and the checks of the model need each subject's covariates, and only the
     recorded ones are known. On a corrected fit they are those of ``naive``, and warn of it.
@@ -124,8 +125,8 @@ class Fit:
         under PH and odds ratios of failure under PO. A corrected fit adds ``naive_coef`` and
         ``naive_se``, and SIMEX adds ``mc_error``, the standard deviation of ``coef`` over seeds.
 
-        ``z`` is ``coef / se``. With the small-sample variance, the default with ``"auto"``, the
-        p-value is not its normal tail: it is one less the level at which the interval reaches 0.
+        ``z`` is ``coef / se``. With the small-sample variance, the default with ``"auto"`` and the
+        likelihood, the p-value is one less the level at which the interval reaches 0.
         """
         return coefficient_table(self._state, level)
 

@@ -18,7 +18,7 @@ from jaxlbs.core.problem import Problem
 from jaxlbs.core.risk import risk_sets
 from jaxlbs.corrections import naive
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import Data, pack
+from jaxlbs.execution.packing import ROOMY_ROWS, Data, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.store import stored
@@ -98,9 +98,10 @@ def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
     """The result of the usual solver or, failing that, of the safe one; always in float64."""
     packed = pack(state.cohort, state.options.r, "float64", False)
     data, start = packed.data._replace(cluster=None), packed.inward(naive.root(state))
+    effort = "least" if packed.rows <= ROOMY_ROWS else "some"
     with on_host():
         for solver in solvers(packed, batched=False):
-            result, status = map(np.asarray, attempt(data, start, solver=solver))
+            result, status = map(np.asarray, attempt(data, start, solver=solver, effort=effort))
             if status == core.Status.OK and np.isfinite(result).all():
                 return result
     raise ConvergenceError(

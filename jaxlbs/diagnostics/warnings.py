@@ -60,7 +60,8 @@ def _about_design(cohort: Cohort, test: Stationarity | None) -> Iterator[str]:
         p_value = f"= {test.p_value:.3f}" if test.p_value >= 1e-3 else "< 0.001"
         yield (
             f"Stationarity is rejected (z = {test.z:.2f}, p {p_value}): the cohort "
-            'is not length-biased, so this fit is biased. Use sampling="left-truncated".'
+            "is not length-biased, so estimates that assume it are biased. "
+            'Use sampling="left-truncated".'
         )
 
 

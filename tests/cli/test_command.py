@@ -35,6 +35,7 @@ FLAGS = [
     ("--validation a=b --validation-data v", {"validation": {"a": "b"}, "validation_data": "v"}),
     ("--correction simex --draws 8 --seed 0", {"correction": "simex", "draws": 8, "seed": 0}),
     ("--zetas 0,.5,2 --extrapolant cubic", {"zetas": (0, 0.5, 2), "extrapolant": "cubic"}),
+    ("--checkpoint run", {"checkpoint": "run"}),
     ("--variance bootstrap --resamples 99", {"variance": "bootstrap", "resamples": 99}),
     ("--event-value 2 --event-value dead", {"event_value": ["2", "dead"]}),
     ("--origin 780", {"origin": 780}),
@@ -229,6 +230,7 @@ def test_a_whole_run_is_right_and_the_same_from_the_cache(tmp_path):
     assert_allclose(list(found["se"].values()), answers["fits"][0]["se"], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The Monte Carlo error")
 def test_the_report_is_that_of_the_library(capsys):
     assert main([*FIT, "--error-var", "x1=0.09", "--error-var", "x2=25", "--draws", "8"]) == 0
     fit = jaxlbs.fit(FIT[1], FIT[3], **COLUMNS, error_var={"x1": 0.09, "x2": 25}, draws=8)

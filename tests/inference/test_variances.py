@@ -137,7 +137,7 @@ def test_jackknife_is_stefanski_and_cooks():
 
 def test_a_jackknife_that_is_not_positive_definite_gives_way_to_the_sandwich():
     state = fit(variance="jackknife", **SIMEX)._state
-    curve = dataclasses.replace(state.details, jackknife=-np.abs(state.details.jackknife))
+    curve = dataclasses.replace(state.details, covariance=-state.details.covariance)
     found = corrected_estimate(state.cohort, state.options, curve)
     assert found.variance == "sandwich"
     np.testing.assert_allclose(found.se, fit(**SIMEX).se)
