@@ -225,7 +225,8 @@ class Benchmark:
         )  # fmt: skip
 
     def terms(self) -> None:
-        formulas = ["w1 + w2", "w1 * w2", "poly(w1, 2) + w2", "bs(w1, df=3) + w2"]
+        formulas = ["w1 + w2", "w1 * w2", "poly(w1, 2) + w2"]
+        formulas.append("bs(w1, df=3, extrapolation='extend') + w2")
         plain, *others = (self.paper("ph", formula=formula) for formula in formulas)
         ratios = {job: measure(job)["warm"] / measure(plain)["warm"] for job in others}
         targets = {
