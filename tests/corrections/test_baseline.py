@@ -81,11 +81,11 @@ def test_replicates_that_fail_are_left_out_of_the_influences(monkeypatch):
         fit(**SIMEX | {"noise": NOISE[:2]})._state, estimate=result._state.estimate
     )
 
-    def third_fails(self, items, *rest):
-        solved = solve(self, items[:2], *rest)  # so that the sums leave it out too
+    def third_fails(self, plan, items, *rest):
+        solved = solve(self, plan, items[:2], *rest)  # so that the sums leave it out too
         if len(items) < 3:
             return solved
-        return solve(self, items, *rest)._replace(
+        return solve(self, plan, items, *rest)._replace(
             sums=solved.sums, status=np.pad(solved.status, ((0, 0), (0, 1)), constant_values=1)
         )
 

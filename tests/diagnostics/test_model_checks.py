@@ -87,7 +87,7 @@ def test_refusals(plain, monkeypatch):
         plain.test_model(resamples=5)
     with pytest.raises(jaxlbs.DataError, match="`model` must be"):
         plain.compare_models([-1])
-    monkeypatch.setattr(processes, "_program", lambda *_, solver: (np.nan, 0))
+    monkeypatch.setattr(processes, "_program", lambda *_, **__: (np.nan, 0))
     with pytest.raises(jaxlbs.ConvergenceError, match="cannot be computed accurately"):
         plain.test_model()
 

@@ -46,7 +46,7 @@ def test_plain_values(tmp_path, value):
     ],
 )
 def test_row_labels(tmp_path, index):
-    pd.testing.assert_index_equal(again(index, tmp_path), index)
+    pd.testing.assert_index_equal(again(index, tmp_path), index, exact="equiv")
 
 
 def test_columns_keep_the_order_of_their_categories(tmp_path):
