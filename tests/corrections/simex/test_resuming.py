@@ -165,7 +165,8 @@ def test_a_killed_run_goes_on_with_another_number_of_devices(tmp_path, solved):
     command += ["--covariates=x1 + x2 + group", "--event=event", "--entry=entry"]
     command += ["--sampling=left-truncated", "--error-var=x1=0.09", "--error-var=x2=25"]
     command += ["--draws=1000000", "--checkpoint", path := tmp_path / "run"]
-    with subprocess.Popen(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}) as child:
+    alike = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # or the float32 draws are rounded otherwise
+    with subprocess.Popen(command, env=os.environ | alike | {"JAX_NUM_CPU_DEVICES": "3"}) as child:
         while child.poll() is None and not (path.exists() and path.stat().st_size > 10_000):
             time.sleep(0.02)
         child.kill()
