@@ -5,6 +5,7 @@ import re
 import warnings
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -27,7 +28,8 @@ def examples(page):
         if examples(page)
     ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
