@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxlbs.arrays import Floats, Mask
 from jaxlbs.execution.packing import Start
+from jaxlbs.execution.totals import solved_counts
 
 
 class Moments(NamedTuple):
@@ -81,8 +82,7 @@ class Curve:
 
     @property
     def counts(self) -> NDArray:
-        """How many replicates were solved at each ζ."""
-        return self.tally[:, 0] - self.tally[:, 2]
+        return solved_counts(self.tally)
 
     @property
     def values(self) -> Floats:
@@ -112,7 +112,7 @@ class Curve:
     def after(self, earlier: "Curve") -> "Curve":
         """The means over these draws and the earlier ones, whose moments these already hold."""
         tally = np.vstack([self.tally[:1], self.tally[1:] + earlier.tally[1:]])
-        own, means = self.counts / np.maximum(tally[:, 0] - tally[:, 2], 1), {}
+        own, means = self.counts / np.maximum(solved_counts(tally), 1), {}
         for name in ("influence", "error_slope", "covariance"):
             if (new := getattr(self, name)) is not None:
                 means[name] = (new.T * own + getattr(earlier, name).T * (1 - own)).T

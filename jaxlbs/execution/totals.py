@@ -45,8 +45,7 @@ class Totals:
 
     @property
     def counts(self) -> NDArray:
-        """How many replicates were solved at each ζ."""
-        return self.tally[:, 0] - self.tally[:, 2]
+        return solved_counts(self.tally)
 
     def add(self, solved: Solved) -> None:
         self.tally[1:] += _tally(solved)
@@ -56,6 +55,11 @@ class Totals:
     def means(self) -> dict[str, Floats]:
         counts = np.maximum(self.counts, 1)
         return {name: (total.T / counts).T for name, total in self._sums.items()}
+
+
+def solved_counts(tally: NDArray) -> NDArray:
+    """How many replicates were solved at each ζ."""
+    return tally[:, 0] - tally[:, 2]
 
 
 def _tally(solved: Solved) -> NDArray:
