@@ -5,6 +5,7 @@ from typing import Literal
 
 Sampling = Literal["length-biased", "left-truncated", "right-censored"]
 Kind = Literal["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
+Ties = Literal["breslow", "efron"]
 FROM_ONSET: tuple[Kind, ...] = ("weighted", "right-censored")  # no interval begins late
 ZETAS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
 

@@ -41,7 +41,8 @@ def fit(data: Any, options: Options) -> Fit:
 
     Args:
         data: A pandas or polars frame, a dict of arrays, or the path of a file.
-        covariates: The right side of a formula, or a list of column names.
+        covariates: The right side of a formula, or a list of column names. With none, the fit is
+            the population's survival curve.
         time: The column of exit times, counted from the initiating event.
         event: The column that says whether the exit is an event. Without it, all are.
         entry: The column of entry times, counted from the initiating event.
@@ -52,16 +53,26 @@ def fit(data: Any, options: Options) -> Fit:
             the biased ``"as-printed"``.
         weights: The column of sampling weights.
         cluster: The column that groups dependent rows.
-        strata: The column whose values each have their own H.
+        strata: The column, or a list of them, whose values each have their own H.
+        subject: The column that says whose row it is. Each row then runs from ``entry`` to
+            ``time``, and covariates may change from one to the next.
+        offset: A column that is added to x'β, with no coefficient.
+        frequency: The column that says how many rows each stands for.
+        ties: ``"breslow"`` (the default), or under PH without length bias ``"efron"``.
         error_var: Error variances, by variable.
         error_cov: The error covariance, as a labelled matrix.
         reliability: The share of each variable's variance that is not error.
         repeats: For each new variable, the columns that measure it repeatedly.
         error_sd: For each variable, the column of each row's error standard deviation.
-        validation: For each variable, the column of its true values where they are known.
+        validation: For each variable or category, the column of its true values where known.
         validation_data: An external sample that holds those pairs of columns.
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
-        correction: ``"simex"``, ``"likelihood"``, or under PH ``"conditional-score"``.
+        error_model: ``"classical"``, W = X + e; ``"linear"``, W = a + bX + c'Z + e, which needs
+            ``validation``; or ``"berkson"``, X = W + e. Or a dict of them, by variable.
+        correction: ``"simex"``, ``"likelihood"``, ``"calibration"``, or under PH
+            ``"conditional-score"``.
+        calibration_predictors: A formula or a list of columns that help calibration to predict
+            the true values, and are not in the survival model.
         draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds.
         zetas: The amounts of added error. The amount 0 is always included.
         extrapolant: ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"rational"``, ``"auto"``, or a

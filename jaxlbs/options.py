@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Literal, get_args
 
-from jaxlbs.constants import ZETAS, Sampling
+from jaxlbs.constants import ZETAS, Sampling, Ties
 from jaxlbs.errors import DataError
 
 Model = Literal["ph", "po"]
@@ -15,9 +15,13 @@ Estimator = Literal["weighted", "composite", "as-printed"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
 Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
+ErrorModel = Literal["classical", "linear", "berkson"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 
-ROLES = ("time", "event", "entry", "onset", "weights", "cluster", "strata")
+ROLES = (
+    *("time", "event", "entry", "onset", "weights", "cluster", "strata"),
+    *("subject", "offset", "frequency"),
+)
 ERROR_OPTIONS = (
     *("error_var", "error_cov", "reliability", "repeats", "error_sd", "validation"),
     "misclassification",
@@ -39,7 +43,7 @@ class Options:
     ``validation_data`` and ``noise`` pass into the cohort.
     """
 
-    covariates: str | Sequence[str]
+    covariates: str | Sequence[str] = ()
     _: dataclasses.KW_ONLY
     time: str
     event: str | None = None
@@ -49,7 +53,11 @@ class Options:
     estimator: Estimator | None = None
     weights: str | None = None
     cluster: str | None = None
-    strata: str | None = None
+    strata: str | Sequence[str] | None = None
+    subject: str | None = None
+    offset: str | None = None
+    frequency: str | None = None
+    ties: Ties | None = None
     error_var: Mapping[str, float] | None = None
     error_cov: Any = None
     reliability: Mapping[str, float] | None = None
@@ -58,7 +66,9 @@ class Options:
     validation: Mapping[str, str] | None = None
     validation_data: Any = None
     misclassification: Mapping[str, Any] | None = None
+    error_model: ErrorModel | Mapping[str, ErrorModel] = "classical"
     correction: str = "simex"
+    calibration_predictors: str | Sequence[str] | None = None
     draws: int = _UNSET
     zetas: Sequence[float] = ZETAS
     extrapolant: Extrapolant = "quadratic"
@@ -94,6 +104,7 @@ class Options:
         vars(self).update(plain)
         for name, kind in {
             "estimator": Estimator,
+            "ties": Ties,
             "variance": Variance,
             "dtype": Precision,
         }.items():
@@ -114,6 +125,11 @@ class Options:
     @property
     def states_error(self) -> bool:
         return any(getattr(self, way) is not None for way in ERROR_OPTIONS)
+
+    @property
+    def strata_columns(self) -> list[str]:
+        names = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
+        return [str(name) for name in names if name is not None]
 
     @property
     def r(self) -> float:

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxlbs import progress, saving
 from jaxlbs.corrections.simex import with_draws, with_extrapolant
-from jaxlbs.diagnostics import error_size, model_checks
+from jaxlbs.diagnostics import comparison, error_size, model_checks
 from jaxlbs.diagnostics.warnings import beside_naive
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.totals import SolverSummary
+from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inference.wald import WaldTest, wald
+from jaxlbs.inputs.strata import stratum_name
 from jaxlbs.options import Extrapolant, Model
 from jaxlbs.prediction import predict
 from jaxlbs.prediction.curves import survival_curves
@@ -77,8 +79,8 @@ class Fit:
 
     @property
     def n(self) -> int:
-        """The number of rows used."""
-        return len(self._state.cohort.x)
+        """The number of subjects: without ``subject`` or ``frequency``, of the rows used."""
+        return self._state.cohort.subjects
 
     @property
     def events(self) -> int:
@@ -107,6 +109,14 @@ class Fit:
     def stationarity(self) -> Stationarity | None:
         """The test's ``z`` and ``p_value``, if sampling is length-biased and entry is known."""
         return self._state.stationarity
+
+    @property
+    def independence(self) -> Independence | None:
+        """The ``z`` and ``p_value`` of the test that entry is independent of survival.
+
+        It is None unless the fit is left-truncated, with entry times that its terms do not hold.
+        """
+        return self._state.independence
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -156,12 +166,13 @@ class Fit:
     @_may_be_long
     def predict_survival(
         self,
-        new: Any,
+        new: Any = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        given: float | None = None,
+        given: ArrayLike | None = None,
         band: bool = False,
+        path: str | None = None,
     ) -> pd.DataFrame:
         """Survival curves, with a line for each new row and time.
 
@@ -170,21 +181,28 @@ class Fit:
         its last value is given.
 
         Args:
-            new: A frame, a dict of arrays or a path, with the formula's variables and any strata.
+            new: A frame, a dict of arrays or a path, with the formula's variables, any strata and
+                any offset. A fit without covariates needs none, and has a row for each stratum.
             times: By default the event times of the row's stratum, thinned to at most 64.
-            given: A time already survived to: the curve is then S(t) / S(given).
+            given: A time already survived to: the curve is then S(t) / S(given). It may be one
+                time for each row, or the name of their column.
             band: Whether each row's limits hold at all of ``times`` at once.
+            path: A column of ``new`` that holds the time from which each row's values hold. The
+                rows then make one curve, or one for each subject if they have the fit's
+                ``subject`` column. It counts from its earliest row, whose position is ``row``.
         """
+        if path is not None:
+            return predict.along_paths(self._state, new, path, given, times, level, band)
         return predict.for_rows(survival_curves, self._state, new, given, times, level, band)
 
     @_may_be_long
     def predict_quantile(
         self,
-        new: Any,
+        new: Any = None,
         probabilities: ArrayLike = 0.5,
         *,
         level: float = 0.95,
-        given: float | None = None,
+        given: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The times by which these shares have failed; by default the median.
 
@@ -196,7 +214,7 @@ class Fit:
 
     @_may_be_long
     def predict_restricted_mean(
-        self, new: Any, horizons: ArrayLike, *, level: float = 0.95, given: float | None = None
+        self, new: Any, horizons: ArrayLike, *, level: float = 0.95, given: ArrayLike | None = None
     ) -> pd.DataFrame:
         """The mean time survived from the origin, or from ``given``, up to each horizon.
 
@@ -244,6 +262,7 @@ class Fit:
     def martingale_residuals(self) -> pd.Series:
         """Observed less expected events, in the order and with the index of the rows used.
 
+        With ``subject`` there is one for each subject, under its label.
         They add up to 0 once multiplied by any case weights. Under the weighted estimator a
         censored row has no residual of its own, and gets 0.
         """
@@ -284,6 +303,16 @@ class Fit:
         sandwich ``se`` of that difference.
         """
         return model_checks.compare_models(self._state, models)
+
+    @_may_be_long
+    def compare_corrections(self, level: float = 0.95) -> pd.DataFrame:
+        """The naive fit and every correction that applies, by correction and term.
+
+        The columns are ``coef``, ``se``, ``lower``, ``upper``, ``p_value`` and what the correction
+        ``assumes``. The table's ``attrs["left_out"]`` says why each other one is not there. They
+        are fitted once, with their default settings, and kept.
+        """
+        return comparison.compare_corrections(self._state, level)
 
     @_may_be_long
     def error_derivative(self) -> pd.DataFrame:
@@ -329,18 +358,33 @@ class Fit:
         """
         return plots.coefficients(self._state, level, per_sd, ax)
 
+    def plot_corrections(
+        self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """One term of `compare_corrections`; by default the first that has measurement error."""
+        return plots.corrections(self._state, self.compare_corrections(level), term, level, ax)
+
     @_may_be_long
     def plot_survival(
         self,
-        new: Any,
+        new: Any = None,
         times: ArrayLike | None = None,
         *,
         labels: Sequence[object] | None = None,
+        at_risk: bool = False,
         ax: "Axes | None" = None,
         **options: Any,
     ) -> "Axes":
-        """The survival curve of each row of ``new``. Other options are `predict_survival`'s."""
-        return drawing.survival(self.predict_survival(new, times, **options), labels, ax=ax)
+        """The survival curve of each row of ``new``. Other options are `predict_survival`'s.
+
+        Args:
+            at_risk: Write the cohort's numbers under observation below the axis.
+        """
+        curves = self.predict_survival(new, times, **options)
+        if new is None and labels is None:
+            labels = [stratum_name(label) for label in self._state.cohort.strata_labels] or None
+        ax = drawing.survival(curves, labels, ax=ax)
+        return plots.with_numbers_at_risk(self._state, slice(None), ax) if at_risk else ax
 
     @_may_be_long
     def plot_transformation(
@@ -374,7 +418,7 @@ class Fit:
 
     @_may_be_long
     def to_html(self, path: Destination | None = None) -> str | None:
-        """One self-contained page: the table, warnings, plots, settings and versions."""
+        """One self-contained page: the table, warnings, typical curves, plots and settings."""
         return self._deliver(page.report(self._state), path)
 
     @_may_be_long

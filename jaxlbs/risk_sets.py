@@ -16,7 +16,8 @@ from jaxlbs.ties import TIE_TOLERANCE
 def design_of(cohort: Cohort) -> core.Design:
     """The cohort's design, without padding."""
     kind = cohort.design_kind
-    design = core.design(kind, cohort.time, cohort.event, cohort.entry, strata=cohort.strata)
+    follow_up = cohort.time, cohort.event, cohort.entry
+    design = core.design(kind, *follow_up, strata=cohort.strata, ties=cohort.ties)
     return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
 
 

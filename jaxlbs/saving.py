@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,9 +10,17 @@ from jaxlbs import corrections
 from jaxlbs.errors import DataError
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
+from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.small_sample import SmallSample
 from jaxlbs.inference.stationarity import Stationarity
-from jaxlbs.inputs.cohort import AdditiveError, Cohort, Misclassification
+from jaxlbs.inputs.cohort import (
+    AdditiveError,
+    Cohort,
+    Misclassification,
+    Shift,
+    Validated,
+    Validation,
+)
 from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.formula.terms import Terms
@@ -31,10 +39,14 @@ RECORDS = corrections.RECORDS | {
     "formula": ParsedFormula,
     "additive error": AdditiveError,
     "misclassification": Misclassification,
+    "shift": Shift,
+    "validation": Validation,
+    "validated": Validated,
     "estimate": Estimate,
     "small sample": SmallSample,
     "solver": SolverSummary,
     "stationarity": Stationarity,
+    "independence": Independence,
 }
 
 
@@ -44,34 +56,36 @@ def save(state: FitState, path: Destination) -> None:
             "A saved fit holds no code, so not your own extrapolant either. Save "
             "fit.with_extrapolant('quadratic'), and apply yours to the loaded fit."
         )
-    cohort = state.cohort
-    check_harmless(cohort.terms.parsed)
-    names = tuple(map(os.path.basename, cohort.files))
-    portable = _changed(state, terms=dataclasses.replace(cohort.terms, spec=None), files=names)
-    archive.write(path, "fit", portable, RECORDS, cohort.files)
+    archive.write(path, "fit", _changed(state, _portable), RECORDS, state.cohort.files)
 
 
 def load(path: Destination) -> FitState:
-    return archive.read(path, "fit", RECORDS, _with_coding)
+    return archive.read(path, "fit", RECORDS, lambda state: _changed(state, _with_coding))
 
 
-def _with_coding(state: FitState) -> FitState:
-    """formulaic's record of the coding is learnt again from the rows, and must give their terms."""
-    cohort = state.cohort
+def _portable(cohort: Cohort) -> Cohort:
     check_harmless(cohort.terms.parsed)
-    terms, x = build_terms(cohort.terms.parsed, cohort.variables, cohort.strata, [])
+    terms, names = dataclasses.replace(cohort.terms, spec=None), map(os.path.basename, cohort.files)
+    return dataclasses.replace(cohort, terms=terms, files=tuple(names))
+
+
+def _with_coding(cohort: Cohort) -> Cohort:
+    """formulaic's record of the coding is learnt again from the rows, and must give their terms."""
+    check_harmless(cohort.terms.parsed)
+    variables = cohort.variables.reindex(range(len(cohort.x)))  # no columns leave it no rows
+    terms, x = build_terms(cohort.terms.parsed, variables, cohort.strata, [])
     if x.shape != cohort.x.shape or (np.abs(x - cohort.x) > 1e-8 * np.abs(x).max(axis=0)).any():
         raise DataError("its formula does not give the terms that were fitted")
-    return _changed(state, terms=dataclasses.replace(cohort.terms, spec=terms.spec))
+    terms = dataclasses.replace(cohort.terms, spec=terms.spec)
+    return dataclasses.replace(cohort, terms=terms, variables=variables)
 
 
-def _changed(state: FitState, **of_cohort: Any) -> FitState:
-    """With these changes to its cohorts, and without the settings that suit one machine."""
-    naive = state.naive and _changed(state.naive, **of_cohort)
+def _changed(state: FitState, change: Callable[[Cohort], Cohort]) -> FitState:
+    """With this change to its cohorts, and without the settings that suit one machine."""
     return dataclasses.replace(
         state,
-        cohort=dataclasses.replace(state.cohort, **of_cohort),
+        cohort=change(state.cohort),
         options=dataclasses.replace(state.options, memory=None, progress=None),
-        naive=naive,
+        naive=state.naive and _changed(state.naive, change),
         versions=versions(state),
     )

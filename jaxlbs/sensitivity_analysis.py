@@ -202,7 +202,7 @@ def over_grid(first: Fit, grid: Mapping[str, Any]) -> Sensitivity:
             else:
                 fits[point] = Fit(checked(corrections.fit(*changed)))
             new = [message for message in fits[point].warnings if message not in naive.warnings]
-        except ConvergenceError as error:
+        except (ConvergenceError, DataError) as error:
             new = [f"There is no estimate. {error}"]
         messages += [f"At {_describe(axes, point)}: {message}" for message in new]
     warn(*messages[len(naive.warnings) :])

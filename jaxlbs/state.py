@@ -9,6 +9,7 @@ from jaxlbs import core
 from jaxlbs.arrays import Floats
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
+from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
@@ -36,6 +37,7 @@ class FitState:
     warnings: tuple[str, ...] = ()
     stationarity: Stationarity | None = None
     versions: dict[str, str] | None = None
+    independence: Independence | None = None
 
     @property
     def design(self) -> core.Design:

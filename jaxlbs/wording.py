@@ -90,3 +90,8 @@ def guessed_encoding(what: str, encoding: str) -> str:
 def read_option(key: str, value: str) -> str:
     """A reader's option as Python and the command spell it."""
     return f'read={{"{key}": "{value}"}} (--read "{key}={value}")'
+
+
+def way_out(name: object) -> str:
+    """How to silence a warning about a column."""
+    return f"If all is as it should be, say so with {read_option('checked', str(name))}."

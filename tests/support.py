@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxlbs
+from jaxlbs import corrections
+from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.predictor import Predictor
 
 DATA = Path(__file__).parent / "data"
 PUBLIC = Path(__file__).parents[2] / "shared" / "reference" / "data"
@@ -17,6 +20,16 @@ ANSWERS = json.loads((DATA / "cohort-answers.json").read_text())
 TERMS = ANSWERS["terms"]
 NOISE = pd.read_csv(DATA / "cohort-noise.csv")[["x1", "x2"]].to_numpy().reshape(3, -1, 2)
 DESIGNS = ["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
+_I = np.arange(len(COHORT))
+REGISTRY = COHORT.assign(  # as in registry-answers.R
+    id=_I,
+    weight=0.5 + _I * 7 % 11 / 4,
+    site=1 * (_I % 3 == 0),
+    ward=_I % 2,
+    count=1 + _I % 4 % 3,
+    shift=np.cos(_I),
+    arm=np.array(["a", "b", "c"])[_I % 7 % 3],
+)
 
 
 def design_options(design):
@@ -52,3 +65,18 @@ def public(name):
 def assert_same(one, other, tolerance=1e-9):
     np.testing.assert_allclose(one.coef, other.coef, rtol=tolerance, atol=tolerance)
     np.testing.assert_allclose(one.se, other.se, rtol=tolerance)
+
+
+def influence_check(data, *arguments, rtol=1e-5, **options):
+    """Hold the influences on β, H and a standardised curve to differences in the case weights."""
+    direction = np.random.default_rng(1).normal(size=len(data))
+
+    def at(step):
+        state = fit(data.assign(w=1 + step * direction), *arguments, weights="w", **options)._state
+        found = corrections.of(state).baseline(state, np.eye(len(state.design.times))[[9]])
+        failed, of_curve = Population(Predictor(state), None)._failures(np.array([20.0]))
+        influence = np.hstack([state.estimate.influence, found.influence, of_curve.T])
+        moved = direction[state.cohort.rows] @ influence[: len(state.cohort.rows)]
+        return np.r_[state.estimate.coef, found.values[9], failed], moved
+
+    np.testing.assert_allclose(at(0)[1], (at(1e-4)[0] - at(-1e-4)[0]) / 2e-4, rtol=rtol, atol=1e-7)

@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jaxlbs"
 LAYERS = [
     {"_version", "arrays", "constants", "memo", "progress", "ties"},
-    {"errors"},
+    {"errors", "family", "interpolation", "regression"},
     {"options", "wording", "storage"},
     {"core", "inputs", "simulation", "datasets"},
     {"risk_sets"},

@@ -24,8 +24,12 @@ ROWS = COHORT.assign(
     arm=np.where(COHORT["group"] == 1, "drug", "usual"),
     site=np.arange(len(COHORT)) % 2,
     family=np.arange(len(COHORT)) % 40,
+    id=np.arange(len(COHORT)),
+    x2_share=COHORT["x2"] / 100,
+    true_arm=np.where((COHORT["group"] == 1) ^ (COHORT.index % 9 == 0), "drug", "usual"),
 ).set_axis([f"s{i}" for i in range(len(COHORT))])
-NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0], "arm": "drug", "site": 0}
+NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0], "arm": "drug", "site": 0, "x2_share": 1}
+ROWS["true_arm"] = ROWS["true_arm"].where(ROWS["id"] % 5 < 3)
 FEW = {"draws": 5, "zetas": (0, 1, 2)}
 MISREAD = pd.DataFrame([[0.9, 0.1], [0.1, 0.9]], ["drug", "usual"], ["drug", "usual"])
 SAMPLES = {
@@ -37,6 +41,11 @@ SAMPLES = {
     "conditional": {"error_var": {"x1": 0.04}, "correction": "conditional-score"}
     | {"variance": "bootstrap", "resamples": 20},
     "likelihood": {"error_var": {"x1": 0.04}, "correction": "likelihood"},
+    "calibration": {"validation": {"x1": "x1b"}, "validation_data": ROWS[:50], "ties": "efron"}
+    | {"error_model": "linear", "correction": "calibration", "calibration_predictors": "site"},
+    "validated": {"covariates": "x1 + arm", "validation": {"arm": "true_arm"}, "subject": "id"}
+    | {"offset": "x2_share", "strata": ["site", "group"]}
+    | FEW,
 }
 QUICK = ("naive", "simex")
 NAMES = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in SAMPLES]
@@ -81,7 +90,7 @@ def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, name):
     assert (tmp_path / "again").read_bytes() == (tmp_path / "fit").read_bytes()
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", NAMES)
 def test_format_1_still_opens(name):
     expected = json.loads((DATA / "format-1" / "expected.json").read_text())[name]
     loaded = jaxlbs.load(DATA / "format-1" / f"{name}.jaxlbs")

@@ -6,9 +6,10 @@ import jaxlbs
 from jaxlbs.cli.request import Request, take_request
 
 
-def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
+def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> str:
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
-    request = take_request(options)
+    curve_only = covariates.strip(" ~") in ("", "1") and "offset" not in options
+    request = take_request(options, curve_only)
     files = [data, request.predict, options.get("validation_data"), options.get("error_cov")]
     inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
     request.check(inputs, options.get("checkpoint"))
@@ -23,10 +24,10 @@ def fit(data: str, covariates: str, json: bool = False, **options: Any) -> str:
 
 
 def load(data: str, json: bool = False, **options: Any) -> str:
-    request = take_request(options)
+    result = jaxlbs.load(data)
+    request = take_request(options, result.coef.empty and result._state.options.offset is None)
     inputs = [*filter(None, [data, request.predict])]
     request.check(inputs)
-    result = jaxlbs.load(data)
     if "draws" in options:
         result = result.with_draws(options["draws"])
     if "extrapolant" in options:
@@ -35,7 +36,7 @@ def load(data: str, json: bool = False, **options: Any) -> str:
 
 
 def _output(result: "jaxlbs.Fit", request: Request, inputs: list[str], json: bool) -> str:
-    if request == Request() and not json:
+    if request == Request(curve_only=request.curve_only) and not json:
         return str(result)
     from jaxlbs.cli.output import deliver
 

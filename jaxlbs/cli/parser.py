@@ -7,6 +7,8 @@ from typing import Any
 from jaxlbs._version import __version__
 from jaxlbs.cli.values import (
     Collect,
+    OneOrNamed,
+    Several,
     models,
     named,
     names,
@@ -49,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a transformation model to a file",
         description="Fit a transformation model, and correct it for measurement error.",
-        usage="jaxlbs fit FILE --covariates FORMULA --time COLUMN [--event COLUMN] [options]",
+        usage="jaxlbs fit FILE --time COLUMN [--event COLUMN] [--covariates FORMULA] [options]",
         epilog=_EXAMPLE,
     )
     for add in (_cohort, _model, _error, _correction, _reading, _running):
@@ -67,14 +69,22 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _cohort(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("the cohort").add_argument
-    add("data", metavar="FILE", help="a table with one row a subject, or - for standard input")
-    add("--covariates", metavar="FORMULA", required=True, help='such as "bmi + C(sex)"')
+    add("data", metavar="FILE", help="the cohort's table, or - for standard input")
+    add("--covariates", metavar="FORMULA", help='such as "bmi + C(sex)"; without it, a curve')
     add("--time", metavar="COLUMN", required=True, help="time from onset to the event or censoring")
     add("--event", metavar="COLUMN", help="whether the event was seen; without it, all were")
     add("--entry", metavar="COLUMN", help="time from onset to entry into the study")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="groups of rows that are not independent")
-    add("--strata", metavar="COLUMN", help="groups that each have their own baseline")
+    add(
+        "--strata",
+        metavar="COLUMN",
+        action=Several,
+        help="groups with their own baselines; repeat to cross",
+    )
+    add("--subject", metavar="COLUMN", help="whose row it is, when covariates change over time")
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add("--frequency", metavar="COLUMN", help="how many rows each row stands for")
 
 
 def _model(fit: argparse.ArgumentParser) -> None:
@@ -82,6 +92,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--model", type=number_or_name, help="ph (proportional hazards), po (odds), or any r >= 0")
     add("--sampling", help="length-biased, left-truncated or right-censored")
     add("--estimator", help="under length-biased sampling: weighted, composite or as-printed")
+    add("--ties", help="breslow, or efron as in R")
 
 
 def _error(fit: argparse.ArgumentParser) -> None:
@@ -98,6 +109,12 @@ def _error(fit: argparse.ArgumentParser) -> None:
     add_named("--repeats", "COLUMN,COLUMN", names, "repeated measurements")
     add_named("--validation", "COLUMN", str, "the true value, where it is known")
     add("--validation-data", metavar="FILE", help="an external validation sample")
+    add(
+        "--error-model",
+        metavar="[NAME=]MODEL",
+        action=OneOrNamed,
+        help="classical, linear or berkson",
+    )
     add("--error-cov", metavar="FILE", help="the errors' covariance, as a labelled matrix")
     add_named(
         "--misclassification",
@@ -109,7 +126,8 @@ def _error(fit: argparse.ArgumentParser) -> None:
 
 def _correction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("correction and standard errors").add_argument
-    add("--correction", help="simex, conditional-score or likelihood")
+    add("--correction", help="simex, likelihood, calibration or conditional-score")
+    add("--calibration-predictors", metavar="FORMULA", help="further predictors of true values")
     add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")
     add("--extrapolant", help=_EXTRAPOLANTS)
@@ -155,6 +173,7 @@ def _further(fit: argparse.ArgumentParser) -> None:
     )
     add("--diagnostics", action="store_true", help="test the functional form and the model")
     add("--compare-models", metavar="ph,0.5,po", type=models, help="score these values of r")
+    add("--compare-corrections", action="store_true", help="every correction, side by side")
     add("--level", type=number, help="of the intervals in further results and tables, such as 0.9")
 
 
@@ -162,7 +181,8 @@ def _prediction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("prediction").add_argument
     add("--predict", metavar="FILE", help="survival curves for the rows of this table")
     add("--times", metavar="T,T", type=numbers, help="where to evaluate the curves")
-    add("--given", metavar="TIME", type=number, help="a time already survived to")
+    add("--given", metavar="TIME", type=number_or_name, help="a time survived to, or its column")
+    add("--path", metavar="COLUMN", help="from when each row holds, for covariates that change")
     add("--band", action="store_true", help="limits that hold at all the times at once")
     add("--quantiles", metavar="P,P", type=numbers, help="times by which these shares have failed")
     add("--horizons", metavar="T,T", type=numbers, help="restricted means up to these times")

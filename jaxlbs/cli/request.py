@@ -23,11 +23,13 @@ _TABLES = {
     "functional_form": "diagnostics",
     "model_test": "diagnostics",
     "models": "compare_models",
+    "corrections": "compare_corrections",
 }
 _NEEDS = {
     "times": ("predict", "standardise"),
     "band": ("predict", "standardise"),
     "given": ("predict",),
+    "path": ("predict",),
     "quantiles": ("predict",),
     "horizons": ("predict",),
     "at": ("standardise",),
@@ -44,7 +46,8 @@ class Request:
     sensitivity: Mapping[str, Sequence[float]] | None = None
     predict: str | None = None
     times: Sequence[float] | None = None
-    given: float | None = None
+    given: float | str | None = None
+    path: str | None = None
     band: bool | None = None
     quantiles: Sequence[float] | None = None
     horizons: Sequence[float] | None = None
@@ -52,9 +55,11 @@ class Request:
     at: Mapping[str, Any] | None = None
     diagnostics: bool | None = None
     compare_models: Sequence[Any] | None = None
+    compare_corrections: bool | None = None
     table: Sequence[tuple[str, str]] | None = None
     report: str | None = None
     save: str | None = None
+    curve_only: bool = False  # no flag: the fit has no covariates, so it needs no rows to predict
 
     def check(self, inputs: Sequence[str], checkpoint: str | None = None) -> None:
         """Refuse flags that would be ignored, and files that could not be written."""
@@ -65,6 +70,8 @@ class Request:
                 raise DataError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
         if self.predict is not None and not os.path.isfile(os.path.expanduser(self.predict)):
             raise DataError(f"--predict needs an ordinary file, and {self.predict!r} is not one.")
+        if self.path is not None and (self.quantiles or self.horizons):
+            raise DataError("--path gives survival curves alone. Drop --quantiles and --horizons.")
         if any(len(dict(pairs)) < len(pairs) for pairs in self.contrast or ()):
             raise DataError("--contrast names a term twice. Give each term one weight.")
         for name, _ in self.table or ():
@@ -82,12 +89,13 @@ class Request:
             raise DataError("Two outputs would go to the same file. Give each its own.")
 
     def _has(self, name: str) -> bool:
-        return getattr(self, name) is not None
+        return getattr(self, name) is not None or (name == "predict" and self.curve_only)
 
 
-def take_request(options: dict[str, Any]) -> Request:
+def take_request(options: dict[str, Any], curve_only: bool) -> Request:
     """Remove from ``options`` the flags that are not options of `jaxlbs.fit`."""
-    return Request(**{f.name: options.pop(f.name, None) for f in dataclasses.fields(Request)})
+    flags: dict[str, Any] = {f.name: options.pop(f.name, None) for f in dataclasses.fields(Request)}
+    return dataclasses.replace(Request(**flags), curve_only=curve_only)
 
 
 def _flag(name: str) -> str:

@@ -43,6 +43,12 @@ def sections(fit: Fit, request: Request) -> Iterator[Section]:
         grid = over_grid(fit, request.sensitivity)
         table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
         yield Section("sensitivity", f"Sensitivity, with {limits}", table, draw=draw)
+    if request.compare_corrections:
+        table, draw = (
+            fit.compare_corrections(level),
+            functools.partial(fit.plot_corrections, level=level),
+        )
+        yield Section("corrections", f"Corrections side by side, with {limits}", table, draw=draw)
     yield from _predictions(fit, request, level, limits)
     yield from _diagnostics(fit, request)
 
@@ -50,9 +56,14 @@ def sections(fit: Fit, request: Request) -> Iterator[Section]:
 def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
     new, band, given = request.predict, bool(request.band), request.given
     curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
-    since = "" if given is None else f", given survival to {given:g}"
-    if new is not None:
-        table = fit.predict_survival(new, request.times, level=level, given=given, band=band)
+    since = (
+        ""
+        if given is None
+        else f", given survival to {given if isinstance(given, str) else f'{given:g}'}"
+    )
+    if new is not None or request.curve_only:
+        asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
+        table = fit.predict_survival(new, request.times, level=level, **asked)
         few = table["row"].nunique() <= drawing.LONGEST_LEGEND
         draw = functools.partial(drawing.survival, table) if few else None
         yield Section("survival", f"Survival{since}, with {curve_limits}", table, draw=draw)
@@ -96,6 +107,7 @@ def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
         martingale = fit.naive.martingale_residuals()
         martingale.name = "martingale" if fit.naive is fit else "naive martingale"
         table = pd.concat([martingale, influence], axis=1)
-        return table.set_axis(pd.Index(sorted(fit._state.cohort.rows), name="row"))
+        rows = pd.Index(sorted(set(fit._state.cohort.rows)), name="row")
+        return table.set_axis(rows) if fit._state.cohort.subject is None else table
     tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov, "curve": fit.curve}
     return tables.get(name)

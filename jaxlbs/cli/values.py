@@ -70,3 +70,30 @@ class Collect(argparse.Action):
         if name in pairs:
             raise argparse.ArgumentError(self, f"{name!r} is given twice")
         pairs[name] = value
+
+
+class Several(argparse.Action):
+    """One value, or the list of those of a repeated flag."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        before = vars(namespace).get(self.dest, [])
+        found = [*([before] if isinstance(before, str) else before), values]
+        setattr(namespace, self.dest, found if before else values)
+
+
+class OneOrNamed(Collect):
+    """One value for all, or NAME=VALUE for each."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        name, _, value = values.rpartition("=")
+        before = vars(namespace).get(self.dest)
+        if isinstance(before, str) or (before and not name):
+            raise argparse.ArgumentError(self, "give one value for all, or NAME=VALUE for each")
+        if name:
+            super().__call__(parser, namespace, (name.strip(), value))
+        else:
+            setattr(namespace, self.dest, value)

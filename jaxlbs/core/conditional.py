@@ -30,9 +30,9 @@ from jaxlbs.core.scans import dot
 
 class _Problem(NamedTuple):
     risk: RiskSets
-    event: Array
     x: Array
     error: MeasurementError
+    offset: Array
 
 
 @jax.jit
@@ -42,12 +42,13 @@ def conditional_score(
     error: MeasurementError,
     weights: Array | None = None,
     *,
+    offset: Array | None = None,
     start: Array | None = None,
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
     """The root nearest ``start``, by default the naive fit. There may be others, or none."""
     if start is None:
-        start = solve(ProportionalHazards(), design, x, weights, solver=solver).coef
+        start = solve(ProportionalHazards(), design, x, weights, offset=offset, solver=solver).coef
 
     def search(problem: _Problem, start: Array) -> Root:
         def propose(coef: Array) -> Step:
@@ -58,17 +59,24 @@ def conditional_score(
         return find_root(propose, start, solver.max_passes)
 
     root = implicit_root(search, _residual, _linearise)
-    coef, status, passes = root(_problem(design, x, error, weights), lax.stop_gradient(start))
+    coef, status, passes = root(
+        _problem(design, x, error, weights, offset), lax.stop_gradient(start)
+    )
     return Solution(
-        coef, conditional_transformation(design, x, error, coef, weights), status, passes
+        coef, conditional_transformation(design, x, error, coef, weights, offset), status, passes
     )
 
 
 def conditional_transformation(
-    design: Design, x: Array, error: MeasurementError, coef: Array, weights: Array | None = None
+    design: Design,
+    x: Array,
+    error: MeasurementError,
+    coef: Array,
+    weights: Array | None = None,
+    offset: Array | None = None,
 ) -> Array:
     """H at the design's event times, for a given β."""
-    problem = _problem(design, x, error, weights)
+    problem = _problem(design, x, error, weights, offset)
     risk = problem.risk
     total, _, shift = _own_risk_sets(problem, coef)
     jumps = jnp.zeros_like(risk.events).at[design.event].add(risk.event_weight / total, mode="drop")
@@ -77,16 +85,21 @@ def conditional_transformation(
     return jnp.where(started, jnp.log(jnp.where(started, cumulative, 1)) - shift, -jnp.inf)
 
 
-def _problem(design: Design, x: Array, error: MeasurementError, weights: Array | None) -> _Problem:
-    return _Problem(risk_sets(design, case_weights(x, weights)), design.event, x, error)
+def _problem(
+    design: Design, x: Array, error: MeasurementError, weights: Array | None, offset: Array | None
+) -> _Problem:
+    if design.efron is not None:
+        raise ValueError("The conditional score has no form for Efron's rule.")
+    offset = jnp.zeros(len(x), x.dtype) if offset is None else offset
+    return _Problem(risk_sets(design, case_weights(x, weights)), x, error, offset)
 
 
 def _own_risk_sets(problem: _Problem, coef: Array) -> tuple[Array, Array, Array]:
     """For each failure: its risk set's total, its departure from that set's mean, and a shift."""
-    risk, event, x, error = problem
+    (risk, x, error, offset), event = problem, problem.risk.event
     moved = error.times(coef)
     spread = dot(moved, coef)
-    score = dot(x, coef) - spread / 2
+    score = offset + dot(x, coef) - spread / 2
     shift = lax.stop_gradient(jnp.max(score + spread))
     hazard, own_hazard = jnp.exp(score - shift), jnp.exp(score + spread - shift)
     values = hazard[:, None] * jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1)

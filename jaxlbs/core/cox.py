@@ -1,4 +1,7 @@
-"""The estimating equations under proportional hazards, where H has a closed form."""
+"""The estimating equations under proportional hazards, where H has a closed form.
+
+There is a risk set for each event time or, under Efron's rule, for each subject who fails.
+"""
 
 import functools
 
@@ -8,9 +11,9 @@ from jax import Array, lax
 from jaxlbs.core import kernels
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
-from jaxlbs.core.scans import FEW, dot, previous
+from jaxlbs.core.scans import FEW, along_rows, dot, previous
 
-Unknowns = tuple[Array, Array]  # β, and each event time's events over its summed relative hazard
+Unknowns = tuple[Array, Array]  # β, and each risk set's events over its summed relative hazard
 
 _DENSE_CELLS = 2**16
 
@@ -20,11 +23,36 @@ def _is_dense(risk: RiskSets, solver: Solver) -> bool:
     return solver.exact or risk.start.size * risk.events.size <= _DENSE_CELLS
 
 
+def _to_sets(risk: RiskSets, by_time: Array) -> Array:
+    return by_time if risk.efron is None else by_time.at[risk.event].get(mode="fill", fill_value=0)
+
+
+def _to_times(risk: RiskSets, by_set: Array) -> Array:
+    if risk.efron is None:
+        return by_set
+    empty = jnp.zeros((len(risk.events), *by_set.shape[1:]), by_set.dtype)
+    return empty.at[risk.event].add(by_set, mode="drop")
+
+
+def _shared(risk: RiskSets, by_time: Array) -> Array:
+    """An event time's total, in equal parts for its risk sets."""
+    return by_time if risk.efron is None else _to_sets(risk, by_time) * risk.efron.share
+
+
+def _among_tied(risk: RiskSets, weights: Array, values: Array) -> Array:
+    """For each subject who fails, the weighted sum over those who fail at the same time."""
+    return _to_sets(risk, _to_times(risk, along_rows(weights, values) * values))
+
+
 class _Sums:
     """Sums of the relative hazards, over each risk set and over each subject's event times."""
 
     def __init__(self, risk: RiskSets, score: Array, solver: Solver) -> None:
-        self.risk, self.hazard = risk, _relative_hazard(score)
+        self.risk, self.hazard, self.events = (
+            risk,
+            _relative_hazard(score),
+            _shared(risk, risk.events),
+        )
         if _is_dense(risk, solver):
             idle, one = jnp.zeros(score.shape, score.dtype), jnp.ones((), score.dtype)
             self._by_time = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
@@ -36,22 +64,31 @@ class _Sums:
 
     @functools.cached_property
     def total(self) -> Array:
-        """(K,), and 1 where H does not jump."""
-        return jnp.where(self.risk.jumps, self._by_time(self.hazard[:, None])[:, 0], 1)
+        """For each risk set; 1 where it has no events."""
+        return jnp.where(self.events > 0, self._by_set(self.hazard[:, None])[:, 0], 1)
 
-    def by_time(self, columns: Array) -> Array:
-        """(K, C), each risk set's sums of the columns times the hazards."""
+    def _by_set(self, values: Array) -> Array:
+        risk, sums = self.risk, _to_sets(self.risk, self._by_time(values))
+        if risk.efron is None:
+            return sums
+        return sums - risk.efron.gone[:, None] * _among_tied(risk, risk.event_weight, values)
+
+    def by_set(self, columns: Array) -> Array:
+        """(sets, C), each risk set's sums of the columns times the hazards."""
         if not columns.shape[1]:
-            return self.risk.events[:, None][:, :0]
+            return self.events[:, None][:, :0]
         if columns.shape[1] <= FEW:  # a short last axis is slow on the CPU
-            each = [self._by_time((self.hazard * own)[:, None]) for own in columns.T]
+            each = [self._by_set((self.hazard * own)[:, None]) for own in columns.T]
             return jnp.concatenate(each, axis=1)
-        return self._by_time(self.hazard[:, None] * columns)
+        return self._by_set(self.hazard[:, None] * columns)
 
     def expected(self, rates: Array | None = None) -> Array:
         """(n,) ω_i·Σ_k ρ_ik·ΔΛ_ik, by default with the H that solves its equations."""
-        rates = self.risk.events / self.total if rates is None else rates
-        return self.hazard * self._by_subject(rates)
+        risk, rates = self.risk, self.events / self.total if rates is None else rates
+        exposure = self._by_subject(_to_times(risk, rates))
+        if risk.efron is not None:
+            exposure -= risk.event_weight * _among_tied(risk, risk.efron.gone, rates)
+        return self.hazard * exposure
 
 
 def _middle(score: Array) -> Array:
@@ -71,33 +108,44 @@ def expected_events(risk: RiskSets, score: Array, solver: Solver) -> Array:
 def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array, Array]:
     """H, the logarithm of Breslow's estimator, and whether rounding has spared its sums."""
     total = _Sums(risk, score, solver).total
-    cumulative = risk.accumulate(risk.targets / total)
+    cumulative = risk.accumulate(_to_times(risk, _shared(risk, risk.targets) / total))
     baseline = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
     if _is_dense(risk, solver):
         return baseline, jnp.asarray(True)
     hazard = lax.stop_gradient(_relative_hazard(score))
-    error = rounding_error(risk, hazard, compensated=solver.compensates(score)) / jnp.abs(total)
+    error = rounding_error(risk, hazard, compensated=solver.compensates(score))
+    error = _shared(risk, risk.events * error) / jnp.abs(total)
     limit = 1e-8 if score.dtype == jnp.float64 else 1e-4
-    return baseline, jnp.sum(risk.events * error) < limit * jnp.sum(risk.events)
+    return baseline, jnp.sum(error) < limit * jnp.sum(risk.events)
 
 
 def jumps(
     risk: RiskSets, score: Array, columns: Array, solver: Solver
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """The fields of `jumps.Jumps`."""
     breslow = _Sums(risk, score, solver)
-    total, means = breslow.total, breslow.by_time(columns) / breslow.total[:, None]
-    rises = risk.targets / total
-    sums = risk.accumulate(
-        rises[:, None] * jnp.concatenate([jnp.ones_like(total)[:, None], means], 1)
+    total, means = breslow.total, breslow.by_set(columns) / breslow.total[:, None]
+    rises, values = (
+        _shared(risk, risk.targets) / total,
+        jnp.pad(means, ((0, 0), (1, 0)), constant_values=1),
     )
+    sums, own = risk.accumulate(_to_times(risk, rises[:, None] * values)), score[:0]
+    if risk.efron is not None:  # a failure adds to its time's events, and stays in part at risk
+        rise, fall, events = (
+            jnp.where(risk.jumps, part, 1)
+            for part in (_to_times(risk, rises), _to_times(risk, rises / total), risk.events)
+        )
+        spared = breslow.hazard * _among_tied(risk, risk.efron.gone, rises / total)
+        total = rise / fall
+        own = _to_sets(risk, total) * (_to_sets(risk, rise / events) + spared)
     cumulative = jnp.where(risk.started, sums[:, 0], 1)
     carry = jnp.where(risk.linked, previous(cumulative) / cumulative, 0)
-    return total * cumulative, carry, -sums[:, 1:] / cumulative[:, None]
+    return total * cumulative, carry, -sums[:, 1:] / cumulative[:, None], own
 
 
 def profile(problem: Problem, coef: Array, solver: Solver) -> Unknowns:
-    return coef, problem.risk.events / _Sums(problem.risk, problem.score(coef), solver).total
+    sums = _Sums(problem.risk, problem.score(coef), solver)
+    return coef, sums.events / sums.total
 
 
 def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
@@ -107,7 +155,7 @@ def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
     """
     (coef, rates), risk = unknowns, problem.risk
     sums = _Sums(risk, problem.score(coef), solver)
-    return _in_coef(problem, coef, sums.expected(rates)), rates * sums.total - risk.events
+    return _in_coef(problem, coef, sums.expected(rates)), rates * sums.total - sums.events
 
 
 def _in_coef(problem: Problem, coef: Array, expected: Array) -> Array:
@@ -118,14 +166,15 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     """At a point where H solves its equations."""
     (coef, rates), risk, x = unknowns, problem.risk, problem.x
     sums = _Sums(risk, problem.score(coef), solver)
-    reciprocal = rates / jnp.where(risk.jumps, risk.events, 1)  # of each risk set's total
-    means, expected = sums.by_time(x) * reciprocal[:, None], sums.expected(rates)
+    events, used = sums.events, sums.events > 0
+    reciprocal = rates / jnp.where(used, events, 1)  # of each risk set's total
+    means, expected = sums.by_set(x) * reciprocal[:, None], sums.expected(rates)
     gross = dot(x.T * expected[None], x) + jnp.diag(problem.ridge)
-    inverse, flat = invert_information(gross - dot(means.T * risk.events[None], means), gross)
+    inverse, flat = invert_information(gross - dot(means.T * events[None], means), gross)
 
     def solve(right: Unknowns) -> Unknowns:
         step = dot(inverse, right[0] - dot(right[1], means))
-        return step, right[1] * jnp.where(risk.jumps, reciprocal, 1) - rates * dot(means, step)
+        return step, right[1] * jnp.where(used, reciprocal, 1) - rates * dot(means, step)
 
     in_coef = _in_coef(problem, coef, expected)
     return Linearised((in_coef, jnp.zeros_like(rates)), solve, status_of(flat, True))
@@ -134,7 +183,8 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
 def loss(problem: Problem, unknowns: Unknowns) -> Array:
     """Minus the log partial likelihood, up to a constant. Its gradient is the residual."""
     (coef, rates), risk, score = unknowns, problem.risk, problem.score(unknowns[0])
-    in_total = -dot(risk.events, jnp.log(jnp.where(risk.jumps, rates, 1)))
+    events = _shared(risk, risk.events)
+    in_total = -dot(events, jnp.log(jnp.where(events > 0, rates, 1)))
     return (
         in_total
         - dot(risk.event_weight, score - _middle(score))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxlbs.constants import Kind
+from jaxlbs.constants import Kind, Ties
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.ties import snap_times
 
@@ -29,6 +29,13 @@ class Censoring(NamedTuple):
     gap: Leaf  # (steps,) from each step to the next
     step: Leaf  # (K,) the last step at or before each event time
     beyond: Leaf  # (K,) from that step to the event time
+
+
+class Efron(NamedTuple):
+    """Each of d tied failures has a risk set of its own, from which part of them all has gone."""
+
+    gone: Leaf  # (n,) 0, 1/d, ..., (d - 1)/d among those failures
+    share: Leaf  # (n,) 1/d, and 0 for a subject without an event
 
 
 TILE_ROWS, TILE_TIMES = 32, 16
@@ -63,6 +70,7 @@ class Design:
     parallel: bool = dataclasses.field(metadata={"static": True})  # scan in log depth
     delayed: bool = dataclasses.field(default=True, metadata={"static": True})
     tiles: Tiles | None = None  # if present, exact sums for r > 0 skip all other cells
+    efron: Efron | None = None  # for proportional hazards only
 
 
 def design(
@@ -72,6 +80,7 @@ def design(
     entry: ArrayLike | None = None,
     *,
     strata: ArrayLike | None = None,
+    ties: Ties = "breslow",
 ) -> Design:
     """One of the built-in designs, by its ρ_ik (A is entry, Y exit, V = Y - A, δ the event).
 
@@ -85,9 +94,12 @@ def design(
 
     Args:
         strata: Integer codes from 0. Each stratum has its own H; w is shared.
+        ties: ``"efron"`` serves the last two designs, under proportional hazards.
     """
     if kind not in get_args(Kind):
         raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
+    if ties != "breslow" and not (ties == "efron" and kind in ("left-truncated", "right-censored")):
+        raise ValueError(f"The {kind} design cannot take the rule {ties!r} for ties.")
     time, event = np.asarray(time, float), np.asarray(event, bool)
     if entry is None and kind != "right-censored" and not (kind == "weighted" and event.all()):
         raise ValueError(f"The {kind} design needs entry times.")
@@ -106,7 +118,7 @@ def design(
     built = custom_design(time, event, np.stack(after), time, np.stack(share), strata=strata)
     if kind in ("weighted", "as-printed"):
         return dataclasses.replace(built, censoring=_censoring(residual, event, built.times))
-    return built
+    return dataclasses.replace(built, efron=_efron(built)) if ties == "efron" else built
 
 
 def custom_design(
@@ -197,6 +209,7 @@ def pad(design: Design, rows: int, event_times: int) -> Design:
         time_weight=None if weight is None else grow(weight, event_times, None),
         censoring=curve,
         tiles=None,
+        efron=design.efron and Efron(*(grow(part, rows) for part in design.efron)),
     )
 
 
@@ -209,6 +222,12 @@ def tiles(design: Design, step: int) -> Tiles:
     parts = rows.astype(np.int32), times.astype(np.int32), 1.0 * at_risk[times, rows]
     idle = -len(rows) % step
     return Tiles(*(np.pad(part, [(0, idle)] + [(0, 0)] * (part.ndim - 1)) for part in parts))
+
+
+def _efron(design: Design) -> Efron:
+    order, tied = np.argsort(design.event, kind="stable"), np.bincount(design.event)
+    share = (design.event < len(design.times)) / tied[design.event]
+    return Efron((np.argsort(order) - (tied.cumsum() - tied)[design.event]) * share, share)
 
 
 def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:

@@ -110,6 +110,8 @@ def _problem(
 ) -> Problem:
     chex.assert_shape(x, (design.event.shape[0], None))
     chex.assert_type(x, float)
+    if design.efron is not None and not isinstance(law, ProportionalHazards):
+        raise ValueError("Efron's rule for ties exists only for proportional hazards.")
     offset = jnp.zeros(x.shape[0], x.dtype) if offset is None else offset.astype(x.dtype)
     chex.assert_shape(offset, x.shape[:1])
     ridge = jnp.broadcast_to(jnp.asarray(ridge, x.dtype), x.shape[1:])

@@ -21,6 +21,7 @@ class Jumps(NamedTuple):
     diagonal: Array  # (K,)
     carry: Array  # (K,)
     slopes: Array  # (K, C) the derivatives of H as the score moves along each column
+    own: Array  # (n,) under Efron's rule, the excess that a subject's event makes; else (0,)
 
 
 def linearised_jumps(
@@ -37,4 +38,4 @@ def linearised_jumps(
     if isinstance(law, ProportionalHazards):
         return Jumps(*cox.jumps(risk, score, columns, solver))
     baseline = jnp.where(risk.started, baseline, 0)
-    return Jumps(*joint.jumps(law, risk, score, baseline, columns, solver))
+    return Jumps(*joint.jumps(law, risk, score, baseline, columns, solver), score[:0])

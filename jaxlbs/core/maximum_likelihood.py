@@ -15,7 +15,7 @@ from jaxlbs.core.risk import case_weights
 from jaxlbs.core.scans import dot
 from jaxlbs.core.splines import SplineDesign
 from jaxlbs.core.starts import Standardised, first_start, split_start, standardise
-from jaxlbs.core.structural import Layout, Mixture, fitted, penalty, widest_score
+from jaxlbs.core.structural import Layout, fitted, penalty
 
 _MAX_PASSES = 200
 
@@ -48,7 +48,7 @@ def likelihood(
         layout = layout._replace(components=layout.components + 1)
         found = _maximum(layout, data, start)
     at = layout.split(found.unknowns)
-    coef, precise = at.coef / data.unit, widest_score(at, Mixture.of(at).cov) <= WIDEST**2
+    coef, precise = at.coef / data.unit, fitted(at, held.rows, held.shared).widest <= WIDEST**2
     rises = dot(jnp.exp(at.log_slope), jnp.asarray(design.exit))
     heights = at.height[:, None] + rises - dot(data.centre, coef)
     status = jnp.where(precise, found.status, Status.IMPRECISE.value)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.designs import Censoring, Design, Tiles
+from jaxlbs.core.designs import Censoring, Design, Efron, Tiles
 from jaxlbs.core.scans import (
     along_rows,
     following,
@@ -32,6 +32,8 @@ class RiskSets:
     linked: Array  # (K,) whether an event precedes k in its stratum; if not, H_{k-1} = -∞
     stratum: Array  # (K,)
     tiles: Tiles | None
+    event: Array  # (n,) the position of each subject's event time, or K
+    efron: Efron | None
     strata: int = dataclasses.field(metadata={"static": True})
     parallel: bool = dataclasses.field(metadata={"static": True})
     delayed: bool = dataclasses.field(metadata={"static": True})  # if not, entries can be skipped
@@ -90,6 +92,8 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
         linked=position > first,
         stratum=stratum,
         tiles=design.tiles,
+        event=jnp.asarray(design.event),
+        efron=jax.tree.map(lambda part: jnp.asarray(part, dtype), design.efron),
         strata=strata,
         parallel=design.parallel,
         delayed=design.delayed,

@@ -22,30 +22,51 @@ class Standardised(NamedTuple):
     def layout(self) -> Layout:
         """That of the model with one normal."""
         design, recorded, exact, *_ = self.rows
-        return Layout(len(recorded), len(exact), len(design.stratum), len(design.exit), 1)
+        sizes = len(recorded), len(exact), len(design.stratum), len(design.exit)
+        return Layout(*sizes, 1, len(self.rows.trend))
 
 
 def standardise(
-    xp: Any, r: Any, design: SplineDesign, x: Any, error: MeasurementError, weights: Any
+    xp: Any,
+    r: Any,
+    design: SplineDesign,
+    x: Any,
+    error: MeasurementError,
+    weights: Any,
+    *,
+    berkson: int = 0,
+    offset: Any = None,
+    shift: Any = None,
 ) -> Standardised:
-    """Weights are scaled to sum to the effective sample size, which the penalty is set against."""
-    q, share = len(error.cov), weights / weights.sum()
+    """Weights are scaled to sum to the effective sample size, which the penalty is set against.
+
+    Args:
+        berkson: How many of the errors, the last ones, are Berkson's.
+        offset: (n,), centred.
+        shift: (n, errors, d), the slopes of the error-prone terms in d estimated parameters.
+    """
+    prone, share = len(error.cov), weights / weights.sum()
+    q = prone - berkson
     centre = share @ x
     unit = xp.sqrt(share @ (x - centre[None]) ** 2)
     terms = ((x - centre[None]) / unit[None]).T
-    scale = xp.ones_like(terms[:q]) if error.row_scale is None else error.row_scale.T
-    rows = Rows(design, terms[:q], terms[q:], scale, share / (share @ share))
+    scale = xp.ones_like(terms[:prone]) if error.row_scale is None else error.row_scale.T
+    trend = [design.trend] if offset is None else [design.trend, offset / (offset.std() or 1)]
+    offset = xp.zeros_like(share) if offset is None else offset
+    shift = xp.zeros((len(x), q, 0), x.dtype) if shift is None else shift[:, :q]
+    further = xp.stack(trend), offset, xp.moveaxis(shift, 0, -1) / unit[:q, None, None]
+    rows = Rows(design, terms[:q], terms[q:], scale, share / (share @ share), *further)
     known = xp.concatenate([design.stratum, terms[q:]])
     overlap, spread, moments = ((part * share[None]) @ part.T for part in (scale, terms, known))
     regression = xp.linalg.solve(moments, (known * share[None]) @ terms[:q].T).T
-    cov = error.cov / xp.outer(unit[:q], unit[:q])
+    cov = error.cov / xp.outer(unit[:prone], unit[:prone])
     shared = Shared(xp.asarray(r, x.dtype), cov, overlap, spread, regression, moments)
     return Standardised(rows, shared, centre, unit)
 
 
 def first_start(xp: Any, data: Standardised) -> Any:
     """No effects, a Weibull law with the right number of events, and least squares for X."""
-    (design, recorded, _, _, weights), layout = data.rows, data.layout
+    (design, recorded, _, _, weights, *_), layout = data.rows, data.layout
     zero = layout.split(xp.zeros(layout.size, recorded.dtype))
     at_exit, at_entry = (
         xp.exp(part.sum(axis=0).clip(max=3)) for part in (design.exit, design.entry)
@@ -55,7 +76,7 @@ def first_start(xp: Any, data: Standardised) -> Any:
         for part in (design.event, at_exit - design.delayed * at_entry)
     )
     variance = _residuals(xp, data) ** 2 @ weights / weights.sum()
-    error = xp.diag(data.shared.error * data.shared.overlap)
+    error = xp.diag(data.shared.error * data.shared.overlap)[: layout.prone]
     variance = xp.maximum(variance - error, variance / 20)
     root = xp.concatenate([xp.log(variance)[None] / 2, zero.root[:, len(variance) :]], axis=1)
     height = xp.log(events / exposure).clip(max=2)

@@ -25,17 +25,20 @@ class Rows(NamedTuple):
 
     design: SplineDesign
     recorded: Any  # (q, n)
-    exact: Any  # (p - q, n)
-    error_scale: Any  # (q, n)
+    exact: Any  # (p - q, n); the first b of them have Berkson error
+    error_scale: Any  # (q + b, n)
     weights: Any  # (n,)
+    trend: Any  # (trends, n): the entry time and any offset, as predictors of X
+    offset: Any  # (n,)
+    shift: Any  # (q, d, n), the slopes of ``recorded`` in d estimated parameters
 
 
 class Shared(NamedTuple):
     """What all rows have in common."""
 
     r: Any
-    error: Any  # (q, q), the error covariance of a row whose scale is 1
-    overlap: Any  # (q, q), the mean over rows of the products of their scales
+    error: Any  # (q + b, q + b), the error covariance of a row whose scale is 1
+    overlap: Any  # the same for the mean over rows of the products of their scales
     spread: Any  # (p, p), the covariance of the terms as recorded
     regression: Any  # (q, S + p - q), the sample's own, by least squares
     moments: Any  # (S + p - q, S + p - q), the mean products of its predictors
@@ -48,7 +51,7 @@ class Parameters(NamedTuple):
     height: Any  # (S,)
     log_slope: Any  # (S, knots)
     regression: Any  # (q, S + p - q), the mean of X on the strata and the exact terms
-    trend: Any  # (q,), and on the entry time
+    trend: Any  # (q, trends), and on those
     root: Any  # (C, q(q + 1)/2): log standard deviations in turn, then the unit lower triangle
     shift: Any  # (C - 1, q), the mean of each further component less the first one's
     logit: Any  # (C - 1,)
@@ -62,13 +65,14 @@ class Layout(NamedTuple):
     strata: int
     knots: int
     components: int
+    trends: int = 1
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        q, exact, strata, knots, parts = self
+        q, exact, strata, knots, parts, trends = self
         survival = [(q + exact,), (strata,), (strata, knots)]
         mixture = [(parts, q * (q + 1) // 2), (parts - 1, q), (parts - 1,)]
-        return [*survival, (q, strata + exact), (q,), *mixture]
+        return [*survival, (q, strata + exact), (q, trends), *mixture]
 
     @property
     def size(self) -> int:
@@ -126,11 +130,11 @@ class _Seen(NamedTuple):
 
 def _observe(coef: Array, cov: Array, error: Any, residual: Array) -> _Seen:
     """Condition on one variable after another. Matrices (q, q, ...) and vectors (q, ...) lead."""
-    q = len(coef)
+    q, nothing = len(coef), jnp.zeros(residual.shape[1:], coef.dtype)
     link = [sum(cov[j, k] * coef[k] for k in range(q)) for j in range(q)]
     joint = [[cov[j, k] + error[j, k] for k in range(j + 1)] for j in range(q)]
     left, before = list(residual), sum(link[j] * coef[j] for j in range(q))
-    log_density, move, variance = 0.0, 0.0, before
+    log_density, move, variance = nothing, nothing, before + nothing
     for j in range(q):
         precision = 1 / joint[j][j]
         log_density += (jnp.log(precision) - left[j] ** 2 * precision) / 2
@@ -150,6 +154,7 @@ class Fitted(NamedTuple):
     log_likelihood: Array  # (n,), but for a constant
     residual: Array  # (q, n), of the recorded covariates from the first component's mean
     selection: Array  # (2, n), the first component's F‴ / F and F⁗ / F at entry; see `averaged`
+    widest: Array  # the largest variance of a score that is integrated over
     cov: Array  # (C, q, q), of X in each component
 
 
@@ -157,12 +162,13 @@ def fitted(at: Parameters, rows: Rows, shared: Shared) -> Fitted:
     design, q, mixture = rows.design, len(rows.recorded), Mixture.of(at)
     coef, scale = at.coef[:q], rows.error_scale
     mean = _dot(at.regression, jnp.concatenate([design.stratum, rows.exact]))
-    mean += at.trend[:, None] * design.trend[None]
+    mean += _dot(at.trend, rows.trend)
+    error = shared.error[..., None] * scale[None] * scale[:, None]
     residual = rows.recorded - mean
     seen = _observe(
         coef,
         jnp.moveaxis(mixture.cov, 0, -1)[..., None],
-        (shared.error[..., None] * scale[None] * scale[:, None])[:, :, None],
+        error[:, :, None],
         residual[:, None] - mixture.shift.T[..., None],
     )
     slopes = jnp.exp(at.log_slope)
@@ -171,31 +177,34 @@ def fitted(at: Parameters, rows: Rows, shared: Shared) -> Fitted:
         return (_dot(slopes, basis) * design.stratum).sum(axis=0, keepdims=True)
 
     score = _dot(at.coef, jnp.concatenate([mean, rows.exact])) + _dot(at.height, design.stratum)
-    score = score[None] + _dot(mixture.shift, coef)[:, None]
+    score = (score + rows.offset)[None] + _dot(mixture.shift, coef)[:, None]
+    variances = jnp.stack([seen.variance, jnp.broadcast_to(seen.before, score.shape)])
+    variances += _berkson_variance(at, error)[None, None]
     at_entry, event = score + spline(design.entry), jnp.broadcast_to(design.event, score.shape)
     (outcome, entered), _, _, third, fourth = averaged(
         4,
         shared.r,
         jnp.stack([event, jnp.zeros_like(event)]),
         jnp.stack([score + seen.move + spline(design.exit), at_entry]),
-        jnp.stack([seen.variance, jnp.broadcast_to(seen.before, score.shape)]),
+        variances,
     )
     log_share = mixture.log_share[:, None]
     values = _log_sum(log_share + seen.log_density + outcome)
     values += design.event * jnp.log(spline(design.slope)[0])
     values -= design.delayed * _log_sum(log_share + entered)
     selection = jnp.stack([third[1, 0], fourth[1, 0]]) * design.delayed[None]
-    return Fitted(values, residual, selection, mixture.cov)
+    return Fitted(values, residual, selection, variances.max(), mixture.cov)
 
 
 def _log_sum(parts: Array) -> Array:
     return parts[0] if len(parts) == 1 else jax.nn.logsumexp(parts, axis=0)
 
 
-def widest_score(at: Parameters, cov: Any) -> Any:
-    """The largest variance that is integrated over, given X's covariances (C, q, q)."""
-    coef = at.coef[: len(at.trend)]
-    return (cov @ coef @ coef).max()
+def _berkson_variance(at: Parameters, error: Any) -> Array:
+    """What Berkson errors add to each row's score, from the covariances (q + b, q + b, n)."""
+    q = len(at.trend)
+    coef = at.coef[q : len(error)]
+    return jnp.sum(error[q:, q:] * jnp.outer(coef, coef)[..., None], axis=(0, 1))
 
 
 def penalty(at: Parameters, shared: Shared) -> tuple[Array, Array]:
@@ -210,10 +219,11 @@ def penalty(at: Parameters, shared: Shared) -> tuple[Array, Array]:
     q, strata, mixture = len(at.trend), len(at.height), Mixture.of(at)
     noise = 1 + 2 * shared.r  # the reciprocal of ε's information on its location
     seen, true = (
-        _observe(at.coef[:q], mixture.total, error, jnp.zeros_like(at.trend))
+        _observe(at.coef[:q], mixture.total, error, at.coef[:q] * 0)
         for error in (shared.error * shared.overlap, np.zeros((q, q), at.coef.dtype))
     )
-    log_factor = jnp.log1p(seen.variance / noise) / 2
+    unknown = seen.variance + _berkson_variance(at, (shared.error * shared.overlap)[..., None])[0]
+    log_factor = jnp.log1p(unknown / noise) / 2
     log_signal = jnp.log1p(_dot(at.coef, _dot(shared.spread, at.coef)) / noise) / 2
     bias = log_factor / 2 + len(at.coef) * log_signal
     bias += 2 * true.log_density + at.regression.shape[1] * seen.log_density

@@ -1,8 +1,11 @@
 """The corrections for measurement error. Nothing outside this folder asks which is in use."""
 
-from jaxlbs.corrections import conditional_score, curve, likelihood, naive, simex
+import dataclasses
+
+from jaxlbs.corrections import calibration, conditional_score, curve, likelihood, naive, simex
 from jaxlbs.corrections.protocol import Correction
-from jaxlbs.errors import DataError
+from jaxlbs.corrections.refusals import SIMEX_DEFAULTS
+from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_choice
 from jaxlbs.state import FitState
@@ -10,6 +13,7 @@ from jaxlbs.state import FitState
 CORRECTIONS: dict[str, Correction] = {
     "simex": simex,
     "likelihood": likelihood,
+    "calibration": calibration,
     "conditional-score": conditional_score,
 }
 RECORDS: dict[str, type] = {**curve.RECORDS, "likelihood": likelihood.Details}
@@ -27,6 +31,8 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         )
     if options.checkpoint is not None and not (chosen is simex and cohort.has_error):
         raise DataError("`checkpoint` keeps the draws of SIMEX, and this fit has none. Drop it.")
+    if options.calibration_predictors and chosen is not calibration:
+        raise DataError("`calibration_predictors` needs correction 'calibration'.")
     if cohort.has_error:
         return chosen.fit(cohort, options)
     if jackknife or chosen is not simex:
@@ -38,3 +44,23 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 def of(state: FitState) -> Correction:
     """The correction that made this fit."""
     return naive if state.naive is None else CORRECTIONS[state.options.correction]
+
+
+def alternatives(state: FitState) -> dict[str, FitState | Exception]:
+    """A corrected fit by every correction, or why there is none. SIMEX has two extrapolants."""
+    found: dict[str, FitState | Exception] = {}
+    cohort, options = state.cohort, state.options
+    silent = cohort.additive and dataclasses.replace(cohort.additive, noise=None)
+    for name, correction in CORRECTIONS.items():
+        changes = {"correction": name, "calibration_predictors": None, **SIMEX_DEFAULTS}
+        changes["variance"] = None if options.variance == "jackknife" else options.variance
+        try:
+            own = state
+            if correction is not of(state):
+                plain = dataclasses.replace(cohort, additive=silent)
+                own = fit(plain, dataclasses.replace(options, **changes))
+        except (ConvergenceError, DataError) as error:
+            found[name] = error
+            continue
+        found |= simex.variants(own) if correction is simex else {name: own}
+    return found

@@ -51,11 +51,11 @@ def solved_baseline(
 
     means = solves.means()
     coef_slope = chosen(means["coef_slope"] - cohort.centre)
-    error_slope = None
-    if "error_slope" in means:
-        error_slope = chosen(means["error_slope"]).reshape(-1, *refits.packed.data.error.cov.shape)
+    error_slope = chosen(means["error_slope"]) if "error_slope" in means else None
     influence = by_unit(cohort, by_row, error_slope) + estimate.influence @ coef_slope.T
-    return Baseline(means["baseline"] - cohort.centre @ estimate.coef, influence)
+    return Baseline(
+        means["baseline"] - cohort.centre @ estimate.coef - cohort.offset_centre, influence
+    )
 
 
 @once
@@ -92,10 +92,12 @@ class _Solves:
                 used = (chunk.status == core.Status.OK) & (draws < self._draws)
                 solved[zetas] += used.sum(axis=1)
                 share = np.repeat((self._shares / counts)[zetas], used.sum(axis=1))
-                score, *by_time = (
+                score, own, *by_time = (
                     chunk.each[name][used].astype(float) for name in Replicates._fields[1:]
                 )
-                sums.add(Replicates(share, score, *(part[:, : packed.times] for part in by_time)))
+                sums.add(
+                    Replicates(share, score, own, *(part[:, : packed.times] for part in by_time))
+                )
 
             self._linearise(gather)
             return sums.total(), solved

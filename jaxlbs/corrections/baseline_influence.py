@@ -28,6 +28,7 @@ class Replicates(NamedTuple):
 
     share: Floats  # (R,) its weight in the sum
     score: Floats  # (R, n)
+    own: Floats  # (R, n) what stands for dN under Efron's rule, or (R, 0)
     baseline: Floats  # (R, K)
     diagonal: Floats  # (R, K)
     carry: Floats  # (R, K)
@@ -94,7 +95,7 @@ class _Stratum:
 
     def add(self, batch: Replicates) -> None:
         score = batch.score[:, self.rows]
-        baseline, diagonal, carry = (part[:, self._times] for part in batch[2:])
+        baseline, diagonal, carry = (part[:, self._times] for part in batch[3:])
         # A carry is at least exp(-ΔH), but it is a difference, which rounding can spoil.
         log_carry = np.maximum(np.log(np.maximum(carry[:, 1:], 0)), -np.diff(baseline))
         log_product = np.pad(np.cumsum(log_carry, axis=1), ((0, 0), (1, 0)))
@@ -112,7 +113,8 @@ class _Stratum:
                 at_edges[name][part] = np.einsum("mbi,mbi->bi", basis, table.take(edge, axis=2))
             at_wanted = table.take(self._wanted + 1, axis=2) * later[part]
             self._accumulate("table", basis.reshape(-1, len(self.rows)), at_wanted)
-        self._accumulate("event", scale[:, self._event], later)
+        own = batch.own[:, self.rows] if batch.own.size else 1
+        self._accumulate("event", scale[:, self._event] * own, later)
         for name, values in at_edges.items():
             self._accumulate(name, values, later)
 

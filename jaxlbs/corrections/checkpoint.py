@@ -92,6 +92,7 @@ def _settings(cohort: Cohort, options: Options) -> dict[str, Any]:
         "covariates": cohort.terms.names,
         "model": options.r,
         "sampling": cohort.design_kind,
+        "ties": cohort.ties,
         "zetas": options.zetas,
         "seed": options.seed,
         "dtype": options.dtype,
@@ -107,12 +108,16 @@ def _settings(cohort: Cohort, options: Options) -> dict[str, Any]:
 
 def _fingerprints(cohort: Cohort) -> dict[str, Floats]:
     """Sums that tell data apart, but not the rounding of one machine from that of another."""
-    error, columns = cohort.additive, ("time", "entry", "event", "weights", "cluster", "strata")
+    error = cohort.additive
+    columns: tuple[str, ...] = ("time", "entry", "event", "weights", "cluster", "strata")
+    columns += ("offset", "subject")
     parts = {name: [getattr(cohort, name)] for name in columns}
     numeric = cohort.variables.select_dtypes("number").to_numpy()
     parts["values of the covariates"] = [*cohort.x.T, *numeric.T]
     parts["error"] = [*error.cov.ravel(), *error.row_scale.T, error.noise] if error else []
-    parts["error"] += [part for one in cohort.misclassified for part in (one.matrix, one.codes)]
+    parts["error"] += [
+        part for one in cohort.misclassified for part in (one.matrix, one.codes, one.exact)
+    ]
     return {k: np.array([_sums(v) for v in own if v is not None]) for k, own in parts.items()}
 
 

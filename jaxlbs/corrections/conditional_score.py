@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,15 +10,18 @@ from jaxlbs.arrays import Floats
 from jaxlbs.core.conditional import conditional_transformation
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.baseline import solved_baseline
-from jaxlbs.corrections.equations import Equations, with_error
+from jaxlbs.corrections.equations import Equations
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Refits, single_state
+from jaxlbs.corrections.refusals import refuse_berkson
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
+
+_ASSUMES = "normal error; nothing of the true values"
 
 
 class ConditionalEquations(Equations):
@@ -31,21 +33,21 @@ class ConditionalEquations(Equations):
 
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:
         _, design, x, weights, error, *_ = data
-        return core.conditional_score(design, x, error, weights, start=item.start[0], solver=solver)
+        options = {"offset": data.offset, "start": item.start[0], "solver": solver}
+        return core.conditional_score(design, x, error, weights, **options)
 
     def solve_given(self, coef: Array, data: Data, *_: object) -> core.Solution:
-        found = conditional_transformation(data.design, data.x, data.error, coef, data.weights)
+        design, x, weights, error = data.design, data.x, data.weights, data.error
+        found = conditional_transformation(design, x, error, coef, weights, data.offset)
         return core.Solution(coef, found, jnp.int32(0), jnp.int32(1))
 
-    def linearise_given(self, coef: Array, data: Data, *_: object) -> Output:
-        def found(coef: Array, cov: Array) -> Array:
-            return self.solve_given(coef, with_error(data, cov)).transformation
-
-        fit = self.solve_given(coef, data)
-        in_coef, in_error = jax.jacfwd(found, (0, 1))(coef, data.error.cov)
+    def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
+        fit, (in_coef, in_error) = (
+            self.solve_given(coef, data),
+            self.baseline_slopes(coef, data, item, solver),
+        )
         sums = {"baseline": fit.transformation, "coef_slope": in_coef}
-        sums |= {"error_slope": in_error.reshape(len(in_error), -1)} if self.error_slope else {}
-        return Output(fit, sums, {})
+        return Output(fit, sums | ({"error_slope": in_error} if self.error_slope else {}), {})
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
@@ -59,8 +61,16 @@ def fit(cohort: Cohort, options: Options) -> FitState:
             "The conditional score takes no `noise`, no misclassification, and no error-prone "
             "variable inside a transform or an interaction. Use correction 'simex'."
         )
-    plain = naive.fit(cohort, options)
-    curve = _refits(cohort, options).coefficients(naive.root(plain))
+    if cohort.ties == "efron":
+        raise DataError(
+            "The conditional score has no form for Efron's rule. Leave out `ties`, or use "
+            "correction 'simex'."
+        )
+    refuse_berkson(cohort, "The conditional score")
+    plain = near = naive.fit(cohort, options)
+    if cohort.recorded:  # the search begins on the true scale
+        near = naive.fit(dataclasses.replace(cohort, recorded={}), options)
+    curve = _refits(cohort, options).coefficients(naive.root(near))
     return dataclasses.replace(single_state(cohort, options, curve), naive=plain)
 
 
@@ -69,7 +79,9 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 
 def describe(state: FitState) -> Description:
-    return Description({"Correction": "conditional score"}, {"correction": "conditional-score"})
+    return Description(
+        {"Correction": "conditional score"}, {"correction": "conditional-score"}, _ASSUMES
+    )
 
 
 def _refits(cohort: Cohort, options: Options) -> Refits:

@@ -63,7 +63,7 @@ class Curve:
         start: The solution at ζ = 0, from which other jobs begin.
         tally: (Z, 4), the counts of replicates, retries, failures and passes.
         influence: (Z, n, p), through the case weights with the error covariance held fixed.
-        error_slope: (Z, p, q, q), the derivative in the error covariance, if asked for.
+        error_slope: (Z, p, D), the derivative in the error's parameters, if asked for.
         covariance: (Z, p, p), the replicates' own sandwich variance, if asked for.
         resampled: (resamples, Z, p), the values in each bootstrap resample; NaN if a solve failed.
     """

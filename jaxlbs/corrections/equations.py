@@ -28,7 +28,7 @@ class Equations:
 
     Attributes:
         influence: Differentiate with respect to the case weights.
-        error_slope: And with respect to the error covariance.
+        error_slope: And with respect to the error's parameters.
         covariance: Form each replicate's own sandwich, for the jackknife.
         plain_baseline: Whether H solves the plain equations for the score.
         no_root: What to say when there is no root, in place of looking for the term at fault.
@@ -43,32 +43,52 @@ class Equations:
     def covariates(self, data: Data, item: Chunk) -> Array:
         return jnp.asarray(data.x)
 
+    def score(self, coef: Array, data: Data, item: Chunk) -> Array:
+        score = dot(self.covariates(data, item), coef)
+        return score if data.offset is None else score + data.offset
+
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:
         x = self.covariates(data, item)
-        options = {"ridge": data.ridge, "start": item.start, "solver": solver}
-        return core.solve(data.law, data.design, x, data.weights, **options)
+        options = {"offset": data.offset, "ridge": data.ridge, "start": item.start}
+        return core.solve(data.law, data.design, x, data.weights, **options, solver=solver)
 
     def solve_given(
         self, coef: Array, data: Data, item: Chunk, solver: core.Solver
     ) -> core.Solution:
-        score = dot(self.covariates(data, item), coef)
+        score = self.score(coef, data, item)
         return core.solve_transformation(
             data.law, data.design, score, data.weights, start=item.start[1], solver=solver
         )._replace(coef=coef)
 
     def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
         """H with its slopes, and what `InfluenceSums` needs of a replicate."""
-        fit, x = self.solve_given(coef, data, item, solver), self.covariates(data, item)
-        columns, score = x, dot(x, coef)
-        if self.error_slope:
-            moved = jax.jacfwd(lambda cov: dot(self.covariates(with_error(data, cov), item), coef))
-            columns = jnp.concatenate([x, moved(data.error.cov).reshape(len(x), -1)], axis=1)
+        fit, columns = self.solve_given(coef, data, item, solver), self.covariates(data, item)
+        score, error = self.score(coef, data, item), error_parameters(data, item)
+        reweighted = "scores" in item.by_replicate
+        if self.error_slope and not reweighted:  # it acts through the score alone, as β does
+            moved = jax.jacfwd(lambda at: self.score(coef, with_error(data, item, at), item))
+            columns = jnp.concatenate([columns, moved(error)], axis=1)
         law, design, weights = data.law, data.design, jnp.asarray(data.weights)
         jumps = linearised_jumps(law, design, score, fit.transformation, weights, columns, solver)
         sums = {"baseline": fit.transformation, "coef_slope": jumps.slopes[:, : len(coef)]}
-        sums |= {"error_slope": jumps.slopes[:, len(coef) :]} if self.error_slope else {}
-        each = {"score": score, "baseline": fit.transformation}
+        if self.error_slope:
+            sums["error_slope"] = jumps.slopes[:, len(coef) :]
+        if self.error_slope and reweighted:
+            sums["error_slope"] = self.baseline_slopes(coef, data, item, solver)[1]
+        each = {"score": score, "baseline": fit.transformation, "own": jumps.own}
         return Output(fit, sums, each | {"diagonal": jumps.diagonal, "carry": jumps.carry})
+
+    def baseline_slopes(
+        self, coef: Array, data: Data, item: Chunk, solver: core.Solver
+    ) -> tuple[Array, Array]:
+        """The derivatives of H in β and in the error's parameters, by autodiff."""
+
+        def found(coef: Array, error: Array) -> Array:
+            moved = with_error(data, item, error)
+            return self.solve_given(coef, moved, item, solver).transformation
+
+        error = error_parameters(data, item)
+        return jax.jacfwd(found, 0)(coef, error), jax.jacfwd(found, 1)(coef, error)
 
     def __call__(
         self, data: Data, given: GivenCoef | None, item: Chunk, solver: core.Solver
@@ -77,7 +97,8 @@ class Equations:
             return self.linearise_given(given.coef, data, item, solver)
 
         def estimate(weights: Array, also: dict[str, Array]) -> tuple[Array, core.Solution]:
-            moved = with_error(data._replace(weights=weights), also.get("error_slope"))
+            moved = data._replace(weights=weights)
+            moved = with_error(moved, item, also["error_slope"]) if also else moved
             if given is None:
                 fit = self.solve(moved, item, solver)
                 return fit.coef, fit
@@ -87,7 +108,8 @@ class Equations:
         weights = jnp.asarray(item.by_draw.get("weights", data.weights))
         if not self.influence:
             return Output(estimate(weights, {})[1], {}, {})
-        also = {"error_slope": data.error.cov} if self.error_slope and given is None else {}
+        wanted = self.error_slope and given is None
+        also = {"error_slope": error_parameters(data, item)} if wanted else {}
         (slopes, sums), fit = gradients(estimate, weights, also)
         sums["influence"] = slopes * weights[None]
         if self.covariance:
@@ -95,5 +117,20 @@ class Equations:
         return Output(fit, sums, {})
 
 
-def with_error(data: Data, cov: Array | None) -> Data:
-    return data if cov is None else data._replace(error=data.error._replace(cov=cov))
+def error_parameters(data: Data, item: Chunk) -> Array:
+    """Those of `Cohort.error_parts`: the covariance, then zeros that stand for changes."""
+    further = (data.shift, item.by_replicate.get("scores"))
+    size = sum(part.shape[-1] for part in further if part is not None)
+    return jnp.pad(jnp.ravel(data.error.cov), (0, size))
+
+
+def with_error(data: Data, item: Chunk, parameters: Array) -> Data:
+    cov, rest = jnp.split(parameters, [data.error.cov.size])
+    data = data._replace(error=data.error._replace(cov=cov.reshape(data.error.cov.shape)))
+    if data.shift is not None:
+        change, rest = jnp.split(rest, [data.shift.shape[-1]])
+        moved = dot(jnp.asarray(data.shift), change)
+        data = data._replace(moved=moved, x=data.x + dot(moved, jnp.asarray(data.error.loading)))
+    if rest.size:
+        data = data._replace(weights=data.weights * (1 + dot(item.by_replicate["scores"], rest)))
+    return data

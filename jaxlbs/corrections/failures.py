@@ -13,7 +13,7 @@ _FEW_ROWS = 3
 
 def typical_spread(x: Floats) -> Floats:
     """Each column's interquartile range; where that is 0, its typical departure from the median."""
-    low, centre, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0)
+    low, centre, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0) if x.size else np.zeros((3, 0))
     spread = high - low
     for j in np.flatnonzero(spread == 0):
         departures = np.abs(x[:, j] - centre[j])

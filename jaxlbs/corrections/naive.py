@@ -22,7 +22,7 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 def describe(state: FitState) -> Description:
     stated = {"correction": "none (the naive fit)"} if state.options.states_error else {}
-    return Description({}, stated)
+    return Description({}, stated, "no error")
 
 
 def root(state: FitState) -> Start:

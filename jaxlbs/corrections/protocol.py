@@ -26,6 +26,7 @@ class Baseline(NamedTuple):
 class Description(NamedTuple):
     lines: Mapping[str, str]  # labelled, for the report
     settings: Mapping[str, object]  # the correction's own, as plain values
+    assumes: str = ""  # a few words, for a comparison with other corrections
 
 
 class Correction(Protocol):

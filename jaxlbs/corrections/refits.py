@@ -67,7 +67,9 @@ class Refits:
     def _curve(self, start: Start | None, earlier: Curve | None) -> Curve:
         curve, basis = earlier, self.packed.basis
         if curve is None or curve.draws < self.draws:
-            job = dataclasses.replace(self.job(len(basis)), first=earlier.draws if earlier else 0)
+            job = dataclasses.replace(
+                self.job(max(len(basis), 1)), first=earlier.draws if earlier else 0
+            )
             moments = Moments.empty(len(job.zetas), len(basis), paired=self.cohort.noise is None)
             moments, chunks = (
                 earlier.moments if earlier else moments,
@@ -97,7 +99,7 @@ class Refits:
             totals.tally.copy(),
             moments,
             np.einsum("jk,zkn->znj", basis, influence),
-            None if slope is None else np.einsum("jk,zkab->zjab", basis, slope),
+            None if slope is None else basis @ slope,
             None if own is None else basis @ own @ basis.T,
         )
 
@@ -113,7 +115,7 @@ class Refits:
         for solved in Runner(job).replicates(packed.inward(start), "Bootstrap"):
             coef = np.where((solved.status == Status.OK)[..., None], solved.coef, np.nan)
             which = (found.done + np.arange(coef.shape[1])) // self.draws
-            np.add.at(found.total, which, coef.swapaxes(0, 1) @ packed.basis.T)
+            np.add.at(found.total, which, coef.swapaxes(0, 1)[..., :p] @ packed.basis.T)
             found = found._replace(done=found.done + len(which))
             if self.checkpoint:
                 self.checkpoint.keep("resampled", found._replace, last=found.done == size)

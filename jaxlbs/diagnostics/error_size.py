@@ -51,13 +51,13 @@ class TippingPoint:
 
 def error_derivative(state: FitState) -> pd.DataFrame:
     error, slope = _additive_error(state), state.estimate.error_slope
-    _check_positive(error, np.ones(len(error.cov), bool))
+    _check_used(state, np.ones(len(error.cov), bool))
     if slope is None:  # a correction finds it for any error that it takes to be estimated
         estimated = dataclasses.replace(error, external_influence=np.zeros((0, *error.cov.shape)))
         cohort = dataclasses.replace(state.cohort, additive=estimated)
         options = dataclasses.replace(state.options, variance="sandwich")
         slope = corrections.fit(cohort, options).estimate.error_slope
-    moved = np.asarray(slope) * error.cov
+    moved = np.asarray(slope)[:, : error.size].reshape(-1, *error.cov.shape) * error.cov
     derivative = (moved.sum(axis=1) + moved.sum(axis=2)) / (2 * np.diag(error.cov))
     return pd.DataFrame(derivative, state.terms, pd.Index(error.variables, name="variable"))
 
@@ -69,7 +69,7 @@ def tipping_point(state: FitState, term: str, variable: str | None, level: float
     if variable is not None:
         variable = named(variable, error.variables, "error-prone variable")
         chosen = np.array(error.variables) == variable
-    _check_positive(error, chosen if chosen.any() else ~chosen)
+    _check_used(state, chosen if chosen.any() else ~chosen)
     lower, upper = (limit[j] for limit in state.estimate.interval(level))
     conclusion = "above 0" if lower > 0 else "below 0" if upper < 0 else "around 0"
 
@@ -107,13 +107,20 @@ def _additive_error(state: FitState) -> AdditiveError:
     return error
 
 
-def _check_positive(error: AdditiveError, chosen: np.ndarray) -> None:
+def _check_used(state: FitState, chosen: np.ndarray) -> None:
+    error, slope = _additive_error(state), state.estimate.error_slope
     absent = (np.diag(error.cov) == 0) | ~error.row_scale.any(axis=0)
     for name in itertools.compress(error.variables, chosen & absent):
         raise DataError(
             f"The error variance of {show(name)} is 0, so it cannot be varied in proportion. "
             "State a positive one, or use jaxlbs.sensitivity."
         )
+    for j, name in enumerate(error.variables):
+        if chosen[j] and slope is not None and not slope[:, j * (len(error.cov) + 1)].any():
+            raise DataError(
+                f"This fit does not use the error variance of {show(name)}, so there is no size "
+                "to vary. State it with `error_var` in place of `validation`."
+            )
 
 
 def _first_change(

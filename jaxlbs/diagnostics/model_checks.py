@@ -29,8 +29,14 @@ def martingale_residuals(state: FitState) -> pd.Series:
 
 
 def in_table_order(state: FitState, by_row: Floats, columns: Any) -> pd.DataFrame:
-    order = np.argsort(state.cohort.rows)
-    return pd.DataFrame(by_row[order], state.cohort.index[order], columns)
+    """A line for each row of the table that was used; or for each subject, with its rows' sum."""
+    cohort = state.cohort
+    first = np.unique(cohort.rows, return_index=True)[1]
+    frame = pd.DataFrame(by_row, columns=columns).groupby(cohort.rows).mean()  # over its copies
+    if cohort.subject_labels is None:
+        return frame.set_axis(cohort.index[first])
+    labels = cohort.subject_labels[first].rename(state.options.subject)
+    return frame.set_axis(labels).groupby(level=0, sort=False).sum()
 
 
 def test_functional_form(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
@@ -53,6 +59,15 @@ def _uncorrected(state: FitState) -> FitState:
     return state.naive or state
 
 
+def _by_breslow(state: FitState) -> FitState:
+    """The uncorrected fit under the one rule for ties that every r has."""
+    state = _uncorrected(state)
+    if state.cohort.ties == "breslow":
+        return state
+    cohort = dataclasses.replace(state.cohort, ties="breslow")
+    return naive.fit(cohort, dataclasses.replace(state.options, ties=None, variance=None))
+
+
 def _form_processes(state: FitState) -> Iterator[tuple[str, Process]]:
     """Residuals against each numeric variable that has a form to get wrong, and against x'β."""
     cohort = state.cohort
@@ -60,7 +75,7 @@ def _form_processes(state: FitState) -> Iterator[tuple[str, Process]]:
         if name not in cohort.terms.labels and values.nunique() > 2:
             yield str(name), processes.over_values(state, values.to_numpy(float))
     if cohort.variables.shape[1] > 1:
-        yield "(linear predictor)", processes.over_values(state, _score(state))
+        yield "(linear predictor)", processes.over_values(state, cohort.score(state.estimate.coef))
 
 
 def _model_processes(state: FitState) -> Iterator[tuple[str, Process]]:
@@ -69,12 +84,7 @@ def _model_processes(state: FitState) -> Iterator[tuple[str, Process]]:
     for name, column in zip(cohort.terms.names, cohort.x.T, strict=True):
         yield name, processes.over_time(state, column)
     if cohort.x.shape[1] > 1:
-        yield "(linear predictor)", processes.over_time(state, _score(state))
-
-
-def _score(state: FitState) -> Floats:
-    """x'β, with equal rows exactly tied, which a matrix product does not promise."""
-    return np.sum(state.cohort.x * state.estimate.coef, axis=1)
+        yield "(linear predictor)", processes.over_time(state, cohort.score(state.estimate.coef))
 
 
 def _supremum_tests(
@@ -88,7 +98,9 @@ def _supremum_tests(
     seed, cluster = whole_number("seed", seed, 0, MAX_SEED), state.cohort.cluster
     if cluster is not None and cluster.max() + 1 < _FEW_UNITS:
         warn(f"With only {count(cluster.max() + 1, 'cluster')}, these p-values are rough.")
-    state = _uncorrected(state)
+    if not len(state.terms):
+        raise DataError("There is nothing to test: the fit has no covariates.")
+    state = _by_breslow(state)
     multipliers, largest = Multipliers(state.estimate.influence, resamples, seed), {}
     for name, (values, influence) in named(state):
         scale = np.linalg.norm(influence, axis=0).max()
@@ -107,7 +119,9 @@ def _supremum_tests(
 
 def compare_models(state: FitState, models: Any) -> pd.DataFrame:
     """The partial log likelihood of an uncorrected fit at each r."""
-    state = _uncorrected(state)
+    state = _by_breslow(state)
+    if not len(state.terms):
+        raise DataError("Without covariates every r fits alike, so there is nothing to compare.")
     listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]
     values = sorted({state.options.r, *map(model_parameter, listed)})
     others = (dataclasses.replace(state.options, model=r, variance=None) for r in values)

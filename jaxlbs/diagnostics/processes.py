@@ -110,10 +110,14 @@ def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
     )
 
 
+def _score(data: Data, coef: Array) -> Array:
+    return data.x @ coef + (0 if data.offset is None else data.offset)
+
+
 @stored
 @functools.partial(jax.jit, static_argnames="solver")
 def _residuals(data: Data, start: tuple[Array, Array], solver: core.Solver) -> tuple[Array, Array]:
-    score, guess = data.x @ start[0], start[1] if start[1].size else None
+    score, guess = _score(data, start[0]), start[1] if start[1].size else None
     found = core.residuals(data.law, data.design, score, data.weights, start=guess, solver=solver)
     return found.martingale, found.solution.status
 
@@ -130,8 +134,8 @@ def _program(
         summing = dataclasses.replace(solver, panels=PANELS * (4 if solver.safe else 1))
 
     def statistics(weights: Array) -> tuple[Array, tuple[Array, Array]]:
-        fit = core.solve(law, design, x, weights, start=start, solver=solver)
-        risk, score = risk_sets(design, weights), x @ fit.coef
+        fit = core.solve(law, design, x, weights, offset=data.offset, start=start, solver=solver)
+        risk, score = risk_sets(design, weights), _score(data, fit.coef)
         baseline = jnp.where(risk.started, fit.transformation, 0)
         by_row = risk.event_weight - joint.expected_events(law, risk, score, baseline, summing)
 

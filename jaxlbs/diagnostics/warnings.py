@@ -7,37 +7,45 @@ import numpy as np
 
 from jaxlbs.arrays import Floats
 from jaxlbs.corrections.failures import huge_coefficients
+from jaxlbs.corrections.naive import root
+from jaxlbs.inference.independence import Independence, independence
 from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.risk_sets import at_risk, design_of, passed
 from jaxlbs.state import FitState
 from jaxlbs.ties import snap_times
-from jaxlbs.wording import count, show
+from jaxlbs.wording import count, option, show, way_out
 
 _TIMES_THE_MEAN = 10
 _FEW_AT_RISK = 3
 _MANY_TO_COME = 20
+_HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25
 
 
 def checked(state: FitState) -> FitState:
-    """A correction's fit, with the test of stationarity and every warning."""
-    cohort, test = state.cohort, None
-    if cohort.sampling == "length-biased" and cohort.entry is not None:
+    """A correction's fit, with the test of its design and every warning."""
+    naive, r = state.naive or state, state.options.r
+    cohort = naive.cohort
+    if cohort.sampling == "left-truncated":
+        naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
+    elif cohort.entry is not None:
         test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
-    naive = state.naive or state
+        naive = dataclasses.replace(naive, stationarity=test)
     found = (
-        *_about_design(cohort, test),
-        *about_risk_sets(cohort, state.options.r),
+        *_about_design(naive),
+        *about_risk_sets(cohort, r),
+        *_ties(naive),
         *about_estimate(naive),
     )
-    naive = dataclasses.replace(naive, warnings=found, stationarity=test)
+    naive = dataclasses.replace(naive, warnings=found)
     return naive if state.naive is None else beside_naive(state, naive)
 
 
 def beside_naive(state: FitState, naive: FitState) -> FitState:
     """The same for a corrected fit, whose naive one has been checked."""
     found = tuple(dict.fromkeys((*naive.warnings, *about_estimate(state))))
-    return dataclasses.replace(state, naive=naive, warnings=found, stationarity=naive.stationarity)
+    tests = {"stationarity": naive.stationarity, "independence": naive.independence}
+    return dataclasses.replace(state, naive=naive, warnings=found, **tests)  # type: ignore[arg-type]
 
 
 def about_estimate(state: FitState) -> list[str]:
@@ -49,20 +57,55 @@ def about_risk_sets(cohort: Cohort, r: float) -> list[str]:
     return [*_case_weight(cohort), *_length_weight(cohort), *_thin_start(cohort, r)]
 
 
-def _about_design(cohort: Cohort, test: Stationarity | None) -> Iterator[str]:
+def _about_design(state: FitState) -> Iterator[str]:
+    cohort = state.cohort
     yield from cohort.notes
     if cohort.design_kind == "as-printed":
         yield (
             "The as-printed estimator is biased even in large samples, and is kept only for "
             "comparison with the paper. Use estimator 'weighted' or 'composite'."
         )
-    if test is not None and test.p_value < 0.05:
-        p_value = f"= {test.p_value:.3f}" if test.p_value >= 1e-3 else "< 0.001"
+    if cohort.other_exits and cohort.sampling == "length-biased":
         yield (
-            f"Stationarity is rejected (z = {test.z:.2f}, p {p_value}): the cohort "
-            "is not length-biased, so estimates that assume it are biased. "
-            'Use sampling="left-truncated".'
+            f"If {cohort.other_exits} is a competing cause, it kept people out of the cohort too, "
+            'and the length-biased estimators are biased. Use sampling="left-truncated", which '
+            f"gives cause-specific hazards. {way_out(state.options.event)}"
         )
+    if (test := state.stationarity) is not None and test.p_value < 0.05:
+        yield (
+            f"Stationarity is rejected ({_shown(test)}): the cohort is not length-biased, so "
+            'estimates that assume it are biased. Use sampling="left-truncated".'
+        )
+    if (entry := state.independence) is not None and entry.p_value < 0.05:
+        yield (
+            f"Independent entry is rejected ({_shown(entry)}): at a given time, those who entered "
+            f"later fail {'sooner' if entry.z > 0 else 'later'}. Survival curves are then biased, "
+            "and the coefficients may be. Add the entry time, or what explains it, as a covariate."
+        )
+
+
+def _shown(test: Stationarity | Independence) -> str:
+    return f"z = {test.z:.2f}, p " + (
+        f"= {test.p_value:.3f}" if test.p_value >= 1e-3 else "< 0.001"
+    )
+
+
+def _ties(state: FitState) -> list[str]:
+    """Breslow's rule shrinks β by about half the share of a risk set that fails with each event."""
+    cohort, options, estimate = state.cohort, state.options, state.estimate
+    if options.ties or options.r > 0 or cohort.sampling == "length-biased" or not len(state.terms):
+        return []
+    tied = np.bincount(state.design.event)[: len(state.design.times)]
+    if tied.max() == 1:
+        return []
+    share = tied @ ((tied - 1) / np.maximum(at_risk(state.design), 1)) / (2 * tied.sum())
+    if share < _HEAVY_TIES and share * np.abs(estimate.coef / estimate.se).max() < _TIES_IN_ERRORS:
+        return []
+    return [
+        f"Events are heavily tied, so the rule for ties matters: Breslow's, used here, puts the "
+        f"coefficients roughly {share:.1%} nearer to 0 than Efron's, which is R's default. Choose "
+        f"'efron' or 'breslow' with {option('ties')}."
+    ]
 
 
 def _case_weight(cohort: Cohort) -> list[str]:

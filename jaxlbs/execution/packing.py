@@ -31,6 +31,9 @@ class Data(NamedTuple):
     error: core.MeasurementError
     cluster: Any  # codes by row, or None
     ridge: Any  # 1 for each idle term, which holds its coefficient at 0
+    offset: Any  # (n,), less its median; or None
+    shift: Any  # (n, q, d), the slopes of a `Shift`; or None
+    moved: Any = None  # (n, q): zeros, whose derivative is that of the shift
     fixed: Any = None  # a job's `Inputs.fixed`
 
 
@@ -83,7 +86,7 @@ def bucket(size: int) -> int:
 def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
     """A lone fit takes milliseconds to solve and seconds to compile, so it can be ``roomy``."""
     design, (n, p) = design_of(cohort), cohort.x.shape
-    times, terms = len(design.times), p
+    times, terms = len(design.times), max(p, 1)
     if roomy := roomy and n <= ROOMY_ROWS and p <= ROOMY_TERMS:
         rows, terms, padded = ROOMY_ROWS, ROOMY_TERMS, core.pad(design, ROOMY_ROWS, ROOMY_ROWS)
         strata = max(len(design.stratum_start), _ROOMY_STRATA)
@@ -116,6 +119,8 @@ def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
         core.MeasurementError(cov, loading, pad(row_scale, rows)),  # type: ignore[arg-type]
         None if cohort.cluster is None or roomy else pad(cohort.cluster.astype(np.int32), rows),
         1.0 * (np.arange(terms) >= p),
+        None if cohort.offset is None else pad(cohort.offset - cohort.offset_centre, rows),
+        pad(additive.shift.slopes, rows) if additive and additive.shift else None,
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
     return Packed(data, basis, r, n, times, roomy)

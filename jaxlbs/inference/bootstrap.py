@@ -28,15 +28,13 @@ class Resampling:
         return self._multinomial(resample, 0, int(cluster.max()) + 1)[cluster]
 
     def error_change(self, resample: int) -> Floats:
-        """How far the resample moves an estimated error covariance, to first order."""
-        additive = self.cohort.additive
-        if additive is None:
-            return np.zeros((0, 0))
-        change = np.zeros_like(additive.cov)
-        if additive.influence is not None:
-            change += np.tensordot(self.counts(resample) - 1, additive.influence, 1)
-        if (external := additive.external_influence) is not None:
-            change += np.tensordot(self._multinomial(resample, 1, len(external)) - 1, external, 1)
+        """How far the resample moves the error's parameters (D,), to first order."""
+        own, external = self.cohort.error_influences
+        change = np.zeros(sum(part.size for part in self.cohort.error_parts))
+        if own is not None:
+            change += (self.counts(resample) - 1) @ own
+        if external is not None:
+            change += (self._multinomial(resample, 1, len(external)) - 1) @ external
         return change
 
     def _multinomial(self, resample: int, sample: int, size: int) -> NDArray:
@@ -70,7 +68,7 @@ def bootstrap(
         )
     for resample in kept:
         change = resampling.error_change(resample)
-        moved = 0 if error_slope is None else np.tensordot(error_slope, change)
+        moved = 0 if error_slope is None else error_slope @ change
         samples.append(value(solved[resample] + moved, resampling.counts(resample), change))
     cov = np.atleast_2d(np.cov(samples, rowvar=False))
     return dataclasses.replace(

@@ -19,7 +19,7 @@ class Estimate:
     Attributes:
         influence: (units, p); their outer products sum to the sandwich variance.
         by_row: (n, p), the same for each row of the cohort, whatever its cluster.
-        error_slope: (p, q, q), the derivative in an estimated error covariance, or None.
+        error_slope: (p, D), the derivative in the parameters of an estimated error, or None.
         variance: Where ``cov`` comes from.
         monte_carlo: The standard deviation of ``coef`` over seeds, or None.
         samples: (resamples, p), the bootstrap estimates, or None.
@@ -89,7 +89,7 @@ def sandwich(
 ) -> Estimate:
     """The estimate with the sandwich variance. The last two arguments are as for `by_unit`."""
     influence = by_unit(cohort, by_row, error_slope)
-    by_row = by_unit(dataclasses.replace(cohort, cluster=None), by_row, error_slope)[: len(by_row)]
+    by_row = by_row + _through(cohort.error_influences[0], error_slope)
     return Estimate(coef, influence.T @ influence, influence, by_row, error_slope)
 
 
@@ -97,22 +97,21 @@ def by_unit(cohort: Cohort, by_row: Floats, error_slope: Floats | None = None) -
     """Influences (units, m) of the independent units: clusters or rows, then external rows.
 
     Args:
-        by_row: (n, m), with the error covariance held fixed.
-        error_slope: (m, q, q), the derivative in it, through which its estimation enters.
+        by_row: (n, m), with the error's parameters held fixed.
+        error_slope: (m, D), the derivative in them, through which their estimation enters.
     """
-    error, external = cohort.additive, np.zeros((0, by_row.shape[1]))
-
-    def through(influence: Floats) -> Floats:
-        if error_slope is None:
-            return np.zeros((len(influence), by_row.shape[1]))
-        return np.tensordot(influence, error_slope, ([1, 2], [1, 2]))
-
-    if error and error.influence is not None:
-        by_row = by_row + through(error.influence)
-    if error and error.external_influence is not None:
-        external = through(error.external_influence)
+    own, external = cohort.error_influences
+    by_row = by_row + _through(own, error_slope)
     if cohort.cluster is not None:
         totals = np.zeros((cohort.cluster.max() + 1, by_row.shape[1]))
         np.add.at(totals, cohort.cluster, by_row)
         by_row = totals
-    return np.concatenate([by_row, external])
+    if external is None:
+        return by_row
+    return np.vstack(
+        [by_row, np.zeros((len(external), by_row.shape[1])) + _through(external, error_slope)]
+    )
+
+
+def _through(influence: Floats | None, slope: Floats | None) -> Floats | float:
+    return 0.0 if influence is None or slope is None else influence @ slope.T

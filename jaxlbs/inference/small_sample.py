@@ -92,7 +92,7 @@ def _rate(factor: Floats) -> float:
 def leverage(influence: Floats) -> Floats:
     """Each unit's share of the sandwich, summed over its directions."""
     left, sizes, _ = np.linalg.svd(influence / np.linalg.norm(influence, axis=0), False)
-    return np.sum(left[:, sizes > 1e-6 * sizes[0]] ** 2, axis=1)
+    return np.sum(left[:, sizes > 1e-6 * sizes.max(initial=0)] ** 2, axis=1)
 
 
 def degrees_of_freedom(shares: Floats, size: int = 1, units: int = 0) -> Floats:

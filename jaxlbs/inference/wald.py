@@ -35,12 +35,15 @@ class WaldTest:
 
     def __repr__(self) -> str:
         head = f"Wald test: chi-squared = {self.statistic:.4g}, df = {self.df}"
-        return f"{head}, p = {self.p_value:.3g}\n{self.table}"
+        p_value = f"= {self.p_value:.3g}" if self.p_value >= 1e-16 else "< 1e-16"
+        return f"{head}, p {p_value}\n{self.table}"
 
 
 def wald(terms: Terms, estimate: Estimate, hypothesis: Any, value: Any, level: float) -> WaldTest:
     from scipy.special import chdtrc
 
+    if not terms.names:
+        raise DataError("There is nothing to test: the fit has no covariates.")
     matrix = contrasts(terms, hypothesis)
     null = _numbers(value, "`value`")
     if null.shape not in ((), (1,), (len(matrix),)):

@@ -1,16 +1,36 @@
 """What the input layer hands on: a checked cohort and its measurement error, as arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import Kind, Sampling
+from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.constants import Kind, Sampling, Ties
+from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.terms import Terms
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How q variables move with d parameters that were estimated in order to compute them.
+
+    Attributes:
+        slopes: (n, q, d).
+        influence, external_influence: (n, d) and (m, d), as for `AdditiveError`.
+    """
+
+    slopes: Floats
+    influence: Floats | None = None
+    external_influence: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return self.slopes.shape[2]
 
 
 @dataclass(frozen=True)
@@ -26,6 +46,10 @@ class AdditiveError:
         influence: (n, q, q), each row's influence on ``cov``; None if no row has any.
         external_influence: (m, q, q), the same for an external validation sample, or None.
         noise: (draws, n, q), the caller's own pseudo-errors in the cohort's row order, or None.
+        source: (n, q), the first of the rows that share each measurement; None if no rows do.
+        berkson: The variables whose true value is the recorded one plus the error.
+        instruments: The offset and slope of each variable that was brought to the true scale.
+        shift: How the variables move with those estimates.
     """
 
     variables: tuple[str, ...]
@@ -35,6 +59,26 @@ class AdditiveError:
     influence: Floats | None = None
     external_influence: Floats | None = None
     noise: Floats | None = None
+    source: Indices | None = None
+    berkson: tuple[str, ...] = ()
+    instruments: dict[str, tuple[float, float]] = field(default_factory=dict)
+    shift: Shift | None = None
+
+    @property
+    def size(self) -> int:
+        return self.cov.size
+
+    @property
+    def is_berkson(self) -> Mask:
+        return np.isin(self.variables, self.berkson)
+
+    def shared(self, by_row: NDArray) -> NDArray:
+        """Values (..., n or more, q), made equal in the rows that share a measurement."""
+        if self.source is None:
+            return by_row
+        by_row, (n, q) = np.array(by_row), self.source.shape
+        by_row[..., :n, :] = by_row[..., self.source, np.arange(q)]
+        return by_row
 
 
 @dataclass(frozen=True)
@@ -45,19 +89,67 @@ class Misclassification:
         variable: Its name.
         labels: Its categories.
         codes: (n,), each row's recorded category as a position in ``labels``.
-        matrix: ``matrix[recorded, true]`` is P(recorded | true), so columns sum to 1. Every
-            fractional power of it is a stochastic matrix too.
+        matrix: ``matrix[recorded, true]`` is P(recorded | true), so columns sum to 1.
+        exact: (n,), the rows that hold their true category; None if none does.
+        influence, external_influence: On ``matrix`` if it is estimated, as for `AdditiveError`.
+        source: (n,), as for `AdditiveError`.
     """
 
     variable: str
     labels: tuple[Hashable, ...]
-    codes: NDArray[np.intp]
+    codes: Indices
     matrix: Floats
+    exact: Mask | None = None
+    influence: Floats | None = None
+    external_influence: Floats | None = None
+    source: Indices | None = None
+
+    @property
+    def size(self) -> int:
+        known = self.influence is None and self.external_influence is None
+        return 0 if known else self.matrix.size
+
+
+@dataclass(frozen=True)
+class Validated:
+    """A variable whose true value was seen in some rows. A category's values are its codes.
+
+    Attributes:
+        recorded: (n,), in the cohort, whether or not the true value has taken its place.
+        pairs: (rows, 2), the recorded and the true value in the validation sample, or NaN.
+        by_outcome: Whether a row's chance of being validated depends on its event.
+    """
+
+    variable: str
+    recorded: Floats
+    pairs: Floats
+    by_outcome: bool = False
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The validation sample: the cohort's own n rows, or m outside ones.
+
+    Attributes:
+        x, strata, predictors, offset: Its values of those of `Cohort`. Terms that hold a validated
+            variable mean nothing here. ``x`` is None if outside rows lack any of them.
+        lacking: What they lack, in a sentence.
+    """
+
+    variables: tuple[Validated, ...]
+    x: Floats | None = None
+    strata: Indices | None = None
+    predictors: Floats | None = None
+    offset: Floats | None = None
+    lacking: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
     """The n rows used, sorted by stratum, exit and then content, so their order never matters.
+
+    A row with a frequency stands here that many times. Successive rows of a subject in which
+    nothing changes stand as one, in the place of the last.
 
     Attributes:
         time, entry, event: Exit and entry counted from the origin, and the event flag.
@@ -66,14 +158,20 @@ class Cohort:
         terms: Their names, and the formula that builds them from variables.
         variables: The cleaned raw variables of the formula, in the cohort's row order.
         weights: Positive case weights; ones unless given.
-        cluster, strata: Codes from 0, or None.
-        strata_labels: The label of each stratum's code.
+        cluster, strata: Codes from 0, or None. Subjects of several rows are clusters too.
+        strata_labels: The label of each stratum's code; a tuple if several columns make it.
         rows, rows_read: Each row's position in the user's table, and that table's length.
         index: Each row's label in the user's table.
         files, external_validation: The paths read, and whether an outside sample was given.
         additive, misclassified: The measurement error.
         read_as: What the columns were taken to mean, as labelled lines of the report.
         notes: What was left out, recoded or suspect, to be warned of and reported.
+        subject, subject_labels: Each row's subject as a code and as a label, or None.
+        offset: (n,), added to x'β; or None.
+        other_exits: The codes that count as censored but may be competing causes, in words.
+        validation: The rows in which true values were seen, or None.
+        predictors: (n, k), further predictors of the true values, or None.
+        recorded: Those of the variables that were brought to the true scale, as they were before.
     """
 
     time: Floats
@@ -97,11 +195,54 @@ class Cohort:
     misclassified: tuple[Misclassification, ...] = ()
     read_as: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    subject: Indices | None = None
+    subject_labels: pd.Index | None = None
+    offset: Floats | None = None
+    ties: Ties = "breslow"
+    other_exits: str = ""
+    validation: Validation | None = None
+    predictors: Floats | None = None
+    recorded: dict[str, Floats] = field(default_factory=dict)
 
     @cached_property
     def centre(self) -> Floats:
         """The median of each term."""
         return np.median(self.x, axis=0)
+
+    @cached_property
+    def offset_centre(self) -> float:
+        return 0.0 if self.offset is None else float(np.median(self.offset))
+
+    def score(self, coef: Floats) -> Floats:
+        """x'β and the offset, each less its median. Equal rows are exactly tied."""
+        score = np.sum((self.x - self.centre) * coef, axis=1)
+        return score if self.offset is None else score + (self.offset - self.offset_centre)
+
+    @property
+    def subjects(self) -> int:
+        return len(self.x) if self.subject is None else int(self.subject.max()) + 1
+
+    @property
+    def has_paths(self) -> bool:
+        """Whether any subject has several rows."""
+        return self.subjects < len(self.x)
+
+    @property
+    def moment_weights(self) -> Floats:
+        """The case weights, spread over the rows that share a measurement."""
+        if self.additive is None or (source := self.additive.source) is None:
+            return self.weights
+        return self.weights * np.mean([1 / np.bincount(own)[own] for own in source.T], axis=0)
+
+    def terms_without(self, variables: Iterable[str]) -> Indices:
+        """The columns of ``x`` that hold none of these variables."""
+        held = [column for name in variables for column in self.terms.uses[name]]
+        return np.delete(np.arange(self.x.shape[1]), held)
+
+    @property
+    def error_prone(self) -> tuple[str, ...]:
+        additive = self.additive.variables if self.additive else ()
+        return (*additive, *(one.variable for one in self.misclassified))
 
     @property
     def has_error(self) -> bool:
@@ -113,13 +254,48 @@ class Cohort:
         return bool(self.misclassified or (self.additive and self.additive.columns is None))
 
     @property
+    def error_parts(self) -> list[AdditiveError | Shift | Misclassification]:
+        """The error's D parameters are theirs, in this order: ``size`` for each."""
+        shift = self.additive and self.additive.shift
+        return [part for part in (self.additive, shift, *self.misclassified) if part]
+
+    @cached_property
+    def error_influences(self) -> tuple[Floats | None, Floats | None]:
+        """On those parameters: of the rows (n, D) and of an external sample (m, D), or None."""
+
+        def joined(found: list[Floats | None]) -> Floats | None:
+            if (rows := next((len(own) for own in found if own is not None), None)) is None:
+                return None
+            shapes = [(rows, part.size) for part in self.error_parts]
+            pairs = zip(found, shapes, strict=True)
+            return np.hstack(
+                [np.zeros(to) if own is None else own.reshape(to) for own, to in pairs]
+            )
+
+        return (
+            joined([part.influence for part in self.error_parts]),
+            joined([part.external_influence for part in self.error_parts]),
+        )
+
+    @property
     def error_is_estimated(self) -> bool:
-        error = self.additive
-        return bool(error and not (error.influence is None and error.external_influence is None))
+        return any(own is not None for own in self.error_influences)
 
     @property
     def noise(self) -> Floats | None:
         return self.additive.noise if self.additive else None
 
     def without_error(self) -> "Cohort":
-        return replace(self, additive=None, misclassified=()) if self.has_error else self
+        """The cohort as a naive fit takes it."""
+        if not self.has_error:
+            return self
+        plain = replace(self, additive=None, misclassified=(), validation=None, predictors=None)
+        return plain.with_values(self.recorded, recorded={}) if self.recorded else plain
+
+    def with_values(self, values: dict[str, Floats], **changes: Any) -> "Cohort":
+        """With other values of these variables, from which the terms are coded afresh."""
+        variables = self.variables.assign(**values)
+        terms, _ = build_terms(self.terms.parsed, variables, self.strata, [])
+        return replace(
+            self, variables=variables, terms=terms, x=terms.rebuild(variables), **changes
+        )

@@ -1,7 +1,8 @@
 """New rows for prediction, coded as the fit's own were."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,41 +12,81 @@ from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.readers.files import load_table
+from jaxlbs.inputs.strata import by_column, find_strata
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 from jaxlbs.wording import listing, show
 
 
-def prepare_new(
-    cohort: Cohort, options: Options, data: Any
-) -> tuple[Floats, Indices | None, pd.Index]:
-    """The terms of new rows, their strata's codes, and their labels. No row is left out."""
-    terms, strata_column = cohort.terms, options.strata
-    wanted = [*terms.parsed.variables, *([] if strata_column is None else [strata_column])]
+class NewRows(NamedTuple):
+    """Rows coded as the cohort's are. ``offset`` and ``strata`` are 0 where the fit has none."""
+
+    x: Floats
+    offset: Floats
+    strata: Indices
+    table: Table
+
+
+@contextlib.contextmanager
+def new_table(data: Any, cohort: Cohort, options: Options, *further: object) -> Iterator[Table]:
+    """The table of new rows, to be read inside the block. None is enough without covariates."""
+    wanted = [*cohort.terms.parsed.variables, *options.strata_columns, options.offset, *further]
+    if data is None:
+        if cohort.terms.names or options.offset is not None:
+            raise DataError("Give `new`: a table of the covariates to predict for.")
+        data = by_column(cohort.strata_labels, options.strata_columns) or {"row": [0]}
     # A code such as -99 means 'missing' in new rows too.
     shared = {k: v for k, v in (options.read or {}).items() if k in ("missing", "not_missing")}
     try:
-        table = load_table(data, wanted, read_options(shared))
-        variables: dict[str, Any] = {}
-        for name in terms.parsed.variables:
-            if name in terms.labels:
-                known = pd.Index(terms.labels[name], tupleize_cols=False)
-                variables[name] = known[_codes(table, name, terms.labels[name], "category")]
-            else:
-                variables[name] = numbers(table, name)
-                _refuse_missing(table, name, np.isnan(variables[name]))
-        frame = pd.DataFrame(variables)
-        x = terms.evaluate(frame)
-        terms.check_finite(x, frame, table, np.arange(len(x)))
-        strata = None
-        if strata_column is not None:
-            strata = _codes(table, strata_column, cohort.strata_labels, "stratum")
+        names = [name for name in wanted if isinstance(name, str)]
+        yield (table := load_table(data, names, read_options(shared)))
     except DataError as error:
         raise DataError(f"In the new data: {error}") from None
     warn(*(f"In the new data: {note}" for note in dict.fromkeys(table.notes)))
-    return x, strata, table.index
+
+
+def coded_rows(
+    table: Table, cohort: Cohort, options: Options, fixed: Mapping[str, Any] = {}
+) -> NewRows:
+    """No row is left out. The variables in ``fixed`` are not read, and have that value."""
+    x, zeros = coded_terms(table, cohort.terms, fixed), np.zeros(len(table))
+    offset = zeros if options.offset is None else complete(table, options.offset)
+    if cohort.strata is None:
+        return NewRows(x, offset, zeros.astype(np.intp), table)
+    known, own = by_column(cohort.strata_labels, options.strata_columns), {}
+    for name, values in known.items():
+        distinct = pd.Index(list(dict.fromkeys(values)), tupleize_cols=False)
+        own[name] = distinct[_codes(table, name, distinct.tolist(), "stratum")]
+    if ((strata := find_strata(known, own)) < 0).any():
+        raise DataError(
+            f"The fit has no stratum with the values of {listing(known)} in "
+            f"{table.where(strata < 0)}. It knows {listing(cohort.strata_labels, 10)}."
+        )
+    return NewRows(x, offset, strata, table)
+
+
+def coded_terms(table: Table, terms: Terms, fixed: Mapping[str, Any] = {}) -> Floats:
+    variables = dict(fixed)
+    for name in (name for name in terms.parsed.variables if name not in fixed):
+        if name in terms.labels:
+            known = pd.Index(terms.labels[name], tupleize_cols=False)
+            variables[name] = known[_codes(table, name, terms.labels[name], "category")]
+        else:
+            variables[name] = complete(table, name)
+    frame = pd.DataFrame(variables, pd.RangeIndex(len(table)))
+    x = terms.evaluate(frame)
+    terms.check_finite(x, frame, table, np.arange(len(x)))
+    return x
+
+
+def complete(table: Table, name: str) -> Floats:
+    """A column of numbers, of which none may be missing."""
+    values = numbers(table, name)
+    _refuse_missing(table, name, np.isnan(values))
+    return values
 
 
 def _refuse_missing(table: Table, name: str, missing: Mask) -> None:

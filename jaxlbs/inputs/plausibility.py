@@ -34,7 +34,7 @@ def note_implausible(
             note_labels(table, name, cohort.terms.labels[name], reference)
         else:  # Any other code has a term of its own, for all to see.
             note_codes(table, name, column.to_numpy(), rows, among=[reference])
-    for one in measured:
+    for one in (one for one in measured if not one.labels):
         stated = one.stated
         if stated.way == "repeats":
             del columns[stated.variable]
@@ -43,8 +43,10 @@ def note_implausible(
             columns[stated.value] = one.scale[rows]
         elif stated.way == "validation" and one.evidence.size:
             columns |= zip((stated.variable, stated.value), one.evidence[rows].T, strict=True)
-        elif stated.way == "reliability":
+        elif stated.way == "reliability" and options.subject is None:
             note_shared_values(table, cohort, stated.variable, stated.value)
+    if options.offset is not None:
+        columns[options.offset] = cohort.offset
     coded = np.zeros(len(rows), bool)
     for name, values in columns.items():
         coded |= note_codes(table, name, values, rows)
@@ -52,7 +54,8 @@ def note_implausible(
         for role, values in times.items():
             note_codes(table, getattr(options, role), values[rows], rows, time=True)
     _note_outliers(table, cohort, coded)
-    note_copies(table, cohort, options.cluster)
+    if options.subject is None and options.frequency is None:
+        note_copies(table, cohort, options.cluster)
 
 
 def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:

@@ -79,7 +79,8 @@ def _groups(*columns: Floats | Indices) -> Indices:
 
 def _share_equal(values: Floats) -> float:
     """The chance that two rows drawn at random are equal."""
-    return float(((np.bincount(_groups(*values.T)) / len(values)) ** 2).sum())
+    groups = _groups(np.zeros(len(values)), *values.T)
+    return float(((np.bincount(groups) / len(values)) ** 2).sum())
 
 
 def note_shared_values(table: Table, cohort: Cohort, name: str, reliability: float) -> None:
@@ -101,7 +102,7 @@ def note_shared_values(table: Table, cohort: Cohort, name: str, reliability: flo
         f"{option('reliability')} takes the variance of {show(name)} over {len(values):,} rows, "
         f"but they seem to belong to {count(int(first.sum()), 'subject')}, so that some count "
         f"more than others. Over subjects the error variance is {variance:.6g}: state that with "
-        f"{option('error_var')}.",
+        f"{option('error_var')}, or say whose each row is with {option('subject')}.",
     )
 
 

@@ -1,6 +1,6 @@
-"""Which rows are used, in what order, and with what weights, strata and clusters."""
+"""Which rows are used, in what order, and with what weights, frequencies and clusters."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from jaxlbs.arrays import Floats, Indices, Mask
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.columns.variables import Values
+from jaxlbs.inputs.columns.variables import Values, as_numbers
+from jaxlbs.inputs.limits import MAX_ROWS, check_limit
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import count, listing, option, show
+from jaxlbs.wording import count, option, show
 
 _FEW_CLUSTERS = 20
 
@@ -52,8 +53,8 @@ class RowsInUse:
         """The rows in use, sorted by the first keys and, if those leave ties, by the others."""
         rows = np.flatnonzero(self.kept)
 
-        def keys(columns: Sequence[Values], at: Indices) -> list[NDArray[np.generic]]:
-            return [(c.codes if isinstance(c, pd.Categorical) else c)[at] for c in columns]
+        def keys(columns: Sequence[Values], at: Indices) -> list[NDArray]:
+            return [as_numbers(column)[at] for column in columns]
 
         leading = keys(first, rows)
         rows = rows[np.argsort(leading[0]) if len(first) == 1 else np.lexsort(leading[::-1])]
@@ -72,20 +73,20 @@ def read_weights(table: Table, name: str | None) -> Floats:
     return weights
 
 
-def strata_of(
-    labels: pd.Categorical | None, rows: Indices, is_event: Mask, notes: list[str]
-) -> tuple[Indices | None, tuple[Hashable, ...]]:
-    """The code of each row, and the label of each code."""
-    if labels is None:
-        return None, ()
-    used = labels[rows].remove_unused_categories()
-    codes = used.codes.astype(np.intp)
-    if (empty := np.bincount(codes, is_event) == 0).any():
-        notes.append(
-            f"These strata have no events, and say nothing about the coefficients: "
-            f"{listing(used.categories[empty])}."
-        )
-    return codes, tuple(used.categories.tolist())
+def read_frequencies(table: Table, name: str) -> Floats:
+    counts = numbers(table, name)
+    cure = f"It counts rows. For sampling weights use {option('weights')}."
+    table.refuse((counts < 0) | (counts % 1 > 0), name, "is not a whole number from 0 up", cure)
+    return counts
+
+
+def repeated(rows: Indices, counts: Floats) -> tuple[Indices, Indices]:
+    """Each row as often as it counts, and the number of each copy."""
+    cure = f"A frequency counts as that many rows. With {option('weights')}, the estimates of a "
+    cure += "naive fit are the same, but not their standard errors."
+    check_limit(int(counts.sum()), MAX_ROWS, "rows", cure)
+    sizes = counts.astype(np.intp)
+    return rows.repeat(sizes), np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
 
 
 def clusters_of(labels: pd.Categorical | None, rows: Indices, notes: list[str]) -> Indices | None:

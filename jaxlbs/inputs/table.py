@@ -17,10 +17,10 @@ from jaxlbs.wording import (
     guessed_encoding,
     listing,
     matches,
-    read_option,
     show,
     suggestion,
     tidy,
+    way_out,
 )
 
 
@@ -114,16 +114,16 @@ class Table:
     def warn_about(self, name: object, message: str) -> None:
         """Note a warning about a column, unless the user vouches for it."""
         if not self.is_checked(name):
-            self.notes.append(message + _way_out(name))
+            self.notes.append(f"{message} {way_out(name)}")
 
     def warnings_about(self, name: object) -> list[str]:
         """The warnings noted about a column, for an error that they may explain."""
-        ending = _way_out(name)
+        ending = f" {way_out(name)}"
         return [note.removesuffix(ending) for note in self.notes if note.endswith(ending)]
 
     def where(self, rows: Mask | Indices) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""
-        at = np.sort(np.arange(len(self))[rows])
+        at = np.unique(np.arange(len(self))[rows])
         places = self.index if self.places is None else self.places
         return f"{self.place_word}{'s' if len(at) > 1 else ''} {listing(places[at])}"
 
@@ -163,10 +163,6 @@ class Table:
             return key in every or key.removesuffix(" 00:00:00") in named
 
         return is_missing
-
-
-def _way_out(name: object) -> str:
-    return f" If all is as it should be, say so with {read_option('checked', str(name))}."
 
 
 def as_label(cell: object) -> Hashable:

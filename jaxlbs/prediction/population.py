@@ -17,11 +17,12 @@ from jaxlbs.arrays import Floats, Indices
 from jaxlbs.constants import Stream
 from jaxlbs.errors import DataError
 from jaxlbs.inference.estimate import by_unit
-from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
+from jaxlbs.inputs.strata import by_column, find_strata
 from jaxlbs.prediction import limits
+from jaxlbs.prediction.failures import curve_of
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.prediction.profiles import check_scores
 from jaxlbs.prediction.sampling import SamplingWeights
@@ -41,13 +42,14 @@ class _Average(NamedTuple):
     by_row: Floats  # (n, m), in the logarithms of the case weights
     coef: Floats  # (p, m)
     baseline: Floats  # (K, m)
-    error: Floats  # (m, q, q), in the error covariance
+    error: Floats  # (m, D), in the error's parameters
 
 
 class Population:
     """The cohort reweighted, with the variables in ``at`` set to the same values for everyone."""
 
     def __init__(self, model: Predictor, at: Mapping[str, Any] | None) -> None:
+        _check_population(model.cohort)
         fixed, strata = _fixed_values(model, {} if at is None else at)
         self.model, self.strata = model, np.unique(strata).tolist()
         self._weights = _PARABOLA if model.cohort.has_error else (1.0,)
@@ -76,37 +78,10 @@ class Population:
         return [" ".join([*found, effect])] if found else []
 
     def curve(self, times: Floats, level: float, band: bool) -> pd.DataFrame:
-        model, family = self.model, self.model.family
-        pointwise = Pointwise(model.estimate, level)
-        spans = [model.span(code) for code in self.strata]
-        ends = [limits.trusted_range(model, own) if band else (own[0], own[-1]) for own in spans]
-        first, last = model.times[np.ravel(ends)].min(), model.times[np.ravel(ends)].max()
-        grid = np.union1d(times, np.clip(times, first, last))
-        multipliers = limits.band_multipliers(model) if band else None
-        parts, condensed = [], []
-        for block in model.blocks(grid):
-            values, influence = self._failures(block)
-            se = np.linalg.norm(influence, axis=1)
-            parts.append(
-                [values, se, pointwise.reach(influence.T, se), influence @ pointwise.factor]
-            )
-            condensed += list(multipliers.condense(influence.T)) if multipliers else []
-        failed, se, reach, with_factor = np.hstack(parts)
-        risk = np.maximum.accumulate(failed.clip(0, 1 - 1e-16))
-        cumulative = -np.log1p(-risk)
-        if multipliers:
-            trusted = (first <= grid) & (grid <= last)
-            reach = limits.band_reach(multipliers, np.array(condensed), se, trusted, level)
-        slope = np.where(risk > 0, (1 - risk) * family.hazard(cumulative), np.nan)
-        sides = pointwise.sides(reach, se, with_factor) / slope
-        low, high = limits.monotone_limits(family.inverse(cumulative), sides)
-        column = np.searchsorted(grid, times)
-        survival = 1 - risk[column]
-        lower = np.where((times == 0) & (survival == 1), 1, family.survival(high[column]))
+        model, spans = self.model, [self.model.span(code) for code in self.strata]
         late = np.any([model.past_last_event(code, times) for code in self.strata], axis=0)
-        columns = {"time": times, "survival": survival, "lower": np.minimum(lower, survival)}
-        columns |= {"upper": family.survival(low[column]), "past_last_event": late}
-        return pd.DataFrame(columns)
+        frame = curve_of(model, self._failures, spans, times, level, band)
+        return frame.assign(past_last_event=late)
 
     def _failures(self, times: Floats) -> tuple[Floats, Floats]:
         """The chance of failure by each time, and its influences (m, units)."""
@@ -123,7 +98,7 @@ class _Sample:
 
     def __init__(self, model: Predictor, fixed: dict[str, Any], strata: Indices, zeta: int) -> None:
         cohort, coef = model.cohort, model.estimate.coef
-        frame, self._noise = _pseudo_data(cohort, zeta, model.options.seed)
+        frame, self._scores, self._noise = _pseudo_data(cohort, zeta, model.options.seed)
         self._model, self._copies = model, len(frame) // len(strata)
         self._strata = np.tile(strata, self._copies)
 
@@ -135,8 +110,10 @@ class _Sample:
 
         self._x = terms(frame)
         self._score = self._x @ coef
+        if cohort.offset is not None:
+            self._score += np.tile(cohort.offset, self._copies)
         check_scores(self._score[1, : len(strata)], cohort.index)
-        self._score_slopes = slopes(cohort, lambda at: terms(at) @ coef, frame) if zeta else ()
+        self._score_slopes = slopes(cohort, lambda at: terms(at) @ coef, frame)
         self._sampling = SamplingWeights(model, self._score[0])
         self.share = self._sampling.weights / self._sampling.weights.sum()
 
@@ -144,7 +121,9 @@ class _Sample:
         """The share of the population that fails at the first event time of its stratum."""
         model, strata = self._model, self._model.cohort.strata
         first = np.searchsorted(model.design.stratum, 0 if strata is None else strata)
-        return 1 - self.share @ model.family.survival(self._score[0] + model.baseline[first])
+        heights = model.baseline[first] - limits.half_steps(model)[first]
+        heights = np.tile(np.broadcast_to(heights, len(model.cohort.x)), self._copies)
+        return 1 - self.share @ model.family.survival(self._score[0] + heights)
 
     def average(self, times: Floats) -> _Average:
         model, share = self._model, self.share[:, None]
@@ -162,42 +141,63 @@ class _Sample:
             pulled.log_mass.reshape(self._copies, -1, len(times)).sum(axis=0) + pulled.log_entry,
             self._x[0].T @ pulled.score + self._x[1].T @ direct,
             baseline[:-1] + pulled.baseline,
-            self._error_slope(pulled.score, direct),
+            self._error_slope(pulled.score, direct, pulled.log_mass),
         )
 
-    def _error_slope(self, sampled: Floats, chosen: Floats) -> Floats:
-        """A change dΣ moves each pseudo-error e by dΣ·Σ⁻¹·e / 2."""
-        additive, width = self._model.cohort.additive, sampled.shape[1]
-        if additive is None or not len(self._score_slopes):
-            return np.zeros((width, self._noise.shape[1], self._noise.shape[1]))
-        scale = np.tile(additive.row_scale, (self._copies, 1)).T
-        pulls = [
-            (own[0, :, None] * sampled + own[1, :, None] * chosen).T * row_scale @ self._noise
-            for own, row_scale in zip(self._score_slopes, scale, strict=True)
-        ]
-        return np.stack(pulls, axis=1) / 2
+    def _error_slope(self, sampled: Floats, chosen: Floats, by_row: Floats) -> Floats:
+        """(m, D), from the slopes in the two scores and in each copy's weight.
+
+        A change dΣ moves each pseudo-error e by dΣ·Σ⁻¹·e / 2.
+        """
+        additive, parts = self._model.cohort.additive, [by_row.T @ self._scores]
+        if additive is not None:
+            as_sampled, as_set = self._score_slopes.swapaxes(0, 1)[..., None]
+            pulls = np.transpose(as_sampled * sampled + as_set * chosen, (2, 0, 1))
+            in_cov = pulls * np.tile(additive.row_scale.T, self._copies) @ self._noise / 2
+            if additive.shift is not None:
+                pulls = pulls.reshape(*pulls.shape[:2], self._copies, -1).sum(axis=2)
+                parts.insert(0, np.einsum("mji,ijd->md", pulls, additive.shift.slopes))
+            parts.insert(0, in_cov.reshape(len(in_cov), -1))
+        return np.hstack(parts)
 
 
-def _pseudo_data(cohort: Cohort, zeta: int, seed: int) -> tuple[pd.DataFrame, Floats]:
-    """The variables of the stacked copies, and Σ⁻¹·e for their unscaled pseudo-errors e."""
+def _pseudo_data(cohort: Cohort, zeta: int, seed: int) -> tuple[pd.DataFrame, Floats, Floats]:
+    """What `perturbed` gives, and Σ⁻¹·e for the unscaled pseudo-errors e.
+
+    A Berkson error is no part of the recorded value, so it is added once whatever ζ is.
+    """
     n, additive = len(cohort.x), cohort.additive
     pairs = min(max(_PSEUDO_ROWS // (2 * n), 1), 16)
-    q = len(additive.cov) if additive else 0
-    if zeta == 0:
-        return cohort.variables, np.zeros((n, q))
+    amounts = np.where(additive.is_berkson, 1, math.sqrt(zeta)) if additive else np.zeros(0)
+    if zeta == 0 and not amounts.any():
+        entries = sum(category.size for category in cohort.misclassified)
+        return cohort.variables, np.zeros((n, entries)), np.zeros((n, len(amounts)))
     generator = np.random.default_rng([seed, Stream.POPULATION])
-    normals = generator.standard_normal((pairs, n, q))
+    normals = generator.standard_normal((pairs, n, len(amounts)))
     errors = normals = np.concatenate([normals, -normals])
     if additive:
         sd = np.sqrt(np.diag(additive.cov))
         sd[sd == 0] = 1
         values, vectors = np.linalg.eigh(additive.cov / np.outer(sd, sd))
         root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-        errors = normals @ root * sd * additive.row_scale
-        normals = math.sqrt(zeta) * normals @ np.linalg.pinv(root, 1e-7) / sd
+        errors = amounts * (normals @ root * sd * additive.row_scale)
+        normals = amounts * (normals @ np.linalg.pinv(root, 1e-7) / sd)
     copy = np.arange(2 * pairs)[:, None]
     uniforms = [(generator.random(n) + copy) / (2 * pairs) for _ in cohort.misclassified]
-    return perturbed(cohort, zeta, errors, uniforms), normals.reshape(2 * pairs * n, q)
+    return *perturbed(cohort, zeta, errors, uniforms), normals.reshape(2 * pairs * n, len(amounts))
+
+
+def _check_population(cohort: Cohort) -> None:
+    if cohort.has_paths:
+        raise DataError(
+            "A standardised curve needs each subject's covariates from the origin on, and here "
+            "they change or have gaps. Predict along a path, with `path`."
+        )
+    if cohort.additive and cohort.additive.berkson and cohort.sampling != "right-censored":
+        raise DataError(
+            "With Berkson error and delayed entry there is no standardised curve: the survivors' "
+            "true values no longer centre on the recorded ones. Predict for given covariates."
+        )
 
 
 def _fixed_values(model: Predictor, at: Mapping[str, Any]) -> tuple[dict[str, Any], Indices]:
@@ -206,21 +206,27 @@ def _fixed_values(model: Predictor, at: Mapping[str, Any]) -> tuple[dict[str, An
         raise DataError(f"`at` maps variables to values, as in {{'treated': 1}}, not {at!r}.")
     cohort = model.cohort
     strata = np.zeros(len(cohort.x), np.intp) if cohort.strata is None else cohort.strata
-    known = [*cohort.variables, *filter(None, [model.options.strata])]
+    before = by_column(cohort.strata_labels, model.options.strata_columns)
+    known, after = [*cohort.variables, *before], dict(before)
     fixed: dict[str, Any] = {}
     for name, value in at.items():
         if name not in known:
             hint = suggestion(name, known, "variables")
             raise DataError(f"`at` names {show(name)}, which the fit does not use. {hint}")
-        if name == model.options.strata:
-            strata = np.full_like(strata, _code(name, value, cohort.strata_labels))
+        if name in before:
+            labels = list(dict.fromkeys(before[name]))
+            after[name] = [labels[_code(name, value, labels)]] * len(before[name])
         if name in cohort.terms.labels:
             fixed[name] = cohort.terms.labels[name][_code(name, value, cohort.terms.labels[name])]
         elif name in cohort.variables:
             if not (isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)):
                 raise DataError(f"`at` must set {show(name)} to one finite number, not {value!r}.")
             fixed[name] = float(value)
-    return fixed, strata
+    if after == before:
+        return fixed, strata
+    if ((moved := find_strata(before, after)) < 0).any():
+        raise DataError("`at` would move some rows to a stratum that the fit does not have.")
+    return fixed, moved[strata]
 
 
 def _code(name: str, value: Any, labels: Sequence[Hashable]) -> int:

@@ -12,13 +12,15 @@ from jaxlbs.constants import FROM_ONSET
 from jaxlbs.errors import warn
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.strata import stratum_name
+from jaxlbs.prediction.paths import paths
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.prediction.profiles import profiles
 from jaxlbs.risk_sets import positions
 from jaxlbs.state import FitState
 from jaxlbs.ties import TIE_TOLERANCE
-from jaxlbs.wording import count, show
+from jaxlbs.wording import count, show, way_out
 
 _LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
 
@@ -27,15 +29,32 @@ def for_rows(
     summary: Callable[..., pd.DataFrame],
     state: FitState,
     new: Any,
-    given: float | None,
+    given: Any,
     *asked: Any,
 ) -> pd.DataFrame:
     """A summary of the new rows' curves, made stratum by stratum."""
-    model, frames = Predictor(state), []
+    model, frames, messages = Predictor(state), [], []
     for group in profiles(model, new, given):
         frames.append(summary(model, group, *asked))
         until = frames[-1].get("horizon", frames[-1].get("time")).fillna(np.inf).max()
-        warn(*_about_unseen(state.cohort, group.stratum, group.since, until))
+        messages += _about_unseen(state.cohort, group.stratum, group.since, until)
+    warn(*dict.fromkeys(messages))
+    return _joined(state, frames)
+
+
+def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any) -> pd.DataFrame:
+    frames, messages = [], []
+    for path in paths(Predictor(state), new, column, given):
+        frames.append(path.curve(*asked))
+        ends = np.minimum(path.end, frames[-1]["time"].max())
+        for piece in zip(path.strata, path.start, ends, strict=True):
+            messages += _about_unseen(state.cohort, *piece)
+    warn(*dict.fromkeys(messages))
+    return _joined(state, frames)
+
+
+def _joined(state: FitState, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    warn(*_about_causes(state))
     return pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
 
 
@@ -47,7 +66,7 @@ def standardised(
     if asked is None:
         asked = thinned(np.unique(design.times[np.isin(design.stratum, population.strata)]))
     curve = population.curve(asked, level, band)
-    warn(*population.warnings())
+    warn(*population.warnings(), *_about_causes(state))
     for code in population.strata:
         warn(*_about_unseen(state.cohort, code, 0, asked.max()))
     return curve
@@ -83,9 +102,19 @@ def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd
     columns |= {"lower": height - below, "upper": height + above}
     rows = pd.Index(wanted["time"], name="time")
     if cohort.strata is not None:
-        labels = [cohort.strata_labels[code] for code in wanted["code"]]
+        labels = [stratum_name(cohort.strata_labels[code]) for code in wanted["code"]]
         rows = pd.MultiIndex.from_arrays([labels, rows], names=["stratum", "time"])
     return pd.DataFrame(columns, rows)
+
+
+def _about_causes(state: FitState) -> list[str]:
+    if not state.cohort.other_exits:
+        return []
+    return [
+        f"If {state.cohort.other_exits} is a competing cause, these curves are not the chance of "
+        "staying free of the event, and overstate its risk: they count as still at risk those "
+        f"whom that cause has taken. {way_out(state.options.event)}"
+    ]
 
 
 def _about_unseen(cohort: Cohort, stratum: int, since: float, until: float) -> list[str]:

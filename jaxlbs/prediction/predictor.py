@@ -10,8 +10,8 @@ from jaxlbs import corrections
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
+from jaxlbs.family import Family
 from jaxlbs.memo import once
-from jaxlbs.prediction.family import Family
 from jaxlbs.state import FitState
 from jaxlbs.ties import TIE_TOLERANCE
 from jaxlbs.wording import show

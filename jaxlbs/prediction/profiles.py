@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.inputs.new_data import prepare_new
+from jaxlbs.inputs.new_data import NewRows, coded_rows, complete, new_table
+from jaxlbs.inputs.table import Table
 from jaxlbs.prediction.predictor import Predictor, check_times
 from jaxlbs.risk_sets import positions
 from jaxlbs.wording import listing
@@ -19,7 +21,7 @@ _LARGEST_SCORE = 300
 
 @dataclasses.dataclass(frozen=True)
 class Profiles:
-    """The new rows of one stratum.
+    """The new rows of one stratum, that are known to have survived to the same time.
 
     Attributes:
         rows: Their positions in the new data.
@@ -38,23 +40,31 @@ class Profiles:
     later: Indices
 
 
-def profiles(model: Predictor, new: Any, given: float | None) -> list[Profiles]:
-    x, strata, labels = prepare_new(model.cohort, model.options, new)
-    x = x - model.cohort.centre
-    score = check_scores(x @ model.estimate.coef, labels)
-    since = _check_given(given)
-    strata = np.zeros(len(x), np.intp) if strata is None else strata
+def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
+    with new_table(new, model.cohort, model.options, given) as table:
+        rows, since = coded_rows(table, model.cohort, model.options), read_given(table, given)
+    x, score = scores(model, rows)
     groups = []
-    for code in np.unique(strata).tolist():
-        rows, own = np.flatnonzero(strata == code), model.span(code)
-        anchor = -1 if given is None else int(positions(model.design, np.array([since]), code)[0])
+    alike = pd.DataFrame({"stratum": rows.strata, "since": since}).groupby(["stratum", "since"])
+    for at in alike.indices.values():
+        code, time = int(rows.strata[at[0]]), float(since[at[0]])
+        own = model.span(code)
+        anchor = -1 if given is None else int(positions(model.design, np.array([time]), code)[0])
         if anchor == own[-1]:
             raise DataError(
-                f"`given` is {since:g}, and no event is seen after {model.times[anchor]:g}, so "
+                f"`given` is {time:g}, and no event is seen after {model.times[anchor]:g}, so "
                 "nothing is known of survival from then on. Give an earlier time."
             )
-        groups.append(Profiles(code, rows, x[rows], score[rows], since, anchor, own[own > anchor]))
+        groups.append(
+            Profiles(code, np.asarray(at), x[at], score[at], time, anchor, own[own > anchor])
+        )
     return groups
+
+
+def scores(model: Predictor, rows: NewRows) -> tuple[Floats, Floats]:
+    """The centred terms, and their product with β plus the offset."""
+    x = rows.x - model.cohort.centre
+    return x, check_scores(x @ model.estimate.coef + rows.offset, rows.table.index)
 
 
 def check_scores(score: Floats, labels: Any) -> Floats:
@@ -66,12 +76,16 @@ def check_scores(score: Floats, labels: Any) -> Floats:
     return score
 
 
-def _check_given(given: float | None) -> float:
+def read_given(table: Table, given: Any) -> Floats:
+    """A time for each row, from one for all, one for each, or the name of a column."""
+    values = complete(table, given) if isinstance(given, str) and table.has(given) else given
     try:
-        (since,) = check_times(0 if given is None else given)
+        return np.broadcast_to(check_times(0 if given is None else values), len(table))
     except ValueError:
-        raise DataError(f"`given` must be one time of at least 0, not {given!r}.") from None
-    return float(since)
+        raise DataError(
+            "`given` must be one time of at least 0, one for each row, or the name of a column of "
+            f"them, not {given!r:.60}."
+        ) from None
 
 
 class Errors(NamedTuple):

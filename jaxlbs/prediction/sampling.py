@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlbs.arrays import Floats
 from jaxlbs.errors import ConvergenceError
+from jaxlbs.interpolation import cubic
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.risk_sets import positions
 
@@ -147,13 +148,9 @@ def _interpolation(values: Floats) -> tuple[Floats, Any]:
 
     if len(values) <= _EXACT_UP_TO:
         return values, sparse.eye_array(len(values), format="csr")
-    below, t = np.divmod(values / _STEP, 1)
-    offsets = np.arange(-1, 3)
-    weights = [np.prod([(t - b) / (a - b) for b in offsets if b != a], axis=0) for a in offsets]
-    nodes = np.unique(np.unique(below)[:, None] + offsets)
-    columns = np.searchsorted(nodes, below)[:, None] + offsets
-    starts = np.arange(0, columns.size + 1, len(offsets))
-    return nodes * _STEP, sparse.csr_array((np.transpose(weights).ravel(), columns.ravel(), starts))
+    nodes, columns, weights = cubic(values, _STEP)
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    return nodes, sparse.csr_array((weights.ravel(), columns.ravel(), starts))
 
 
 def _fixed_point(improve: Callable[[Floats], Floats], values: Floats) -> Floats:

@@ -29,7 +29,7 @@ def to_dict(state: FitState) -> dict[str, Any]:
         values = dict(zip(terms, state.curve.T.tolist(), strict=True))
         curve = {"zetas": list(state.options.zetas), "coef": values}
     return {
-        "n": len(cohort.x),
+        "n": cohort.subjects,
         "events": int(cohort.event.sum()),
         **_columns(state),
         "cov": _plain(pd.DataFrame(state.estimate.cov, terms, terms)),
@@ -37,6 +37,7 @@ def to_dict(state: FitState) -> dict[str, Any]:
         "naive": None if state.naive is None else _columns(state.naive),
         "curve": curve,
         "stationarity": None if test is None else dataclasses.asdict(test),
+        "independence": state.independence and dataclasses.asdict(state.independence),
         "failed_replicates": state.solver.failed,
         "warnings": list(state.warnings),
         "version": state.versions["jaxlbs"] if state.versions else __version__,
@@ -62,12 +63,15 @@ def _plain(table: pd.DataFrame) -> dict[str, dict[str, float | None]]:
 
 def settings(state: FitState) -> dict[str, object]:
     """The options that had an effect, as plain values. Files are named without their folders."""
-    options, found = state.options, {}
+    options = state.options
+    found: dict[str, object] = {}
     if state.cohort.files:
         found["files"] = [os.path.basename(path) for path in state.cohort.files]
-    for name in ("covariates", *ROLES, *_READING, *ERROR_OPTIONS, "read"):
+    for name in ("covariates", *ROLES, *_READING, *ERROR_OPTIONS, "ties", "read"):
         if (value := getattr(options, name)) is not None and value is not False:
             found[name] = value
+    if options.error_model != "classical":
+        found["error_model"] = options.error_model
     made: dict[str, object] = (
         {"external_validation": True} if state.cohort.external_validation else {}
     )

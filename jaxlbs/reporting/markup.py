@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxlbs.reporting.tables import cell_text, flat
+from jaxlbs.reporting.tables import cells
 
 HEIGHT = 3.8  # of a picture, in inches
 _ROOM_FOR_LETTERS = 6  # in the labels to the left of one
@@ -21,10 +21,10 @@ def element(tag: str, text: object) -> str:
 
 def table(frame: pd.DataFrame) -> str:
     """A frame, whole, with its index as the heads of the rows."""
-    cells = flat(frame)
-    labels = cells.shape[1] - frame.shape[1]
-    rows = ["<thead><tr>", *(element("th", name) for name in cells), "</tr></thead><tbody>"]
-    for row in cells.map(cell_text).itertuples(index=False, name=None):
+    texts = cells(frame)
+    labels = texts.shape[1] - frame.shape[1]
+    rows = ["<thead><tr>", *(element("th", name) for name in texts), "</tr></thead><tbody>"]
+    for row in texts.itertuples(index=False, name=None):
         rows += ["<tr>", *(element("th" if j < labels else "td", c) for j, c in enumerate(row))]
         rows.append("</tr>")
     return f'<div style="overflow-x:auto"><table>{"".join(rows)}</tbody></table></div>'
@@ -45,7 +45,9 @@ def warnings(messages: Iterable[str]) -> str:
     return items and f'<div class="warnings"><strong>Warnings</strong><ul>{items}</ul></div>'
 
 
-def figure(draw: Callable[..., Any], caption: str, height: float = HEIGHT) -> str:
+def figure(
+    draw: Callable[..., Any], caption: str, height: float = HEIGHT, below: float = 0.5
+) -> str:
     """``draw(ax=...)`` as an embedded picture, the same on every run. pyplot is left alone."""
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -55,7 +57,7 @@ def figure(draw: Callable[..., Any], caption: str, height: float = HEIGHT) -> st
     with style.context(["default", settings]), python_warnings.catch_warnings():
         python_warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
         canvas = Figure(figsize=(5.6, height))
-        canvas.subplots_adjust(0.16, 0.5 / height, 0.97, 1 - 0.35 / height)
+        canvas.subplots_adjust(0.16, below / height, 0.97, 1 - 0.35 / height)
         draw(ax=(ax := canvas.subplots()))
         if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in ax.get_yticklabels()):
             canvas.set_layout_engine("constrained")  # which doubles the time to draw
@@ -66,4 +68,5 @@ def figure(draw: Callable[..., Any], caption: str, height: float = HEIGHT) -> st
 
 
 def gallery(figures: Iterable[str]) -> str:
-    return f'<div class="figures">{"".join(figures)}</div>'
+    joined = "".join(figures)
+    return joined and f'<div class="figures">{joined}</div>'

@@ -3,8 +3,8 @@
 import functools
 import json
 
-from jaxlbs.reporting import exports, markup, plots
-from jaxlbs.reporting.text import display_table, facts, model_name
+from jaxlbs.reporting import exports, markup, plots, typical
+from jaxlbs.reporting.text import facts, main_table, model_name
 from jaxlbs.state import FitState
 
 _MOST_CURVES = 12
@@ -28,15 +28,17 @@ figcaption { color: #555; font-size: .9rem; overflow-wrap: anywhere; }
 """
 
 
-def summary(state: FitState, heading: str = "strong") -> str:
+def summary(state: FitState) -> str:
     """What the printed report says."""
-    parts = [
-        markup.element(heading, model_name(state.options.r)),
-        markup.pairs(facts(state)),
-        markup.table(display_table(state).rename_axis("term")),
-        markup.warnings(state.warnings),
-    ]
+    parts = [markup.element("strong", model_name(state)), markup.pairs(facts(state)), _main(state)]
     return f"<div>{''.join(parts)}</div>"
+
+
+def _main(state: FitState) -> str:
+    table, messages = main_table(state)
+    return markup.table(table.rename_axis("term" if len(state.terms) else " ")) + markup.warnings(
+        messages
+    )
 
 
 def report(state: FitState, further: str = "") -> str:
@@ -46,6 +48,8 @@ def report(state: FitState, further: str = "") -> str:
         for name, value in exports.settings(state).items()
     }
     sections = {
+        "Survival": _survival(state),
+        "What was fitted": markup.pairs(facts(state)),
         "Plots": markup.gallery(_figures(state)) + further,
         "Settings": markup.pairs(settings),
         "Versions": markup.pairs(exports.versions(state)),
@@ -54,31 +58,39 @@ def report(state: FitState, further: str = "") -> str:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        markup.element("title", f"{model_name(state.options.r)} - jaxlbs"),
+        markup.element("title", f"{model_name(state)} - jaxlbs"),
         f"<style>{_STYLE}</style>\n</head>\n<body>",
-        summary(state, "h1"),
-        *(markup.element("h2", title) + content for title, content in sections.items()),
+        markup.element("h1", model_name(state)) + _main(state),
+        *(markup.element("h2", title) + content for title, content in sections.items() if content),
         "</body>\n</html>\n",
     ]
     return "\n".join(lines)
 
 
+def _survival(state: FitState) -> str:
+    subjects = typical.typical(state)
+    curves, messages = typical.curves(state, subjects)
+    caption = "Survival in the population"
+    caption += f", at {subjects.shared}" if subjects.shared else ""
+    caption += ", with pointwise 95% limits. Below, the numbers under observation."
+    caption += " Covariates are true values." * state.cohort.has_error
+    draw = functools.partial(plots.typical_survival, state, subjects, curves)
+    figure = markup.gallery([markup.figure(draw, caption, 4.2, 0.9)])
+    return figure + (markup.warnings(messages) if len(state.terms) else "")
+
+
 def _figures(state: FitState) -> list[str]:
-    cohort = state.cohort
-    figures = [
-        markup.figure(
-            functools.partial(plots.coefficients, state, per_sd=True),
-            "Coefficients with 95% intervals, per standard deviation of each term.",
-            max(plots.coefficients_height(state), markup.HEIGHT),
-        )
-    ]
+    figures = []
+    if len(state.terms):
+        draw = functools.partial(plots.coefficients, state, per_sd=True)
+        caption = "Coefficients with 95% intervals, per standard deviation of each term."
+        height = max(plots.coefficients_height(state), markup.HEIGHT)
+        figures.append(markup.figure(draw, caption, height))
     if state.curve is not None:
         for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
             caption = f"The SIMEX curve of {term}. Error grows to the right, and is absent at -1."
             figures.append(markup.figure(functools.partial(plots.simex, state, term), caption))
-    caption = "The transformation H at x = 0, with pointwise 95% intervals."
-    figures.append(markup.figure(functools.partial(plots.baseline, state), caption))
-    if cohort.entry is not None:
+    if state.stationarity is not None:
         caption = "Entry and residual times. Under length-biased sampling the curves coincide."
         figures.append(markup.figure(functools.partial(plots.durations, state), caption))
     return figures

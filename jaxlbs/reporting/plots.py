@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.arrays import Floats
@@ -11,8 +12,8 @@ from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
 from jaxlbs.prediction.predict import transformation
-from jaxlbs.reporting import drawing
-from jaxlbs.reporting.tables import coefficient_table
+from jaxlbs.reporting import drawing, typical
+from jaxlbs.reporting.tables import coefficient_table, z_test
 from jaxlbs.state import FitState
 from jaxlbs.ties import snap_times
 from jaxlbs.wording import named
@@ -47,6 +48,8 @@ def simex(
 def coefficients(
     state: FitState, level: float = 0.95, per_sd: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
+    if not len(state.terms):
+        raise DataError("This fit has no coefficients to draw. Use plot_survival().")
     scale = state.cohort.x.std(axis=0, ddof=1) if per_sd else 1.0
     shown: list[tuple[str, FitState, float, str]] = [("estimate", state, 0.0, "C0")]
     if state.naive is not None:
@@ -66,6 +69,44 @@ def coefficients(
     return ax
 
 
+def corrections(
+    state: FitState, table: pd.DataFrame, term: str | None, level: float, ax: "Axes | None" = None
+) -> "Axes":
+    """One term of a comparison of corrections, each with what it assumes."""
+    term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
+    own = table.xs(term, level="term")
+    ax, rows = drawing.axes(ax, 1.2 + 0.6 * len(own)), np.arange(len(own))
+    colours = ["0.55" if name == "naive" else "C0" for name in own.index]
+    ax.hlines(rows, own["lower"], own["upper"], color=colours)
+    ax.scatter(own["coef"], rows, color=colours, zorder=3)
+    if own["lower"].min() <= 0 <= own["upper"].max():
+        ax.axvline(0, **drawing.GUIDE)
+    for row, assumes in enumerate(own["assumes"]):
+        place = ax.get_yaxis_transform()
+        ax.text(0.01, row + 0.36, f"assumes {assumes}", transform=place, size=7, color="0.4")
+    ax.set_yticks(rows, own.index)
+    ax.set_ylim(len(rows) - 0.4, -0.5)
+    return drawing.finish(ax, f"coefficient of {term}, with {100 * level:g}% interval", "")
+
+
+def typical_survival(
+    state: FitState, subjects: typical.Typical, curves: pd.DataFrame, ax: "Axes | None" = None
+) -> "Axes":
+    ax = drawing.survival(curves, subjects.labels, ax=ax)
+    return with_numbers_at_risk(state, subjects.followed, ax)
+
+
+def with_numbers_at_risk(state: FitState, rows: np.ndarray | slice, ax: "Axes") -> "Axes":
+    """How many of these rows are under observation, written below each tick."""
+    low, high = ax.get_xlim()
+    ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
+    below: dict[str, Any] = {"xytext": (0, -44), "textcoords": "offset points", "color": "0.3"}
+    for tick, size in zip(ticks, typical.under_observation(state.cohort, rows, ticks), strict=True):
+        ax.annotate(f"{size:,}", (tick, 0), xycoords=ax.get_xaxis_transform(), ha="center", **below)
+    ax.annotate("at risk   ", (0, 0), xycoords="axes fraction", ha="right", **below)
+    return ax
+
+
 def baseline(
     state: FitState, times: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
@@ -74,7 +115,11 @@ def baseline(
     parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
     for stratum, part in parts:
         part = part.reset_index().sort_values("time")
-        label = "H" if cohort.strata is None else f"{state.options.strata} = {stratum}"
+        label = (
+            "H"
+            if cohort.strata is None
+            else f"{', '.join(state.options.strata_columns)} = {stratum}"
+        )
         drawing.steps(ax, part, "H", label)
     return drawing.finish(ax, "time", "H(t)")
 
@@ -83,6 +128,8 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
     cohort = state.cohort
     if cohort.entry is None:
         raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")
+    if cohort.has_paths:
+        raise DataError("The plot of stationarity needs one row for each subject.")
     entry, _, residual = snap_times(cohort.entry, cohort.time)
     ax = drawing.axes(ax)
     for label, times, seen in [
@@ -94,16 +141,14 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
         ax.step(steps[shown], survival[shown], where="post", label=label)
     test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
     if test is not None:
-        ax.set_title(f"Stationarity: z = {test.z:.2f}, p = {test.p_value:.2g}", size="medium")
+        ax.set_title(f"Stationarity: {z_test(test.z, test.p_value)}", size="medium")
     ax.set_ylim(0, 1.02)
     return drawing.finish(ax, "duration", "share lasting longer")
 
 
 def error_prone_terms(state: FitState) -> list[str]:
     cohort = state.cohort
-    variables = [category.variable for category in cohort.misclassified]
-    variables += cohort.additive.variables if cohort.additive else ()
-    columns = {column for name in variables for column in cohort.terms.uses[name]}
+    columns = {column for name in cohort.error_prone for column in cohort.terms.uses[name]}
     return [cohort.terms.names[column] for column in sorted(columns)]
 
 

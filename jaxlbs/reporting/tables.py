@@ -25,6 +25,14 @@ def coefficient_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
     return pd.DataFrame(columns, state.terms)
 
 
+def p_text(value: float) -> str:
+    return f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}" if value >= 1e-16 else "<1e-16"
+
+
+def z_test(z: float, p_value: float) -> str:
+    return f"z = {z:.2f}, p = {p_text(p_value)}".replace("= <", "< ")
+
+
 def cell_text(value: object) -> str:
     """Five significant digits, but whole numbers in full; a dash for what is missing."""
     if not isinstance(value, float):
@@ -42,9 +50,16 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype(object)
 
 
+def cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """`flat`, as text. No p-value is shown as 0."""
+    if "p_value" in frame:
+        frame = frame.assign(p_value=[p_text(p) if p < 1e-16 else p for p in frame["p_value"]])
+    return flat(frame).map(cell_text)
+
+
 def frame_text(frame: pd.DataFrame) -> str:
     """Every row of the frame."""
-    return flat(frame).map(cell_text).to_string(index=False) if len(frame) else "(none)"
+    return cells(frame).to_string(index=False) if len(frame) else "(none)"
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:

@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs import corrections
-from jaxlbs.reporting.tables import coefficient_table
+from jaxlbs.reporting import typical
+from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
 from jaxlbs.state import FitState
 
 _WIDTH = 100
 
 
-def model_name(r: float) -> str:
+def model_name(state: FitState) -> str:
+    if not len(state.terms):
+        return "Survival of the population, without covariates"
+    r = state.options.r
     names = {0: "Proportional hazards model", 1: "Proportional odds model"}
     return names.get(r, f"Transformation model with r = {r:g}")  # type: ignore[call-overload]
 
@@ -23,23 +27,35 @@ def ratio_name(r: float) -> str:
 
 def facts(state: FitState) -> dict[str, str]:
     """What was fitted, and how, as labelled lines."""
-    cohort = state.cohort
+    cohort, options = state.cohort, state.options
     sampling: str = cohort.sampling
     if sampling == "length-biased":
         sampling += f", {cohort.design_kind} estimator"
-    sizes = [f"n = {len(cohort.x):,}", f"{cohort.event.sum():,} events"]
-    if cohort.cluster is not None:
+    sizes = [f"n = {cohort.subjects:,}", f"{cohort.event.sum():,} events"]
+    if cohort.subject is not None:
+        sizes[0] += " subjects" + f" in {len(cohort.x):,} intervals" * cohort.has_paths
+    if options.frequency is not None:
+        sizes[0] += f" from {len(np.unique(cohort.rows)):,} rows with frequencies"
+    if options.cluster is not None and cohort.cluster is not None:
         sizes.append(f"{cohort.cluster.max() + 1:,} clusters")
     if cohort.strata is not None:
         sizes.append(f"{len(cohort.strata_labels):,} strata")
     if (cohort.weights != 1).any():
         sizes.append("with sampling weights")
     lines = {"Sampling": sampling, "Cohort": ", ".join(sizes), **cohort.read_as}
+    if options.offset is not None:
+        lines["Offset"] = options.offset
+    if options.ties is not None:
+        lines["Ties"] = f"{options.ties.capitalize()}'s rule"
     if (test := state.stationarity) is not None:
-        lines["Stationarity"] = f"z = {test.z:.2f}, p = {_p_value(test.p_value)}"
+        lines["Stationarity"] = z_test(test.z, test.p_value)
+    if (entry := state.independence) is not None:
+        lines["Independence"] = f"of entry and survival, {z_test(entry.z, entry.p_value)}"
     if cohort.has_error:
         lines["Error"] = _error(state)
     lines |= corrections.of(state).describe(state).lines
+    if not len(state.terms):
+        return lines
     lines["Variance"] = state.estimate.variance
     if (samples := state.estimate.samples) is not None:
         lines["Variance"] += f", {len(samples):,} resamples, percentile intervals, normal p-values"
@@ -50,7 +66,25 @@ def facts(state: FitState) -> dict[str, str]:
     return lines
 
 
-def display_table(state: FitState) -> pd.DataFrame:
+def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
+    """As text, the coefficients or, if there are none, the curve; and every warning about them."""
+    if len(state.terms):
+        return _coefficients(state), list(state.warnings)
+    cohort, subjects = state.cohort, typical.typical(state)
+    times = typical.round_times(cohort.time[cohort.event])
+    curve, messages = typical.curves(state, subjects, times)
+    shown = pd.DataFrame({"time": curve["time"].map("{:g}".format)})
+    if cohort.strata is None:
+        shown["at risk"] = list(
+            map(str, typical.under_observation(cohort, subjects.followed, times))
+        )
+    survival, lower, upper = (curve[k].map("{:.3f}".format) for k in ("survival", "lower", "upper"))
+    shown = shown.assign(survival=survival, **{"95% interval": lower + " to " + upper})
+    shown.index = pd.Index([subjects.labels[row] or subjects.shared for row in curve["row"]])
+    return shown[~curve["past_last_event"].to_numpy()], [*state.warnings, *messages]
+
+
+def _coefficients(state: FitState) -> pd.DataFrame:
     """The table as text, with naive and corrected estimates side by side."""
     table = coefficient_table(state)
     shown = {}
@@ -61,19 +95,19 @@ def display_table(state: FitState) -> pd.DataFrame:
     shown[ratio_name(state.options.r)] = table["ratio"].map(_ratio)
     shown["95% interval"] = table["ratio_lower"].map(_ratio) + " to "
     shown["95% interval"] += table["ratio_upper"].map(_ratio)
-    shown["p"] = table["p_value"].map(_p_value)
+    shown["p"] = table["p_value"].map(p_text)
     if "mc_error" in table:
         shown["MC error"] = table["mc_error"].map("{:.2g}".format)
     return pd.DataFrame(shown).rename(columns={"(se)": "naive se"}).rename_axis(None)
 
 
 def report(state: FitState) -> str:
-    lines = [model_name(state.options.r)]
+    lines = [model_name(state)]
     lines += [f"  {label + ':':<14}{text}" for label, text in facts(state).items()]
-    table = display_table(state)
+    table, messages = main_table(state)
     widths = {name: max(len(name), table[name].str.len().max()) + 1 for name in table}
     lines += ["", table.to_string(col_space=widths)]
-    if state.warnings:
+    if messages:
         lines += ["", "Warnings"]
         lines += [
             textwrap.fill(
@@ -83,7 +117,7 @@ def report(state: FitState) -> str:
                 subsequent_indent="    ",
                 break_on_hyphens=False,
             )
-            for warning in state.warnings
+            for warning in messages
         ]
     return "\n".join(lines)
 
@@ -99,7 +133,17 @@ def _error(state: FitState) -> str:
                 single = f" in one measurement, {mean:.4g} on average over rows"
                 given = f"{name} has a variance for each row, {mean:.4g} on average"
                 parts[-1] = given if additive.cov[j, j] == 1 else parts[-1] + single
-    parts += [f"{category.variable} is misclassified" for category in cohort.misclassified]
+            if name in additive.berkson:
+                parts[-1] += " (Berkson)"
+            if name in additive.instruments:
+                offset, slope = additive.instruments[name]
+                parts[-1] += f" on the true scale (linear: offset {offset:.4g}, slope {slope:.4g})"
+    for category in cohort.misclassified:
+        parts.append(f"{category.variable} is misclassified")
+        if category.size:
+            right = zip(category.labels, np.diag(category.matrix), strict=True)
+            shares = ", ".join(f"{share:.1%} of {label}" for label, share in right)
+            parts[-1] += f", with an estimated {shares} recorded rightly"
     return "; ".join(parts)
 
 
@@ -109,7 +153,3 @@ def _number(value: float) -> str:
 
 def _ratio(value: float) -> str:
     return f"{value:.4f}" if 1e-2 <= value < 1e3 else f"{value:.3g}"
-
-
-def _p_value(value: float) -> str:
-    return f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}" if value >= 1e-16 else "<1e-16"

@@ -52,9 +52,11 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         return np.vstack([of_coef[back], spline.reshape(-1, moves.shape[1]), factor])
 
     by_row, by_error = map(reported, _sensitivities(best, data))
-    q, p = best.layout.prone, len(coef)
+    q, p = len(data.shared.error), len(coef)
     by_error[-1] += best.point.factor[best.layout.size :]
-    by_error = by_error.reshape(-1, q, q) / np.outer(data.unit[:q], data.unit[:q])
+    stated = np.argsort(_berkson_last(cohort))
+    in_cov = by_error[:, : q * q].reshape(-1, q, q) / np.outer(data.unit[:q], data.unit[:q])
+    by_error[:, : q * q] = in_cov[:, stated][:, :, stated].reshape(-1, q * q)
     estimate = sandwich(cohort, coef, by_row[:p].T, by_error[:p])
     further = by_unit(cohort, by_row[p:].T, by_error[p:])
     if options.variance == "bootstrap":
@@ -63,7 +65,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         estimate = bootstrap(estimate, resampling, np.array(solved)[:, back], by_error[:p])
     elif options.variance != "sandwich":
         estimate = estimate.small_sample(_GROWTH * further[:, -1])
-    spline = np.column_stack([at.height - data.centre @ coef[order], slopes])
+    spline = np.column_stack([at.height - data.centre @ coef[order] - cohort.offset_centre, slopes])
     shares = np.exp(np.append(0, at.logit))
     details = Details(
         place_knots(cohort.time, cohort.event, data.rows.design.stratum.argmax(axis=0)),
@@ -79,24 +81,32 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 def describe(state: FitState) -> Description:
     cohort, shares, knots = state.cohort, state.details.shares, state.details.knots.shape[1]
     assert cohort.additive is not None
+    modelled = [name for name in cohort.additive.variables if name not in cohort.additive.berkson]
     law = "normal"
     if len(shares) > 1:
         parts = ", ".join(f"{share:.0%}" for share in sorted(shares, reverse=True))
         law = f"a mixture of {len(shares)} normals ({parts})"
     predictors = {
-        "the exact terms": cohort.x.shape[1] > len(cohort.additive.variables),
+        "the exact terms": cohort.x.shape[1] > len(modelled),
         "stratum": cohort.strata is not None,
         "entry time": cohort.entry is not None,
+        "offset": cohort.offset is not None,
     }
     if given := [name for name, used in predictors.items() if used]:
         law += f", with a mean linear in {', '.join(given)}"
     method = f"likelihood, with H a spline on {knots} knots"
     if cohort.sampling == "length-biased":
         method += "; given entry, so only the naive fit assumes stationarity"
-    lines = {"Correction": method, "Assumed": f"true {', '.join(cohort.additive.variables)}: {law}"}
-    return Description(
-        lines, {"correction": "likelihood", "components": len(shares), "knots": knots}
-    )
+    laws = [f"true {', '.join(modelled)}: {law}"] if modelled else []
+    laws += [f"true {name}: normal about the recorded value" for name in cohort.additive.berkson]
+    settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
+    lines = {"Correction": method, "Assumed": "; ".join(laws)}
+    return Description(lines, settings, "normal error; a smooth H; a law for the true values")
+
+
+def _berkson_last(cohort: Cohort) -> Indices:
+    assert cohort.additive is not None
+    return np.argsort(cohort.additive.is_berkson, kind="stable")
 
 
 def _standardised(cohort: Cohort, r: float) -> tuple[Standardised, Indices]:
@@ -104,14 +114,20 @@ def _standardised(cohort: Cohort, r: float) -> tuple[Standardised, Indices]:
     error = cohort.additive
     assert error is not None
     assert error.columns is not None
-    order = np.append(error.columns, np.delete(np.arange(cohort.x.shape[1]), error.columns))
+    first = _berkson_last(cohort)
+    order = np.append(np.take(error.columns, first), cohort.terms_without(error.variables))
     design = core.spline_design(cohort.time, cohort.event, cohort.entry, strata=cohort.strata)
-    stated = core.MeasurementError(error.cov, row_scale=error.row_scale)  # type: ignore[arg-type]
-    return standardise(np, r, design, cohort.x[:, order], stated, cohort.weights), order
+    stated = core.MeasurementError(error.cov[np.ix_(first, first)], None, error.row_scale[:, first])  # type: ignore[arg-type]
+    further = {
+        "berkson": len(error.berkson),
+        "offset": None if cohort.offset is None else cohort.offset - cohort.offset_centre,
+        "shift": error.shift.slopes[:, first] if error.shift else None,
+    }
+    return standardise(np, r, design, cohort.x[:, order], stated, cohort.weights, **further), order  # type: ignore[arg-type]
 
 
 def _sensitivities(best: Maximum, data: Standardised) -> tuple[Floats, Floats]:
-    """Each row's influence on the parameters (P, n), and their slopes in the error (P, q²)."""
+    """Each row's influence on the parameters (P, n), and their slopes in the error (P, D)."""
     size, weights = best.layout.size, data.rows.weights
     hessian, scores = best.point.hessian[:size], best.point.scores[:size]
     scores = scores - np.outer(scores.sum(axis=1), weights / weights.sum())

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlbs.core.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.additive import resized
 from jaxlbs.wording import listing
 
 _TIED_SHARE = 0.2
@@ -28,6 +29,8 @@ def advice(cohort: Cohort, wanting: bool) -> Iterator[str]:
             "times, or compare with correction 'simex'."
         )
     dilution = Dilution.of(cohort)
+    if cohort.additive.berkson:  # which is no part of the recorded variance
+        dilution = Dilution.of(resized(cohort, np.where(cohort.additive.is_berkson, 0, 1.0)))
     if dilution and (share := error_share(*dilution.covariances())) > LARGEST_ERROR_SHARE:
         yield (
             f"The stated error is {share:.0%} of the variance of a term, given the others. So "

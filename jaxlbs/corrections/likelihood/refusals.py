@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxlbs.core.splines import FEWEST_TIMES
+from jaxlbs.corrections.refusals import refuse_simex_options
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
@@ -21,6 +22,13 @@ def obstacle(cohort: Cohort) -> str | None:
             "The likelihood takes no misclassification, and no error-prone variable inside a "
             f"transform or an interaction. {_SIMEX}"
         )
+    if cohort.has_paths:
+        return (
+            "The likelihood takes one row for each subject, so no covariates that change and no "
+            f"gaps in follow-up. {_SIMEX}"
+        )
+    if cohort.ties == "efron":
+        return "The likelihood takes times as exact, so it has no rule for ties. Leave out `ties`."
     if cohort.sampling == "length-biased" and cohort.entry is None:
         return f"The likelihood conditions on entry, so it needs {option('entry')}. {_SIMEX}"
     if (times := len(np.unique(cohort.time[cohort.event]))) < FEWEST_TIMES:
@@ -43,19 +51,7 @@ def obstacle(cohort: Cohort) -> str | None:
 
 
 def refuse(cohort: Cohort, options: Options) -> None:
-    plain = Options("", time="")
-    given = [
-        name
-        for name in ("draws", "zetas", "extrapolant")
-        if getattr(options, name) != getattr(plain, name)
-    ]
-    if cohort.noise is not None:
-        given = ["noise", *(name for name in given if name != "draws")]
-    if given:
-        raise DataError(
-            "The likelihood simulates nothing, so it has no use for "
-            f"{', '.join(map(option, given))}. Leave that out, or use correction 'simex'."
-        )
+    refuse_simex_options(cohort, options, "The likelihood")
     if options.estimator == "as-printed":
         raise DataError(
             "The likelihood has no form for estimator 'as-printed'. Leave that out, or use "
@@ -67,4 +63,6 @@ def refuse(cohort: Cohort, options: Options) -> None:
             "'float64', or correction 'simex'."
         )
     if reason := obstacle(cohort):
+        if cohort.additive and cohort.additive.berkson:
+            reason = reason.replace(_SIMEX, "No other correction takes Berkson error.")
         raise DataError(reason)

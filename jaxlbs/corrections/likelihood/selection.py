@@ -29,7 +29,7 @@ def choose(surface: Surface, data: Standardised) -> Choice:
     layout, start = data.layout, first_start(np, data)
     best = surface.maximum(layout, start, thin=True)
     passes = best.passes
-    if best.found and _misfit(best, data).max() < _SUSPECT:
+    if not layout.prone or (best.found and _misfit(best, data).max() < _SUSPECT):
         return Choice(best, passes, False)
     while layout.components < _MOST_COMPONENTS:
         start = split_start(np, layout.split(best.at if best.found else start), data)
@@ -51,7 +51,8 @@ def _misfit(normal: Maximum, data: Standardised) -> Floats:
     """Jarque and Bera's statistic for each variable, less the shape that truncation gives."""
     rows, point = data.rows, normal.point
     (cov,), coef = point.cov, normal.layout.split(normal.at).coef[: normal.layout.prone]
-    sd = np.sqrt(np.diag(cov)[:, None] + np.diag(data.shared.error)[:, None] * rows.error_scale**2)
+    error = np.diag(data.shared.error)[:, None] * rows.error_scale**2
+    sd = np.sqrt(np.diag(cov)[:, None] + error[: len(cov)])
     t, link = point.residual / sd, (cov @ coef)[:, None] / sd
     skew = (t**3 - 3 * t - link**3 * point.selection[0]) @ rows.weights
     tails = (t**4 - 6 * t**2 + 3 - link**4 * point.selection[1]) @ rows.weights

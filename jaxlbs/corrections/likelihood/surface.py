@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxlbs.arrays import Floats
 from jaxlbs.core.quadrature import WIDEST
-from jaxlbs.core.structural import Layout, Rows, Shared, fitted, penalty, widest_score
+from jaxlbs.core.structural import Layout, Rows, Shared, fitted, penalty
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import stored
 
@@ -26,15 +26,16 @@ _THINNED_ROWS = 400
 
 
 class Point(NamedTuple):
-    """The surface at P parameters. Derivatives go on to the q² entries of the error covariance."""
+    """The surface at P parameters. Derivatives go on to the error's D parameters."""
 
     value: float
-    gradient: Floats  # (P + q²,)
-    hessian: Floats  # (P + q², P + q²)
-    factor: Floats  # (P + q²,), the gradient of the logarithm of `penalty`'s factor
-    scores: Floats  # (P + q², n), times the weights
+    gradient: Floats  # (P + D,)
+    hessian: Floats  # (P + D, P + D)
+    factor: Floats  # (P + D,), the gradient of the logarithm of `penalty`'s factor
+    scores: Floats  # (P + D, n), times the weights
     residual: Floats  # (q, n)
     selection: Floats  # (2, n): the first component's F‴ / F and F⁗ / F at entry
+    widest: float
     cov: Floats  # (C, q, q), of X in each component
 
 
@@ -54,9 +55,17 @@ def likelihood_block(
     """A `Point` of these rows, with this share of the penalty."""
 
     def objective(both: Array) -> tuple[Array, tuple]:
-        at, error = layout.split(both), both[layout.size :].reshape(shared.error.shape)
+        at, (error, change) = (
+            layout.split(both),
+            jnp.split(both[layout.size :], [shared.error.size]),
+        )
+        error, shift = (
+            error.reshape(shared.error.shape),
+            (rows.shift * change[None, :, None]).sum(1),
+        )
         moved = shared._replace(error=(error + error.T) / 2)
-        model, (added, log_factor) = fitted(at, rows, moved), penalty(at, moved)
+        model = fitted(at, rows._replace(recorded=rows.recorded + shift), moved)
+        added, log_factor = penalty(at, moved)
         by_row = rows.weights * model.log_likelihood
         return by_row.sum() + share * added, (by_row, log_factor, model)
 
@@ -65,7 +74,7 @@ def likelihood_block(
         (value, (by_row, log_factor, model)), gradient = with_gradient(both)
         return (gradient, log_factor, by_row), (value, gradient, model)
 
-    both = jnp.concatenate([vector, shared.error.ravel()])
+    both = jnp.concatenate([vector, shared.error.ravel(), jnp.zeros(rows.shift.shape[1])])
     (hessian, factor, scores), (value, gradient, model) = jax.jacfwd(slopes, has_aux=True)(both)
     return value, gradient, hessian, factor, scores.T, *model[1:]
 
@@ -94,8 +103,10 @@ class Surface:
         parts = list(zip(*(map(np.asarray, block) for block in found), strict=True))
         value, gradient, hessian = (np.sum(part, axis=0) for part in parts[:3])
         scores, residual, selection = (np.hstack(part)[:, : self._size] for part in parts[4:7])
-        factor, cov = parts[3][0], parts[7][0]
-        return Point(float(value), gradient, hessian, factor, scores, residual, selection, cov)
+        factor, widest, cov = parts[3][0], float(np.max(parts[7])), parts[8][0]
+        return Point(
+            float(value), gradient, hessian, factor, scores, residual, selection, widest, cov
+        )
 
     def maximum(self, layout: Layout, start: Floats, *, thin: bool = False) -> Maximum:
         """By a trust region. With ``thin``, a large cohort starts from the maximum of a part."""
@@ -138,7 +149,7 @@ class Surface:
         point, found, (_, gradient, hessian) = visit(end.tobytes()), settled(end), loss(end)
         if found:
             end = end - np.linalg.solve(hessian, gradient)
-            found = bool(widest_score(layout.split(end), point.cov) <= WIDEST**2)
+            found = point.widest <= WIDEST**2
         return Maximum(layout, end, point, visit.cache_info().misses, found)
 
 

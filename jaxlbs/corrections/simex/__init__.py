@@ -5,11 +5,13 @@ import dataclasses
 import numpy as np
 
 from jaxlbs.arrays import Floats
+from jaxlbs.corrections import naive
 from jaxlbs.corrections.baseline import solved_baseline
 from jaxlbs.corrections.checkpoint import Checkpoint
 from jaxlbs.corrections.curve import Curve
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Refits, single_state
+from jaxlbs.corrections.refusals import refuse_berkson
 from jaxlbs.corrections.simex.advice import advice
 from jaxlbs.corrections.simex.extrapolants import zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
@@ -23,6 +25,7 @@ from jaxlbs.state import FitState
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
+    refuse_berkson(cohort, "SIMEX")
     if cohort.noise is not None and len(cohort.noise) != options.draws:
         raise DataError(
             f"`noise` holds {len(cohort.noise)} draws but `draws` is {options.draws}. Leave "
@@ -33,8 +36,10 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     if path is not None:
         refits = dataclasses.replace(refits, checkpoint=Checkpoint(path, cohort, options))
     curve = refits.coefficients()
-    naive = single_state(cohort.without_error(), options, curve.at_zero())
-    return _state(cohort, options, curve, naive)
+    if cohort.recorded:  # the curve begins on the true scale
+        return _state(cohort, options, curve, naive.fit(cohort, options))
+    plain = single_state(cohort.without_error(), options, curve.at_zero())
+    return _state(cohort, options, curve, plain)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -55,7 +60,8 @@ def describe(state: FitState) -> Description:
         "the user's extrapolant" if own else f"{name} extrapolant",
         "the user's noise" if own_noise else f"seed {options.seed}",
     ]
-    return Description({"Correction": ", ".join(parts)}, settings)
+    assumes = f"that the {'chosen' if own else name} extrapolant holds back to no error"
+    return Description({"Correction": ", ".join(parts)}, settings, assumes)
 
 
 def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
@@ -64,6 +70,15 @@ def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
     options = dataclasses.replace(state.options, extrapolant=extrapolant)
     changed = _state(state.cohort, options, state.details, state.naive)
     return dataclasses.replace(changed, versions=state.versions)
+
+
+def variants(state: FitState) -> dict[str, FitState]:
+    """The fit under its own extrapolant, and under "auto" where the zetas allow that."""
+    chosen = state.options.extrapolant
+    found = {f"simex, {'own' if callable(chosen) else chosen}": state}
+    if chosen != "auto" and len(state.options.zetas) > 2:
+        found["simex, auto"] = with_extrapolant(state, "auto")
+    return found
 
 
 def with_draws(state: FitState, total: int) -> FitState:
@@ -85,8 +100,8 @@ def _refits(cohort: Cohort, options: Options, *, jackknife: bool = False) -> Ref
     return Refits(cohort, options, equations, inputs, tuple(options.zetas), options.draws)
 
 
-def _state(cohort: Cohort, options: Options, curve: Curve, naive: FitState | None) -> FitState:
+def _state(cohort: Cohort, options: Options, curve: Curve, plain: FitState | None) -> FitState:
     estimate = corrected_estimate(cohort, options, curve)
     solver = SolverSummary.of(np.sum(curve.tally, axis=0))
-    state = FitState(cohort, options, estimate, solver, curve, naive, curve.values)
+    state = FitState(cohort, options, estimate, solver, curve, plain, curve.values)
     return dataclasses.replace(state, warnings=tuple(advice(state)))

@@ -18,6 +18,7 @@ class Dilution:
     columns: The error-prone terms.
     scale: (n, q), each row's multiple of the errors, less what the strata's means absorb.
     raw_cov: (q, q), the covariance of the errors before that.
+    shift: (n, q, d), the slopes of any `Shift`.
     """
 
     share: Floats
@@ -25,24 +26,29 @@ class Dilution:
     columns: tuple[int, ...]
     scale: Floats
     raw_cov: Floats
+    shift: Floats
 
     @classmethod
     def of(
-        cls, cohort: Cohort, counts: Floats | float = 1.0, change: Floats | float = 0.0
+        cls, cohort: Cohort, counts: Floats | float = 1.0, change: Floats | None = None
     ) -> Self | None:
         """None unless the errors add to the terms themselves.
 
         Args:
-            counts, change: A resample's count of each row, and its change in the error covariance.
+            counts, change: A resample's count of each row, and its change of the error.
         """
         additive, n = cohort.additive, len(cohort.x)
         if additive is None or additive.columns is None or cohort.misclassified:
             return None
         further_strata = 0 if cohort.strata is None else cohort.strata.max()
         scale = additive.row_scale * np.sqrt(1 - further_strata / n)
-        share = cohort.weights * counts / np.sum(cohort.weights * counts)
-        terms = centred(cohort.x, cohort.strata, share)
-        return cls(share, terms, additive.columns, scale, additive.cov + change)
+        share = cohort.moment_weights * counts / np.sum(cohort.moment_weights * counts)
+        x, cov = cohort.x, additive.cov
+        shift = additive.shift.slopes if additive.shift else np.zeros((*scale.shape, 0))
+        if change is not None:
+            x, cov = x.copy(), cov + change[: cov.size].reshape(cov.shape)
+            x[:, additive.columns] += shift @ change[cov.size :]
+        return cls(share, centred(x, cohort.strata, share), additive.columns, scale, cov, shift)
 
     def covariances(self) -> tuple[Floats, Floats]:
         """Those of the terms and of their errors, each (p, p)."""
@@ -52,7 +58,7 @@ class Dilution:
         return cov, error_cov
 
     def pull_back(self, cov_slope: Floats, error_slope: Floats) -> tuple[Floats, Floats]:
-        """Influences (n, m) and the slope (m, q, q) in ``raw_cov``, from slopes in the two."""
+        """Influences (n, m) and the slope (m, D) in the error, from slopes in the two."""
         error_slope = error_slope[:, self.columns][:, :, self.columns]
         forms = [
             np.sum(self.centred @ first * self.centred, axis=1)
@@ -60,9 +66,10 @@ class Dilution:
             for first, second in zip(cov_slope, error_slope, strict=True)
         ]
         by_row = np.transpose(forms)
-        return self.share[:, None] * (
-            by_row - self.share @ by_row
-        ), error_slope * self._mean_scale()
+        moved = np.tensordot(self.centred.T * self.share, self.shift, 1)
+        in_shift = np.tensordot((cov_slope + cov_slope.swapaxes(1, 2))[:, :, self.columns], moved)
+        in_cov = (error_slope * self._mean_scale()).reshape(len(in_shift), -1)
+        return self.share[:, None] * (by_row - self.share @ by_row), np.hstack([in_cov, in_shift])
 
     def _mean_scale(self) -> Floats:
         return (self.scale.T * self.share) @ self.scale

@@ -29,13 +29,14 @@ _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
 class PerturbedEquations(Equations):
     def covariates(self, data: Data, item: Chunk) -> jax.Array:
         normals, rebuilt = item.by_draw["normals"], item.by_replicate
-        if data.fixed is not None:
-            return data.fixed.terms(jnp.sqrt(item.zeta) * data.error.raw_errors(normals))
-        if not rebuilt:
+        if data.fixed is None and not rebuilt:
             return data.error.perturb(jnp.asarray(data.x), normals, item.zeta)
-        if "slope" not in rebuilt:
+        if data.fixed is None and "slope" not in rebuilt:
             return rebuilt["terms"]
         errors = jnp.sqrt(item.zeta) * data.error.raw_errors(normals)
+        errors = errors if data.moved is None else errors + data.moved
+        if data.fixed is not None:
+            return data.fixed.terms(errors)
         tangent = errors - jax.lax.stop_gradient(errors)  # zero, but with the errors' derivative
         return rebuilt["terms"] + jnp.sum(tangent[:, :, None] * rebuilt["slope"], axis=1)
 
@@ -50,16 +51,20 @@ class PseudoErrors(Inputs):
             self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
         if cohort.error_is_nonlinear:
             self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
+            self.columns += sum(category.size for category in cohort.misclassified)
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
         data, noise = self._packed.data, self._cohort.noise
         if noise is not None:
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
         seed = np.array(divmod(self._seed, 2**32), np.uint32)
-        return {"normals": _draw(seed, draws, shape=(len(data.x), len(data.error.cov)))}
+        normals = _draw(seed, draws, shape=(len(data.x), len(data.error.cov)))
+        return {
+            "normals": self._cohort.additive.shared(normals) if self._cohort.additive else normals
+        }
 
     def by_replicate(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
-        """The terms (zetas, draws, rows, p), and their slopes in an estimated error's variables."""
+        """The terms (zetas, draws, rows, p), and what their derivatives in the error need."""
         cohort, packed, (n, p) = self._cohort, self._packed, self._cohort.x.shape
         if self.fixed is not None or not cohort.error_is_nonlinear:
             return {}
@@ -69,16 +74,17 @@ class PseudoErrors(Inputs):
             np.stack([_uniform(self._seed, number, int(draw), n) for draw in draws])
             for number in range(len(cohort.misclassified))
         ]
-        frame = pd.concat(
-            [perturbed(cohort, zeta, errors, uniforms) for zeta in zetas], ignore_index=True
-        )
+        made = [perturbed(cohort, zeta, np.sqrt(zeta) * errors, uniforms) for zeta in zetas]
+        frame = pd.concat([frame for frame, _ in made], ignore_index=True)
 
         def terms(frame: pd.DataFrame) -> Floats:
             x = cohort.terms.rebuild(frame).reshape(len(zetas), len(draws), n, p)
             return (x - cohort.centre) @ packed.basis
 
         built = {"terms": terms(frame)}
-        if cohort.error_is_estimated:
+        if (scores := np.array([scores for _, scores in made])).size:
+            built["scores"] = scores.reshape(len(zetas), len(draws), n, -1)
+        if cohort.error_is_estimated and cohort.additive:
             built["slope"] = np.moveaxis(slopes(cohort, terms, frame), 0, 3)
         return {name: packed.padded(values, axis=2) for name, values in built.items()}
 

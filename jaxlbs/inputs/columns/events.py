@@ -26,19 +26,22 @@ _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
 
 
-def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Floats, str]:
-    """1 for an event, 0 for a censored row and NaN for a missing one; and that coding in words."""
+def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Floats, str, str]:
+    """1 for an event, 0 for a censored row and NaN for a missing one.
+
+    Then, in words: that coding, and any censored codes that may be other causes of exit.
+    """
     name, event_value = options.event, options.event_value
     if name is None:
         if event_value is not None:
             raise DataError(f"{option('event_value')} needs the column, {option('event')}.")
         if options.end_of_study is not None:
-            return np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
+            return np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}", ""
         table.warn_about(
             options.time,
             f"No column was named with {option('event')}, so every row counts as an event.",
         )
-        return np.ones(len(table)), "every row"
+        return np.ones(len(table)), "every row", ""
     column = table.column(name)
     if column.dtype.kind in "biuf" and not table.options.missing:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -63,7 +66,28 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Float
     coding = f"{name} = {_shown(table, name, compress(distinct, flags))}"
     if censored := [value for value, flag in zip(distinct, flags, strict=True) if not flag]:
         coding += f"; censored: {_shown(table, name, censored)}"
-    return np.array([*flags, np.nan], dtype=np.float64)[codes], coding
+    return (
+        np.array([*flags, np.nan], dtype=np.float64)[codes],
+        coding,
+        ("" if event_value is None else _other_exits(table, name, censored)),
+    )
+
+
+def _other_exits(table: Table, name: object, censored: list[Any]) -> str:
+    """One code is plain censoring unless it speaks of an event. Of several, 0 is taken to be."""
+    labels = _labels(table, name)
+    senses = [says_event(labels.get(value, value)) for value in censored]
+    doubtful = [
+        value
+        for value, sense in zip(censored, senses, strict=True)
+        if sense
+        or (
+            sense is None and len(censored) > 1 and label_key(value) != 0 and _word(value) != "lost"
+        )
+    ]
+    if not doubtful or table.is_checked(name):
+        return ""
+    return f"{name} = {_shown(table, name, doubtful)}"
 
 
 def _word(value: object) -> str:

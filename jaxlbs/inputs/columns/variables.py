@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
@@ -20,6 +21,11 @@ Values: TypeAlias = Floats | pd.Categorical
 """A cleaned column. NaN marks a missing value."""
 
 _MOST_UNDECLARED_LABELS = 30
+
+
+def as_numbers(values: Values) -> NDArray:
+    """Numbers as they are, and categories as their codes."""
+    return values.codes if isinstance(values, pd.Categorical) else values
 
 
 def covariate(table: Table, name: str, declared: bool) -> Values:

@@ -19,7 +19,7 @@ def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) ->
     """The columns less their means within each stratum."""
     weights = np.ones(len(x)) if weights is None else weights
     x = x - x[0]
-    if strata is None:
+    if strata is None or not x.size:
         return x - weights @ x / weights.sum()
     sums = np.column_stack([np.bincount(strata, weights * column) for column in x.T])
     totals = np.bincount(strata, weights)
@@ -42,6 +42,8 @@ def check_events(events: int, terms: int, notes: list[str]) -> None:
 
 def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
     """Refuse constant and collinear terms, whatever their scale."""
+    if not names:
+        return
     size = np.abs(x).max(axis=0)
     x = x / np.where(size > 0, size, 1.0)
     for groups in [None] if strata is None else [None, strata]:

@@ -31,6 +31,7 @@ _FROM_R = {
     "as.factor": "Write C(...) for categories.",
     "strata": f"Name the column with {option('strata')}.",
     "cluster": f"Name the column with {option('cluster')}.",
+    "offset": f"Name the column with {option('offset')}.",
     "relevel": "Write C(x, Treatment('label')) to choose the reference category.",
     "Surv": _RIGHT_SIDE,
     **dict.fromkeys(
@@ -68,20 +69,20 @@ class ParsedFormula:
         return PLACEHOLDER.sub(lambda found: self.variables[int(found[1])], text)
 
 
-def covariate_texts(covariates: Any) -> list[str]:
-    """The formula, or the names, as a list."""
+def as_formula(covariates: Any) -> str | list[str]:
+    """A formula, or a list of names. With no terms it is the empty list."""
     if isinstance(covariates, str):
-        texts = [covariates] if covariates.strip() else []
-    elif isinstance(covariates, Iterable):
-        texts = [str(name) for name in covariates]
-    else:
-        texts = []
-    if not texts:
+        return [] if covariates.replace("~", " ").strip() in ("", "1") else covariates
+    if not isinstance(covariates, Iterable | None):
         raise DataError(
             "The covariates must be a formula's right side, such as 'age + C(sex)', or a list of "
-            "column names, with at least one term."
+            "column names."
         )
-    return texts
+    return [] if covariates is None else [str(name) for name in covariates]
+
+
+def texts(formula: str | list[str]) -> list[str]:
+    return [formula] if isinstance(formula, str) else formula
 
 
 def parse_covariates(

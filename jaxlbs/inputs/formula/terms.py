@@ -61,7 +61,8 @@ class Terms:
     def evaluate(self, variables: pd.DataFrame) -> Floats:
         """As ``rebuild``, but a term may come out infinite or NaN."""
         if self.spec is None:
-            return np.column_stack([variables[name].to_numpy(np.float64) for name in self.names])
+            columns = [variables[name].to_numpy(np.float64) for name in self.names]
+            return np.column_stack(columns or [np.empty((len(variables), 0))])
         with quiet_formulaic(self.parsed):
             data = placeholder_frame(self.parsed, variables, self.labels)
             matrix = self.spec.get_model_matrix(data, context=CONTEXT)

@@ -10,33 +10,35 @@ from numpy.typing import NDArray
 
 from jaxlbs.arrays import Floats
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import AdditiveError, Cohort
+from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
 from jaxlbs.inputs.formula.checks import centred
-from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.evidence import (
     Measured,
     repeat_deviations,
     sample_deviations,
     validation_deviations,
 )
+from jaxlbs.inputs.measurement.linear import Instrument, instrument, note_dependence
+from jaxlbs.inputs.subjects import measurements
 from jaxlbs.wording import listing, option, show
 
 
-def additive_error(
-    measured: Sequence[Measured],
-    terms: Terms,
-    weights: Floats,
-    external: dict[str, Floats],
-    noise: Floats | None,
-    notes: list[str],
-) -> AdditiveError:
-    """The error model of the cohort's rows. ``external`` holds outside validation pairs."""
-    q = len(measured)
-    cov = np.zeros((q, q))
+def with_additive(
+    cohort: Cohort, measured: Sequence[Measured], noise: Floats | None, notes: list[str]
+) -> Cohort:
+    """The cohort with the model of these errors, and its variables on the true scale."""
+    n, q, names = len(cohort.x), len(measured), tuple(one.stated.variable for one in measured)
+    validated = (
+        {own.variable: own for own in cohort.validation.variables} if cohort.validation else {}
+    )
+    sources = [measurements(cohort, [one.values, one.scale, *one.evidence.T]) for one in measured]
+    source = np.column_stack([np.arange(n) if own is None else own for own in sources])
+    cov, instruments = np.zeros((q, q)), {}
     # Variables measured again in the same rows share one estimate, covariances included.
     blocks: dict[tuple[str, object], list[tuple[int, Floats, Floats]]] = defaultdict(list)
     for j, one in enumerate(measured):
         name, way, value = one.stated.variable, one.stated.way, one.stated.value
+        once = np.where(source[:, j] == np.arange(n), 1, np.nan)
         if way == "error_var":
             cov[j, j] = value
         elif way == "error_cov":
@@ -44,47 +46,93 @@ def additive_error(
         elif way == "error_sd":
             cov[j, j] = 1.0
         elif way == "reliability":
-            deviations, freedom = sample_deviations(one.values, weights)
+            deviations, freedom = sample_deviations(one.values * once, cohort.weights)
             blocks[way, j].append((j, np.sqrt(1 - value) * deviations, freedom))
         else:
             if way == "repeats":
-                deviations, freedom = repeat_deviations(one, notes)
+                counted = dataclasses.replace(one, evidence=one.evidence * once[:, None])
+                deviations, freedom = repeat_deviations(counted, notes)
+            elif one.stated.model == "linear":
+                instruments[j] = instrument(cohort, one, validated[name], notes)
+                deviations, freedom = instruments[j].deviations
             else:
-                pairs = external.get(name, one.evidence)
-                own = np.ones(len(pairs)) if external else weights
+                pairs = validated[name].pairs
+                own = np.ones(len(pairs)) if cohort.external_validation else cohort.weights
                 deviations, freedom = validation_deviations(one.stated, pairs, own, notes)
-            blocks[way, np.isnan(deviations).tobytes()].append((j, deviations, freedom))
-        if ((one.values == 0) | (one.values == 1)).all():
+                note_dependence(cohort, validated[name], notes)
+            rows = np.isnan(deviations).tobytes(), source[:, j].tobytes()
+            blocks[way, rows].append((j, deviations, freedom))
+        if ((one.values == 0) | (one.values == 1)).all() and one.stated.model != "berkson":
             notes.append(
                 f"The variable {show(name)} is 0 or 1, which additive normal error does not "
                 f"describe. Use {option('misclassification')} for it."
             )
     influences: dict[bool, Floats] = {}
     for (way, _), block in blocks.items():
-        outside = way == "validation" and bool(external)
+        outside = way == "validation" and cohort.external_validation
         at, freedom = np.array([j for j, _, _ in block]), block[0][2]
-        own = np.ones(len(freedom)) if outside else weights
+        own = np.ones(len(freedom)) if outside else cohort.weights
         part, influence = _pooled(np.stack([d for _, d, _ in block], axis=1), freedom, own)
         cov[at[:, None], at] = part
         influences.setdefault(outside, np.zeros((len(own), q, q)))[:, at[:, None], at] = influence
     for way in ("repeats", "validation"):
         if sum(key[0] == way for key in blocks) > 1:
-            names = [one.stated.variable for one in measured if one.stated.way == way]
+            together = [one.stated.variable for one in measured if one.stated.way == way]
             notes.append(
-                f"The variables {listing(names)} were not all measured again in the same rows. "
+                f"The variables {listing(together)} were not all measured again in the same rows. "
                 "Where they were not, their errors are taken to be independent."
             )
-    variables = tuple(one.stated.variable for one in measured)
-    columns = [c for name in variables if (c := terms.column_of_variable(name)) is not None]
-    return AdditiveError(
-        variables=variables,
+    for j, found in instruments.items():  # the error was divided by the slope
+        moved = np.outer(found.influence[:, -1] / found.coef[-1], cov[j])
+        influences[cohort.external_validation][:, j] -= moved
+        influences[cohort.external_validation][:, :, j] -= moved
+    columns = [c for name in names if (c := cohort.terms.column_of_variable(name)) is not None]
+    error = AdditiveError(
+        variables=names,
         cov=cov,
         row_scale=np.column_stack([one.scale for one in measured]),
         columns=tuple(columns) if len(columns) == q else None,
         influence=influences.get(False),
         external_influence=influences.get(True),
-        noise=noise,
+        source=source if (source != np.arange(n)[:, None]).any() else None,
+        berkson=tuple(one.stated.variable for one in measured if one.stated.model == "berkson"),
     )
+    _check_correlations(error)
+    error = dataclasses.replace(error, noise=None if noise is None else error.shared(noise))
+    cohort = dataclasses.replace(cohort, additive=error)
+    cohort = _rescaled(cohort, error, instruments) if instruments else cohort
+    check_error_fits(cohort, error)
+    return cohort
+
+
+def _rescaled(cohort: Cohort, error: AdditiveError, found: dict[int, Instrument]) -> Cohort:
+    own = np.eye(len(error.cov))[:, :, None]
+    slopes = np.concatenate([own[j] * one.slopes[:, None] for j, one in found.items()], axis=2)
+    influence = np.hstack([one.influence for one in found.values()])
+    shift = (
+        Shift(slopes, None, influence) if cohort.external_validation else Shift(slopes, influence)
+    )
+    named = {error.variables[j]: one for j, one in found.items()}
+    ends = {name: (float(one.coef[0]), float(one.coef[-1])) for name, one in named.items()}
+    return cohort.with_values(
+        {name: one.values for name, one in named.items()},
+        additive=dataclasses.replace(error, instruments=ends, shift=shift),
+        recorded={name: one.recorded for name, one in named.items()},
+    )
+
+
+def _check_correlations(error: AdditiveError) -> None:
+    for j, k in np.argwhere(np.triu(error.cov, 1)).tolist():
+        if error.is_berkson[j] != error.is_berkson[k]:
+            reason = "only one of them is Berkson"
+        elif error.source is not None and (error.source[:, j] != error.source[:, k]).any():
+            reason = "they are not always measured at the same visits"
+        else:
+            continue
+        raise DataError(
+            f"The errors of {show(error.variables[j])} and {show(error.variables[k])} cannot be "
+            f"correlated, since {reason}. Give them a covariance of 0."
+        )
 
 
 def _pooled(deviations: Floats, freedom: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -98,17 +146,17 @@ def _pooled(deviations: Floats, freedom: Floats, weights: Floats) -> tuple[Float
 
 def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
     """Refuse errors that vary more than the variables do, alone or given the exact terms."""
-    inexact = [column for name in error.variables for column in cohort.terms.uses[name]]
-    values, exact = (
-        cohort.variables[list(error.variables)].to_numpy(float),
-        np.delete(cohort.x, inexact, 1),
-    )
-    weights, strata = cohort.weights, cohort.strata
+    if not (own := ~error.is_berkson).any():
+        return
+    names = np.array(error.variables)[own].tolist()
+    values = cohort.variables[names].to_numpy(float)
+    exact, weights = cohort.x[:, cohort.terms_without(names)], cohort.moment_weights
+    strata = cohort.strata
     n, share = len(values), weights / weights.sum()
-    mean_cov = error.cov * ((error.row_scale.T * share) @ error.row_scale)
+    mean_cov = (error.cov * ((error.row_scale.T * share) @ error.row_scale))[np.ix_(own, own)]
     root = np.sqrt(share)[:, None]
     spread = root * centred(values, None, weights)
-    _check_within(error.variables, mean_cov, spread.T @ spread * n / (n - 1), "")
+    _check_within(names, mean_cov, spread.T @ spread * n / (n - 1), "")
     spent = exact.shape[1] + (1 if strata is None else int(strata.max()) + 1)
     if 1 < spent < n:
         spread = root * centred(values, strata, weights)
@@ -116,7 +164,7 @@ def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
             basis = np.linalg.qr(root * centred(exact, strata, weights))[0]
             spread -= basis @ (basis.T @ spread)
         given = " once the error-free covariates and any strata are accounted for"
-        _check_within(error.variables, mean_cov, spread.T @ spread * n / (n - spent), given)
+        _check_within(names, mean_cov, spread.T @ spread * n / (n - spent), given)
 
 
 def _check_within(names: Sequence[str], error: Floats, observed: Floats, given: str) -> None:
@@ -182,7 +230,9 @@ def resized(cohort: Cohort, multiples: Floats) -> Cohort:
 
 def largest_multiple(cohort: Cohort, chosen: NDArray[np.bool_]) -> float:
     """How far the errors flagged in ``chosen`` (q,) can grow together, to six digits."""
-    low, high = 0.0, 256.0  # logarithms to base 2
+    assert cohort.additive is not None
+    unbounded = cohort.additive.is_berkson[chosen].all()  # so it is followed to 16 times its size
+    low, high = 0.0, 4.0 if unbounded else 256.0  # logarithms to base 2
     while high - low > 1e-6:
         middle = (low + high) / 2
         try:

@@ -1,19 +1,25 @@
 """What the data say about one variable's error: repeats, per-row sizes and validation samples."""
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.arrays import Floats, Indices
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.columns.categories import categories, find_labels
+from jaxlbs.inputs.columns.numbers import numbers, numbers_and_words
+from jaxlbs.inputs.columns.variables import covariate
+from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.table import Table
 from jaxlbs.wording import count, listing, option, show
 
-_CLEAR = 3.5
-"""The z beyond which repeats or a validation sample clearly contradict classical error."""
+CLEAR = 3.5
+"""The z beyond which repeats or a validation sample clearly contradict what is assumed."""
+LINEAR_CURE = 'Allow for it with error_model="linear" (--error-model linear).'
 
 
 @dataclass(frozen=True)
@@ -24,48 +30,84 @@ class Measured:
         values: What enters the model.
         scale: The size of each row's error, relative to the common one.
         evidence: (rows, k), the repeats, or the recorded and the true value; NaN where absent.
+        labels: If it is a category, what the codes in ``evidence`` stand for.
     """
 
     stated: Stated
-    values: Floats
+    values: Any
     scale: Floats
     evidence: Floats
+    labels: tuple[Hashable, ...] = ()
 
-    def take(self, rows: NDArray[np.intp]) -> "Measured":
+    def take(self, rows: Indices) -> "Measured":
         """These rows, in this order."""
-        return Measured(self.stated, self.values[rows], self.scale[rows], self.evidence[rows])
+        parts = self.values[rows], self.scale[rows], self.evidence[rows]
+        return Measured(self.stated, *parts, self.labels)
 
 
-def measure(table: Table, stated: Stated, external: bool) -> Measured:
+def measure(table: Table, stated: Stated, parsed: ParsedFormula, external: bool) -> Measured:
     """Read an error-prone variable and the columns that describe its error."""
     if stated.way == "repeats":
         return _repeated(table, stated)
-    name = stated.variable
+    if stated.way == "validation":
+        return _validated(table, stated, parsed, external)
     cure = f"Additive error needs numbers; for categories use {option('misclassification')}."
-    values = numbers(table, name, cure)
-    scale, evidence = np.ones(len(table)), np.empty((len(table), 0))
+    values, scale = numbers(table, stated.variable, cure), np.ones(len(table))
     if stated.way == "error_sd":
         scale = numbers(table, stated.value)
         table.refuse(scale < 0, stated.value, "is negative", "It holds standard deviations.")
-    elif stated.way == "validation" and not external:
-        evidence = validation_pairs(table, stated)
-        exact = ~np.isnan(evidence[:, 1])
-        values, scale = np.where(exact, evidence[:, 1], values), np.where(exact, 0.0, 1.0)
-    return Measured(stated, values, scale, evidence)
+    return Measured(stated, values, scale, np.empty((len(table), 0)))
 
 
-def validation_pairs(table: Table, stated: Stated) -> Floats:
-    """(rows, 2): the recorded value and the true one."""
-    return _side_by_side(table, stated, [stated.variable, stated.value])
+def _validated(table: Table, stated: Stated, parsed: ParsedFormula, external: bool) -> Measured:
+    """It is a category if it holds words, stands in C(), or has two values, true or recorded."""
+    name = stated.variable
+    values, labels = covariate(table, name, name in parsed.declared), []
+    if isinstance(values, pd.Categorical):
+        labels = values.categories.tolist()
+    else:
+        seen = values if external else np.append(values, numbers_and_words(table, stated.value)[0])
+        binary = stated.model == "classical" and len(np.unique(seen[~np.isnan(seen)])) == 2
+        if binary or name in parsed.in_category:
+            labels = np.unique(values[~np.isnan(values)]).tolist()
+    if labels and stated.model != "classical":
+        raise DataError(
+            f"The variable {show(name)} is a category, so its error cannot be {stated.model}. "
+            f"Give {option('error_model')} by variable, and leave this one out."
+        )
+    evidence, exact = np.empty((len(table), 0)), np.zeros(len(table), bool)
+    if not external:
+        evidence = validation_pairs(table, stated, labels)
+        values, exact = values.copy(), ~np.isnan(evidence[:, 1])
+        true = evidence[exact, 1]
+        values[exact] = pd.Index(labels, tupleize_cols=False)[true.astype(int)] if labels else true
+    return Measured(stated, values, 1.0 - exact, evidence, tuple(labels))
 
 
-def _side_by_side(table: Table, stated: Stated, names: list[str]) -> Floats:
+def validation_pairs(table: Table, stated: Stated, labels: Sequence[Hashable]) -> Floats:
+    """(rows, 2): the recorded value and the true one; for a category, as codes of ``labels``."""
+
+    def codes(table: Table, name: str) -> Floats:
+        found = categories(table, name)
+        known = np.append(find_labels(found.categories.tolist(), labels), np.nan)[found.codes]
+        cure = f"The cohort's {show(stated.variable)} holds {listing(labels, 10)}. Code them alike."
+        table.refuse(known < 0, name, "has another category", cure)
+        return known
+
+    return _side_by_side(
+        table, stated, [stated.variable, stated.value], codes if labels else numbers
+    )
+
+
+def _side_by_side(
+    table: Table, stated: Stated, names: list[str], read: Callable[[Table, str], Floats] = numbers
+) -> Floats:
     if len({table.position(name) for name in names}) < len(names):
         raise DataError(
             f"{option(stated.way)} for {show(stated.variable)} uses one column twice: "
             f"{listing(names)}."
         )
-    return np.column_stack([numbers(table, name) for name in names])
+    return np.column_stack([read(table, name) for name in names])
 
 
 def _repeated(table: Table, stated: Stated) -> Measured:
@@ -82,7 +124,7 @@ def _repeated(table: Table, stated: Stated) -> Measured:
 
 def repeat_deviations(measured: Measured, notes: list[str]) -> tuple[Floats, Floats]:
     """Each repeat less its row's mean and each row's degrees of freedom, with a note on drift."""
-    freedom = (~np.isnan(measured.evidence)).sum(axis=1) - 1.0
+    freedom = np.maximum((~np.isnan(measured.evidence)).sum(axis=1) - 1.0, 0)
     if not freedom.any():
         raise DataError(
             f"No row used has two of {listing(measured.stated.value)}, so the error of "
@@ -101,7 +143,7 @@ def repeat_deviations(measured: Measured, notes: list[str]) -> tuple[Floats, Flo
 
 
 def _is_offset(gaps: Floats) -> bool:
-    return bool(abs(gaps.mean()) * np.sqrt(len(gaps)) > _CLEAR * gaps.std(ddof=1))
+    return bool(abs(gaps.mean()) * np.sqrt(len(gaps)) > CLEAR * gaps.std(ddof=1))
 
 
 def sample_deviations(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -129,14 +171,14 @@ def validation_deviations(
     if _is_offset(error):
         notes.append(
             f"In the validation sample {name} differs from {show(stated.value)} by "
-            f"{error.mean():+.3g} on average. Only the scatter is corrected for: remove the "
-            "offset first."
+            f"{error.mean():+.3g} on average, and classical error has no such offset. {LINEAR_CURE}"
         )
     if spread > 0 and true.std() > 0 and m > 3:
         correlation = np.corrcoef(error, true)[0, 1]
-        if abs(correlation) > np.tanh(_CLEAR / np.sqrt(m - 3)):
+        if abs(correlation) > np.tanh(CLEAR / np.sqrt(m - 3)):
             notes.append(
                 f"In the validation sample the error of {name} is correlated with the true value "
-                f"(r = {correlation:.2f}). The correction assumes that it is not, and may mislead."
+                f"(r = {correlation:.2f}). Classical error is not, so the correction may mislead. "
+                + LINEAR_CURE
             )
     return sample_deviations(errors, weights)

@@ -7,29 +7,46 @@ import pandas as pd
 
 from jaxlbs.arrays import Floats
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.misclassification import power, power_scores
+from jaxlbs.memo import once
 
 
 def perturbed(
     cohort: Cohort, zeta: float, errors: Floats, uniforms: Sequence[Floats]
-) -> pd.DataFrame:
-    """Stacked copies of the variables, with ζ times their error added.
+) -> tuple[pd.DataFrame, Floats]:
+    """Stacked copies of the variables, with further error; and the scores of that draw.
+
+    The scores (copies · n, entries) are the derivatives of the log chance of each row's new
+    categories in the entries of the estimated matrices. A mean over draws moves with those
+    entries as it would if each row's weight grew by its score.
 
     Args:
-        errors: (copies, n, q), draws of the additive errors.
+        zeta: The power of each misclassification matrix.
+        errors: (copies, n, q), to be added.
         uniforms: For each misclassified variable (copies, n), which pick its new categories.
     """
     frame = cohort.variables.iloc[np.tile(np.arange(len(cohort.x)), len(errors))]
-    frame = frame.reset_index(drop=True)
+    frame, scores = frame.reset_index(drop=True), [np.zeros((len(frame), 0))]
     for j, name in enumerate(cohort.additive.variables if cohort.additive else ()):
-        frame[name] += np.sqrt(zeta) * errors[..., j].ravel()
-    for category, uniform in zip(cohort.misclassified, uniforms, strict=True):
-        from scipy.linalg import fractional_matrix_power
+        frame[name] += errors[..., j].ravel()
+    for number, (category, uniform) in enumerate(zip(cohort.misclassified, uniforms, strict=True)):
+        edges, by_cell = _power(cohort, number, float(zeta))
+        uniform = uniform if category.source is None else uniform[:, category.source]
+        codes = (uniform[:, None] > edges[:, category.codes]).sum(axis=1)
+        exact = np.zeros(len(cohort.x), bool) if category.exact is None else category.exact
+        codes = np.where(exact, category.codes, codes)
+        frame[category.variable] = pd.Series(category.labels).to_numpy()[codes.ravel()]
+        own = by_cell[codes, category.codes] * ~exact[:, None]
+        scores.append(own.reshape(len(frame), category.size))
+    return frame, np.hstack(scores)
 
-        power = np.real(fractional_matrix_power(category.matrix, zeta)).clip(0)
-        edges = np.cumsum(power / power.sum(axis=0), axis=0)[:-1, category.codes]
-        codes = (uniform[:, None] > edges).sum(axis=1).ravel()
-        frame[category.variable] = pd.Series(category.labels).to_numpy()[codes]
-    return frame
+
+@once
+def _power(cohort: Cohort, number: int, zeta: float) -> tuple[Floats, Floats]:
+    category = cohort.misclassified[number]
+    chances = power(category.matrix, zeta)
+    scores = power_scores(category.matrix, zeta) if category.size else np.zeros((*chances.shape, 0))
+    return np.cumsum(chances / chances.sum(axis=0), axis=0)[:-1], scores
 
 
 def slopes(cohort: Cohort, build: Callable[[pd.DataFrame], Floats], frame: pd.DataFrame) -> Floats:

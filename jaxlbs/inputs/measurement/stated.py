@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ import pandas as pd
 from jaxlbs.arrays import Floats
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import find_labels
-from jaxlbs.wording import listing, matches, option, show, suggestion
+from jaxlbs.options import ErrorModel, check_choice
+from jaxlbs.wording import listing, matches, named, option, show, suggestion
 
 _EXAMPLES = {
     "error_var": '{"bmi": 4.0}',
@@ -21,6 +22,7 @@ _EXAMPLES = {
     "validation": '{"bmi": "bmi_true"}',
     "misclassification": '{"smoke": matrix}',
 }
+_WAYS = {"linear": ["validation"], "berkson": ["error_var", "error_cov", "error_sd"]}
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Stated:
     variable: str
     way: str
     value: Any
+    model: str = "classical"
 
     @property
     def columns(self) -> list[str]:
@@ -76,6 +79,30 @@ def match_variables(stated: Sequence[Stated], variables: Sequence[str]) -> list[
             )
         matched[name] = replace(one, variable=name)
     return list(matched.values())
+
+
+def with_models(stated: Sequence[Stated], given: Any) -> list[Stated]:
+    """The same entries, each with its model of error. One name for all spares any stated matrix."""
+    if isinstance(given, Mapping):
+        variables = [one.variable for one in stated]
+        if not variables:
+            raise DataError(f"{option('error_model')} needs a stated error, as in `error_var`.")
+        models = {named(name, variables, "error-prone variable"): v for name, v in given.items()}
+    else:
+        check_choice("error_model", given, get_args(ErrorModel))
+        models = {one.variable: given for one in stated if one.way != "misclassification"}
+        if given != "classical" and not models:
+            raise DataError(f"{option('error_model')} needs a stated error, as in `error_var`.")
+    found = [replace(one, model=models.get(one.variable, "classical")) for one in stated]
+    for one in found:
+        check_choice("error_model", one.model, get_args(ErrorModel))
+        if one.way not in _WAYS.get(one.model, [one.way]):
+            raise DataError(
+                f"The {one.model} error of {show(one.variable)} cannot be known from "
+                f"{option(one.way)}. State it with {' or '.join(map(option, _WAYS[one.model]))}, "
+                f"or give {option('error_model')} by variable."
+            )
+    return found
 
 
 def _checked(way: str, name: object, value: Any) -> Any:

@@ -4,10 +4,9 @@ import literal
 import numpy as np
 import pandas as pd
 import pytest
-from support import COHORT, NOISE, arrays, assert_same, fit, public
+from support import COHORT, NOISE, arrays, assert_same, fit, influence_check, public
 
 import jaxlbs
-from jaxlbs.corrections import simex
 from jaxlbs.corrections.simex.pseudo_data import PseudoErrors
 from jaxlbs.execution.packing import pack
 
@@ -30,20 +29,20 @@ MATRIX = pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])
         ("x1 + x2 + group", {"reliability": {"x1": 0.8}}),
         ("m + x2 + group", {"repeats": {"m": ["first", "second"]}}),
         ("x1 + x2 + group", {"validation": {"x1": "true"}}),
+        (
+            "x1 + x2 + group",
+            {"validation": {"x1": "true"}, "error_model": "linear", "extrapolant": "auto"},
+        ),
+        pytest.param(
+            "x1 * group",
+            {"validation": {"x1": "true"}, "error_model": "linear"},
+            marks=pytest.mark.slow,
+        ),
         ("x1 + I(x1**2) + x1:group", {"reliability": {"x1": 0.8}}),
     ],
 )
 def test_influences_include_the_estimation_of_the_error(formula, error):
-    direction = np.random.default_rng(1).normal(size=N)
-
-    def at(step):
-        result = fit(DATA.assign(w=1 + step * direction), formula, weights="w", **error, **FEW)
-        state = result._state
-        found = simex.baseline(state, np.eye(len(state.design.times))[[9]])
-        influence = np.hstack([state.estimate.influence, found.influence])
-        return np.append(result.coef, found.values[9]), direction[state.cohort.rows] @ influence
-
-    np.testing.assert_allclose(at(0)[1], (at(1e-4)[0] - at(-1e-4)[0]) / 2e-4, rtol=1e-5, atol=1e-7)
+    influence_check(DATA, formula, **error, **FEW)
 
 
 def test_an_external_sample_adds_its_own_variance():

@@ -1,0 +1,97 @@
+"""Regression calibration: the true values' expectation takes the place of the recorded ones."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.corrections import naive
+from jaxlbs.corrections.baseline import solved_baseline
+from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variance
+from jaxlbs.corrections.calibration.frailty import bias_share, without_frailty
+from jaxlbs.corrections.equations import Equations
+from jaxlbs.corrections.protocol import Baseline, Description
+from jaxlbs.corrections.refits import Refits, single_state
+from jaxlbs.corrections.refusals import refuse_berkson, refuse_simex_options
+from jaxlbs.family import Family
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.memo import once
+from jaxlbs.options import Options
+from jaxlbs.state import FitState
+
+_SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
+_EQUATIONS = Equations(error_slope=True)
+
+
+def fit(cohort: Cohort, options: Options) -> FitState:
+    refuse_berkson(cohort, "Calibration", "the recorded value is already the true one's mean")
+    refuse_simex_options(cohort, options, "Calibration")
+    found = calibrate(cohort)
+    inner = single_state(
+        found.cohort, options, Refits(found.cohort, options, _EQUATIONS).coefficients()
+    )
+    assert inner.estimate.error_slope is not None
+    slope = inner.estimate.error_slope[:, found.cohort.error_parts[0].size :]
+    estimate = dataclasses.replace(inner.estimate, error_slope=slope)
+    state = dataclasses.replace(
+        inner, cohort=cohort, estimate=estimate, naive=naive.fit(cohort, options)
+    )
+    return dataclasses.replace(state, warnings=(*found.notes, *_advice(state)))
+
+
+def baseline(state: FitState, functionals: Floats | None) -> Baseline:
+    """H is solved for the calibrated terms, and then freed of what they leave unknown."""
+    inner, (cohort, estimate) = _inner(state), (state.cohort, state.estimate)
+    refits, coef = Refits(inner.cohort, state.options, _EQUATIONS), estimate.coef
+    variance, of_variance = unknown_variance(cohort, coef)
+    steps = np.diag(estimate.se)  # it is quadratic in β, so differences are exact
+    slope = [
+        unknown_variance(cohort, coef + h)[0] - unknown_variance(cohort, coef - h)[0] for h in steps
+    ]
+    of_variance += estimate.influence @ (slope / (2 * estimate.se))
+    typical = cohort.centre @ coef + cohort.offset_centre
+    marginal = solved_baseline(refits, inner, np.zeros((1, len(state.design.times)))).values
+    link, in_link, in_variance = without_frailty(
+        Family(state.options.r), marginal + typical, variance
+    )
+    in_both = np.column_stack([in_link - 1, in_variance])
+    if functionals is None:
+        influence = solved_baseline(refits, inner, None).influence * in_link
+    else:
+        influence = solved_baseline(refits, inner, functionals * in_link).influence
+        in_both = functionals @ in_both
+    of_both = np.column_stack([estimate.influence @ cohort.centre, of_variance])
+    return Baseline(link - typical, influence + of_both @ in_both.T)
+
+
+def describe(state: FitState) -> Description:
+    method, further = calibrate(state.cohort).method, state.options.calibration_predictors
+    settings: dict[str, object] = {"correction": "calibration"}
+    if further:
+        method += (
+            f"; further predictors: {further if isinstance(further, str) else ', '.join(further)}"
+        )
+        settings["calibration_predictors"] = further
+    assumes = "a linear mean for the true values; rare events or a modest effect"
+    return Description({"Correction": f"regression calibration, {method}"}, settings, assumes)
+
+
+@once
+def _inner(state: FitState) -> FitState:
+    return dataclasses.replace(state, cohort=calibrate(state.cohort).cohort)
+
+
+def _advice(state: FitState) -> Iterator[str]:
+    cohort, estimate = state.cohort, state.estimate
+    variance = unknown_variance(cohort, estimate.coef)[0]
+    events = np.sum(cohort.event * cohort.weights) / (cohort.weights.mean() * cohort.subjects)
+    share = bias_share(state.options.r, variance, events)
+    reach = share * np.abs(estimate.coef / estimate.se).max()
+    if share > _SHARE or reach > _STANDARD_ERRORS:
+        yield (
+            f"The effect and the error are too large for calibration: with {events:.0%} of "
+            f"subjects failing, it may leave the coefficients about {share:.0%} too near 0, or up "
+            f"to {reach:.1f} standard errors. Prefer correction 'likelihood' or, where that is "
+            "refused, 'simex' with extrapolant 'auto'."
+        )

@@ -1,0 +1,134 @@
+"""The test that entry tells nothing of survival, given the covariates, as left truncation assumes.
+
+It is the score for the entry time as one more term (Jones and Crowley 1992), over its sandwich
+standard error. Every left-truncated fit runs it, so it is written out in NumPy, where nothing is
+compiled. Autodiff is the definition, and the tests hold this to it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.core import Design
+from jaxlbs.family import Family
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.subjects import first_entries
+from jaxlbs.interpolation import cubic
+from jaxlbs.risk_sets import design_of
+
+_STEP = 0.25  # cubic interpolation of Λ in the score is good to 1e-4 on this grid
+
+
+@dataclass(frozen=True)
+class Independence:
+    """A test that the time of entry is independent of survival, given the covariates.
+
+    Attributes:
+        z: Standard normal under independence. Positive where later entrants fail sooner.
+        p_value: Two-sided. A small value speaks against the left-truncated fit.
+    """
+
+    z: float
+    p_value: float
+
+
+def independence(cohort: Cohort, r: float, coef: Floats, baseline: Floats) -> Independence | None:
+    """None if entry times do not vary beyond what the terms and strata hold.
+
+    Args:
+        baseline: H at the median covariates. Under proportional hazards it is not read.
+    """
+    entry = first_entries(cohort)
+    columns = np.column_stack([cohort.x - cohort.centre, entry - np.median(entry)])
+    if not (size := np.abs(columns).max(axis=0))[-1]:
+        return None
+    with np.errstate(all="ignore"):
+        residual, slope = _residuals(cohort, r, coef, baseline, (columns / size).T.copy())
+        own = residual[-1]
+        if not np.isfinite(slope).all():
+            return None
+        own = own - np.linalg.lstsq(slope[:-1].T, slope[-1])[0] @ residual[:-1]
+    by_unit = own if cohort.cluster is None else np.bincount(cohort.cluster, own)
+    if not (se := np.linalg.norm(by_unit)) > 1e-5 * np.linalg.norm(cohort.weights):
+        return None
+    z = float(own.sum() / se)
+    return Independence(z, math.erfc(abs(z) / math.sqrt(2)))
+
+
+def _residuals(
+    cohort: Cohort, r: float, coef: Floats, baseline: Floats, columns: Floats
+) -> tuple[Floats, Floats]:
+    """For the columns (p + 1, n), their score residuals and those sums' slopes (p + 1, p) in β.
+
+    A residual is ``ω·Σ_k (v - μ_k)·dM_k``, where μ leaves the sum unmoved by any change of H.
+    """
+    design, weights, score = design_of(cohort), cohort.weights, cohort.score(coef)
+    values, first = (
+        np.vstack([np.ones(len(score)), columns]),
+        np.diff(design.stratum, prepend=-1) > 0,
+    )
+    if r == 0:
+        share = weights * np.exp(score - score.max())
+        sums = _at_risk(design, slice(None), values * share)
+        jump = np.bincount(design.event, weights)[: len(first)] / sums[0]
+        means = np.vstack([np.ones_like(jump), sums[1:] / sums[0]])
+        expected = moved = share * _exposure(design, slice(None), jump * means)
+    else:
+        nodes = list(_nodes(Family(r), score, weights))
+        now, before = np.zeros((2, len(values), len(first)))
+        for rows, share, link in nodes:
+            sums, hazard = _at_risk(design, rows, values[:, rows] * share), link(baseline)[1]
+            now, before = now + sums * hazard, before + sums * _earlier(hazard, first)
+        after = np.pad(before[:, 1:], ((0, 0), (0, 1)))
+        means = _backwards(after[0] / now[0], (now - after) / now[0])
+        expected, moved = np.zeros((2, *values.shape))
+        for rows, share, link in nodes:
+            for total, part in zip((expected, moved), link(baseline), strict=True):
+                total[:, rows] += share * _exposure(
+                    design, rows, (part - _earlier(part, first)) * means
+                )
+    seen = weights * cohort.event * (columns - means[1:].take(design.event, axis=1, mode="clip"))
+    slope = (columns * moved[0] - moved[1:]) @ columns[:-1].T
+    return seen - (columns * expected[0] - expected[1:]), slope
+
+
+def _nodes(family: Family, score: Floats, weights: Floats) -> Iterator[tuple]:
+    """For each node of a grid of scores: the rows near it, their shares, and H → (Λ, λ) there."""
+    nodes, positions, shares = cubic(score, _STEP)
+    order = np.argsort(positions.ravel(), kind="stable")
+    parts = np.split(order, np.bincount(positions.ravel()).cumsum()[:-1])
+    for node, part in zip(nodes, parts, strict=True):
+
+        def link(baseline: Floats, node: float = node) -> tuple[Floats, Floats]:
+            return (cumulative := family.cumulative(node + baseline)), family.hazard(cumulative)
+
+        rows = part // positions.shape[1]
+        yield rows, weights[rows] * shares.ravel()[part], link
+
+
+def _earlier(values: Floats, first: np.ndarray) -> Floats:
+    return np.where(first, 0, np.roll(values, 1))
+
+
+def _at_risk(design: Design, rows: Indices | slice, values: Floats) -> Floats:
+    """The sums (columns, K) of these rows' values over each risk set, taken backwards in time."""
+    size, start, stop = len(design.times) + 1, design.start[0, rows], design.stop[0, rows]
+    change = [np.bincount(stop, own, size) - np.bincount(start, own, size) for own in values]
+    return np.cumsum(np.array(change)[:, :0:-1], axis=1)[:, ::-1]
+
+
+def _exposure(design: Design, rows: Indices | slice, by_time: Floats) -> Floats:
+    """The sums (columns, rows) of these values over the times at which each row is at risk."""
+    total = np.pad(np.cumsum(by_time, axis=1), ((0, 0), (1, 0)))
+    return total.take(design.stop[0, rows], axis=1) - total.take(design.start[0, rows], axis=1)
+
+
+def _backwards(carry: Floats, values: Floats) -> Floats:
+    """Solves ``y_k = carry_k·y_{k+1} + values_k`` in log₂ K whole-array steps."""
+    for step in 2 ** np.arange(len(carry).bit_length()):
+        values[:, :-step] += carry[:-step] * values[:, step:]
+        carry[:-step] *= carry[step:].copy()
+    return values

@@ -1,0 +1,103 @@
+"""The survival curves that a report shows unasked: those of a few typical subjects."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.arrays import Floats
+from jaxlbs.errors import FitWarning
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.strata import by_column
+from jaxlbs.prediction import predict
+from jaxlbs.prediction.curves import survival_curves
+from jaxlbs.state import FitState
+
+_MOST_CURVES = 4
+
+
+class Typical(NamedTuple):
+    """Attributes:
+    rows, labels: The subjects' values, and what tells each from the others.
+    shared: The values that they have in common, in words.
+    followed: The cohort's rows that are in their strata.
+    """
+
+    rows: pd.DataFrame
+    labels: list[str]
+    shared: str
+    followed: np.ndarray
+
+
+def typical(state: FitState) -> Typical:
+    """Medians and commonest categories, but for one variable: the first with error, or the first.
+
+    They are in the stratum with the most events. Without covariates there is one for each stratum.
+    """
+    cohort, options = state.cohort, state.options
+    strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
+    events = np.bincount(strata, cohort.event)
+    codes = np.argsort(-events, kind="stable")[
+        : min(1 if len(state.terms) else _MOST_CURVES, np.count_nonzero(events))
+    ]
+    followed = np.isin(strata, codes)
+    own = cohort.variables[followed]
+    values = {
+        str(name): _usual(column, name in cohort.terms.labels) for name, column in own.items()
+    }
+    if options.offset is not None:
+        values[options.offset] = [cohort.offset_centre]
+    columns = by_column(cohort.strata_labels, options.strata_columns)
+    held = {name: [labels[code] for code in sorted(codes)] for name, labels in columns.items()}
+    varied = [name for name in (*cohort.error_prone, *own) if name not in held][:1]
+    values = {name: found if name in varied else found[:1] for name, found in values.items()} | held
+    values |= {name: sorted(values[name]) for name in varied}
+    differ = [name for name, found in values.items() if len(set(found)) > 1]
+    rows = pd.DataFrame(
+        {k: v if k in differ else v[0] for k, v in values.items()},
+        range(max(map(len, values.values()), default=1)),
+    )
+    labels = [_in_words({name: rows[name][i] for name in differ}) for i in rows.index]
+    shared = _in_words({name: found[0] for name, found in values.items() if name not in differ})
+    return Typical(rows if values else pd.DataFrame({"row": [0]}), labels, shared, followed)
+
+
+def _usual(column: pd.Series, category: bool) -> list[Any]:
+    """The most usual value first."""
+    if category or column.nunique() <= 2:
+        return column.value_counts().loc[lambda sizes: sizes > 0].index[:_MOST_CURVES].tolist()
+    quartiles = np.quantile(column, [0.5, 0.25, 0.75], method="inverted_cdf")
+    digits = 2 - int(np.floor(np.log10(column.std())))
+    rounded = np.round(quartiles, digits - 1).clip(column.min(), column.max())
+    return list(dict.fromkeys(np.where(rounded * quartiles > 0, rounded, quartiles).tolist()))
+
+
+def _in_words(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+    )
+
+
+def curves(state: FitState, subjects: Typical, times: Any = None) -> tuple[pd.DataFrame, list[str]]:
+    """The subjects' curves, and the warnings that go with them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        found = predict.for_rows(survival_curves, state, subjects.rows, None, times, 0.95, False)
+    return found, [str(one.message) for one in caught if one.category is FitWarning]
+
+
+def under_observation(cohort: Cohort, rows: np.ndarray | slice, times: Floats) -> list[int]:
+    """How many of these rows have entered by each time, and have not left before it."""
+    entry, exit_ = 0 if cohort.entry is None else cohort.entry[rows], cohort.time[rows]
+    return [int(np.sum((entry < time if time else entry == 0) & (exit_ >= time))) for time in times]
+
+
+def round_times(times: Floats) -> Floats:
+    """About six round numbers within the range of these."""
+    low, high = np.quantile(times, [0, 0.98], method="inverted_cdf")
+    if low == high:
+        return np.array([low])
+    steps = 10 ** np.floor(np.log10((high - low) / 8)) * np.array([1, 2, 5, 10])
+    step = steps[(high - low) / steps <= 8][0]
+    return np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
