@@ -65,6 +65,8 @@ ANALYSES = {
     "PH, B = 100,000": {"draws": 100_000, "variance": "bootstrap"},
     "PO, B = 100,000": {"model": "po", "draws": 100_000, "variance": "bootstrap"},
     "PH, conditional score": {"correction": "conditional-score", "sampling": "left-truncated"},
+    "PH, calibration": {"correction": "calibration", "sampling": "left-truncated", "ties": "efron"},
+    "PO, calibration": {"model": "po", "correction": "calibration"},
     "PH, likelihood": {"correction": "likelihood"},
     "PO, likelihood": {"model": "po", "correction": "likelihood"},
 }

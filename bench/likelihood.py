@@ -59,6 +59,7 @@ class Setting(NamedTuple):
         yield "auto", simex and simex.with_extrapolant("auto")
         if self.model == "ph":
             yield "conditional score", fit(correction="conditional-score", variance="small-sample")
+        yield "calibration", fit(correction="calibration")
         yield "likelihood", fit(correction="likelihood")
 
 

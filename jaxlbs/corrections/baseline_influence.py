@@ -91,6 +91,13 @@ class _Stratum:
             (fails * weights)[rows],
         )
         # Sums (rows, m): of the tables at the times wanted, then of each thing that an edge adds.
+        # A table is read only until a row leaves, and the rows are in order of exit.
+        self._table, size = np.zeros((len(rows), len(self._wanted))), max(len(rows) // 8, 64)
+        blocks = (slice(first, first + size) for first in range(0, len(rows), size))
+        self._at_risk = [
+            (block, slice(np.searchsorted(self._wanted, self._stop[:, block].max())))
+            for block in blocks
+        ]
         self._sums: dict[object, Floats] = {}
 
     def add(self, batch: Replicates) -> None:
@@ -112,7 +119,10 @@ class _Stratum:
             for name, edge in edges.items():
                 at_edges[name][part] = np.einsum("mbi,mbi->bi", basis, table.take(edge, axis=2))
             at_wanted = table.take(self._wanted + 1, axis=2) * later[part]
-            self._accumulate("table", basis.reshape(-1, len(self.rows)), at_wanted)
+            by_row = basis.reshape(-1, len(self.rows))
+            by_time = at_wanted.reshape(len(by_row), -1)
+            for rows, times in self._at_risk:
+                self._table[rows, times] += by_row[:, rows].T @ by_time[:, times]
         own = batch.own[:, self.rows] if batch.own.size else 1
         self._accumulate("event", scale[:, self._event] * own, later)
         for name, values in at_edges.items():
@@ -124,13 +134,13 @@ class _Stratum:
 
         total = self._sums["event"] * reached(self._event) * self._event_weight[:, None]
         for j, weight in enumerate(self._in_risk_set):
-            until = np.where(reached(self._stop[j]), self._sums["stop", j], self._sums["table"])
+            until = np.where(reached(self._stop[j]), self._sums["stop", j], self._table)
             until -= self._sums.get(("start", j), 0)
             total -= np.where(reached(self._start[j]), until, 0) * weight[:, None]
         return total
 
     def _accumulate(self, name: object, by_row: Floats, by_time: Floats) -> None:
-        product = by_row.T @ by_time.reshape(len(by_row), -1)
+        product = by_row.T @ by_time
         if name in self._sums:
             self._sums[name] += product
         else:

@@ -9,6 +9,7 @@ from jaxlbs.core.starts import Standardised, first_start, split_start
 from jaxlbs.corrections.likelihood.surface import Maximum, Surface
 
 _MOST_COMPONENTS = 3
+_ENOUGH_ROWS = 10_000
 _SUSPECT = 6.0  # in large cohorts, the 5% point for a normal variable
 _CLEAR = 6.0  # a gain for each new parameter that makes one more component worth a try
 
@@ -24,8 +25,14 @@ class Choice(NamedTuple):
 def choose(surface: Surface, data: Standardised) -> Choice:
     """One normal; then, if it fails or looks amiss, further ones while AIC improves.
 
-    A component too many costs little, and one too few leaves a bias, so the bar is low.
+    A component too many costs little, and one too few leaves a bias, so the bar is low. In a
+    large cohort a part of the rows makes the choice, and all of them the estimate.
     """
+    if (step := len(data.rows.weights) // _ENOUGH_ROWS) > 1:
+        part = surface.thinned(step)
+        rough, passes, wanting = choose(part, data._replace(rows=part.rows))
+        if rough.found and (best := surface.maximum(rough.layout, rough.at)).found:
+            return Choice(best, passes + best.passes, wanting)
     layout, start = data.layout, first_start(np, data)
     best = surface.maximum(layout, start, thin=True)
     passes = best.passes

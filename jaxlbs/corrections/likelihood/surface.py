@@ -13,12 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxlbs.arrays import Floats
+from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.core.quadrature import WIDEST
 from jaxlbs.core.structural import Layout, Rows, Shared, fitted, penalty
+from jaxlbs.execution import machine
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import stored
+from jaxlbs.execution.workers import in_order
 
 _BLOCK = 256
+_TASK = 8  # blocks that a thread takes at once
 _MAX_PASSES = 100
 _SETTLED = 1e-8  # the squared length, in standard errors, of the Newton step that is left
 _THINNING = 8
@@ -95,12 +99,23 @@ class Surface:
 
     def at(self, layout: Layout, vector: Floats) -> Point:
         share = np.array(1 / len(self._blocks))
-        with precision("float64"):
-            found = [
-                likelihood_block(vector, block, self._shared, share, layout=layout)
-                for block in self._blocks
-            ]
-        parts = list(zip(*(map(np.asarray, block) for block in found), strict=True))
+        device = current_device() if device_is_chosen() else None
+
+        def solve(first: int, _: object = None) -> list[list[Floats]]:
+            with precision("float64"), jax.default_device(device):
+                return [
+                    list(
+                        map(
+                            np.asarray,
+                            likelihood_block(vector, block, self._shared, share, layout=layout),
+                        )
+                    )
+                    for block in self._blocks[first : first + _TASK]
+                ]
+
+        tasks = range(0, len(self._blocks), _TASK)
+        found = in_order(solve, tasks, machine.cores()) if len(tasks) > 1 else [solve(0)]
+        parts = list(zip(*(block for task in found for block in task), strict=True))
         value, gradient, hessian = (np.sum(part, axis=0) for part in parts[:3])
         scores, residual, selection = (np.hstack(part)[:, : self._size] for part in parts[4:7])
         factor, widest, cov = parts[3][0], float(np.max(parts[7])), parts[8][0]
@@ -108,13 +123,16 @@ class Surface:
             float(value), gradient, hessian, factor, scores, residual, selection, widest, cov
         )
 
+    def thinned(self, step: int) -> "Surface":
+        """That of every so many rows. They are in order of exit, so all times are kept alike."""
+        return Surface(_take(self.rows, slice(None, None, step)), self.shared)
+
     def maximum(self, layout: Layout, start: Floats, *, thin: bool = False) -> Maximum:
         """By a trust region. With ``thin``, a large cohort starts from the maximum of a part."""
         from scipy.optimize import minimize
 
         if thin and self._size >= _THINNING * _THINNED_ROWS:
-            part = Surface(_take(self.rows, slice(None, None, _THINNING)), self.shared)
-            rough = part.maximum(layout, start, thin=True)
+            rough = self.thinned(_THINNING).maximum(layout, start, thin=True)
             start = rough.at if rough.found else start
         size = layout.size
 

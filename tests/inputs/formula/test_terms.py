@@ -16,7 +16,13 @@ from inputs.cohorts import (
 )
 
 from jaxlbs import DataError, FitWarning
-from jaxlbs.inputs.new_data import prepare_new
+from jaxlbs.inputs.new_data import coded_rows, new_table
+
+
+def prepare_new(found, options, data):
+    with new_table(data, found, options) as read:
+        rows = coded_rows(read, found, options)
+    return rows.x, rows.strata.tolist(), read.index
 
 
 @pytest.mark.parametrize(
@@ -230,7 +236,7 @@ def test_new_rows_are_coded_as_the_fits_own(tmp_path):
 
 def test_single_values_stand_for_every_new_row():
     x, strata, _ = prepare_new(*prepared(), {"bmi": 25, "z": 0, "group": "c"})
-    assert (x.tolist(), strata) == ([[25, 0, 0, 1]], None)
+    assert (x.tolist(), strata) == ([[25, 0, 0, 1]], [0])
     x, _, _ = prepare_new(*prepared(), {"bmi": [20, 30], "z": 1, "group": "a"})
     assert x.tolist() == [[20, 1, 0, 0], [30, 1, 0, 0]]
 
