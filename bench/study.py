@@ -6,6 +6,7 @@ afresh. Each part's summary goes to bench/results/study-PART.csv. Cohort i has s
 
 import argparse
 import functools
+import sys
 import warnings
 from pathlib import Path
 
@@ -38,8 +39,8 @@ def saved(name, make):
     return path
 
 
-def write_records(part, seeds, path):
-    rows = [row for seed in seeds for row in getattr(study_parts, part)(seed)]
+def write_records(records, seeds, path):
+    rows = [row for seed in seeds for row in records(seed)]
     pd.DataFrame(rows).to_csv(path, index=False, float_format="%.7g")
 
 
@@ -60,32 +61,50 @@ def summarise(records):
     return pd.Series(figures | {name: values.median() for name, values in medians.items()})
 
 
-def run(part, cohorts):
+def run(part, cohorts, make_records):
+    """The summary of ``make_records(seed)`` over so many seeds, which is also written out."""
+    RUNS.mkdir(parents=True, exist_ok=True)
     blocks = []
     for first in range(0, cohorts, BLOCK):
-        make = functools.partial(write_records, part, range(first, first + BLOCK))
+        make = functools.partial(write_records, make_records, range(first, first + BLOCK))
         blocks.append(pd.read_csv(saved(f"{part}-{first}.csv", make)))
-        print(f"{part}: {first + BLOCK} cohorts", flush=True)
+        print(f"{part}: {first + BLOCK} cohorts", file=sys.stderr, flush=True)
     records = pd.concat(blocks)
     labels = [name for name in records if name not in MEASURES]
     summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
     summary = summary.astype({"cohorts": int, "failed": int}).round(4)
     summary.to_csv(RESULTS / f"study-{part}.csv")
+    return summary
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(COHORTS))
+def print_table(cells):
+    """A frame of text, with its index, as Markdown."""
+    cells = cells.fillna("").reset_index()
+    for row in [cells.columns, ["---"] * cells.shape[1], *cells.to_numpy()]:
+        print(f"| {' | '.join(map(str, row))} |")
+    print()
+
+
+def bias_and_coverage(summary):
+    """Each cell as '+0.012, 95', followed by any failed fits."""
+    failed = summary["failed"].map(lambda count: f" ({count} failed)" if count else "")
+    coverage = (100 * summary["coverage"]).map("{:.1f}".format)
+    return summary["bias"].map("{:+.3f}, ".format) + coverage + failed
+
+
+def run_parts(parts, description):
+    """From the command line. A part is its cohorts, its records, and what prints its summary."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--cohorts", type=int, help=f"rounded up to a multiple of {BLOCK}")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(COHORTS):
+    if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {', '.join(unknown)}")
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
-    for folder in (RUNS, RESULTS):
-        folder.mkdir(parents=True, exist_ok=True)
-    for part in arguments.parts or COHORTS:
-        run(part, arguments.cohorts or COHORTS[part])
+    for name in arguments.parts or parts:
+        cohorts, records, show = parts[name]
+        show(run(name, arguments.cohorts or cohorts, records))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts({k: (n, getattr(study_parts, k), print) for k, n in COHORTS.items()}, __doc__)

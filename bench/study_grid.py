@@ -77,12 +77,17 @@ def record(labels, truth, value=np.nan, se=np.nan, lower=np.nan, upper=np.nan):
     return {**labels, "error": value - truth, "se": se, "covered": covered, "width": upper - lower}
 
 
+def one_term(labels, fit, term, truth):
+    """The record of the coefficient at this position."""
+    if fit is None:
+        return record(labels, truth)
+    return record(labels, truth, *fit.table()[["coef", "se", "lower", "upper"]].iloc[term])
+
+
 def coefficients(labels, fit):
     """The records of a fit's two coefficients."""
-    columns = ["coef", "se", "lower", "upper"]
-    found = np.full((2, 4), np.nan) if fit is None else fit.table()[columns].to_numpy()
-    for term, numbers in zip(("b1", "b2"), found, strict=True):
-        yield record({**labels, "target": term}, 1.0, *numbers)
+    for term, name in enumerate(("b1", "b2")):
+        yield one_term({**labels, "target": name}, fit, term, 1.0)
 
 
 def methods(setting, seed):

@@ -72,7 +72,8 @@ def influence_check(data, *arguments, rtol=1e-5, **options):
     direction = np.random.default_rng(1).normal(size=len(data))
 
     def at(step):
-        state = fit(data.assign(w=1 + step * direction), *arguments, weights="w", **options)._state
+        weighted = data.assign(case_weight=1 + step * direction)
+        state = fit(weighted, *arguments, weights="case_weight", **options)._state
         found = corrections.of(state).baseline(state, np.eye(len(state.design.times))[[9]])
         failed, of_curve = Population(Predictor(state), None)._failures(np.array([20.0]))
         influence = np.hstack([state.estimate.influence, found.influence, of_curve.T])

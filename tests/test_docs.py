@@ -1,12 +1,13 @@
-"""Every example in the README, the docs and the docstrings runs, and every link leads somewhere."""
+"""The manual shows what the code now does, and every link leads somewhere."""
 
 import doctest
+import os
 import re
-import warnings
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
-import jax
-import matplotlib
 import pytest
 
 import jaxlbs
@@ -14,29 +15,33 @@ from jaxlbs import core, fitting
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW = [page.name for page in PAGES[1:] if "```python" in page.read_text("utf-8")]
+SLOW += ["pictures", *(path.name for path in sorted(ROOT.glob("notebooks/*.ipynb")))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def check(root, name):
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # as the tests compile
+    command = [sys.executable, root / "docs" / "make", "--check", name]
+    return subprocess.run(command, capture_output=True, text=True, env=environment)
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
-        for page in PAGES
-        if examples(page)
-    ],
+    "name", ["README.md", "api.md", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 )
-def test_examples_run(page, tmp_path, monkeypatch, request):
-    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
-    matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxlbs.FitWarning)
-        for number, example in enumerate(examples(page), 1):
-            exec(compile(example, f"{page.name}, example {number}", "exec"), namespace)
+def test_outputs_and_figures_are_current(name):
+    if name.endswith(".ipynb"):
+        pytest.importorskip("nbclient")
+    done = check(ROOT, name)
+    assert done.returncode == 0, f"Run `python docs/make {name}`.\n{done.stdout}{done.stderr}"
+
+
+def test_a_stale_output_and_a_stale_figure_are_noticed(tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    example = "from matplotlib import pyplot\npyplot.plot([0, 1])\nprint(0.125)"
+    page = f"```python\n{example}\n```\n\n```output\n0.128\n```\n\n![A](docs/figures/simex.png)\n"
+    (tmp_path / "README.md").write_text(page)
+    done = check(tmp_path, "README.md")
+    assert (done.returncode, done.stdout.count("Stale:")) == (1, 2), done.stderr
 
 
 @pytest.mark.parametrize("module", [core, fitting])
@@ -46,6 +51,14 @@ def test_docstring_examples_hold(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+def test_links_lead_somewhere_and_pictures_are_described(page):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(
+        r"\]\(([^)#:]+)[)#]", re.sub(r"```.*?```|\$\$.*?\$\$", "", text, flags=re.S)
+    ):
         assert (page.parent / target).exists(), target
+    assert all(len(words) > 40 for words in re.findall(r"!\[([^]]*)\]", text))
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {jaxlbs.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -46,7 +46,10 @@ def conditional_score(
     start: Array | None = None,
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
-    """The root nearest ``start``, by default the naive fit. There may be others, or none."""
+    """The correction without extrapolation, for proportional hazards and normal error.
+
+    It finds the root nearest ``start``, by default the naive fit. There may be others, or none.
+    """
     if start is None:
         start = solve(ProportionalHazards(), design, x, weights, offset=offset, solver=solver).coef
 

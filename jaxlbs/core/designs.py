@@ -84,13 +84,11 @@ def design(
 ) -> Design:
     """One of the built-in designs, by its ρ_ik (A is entry, Y exit, V = Y - A, δ the event).
 
-    ==================  ====================================================
-    ``weighted``        δ·1(t ≤ Y)·w(t) / w(Y)
-    ``composite``       ½[1(A < t ≤ Y) + δ·1(V < t ≤ Y)]
-    ``as-printed``      the weighted ρ times 1(A ≤ t); biased
-    ``left-truncated``  1(A < t ≤ Y)
-    ``right-censored``  1(t ≤ Y)
-    ==================  ====================================================
+    - ``weighted``: δ·1(t ≤ Y)·w(t) / w(Y)
+    - ``composite``: ½[1(A < t ≤ Y) + δ·1(V < t ≤ Y)]
+    - ``as-printed``: the weighted ρ times 1(A ≤ t); biased
+    - ``left-truncated``: 1(A < t ≤ Y)
+    - ``right-censored``: 1(t ≤ Y)
 
     Args:
         strata: Integer codes from 0. Each stratum has its own H; w is shared.

@@ -32,6 +32,8 @@ def likelihood(
 ) -> Solution:
     """The maximum of the penalised likelihood, with H at each row's exit time. It needs float64.
 
+    Leave out rows rather than give them no weight: the knots count them.
+
     Args:
         r: The member of the logarithmic family.
         design: From `spline_design`.

@@ -28,7 +28,6 @@ class SolverSummary:
 
     @classmethod
     def of(cls, tally: NDArray) -> "SolverSummary":
-        """From a tally of replicates, retries, failures and passes."""
         tried, retried, failed, passes = map(int, tally)
         return cls(tried, retried, failed, passes / tried)
 

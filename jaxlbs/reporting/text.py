@@ -9,6 +9,7 @@ from jaxlbs import corrections
 from jaxlbs.reporting import typical
 from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
 from jaxlbs.state import FitState
+from jaxlbs.wording import show
 
 _WIDTH = 100
 
@@ -142,7 +143,7 @@ def _error(state: FitState) -> str:
         parts.append(f"{category.variable} is misclassified")
         if category.size:
             right = zip(category.labels, np.diag(category.matrix), strict=True)
-            shares = ", ".join(f"{share:.1%} of {label}" for label, share in right)
+            shares = ", ".join(f"{share:.1%} of {show(label)}" for label, share in right)
             parts[-1] += f", with an estimated {shares} recorded rightly"
     return "; ".join(parts)
 

@@ -60,6 +60,7 @@ def typical(state: FitState) -> Typical:
     )
     labels = [_in_words({name: rows[name][i] for name in differ}) for i in rows.index]
     shared = _in_words({name: found[0] for name, found in values.items() if name not in differ})
+    rows = rows.astype({name: "category" for name in rows if name in {*cohort.terms.labels, *held}})
     return Typical(rows if values else pd.DataFrame({"row": [0]}), labels, shared, followed)
 
 

@@ -73,7 +73,7 @@ def test_an_external_sample_adds_the_spread_of_its_own_jackknife():
         },
         pytest.param(
             {"validation": {"x1": "true"}, "error_var": {"x2": 20}, "model": "po"}
-            | {"design": "weighted", "strata": "site", "error_model": {"x1": "linear"}},
+            | {"design": "weighted", "strata": "site"},
             marks=pytest.mark.slow,
         ),
     ],

@@ -41,7 +41,10 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    """H is solved for the calibrated terms, and then freed of what they leave unknown."""
+    """H is solved for the calibrated terms, and then freed of what they leave unknown.
+
+    That is exact at one score. The median covariates' is chosen, and they are taken as fixed.
+    """
     inner, (cohort, estimate) = _inner(state), (state.cohort, state.estimate)
     refits, coef = Refits(inner.cohort, state.options, _EQUATIONS), estimate.coef
     variance, of_variance = unknown_variance(cohort, coef)

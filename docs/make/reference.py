@@ -1,0 +1,99 @@
+"""The reference page, from the docstrings. It is plain Markdown, so it reads without the site."""
+
+import enum
+import functools
+import inspect
+import re
+import textwrap
+
+import jaxlbs
+from jaxlbs.diagnostics.error_size import TippingPoint
+from jaxlbs.execution.totals import SolverSummary
+from jaxlbs.inference.independence import Independence
+from jaxlbs.inference.stationarity import Stationarity
+from jaxlbs.inference.wald import WaldTest
+from jaxlbs.sensitivity_analysis import Sensitivity
+
+HEAD = """# Reference
+
+Every public name, from its docstring. [The command](command.md) has its own page.
+
+<!-- Made by `python docs/make api.md`. Edit the docstrings, not this file. -->
+"""
+RETURNED = [Sensitivity, WaldTest, TippingPoint, Stationarity, Independence, SolverSummary]
+_SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Example):\n((?:(?: {4}.*)?\n)*)", re.M)
+
+
+def make(path, write):
+    """What was stale."""
+    first = ["fit", "load", "sensitivity", "simulate"]
+    others = [name for name in jaxlbs.__all__ if name not in [*first, "Fit", "core", "datasets"]]
+    groups = {
+        "jaxlbs": _names("jaxlbs", jaxlbs, [*first, *others]),
+        "A fit": {"jaxlbs.Fit": jaxlbs.Fit},
+        "What a fit returns": {kind.__name__: kind for kind in RETURNED},
+        "jaxlbs.datasets": _names("datasets", jaxlbs.datasets, jaxlbs.datasets.__all__),
+        "jaxlbs.core": _names("core", jaxlbs.core, jaxlbs.core.__all__),
+    }
+    parts = [HEAD]
+    for title, names in groups.items():
+        parts += [f"## {title}\n", *(part for item in names.items() for part in _entry(*item))]
+    text = "\n".join(parts)
+    stale = [path.name] * (text != path.read_text("utf-8"))
+    if write:
+        path.write_text(text, "utf-8")
+    return stale
+
+
+def _names(prefix, module, names):
+    return {f"{prefix}.{name}": getattr(module, name) for name in names}
+
+
+def _entry(name, value):
+    yield f"### `{name}`\n"
+    if isinstance(value, str):
+        yield "The version, as text.\n"
+        return
+    if isinstance(value, functools.cached_property):
+        value = property(value.func)
+    if not value.__doc__:
+        raise ValueError(f"{name} has no docstring.")
+    record = inspect.isclass(value) and (hasattr(value, "_fields") or name.startswith("core."))
+    if isinstance(value, enum.EnumType):
+        yield f"{', '.join(f'`{one.name}` ({one.value})' for one in value)}.\n"
+    elif record or (callable(value) and not inspect.isclass(value)):
+        yield f"```text\n{_call(name, value)}\n```\n"
+    yield _markdown(inspect.cleandoc(value.__doc__))
+    if inspect.isclass(value):
+        for member, own in vars(value).items():
+            shown = inspect.isfunction(own) or isinstance(own, property | functools.cached_property)
+            if shown and not member.startswith("_") and own.__doc__:
+                yield from _entry(f"{value.__name__}.{member}", own)
+
+
+def _call(name, value):
+    words, starred = [], False
+    for own in inspect.signature(value).parameters.values():
+        if own.kind == own.KEYWORD_ONLY and not starred:
+            words.append("*")
+        starred |= own.kind in (own.KEYWORD_ONLY, own.VAR_POSITIONAL)
+        stars = {own.VAR_POSITIONAL: "*", own.VAR_KEYWORD: "**"}.get(own.kind, "")
+        default = getattr(own.default, "__name__", None) or repr(own.default)
+        words.append(stars + own.name + ("" if own.default is own.empty else f"={default}"))
+    call = f"{name}({', '.join(word for word in words if word != 'self')})"
+    return textwrap.fill(call, 88, subsequent_indent="    ", break_on_hyphens=False)
+
+
+def _markdown(docstring):
+    def section(found):
+        title, body = found[1], textwrap.dedent(found[2]).strip()
+        if title == "Example":
+            return f"```pycon\n{body}\n```\n\n"
+        if title == "Returns":
+            return f"**Returns.** {body}\n\n"
+        items = re.findall(r"^(\S[^:]*): (.*(?:\n .*)*)", body, re.M)
+        lines = (f"- `{name}`: {' '.join(text.split())}\n" for name, text in items)
+        return f"**{title.replace('Args', 'Arguments')}**\n\n{''.join(lines)}\n"
+
+    text = docstring.replace("``", "`").replace("::\n", ":\n")
+    return _SECTION.sub(section, text + "\n").strip() + "\n"
