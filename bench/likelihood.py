@@ -1,8 +1,9 @@
-"""Every correction on the same cohorts: python bench/likelihood.py [--rounds N] [--first I]
+"""The likelihood's study: python bench/likelihood.py [--rounds N | --alone N | --tables]
 
-A round adds 30 cohorts of 200 rows, 10 of 1,000 and 5 of 4,000 to every setting, so the study is
-balanced whenever it is stopped. It resumes from bench/runs/study, and after each round writes
-bench/results/likelihood.csv. No two cohorts share a seed. `--tables` prints the manual's tables.
+A round gives every correction 30 more cohorts of 200 rows, 10 of 1,000 and 5 of 4,000 in each
+setting, and writes bench/results/likelihood.csv. `--alone` gives the likelihood N other cohorts of
+every size, and writes study-likelihood.csv. Both can be stopped, and resume from bench/runs/study.
+No two cohorts share a seed. `--tables` prints the manual's tables.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from study import MEASURES, RESULTS, RUNS, saved, summarise
+from study import RESULTS, RUNS, run, saved, write_summary
 from study_grid import DRAWS, ZETAS, attempt, record
 
 import jaxlbs
@@ -53,6 +54,7 @@ class Setting(NamedTuple):
         paper = self.design == "paper"
         options |= {"sampling": "left-truncated"} if paper else {"estimator": "composite"}
         fit = functools.partial(attempt, jaxlbs.fit, cohort, ["w1", "w2"], **options)
+        yield "likelihood", fit(correction="likelihood")
         simex = fit(draws=DRAWS[self.model], zetas=ZETAS)
         yield "naive", simex and simex.naive
         yield "quadratic", simex
@@ -60,7 +62,14 @@ class Setting(NamedTuple):
         if self.model == "ph":
             yield "conditional score", fit(correction="conditional-score", variance="small-sample")
         yield "calibration", fit(correction="calibration")
-        yield "likelihood", fit(correction="likelihood")
+
+    def records(self, n, seed, methods=None):
+        """Of all methods, or of so many: the likelihood is the first."""
+        for method, fit in itertools.islice(self.fits(n, seed), methods):
+            found = fit.table()[["coef", "se", "lower", "upper"]].values if fit else [(), ()]
+            for term, truth, numbers in zip(("b1", "b2"), self.truth, found, strict=True):
+                labels = {"n": n, **self._asdict(), "method": method, "target": term}
+                yield record(labels, truth, *numbers)
 
 
 SETTINGS = [
@@ -77,37 +86,32 @@ def write_round(number, path):
     rows, seeds = [], itertools.count(1000 * number)
     for (n, cohorts), setting in itertools.product(COHORTS.items(), SETTINGS):
         for seed in itertools.islice(seeds, cohorts):
-            for method, fit in setting.fits(n, seed):
-                found = (
-                    [(), ()]
-                    if fit is None
-                    else fit.table()[["coef", "se", "lower", "upper"]].values
-                )
-                for term, truth, numbers in zip(("b1", "b2"), setting.truth, found, strict=True):
-                    labels = {"n": n, **setting._asdict(), "method": method, "target": term}
-                    rows.append(record(labels, truth, *numbers))
+            rows += setting.records(n, seed)
     pd.DataFrame(rows).to_csv(path, index=False, float_format="%.7g")
 
 
-def run(first, rounds):
+def compare(rounds):
     done = []
-    for number in range(first, first + rounds):
-        path = saved(f"likelihood-{number}.csv", functools.partial(write_round, number))
-        done.append(pd.read_csv(path, keep_default_na=False, na_values=[""]))
-        records = pd.concat(done)
-        labels = [name for name in records if name not in MEASURES]
-        summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
-        summary.astype({"cohorts": int, "failed": int}).round(4).to_csv(SUMMARY)
+    for number in range(rounds):
+        done.append(saved(f"likelihood-round-{number}.csv", functools.partial(write_round, number)))
+        write_summary(done, SUMMARY)
         print(f"round {number}", flush=True)
+
+
+def alone(number):
+    for cell, (n, setting) in enumerate(itertools.product(COHORTS, SETTINGS)):
+        yield from setting.records(n, 1_000_000 + 100 * number + cell, methods=1)
 
 
 def print_tables():
     """The likelihood cell by cell, and then every method's range over the cells."""
-    summary = pd.read_csv(SUMMARY, keep_default_na=False)
-    summary["coverage"] *= 100
+    summary, single = (
+        pd.read_csv(path, keep_default_na=False).eval("coverage = 100 * coverage")
+        for path in (SUMMARY, RESULTS / "study-likelihood.csv")
+    )
     cells = ["n", *Setting._fields]
     mse = summary.groupby(["method", *cells])["mse"].mean()
-    for cell, own in summary.query("method == 'likelihood'").groupby(cells, sort=False):
+    for cell, own in single.groupby(cells, sort=False):
         bias = ", ".join(f"{value:.3f}" for value in own["bias"])
         coverage = ", ".join(f"{value:.1f}" for value in own["coverage"])
         ratio = mse["likelihood", *cell] / mse["auto", *cell]
@@ -124,16 +128,18 @@ def print_tables():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=20)
-    parser.add_argument("--first", type=int, default=0, help="the number of the first round")
+    parser.add_argument("--rounds", type=int, default=12)
+    parser.add_argument("--alone", type=int, metavar="N")
     parser.add_argument("--tables", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
     RUNS.mkdir(parents=True, exist_ok=True)
     if arguments.tables:
         print_tables()
+    elif arguments.alone:
+        run("likelihood", arguments.alone, alone)
     else:
-        run(arguments.first, arguments.rounds)
+        compare(arguments.rounds)
 
 
 if __name__ == "__main__":

@@ -61,19 +61,24 @@ def summarise(records):
     return pd.Series(figures | {name: values.median() for name, values in medians.items()})
 
 
+def write_summary(blocks, path):
+    records = pd.concat(pd.read_csv(own, keep_default_na=False, na_values=[""]) for own in blocks)
+    labels = [name for name in records if name not in MEASURES]
+    summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
+    summary = summary.astype({"cohorts": int, "failed": int}).round(4)
+    summary.to_csv(path)
+    return summary
+
+
 def run(part, cohorts, make_records):
     """The summary of ``make_records(seed)`` over so many seeds, which is also written out."""
     RUNS.mkdir(parents=True, exist_ok=True)
     blocks = []
     for first in range(0, cohorts, BLOCK):
         make = functools.partial(write_records, make_records, range(first, first + BLOCK))
-        blocks.append(pd.read_csv(saved(f"{part}-{first}.csv", make)))
+        blocks.append(saved(f"{part}-{first}.csv", make))
+        summary = write_summary(blocks, RESULTS / f"study-{part}.csv")
         print(f"{part}: {first + BLOCK} cohorts", file=sys.stderr, flush=True)
-    records = pd.concat(blocks)
-    labels = [name for name in records if name not in MEASURES]
-    summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
-    summary = summary.astype({"cohorts": int, "failed": int}).round(4)
-    summary.to_csv(RESULTS / f"study-{part}.csv")
     return summary
 
 

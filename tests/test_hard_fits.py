@@ -65,6 +65,13 @@ def test_separation_is_named(r, column):
         fit(COHORT.assign(group=COHORT.eval(column)), model=r)
 
 
+def test_a_failure_after_a_lone_early_event_names_the_origin():
+    data = COHORT.assign(entry=COHORT["entry"] + 1, time=COHORT["time"] + 1)
+    data.loc[0, ["entry", "time", "event"]] = 0, 0.5, 1
+    with pytest.raises(jaxlbs.ConvergenceError, match="among only 1 subject.*Move `origin`"):
+        fit(data.assign(group=1 - data["event"]), model=1)
+
+
 def test_near_separation_is_warned_of():
     wobble = np.random.default_rng(0).normal(0, 0.5, len(COHORT))
     result = fit(COHORT.assign(group=wobble - COHORT["time"]))

@@ -6,9 +6,12 @@ from jaxlbs.arrays import Floats, Mask
 from jaxlbs.core import Status
 from jaxlbs.execution.packing import Packed
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.risk_sets import at_risk, design_of, passed
 from jaxlbs.wording import count, show
 
 _FEW_ROWS = 3
+_FEW_AT_RISK = 3
+_MANY_TO_COME = 20
 
 
 def typical_spread(x: Floats) -> Floats:
@@ -34,8 +37,31 @@ def huge_coefficients(cohort: Cohort, r: float, coef: Floats) -> list[str]:
     ]
 
 
-def explain_failure(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
-    """Why a solve ended with ``status`` at ``coef``."""
+def thin_start(cohort: Cohort, r: float) -> list[str]:
+    """An event among very few, with most of its stratum yet to enter."""
+    design = design_of(cohort)
+    strata, entered, size = design.stratum, passed(design, design.start), at_risk(design)
+    last = np.bincount(strata).cumsum()[strata] - 1
+    thin = np.flatnonzero((size <= _FEW_AT_RISK) & (entered[last] - entered >= _MANY_TO_COME))
+    if not len(thin):
+        return []
+    worst, labels = thin[size[thin].argmin()], cohort.strata_labels
+    where = "" if cohort.strata is None else f" in stratum {show(labels[strata[worst]])}"
+    effect = "H and survival curves" if r == 0 else "H, survival curves and the coefficients"
+    return [
+        f"An early risk set is nearly empty: at time {design.times[worst]:.4g}{where} an "
+        f"event falls among only {count(int(np.ceil(size[worst])), 'subject')}, before most have "
+        f"entered. {effect} rest on it. Move `origin` later, or predict with `given`."
+    ]
+
+
+def explain_failure(cohort: Cohort, r: float, packed: Packed, status: Status, coef: Floats) -> str:
+    """Why a solve ended with ``status`` at ``coef``. For r > 0 a thin start alone can do it."""
+    early = thin_start(cohort, r) if r > 0 else []
+    return " There is another possible cause. ".join([_cause(cohort, packed, status, coef), *early])
+
+
+def _cause(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
     x, spread = cohort.x, typical_spread(cohort.x)
     reach = np.abs(np.nan_to_num(coef)) * spread
     extreme = np.abs(x - cohort.centre).max(axis=0) / spread > 100

@@ -145,7 +145,7 @@ class Refits:
         root = job.packed.outward(origin)
         if (status := Status(int(first.status[0, 0]))) != Status.OK:
             reason = self.equations.no_root or explain_failure(
-                self.cohort, job.packed, status, root[0]
+                self.cohort, self.options.r, job.packed, status, root[0]
             )
             raise ConvergenceError(reason)
         totals, done = Totals(first, len(job.zetas)), job.first

@@ -6,19 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlbs.arrays import Floats
-from jaxlbs.corrections.failures import huge_coefficients
+from jaxlbs.corrections.failures import huge_coefficients, thin_start
 from jaxlbs.corrections.naive import root
 from jaxlbs.inference.independence import Independence, independence
 from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.risk_sets import at_risk, design_of, passed
+from jaxlbs.risk_sets import at_risk, design_of
 from jaxlbs.state import FitState
 from jaxlbs.ties import snap_times
-from jaxlbs.wording import count, option, show, way_out
+from jaxlbs.wording import option, show, way_out
 
 _TIMES_THE_MEAN = 10
-_FEW_AT_RISK = 3
-_MANY_TO_COME = 20
 _HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25
 
 
@@ -54,7 +52,7 @@ def about_estimate(state: FitState) -> list[str]:
 
 
 def about_risk_sets(cohort: Cohort, r: float) -> list[str]:
-    return [*_case_weight(cohort), *_length_weight(cohort), *_thin_start(cohort, r)]
+    return [*_case_weight(cohort), *_length_weight(cohort), *thin_start(cohort, r)]
 
 
 def _about_design(state: FitState) -> Iterator[str]:
@@ -145,24 +143,6 @@ def _censoring_integral(cohort: Cohort) -> Floats:
     steps, survival = kaplan_meier(residual, ~cohort.event, cohort.weights)
     steps = np.append(steps, cohort.time.max())
     return np.interp(cohort.time, steps, np.append(0, np.cumsum(survival * np.diff(steps))))
-
-
-def _thin_start(cohort: Cohort, r: float) -> list[str]:
-    """An event among very few, with most of its stratum yet to enter."""
-    design = design_of(cohort)
-    strata, entered, size = design.stratum, passed(design, design.start), at_risk(design)
-    last = np.bincount(strata).cumsum()[strata] - 1
-    thin = np.flatnonzero((size <= _FEW_AT_RISK) & (entered[last] - entered >= _MANY_TO_COME))
-    if not len(thin):
-        return []
-    worst, labels = thin[size[thin].argmin()], cohort.strata_labels
-    where = "" if cohort.strata is None else f" in stratum {show(labels[strata[worst]])}"
-    effect = "H and survival curves" if r == 0 else "H, survival curves and the coefficients"
-    return [
-        f"An early risk set is nearly empty: at time {design.times[worst]:.4g}{where} an "
-        f"event falls among only {count(int(np.ceil(size[worst])), 'subject')}, before most have "
-        f"entered. {effect} rest on it. Move `origin` later, or predict with `given`."
-    ]
 
 
 def _row(cohort: Cohort, row: int) -> str:
