@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 import tempfile
 
 import jax
@@ -13,6 +14,13 @@ os.environ["JAXLBS_CACHE_DIR"] = os.environ["JAXLBS_TEST_CACHE"]
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXLBS_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

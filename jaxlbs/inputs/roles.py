@@ -62,7 +62,7 @@ def check_roles(
                 f"The variable {show(one.variable)} stands inside C(...), so it cannot have "
                 f"additive error. For categories use {option('misclassification')}."
             )
-        own = {table.position(name) for name in [one.variable, *one.columns] if name not in made}
+        own = {table.position(name) for name in [one.variable, *one.columns] if table.has(name)}
         further = [name for parsed in formulas[1:] for name in parsed.variables]
         for name in [*further, *filter(None, [roles.get("offset")])]:
             if table.position(name) in own:

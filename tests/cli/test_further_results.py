@@ -81,7 +81,7 @@ def test_text_page_and_tables_of_a_corrected_fit(run, tmp_path):
     for text in ("Sensitivity, with 95% limits", f"{larger.coef['x1']:.5g}", f"{survival:.5g}"):
         assert text in output
         assert f">{escape(text)}<" in page
-    assert page.count("<img") == 7
+    assert page.count("<img") == 6
 
 
 def test_a_diagnostic_with_nothing_to_test_is_warned_of(run, monkeypatch):

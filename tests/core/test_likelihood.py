@@ -73,15 +73,17 @@ def _expansion(at):
 
 @pytest.mark.parametrize("r", [0.0, 1.5])
 def test_rows_match_a_literal_integral_over_the_true_covariates(r):
-    """Two correlated errors, an exact term, strata, a mixture, and a row with no delayed entry."""
+    """Two correlated errors, an exact term, an offset, strata, a mixture, and an entry at 0."""
     rng, n = np.random.default_rng(1), 80
     time, event, codes = 1 + rng.gamma(2, size=n), np.arange(n) % 4 != 1, np.arange(n) % 2
     entry = time * rng.random(n) * (np.arange(n) != 2)
     w, z, scale = rng.normal(size=(2, n)), rng.normal(size=(1, n)), rng.uniform(0.7, 1.3, (2, n))
     error, layout = np.array([[0.5, 0.2], [0.2, 0.4]]), structural.Layout(2, 1, 2, 4, 2)
     at = layout.split(rng.normal(0, 0.4, layout.size))
-    design = core.spline_design(time, event, entry, strata=codes)
-    rows = structural.Rows(design, w, z, scale, np.ones(n))
+    design, offset = core.spline_design(time, event, entry, strata=codes), rng.normal(size=n)
+    rows = structural.Rows(
+        design, w, z, scale, np.ones(n), design.trend[None], offset, np.zeros((2, 0, n))
+    )
     found = _fitted(at, rows, structural.Shared(np.array(r), error, None, None, None, None))
 
     roots = [np.array([[1, 0], [low, 1]]) * np.exp([a, b]) for a, b, low in at.root]
@@ -96,7 +98,9 @@ def test_rows_match_a_literal_integral_over_the_true_covariates(r):
 
     def literal(i):
         s, knots = codes[i], splines.place_knots(time, event, codes)[codes[i]]
-        mean = at.regression[:, s] + at.regression[:, 2] * z[0, i] + at.trend * design.trend[i]
+        mean = (
+            at.regression[:, s] + at.regression[:, 2] * z[0, i] + at.trend[:, 0] * design.trend[i]
+        )
         parts = [normal(mean + d, root @ root.T) for d, root in zip(shifts, roots, strict=True)]
         recorded = normal(w[:, i], error * np.outer(scale[:, i], scale[:, i]))
 
@@ -105,7 +109,7 @@ def test_rows_match_a_literal_integral_over_the_true_covariates(r):
 
         def average(t, failed, seen):
             rise = integrate.quad(slope, knots[2], math.log(t), points=knots, epsabs=1e-12)[0]
-            rest = at.coef[2] * z[0, i] + at.height[s] + rise
+            rest = at.coef[2] * z[0, i] + at.height[s] + rise + offset[i]
 
             def integrand(x, y):
                 chance = math.exp(log_outcome(r, failed, at.coef[0] * x + at.coef[1] * y + rest))

@@ -113,4 +113,4 @@ def test_nothing_is_solved_after_the_first_prediction(monkeypatch, options):
     assert result.predict_quantile(NEW)["time"].notna().all()
     assert result.predict_restricted_mean(NEW, 30)["lower"].item() > 0
     assert len(result.standardised_survival()) == 30
-    assert "The transformation H" in result.to_html()
+    assert "Survival in the population" in result.to_html()

@@ -163,7 +163,7 @@ def test_the_slope_in_an_estimated_error_variance(corrected):
 
     change = np.diag([1.0, -2.0])
     numeric = (average(1 + 1e-4 * change).failed - average(1 - 1e-4 * change).failed) / 2e-4
-    slope = np.tensordot(average(1).error, corrected._state.cohort.additive.cov * change)
+    slope = average(1).error @ (corrected._state.cohort.additive.cov * change).ravel()
     assert_allclose(slope, numeric, rtol=1e-4)
 
 

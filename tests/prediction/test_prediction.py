@@ -178,7 +178,7 @@ def test_time_that_nobody_is_seen_in_is_warned_of(plain, recwarn):
     ("method", "options", "message"),
     [
         ("survival", {"times": [-1]}, "`times` must be"),
-        ("survival", {"given": [1, 2]}, "`given` must be one time"),
+        ("survival", {"given": [1, 2, 3]}, "`given` must be one time"),
         ("survival", {"given": "soon"}, "`given` must be one time"),
         ("survival", {"given": 500}, "no event is seen after"),
         ("survival", {"level": 95}, "`level` lies between"),

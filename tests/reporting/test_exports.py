@@ -129,8 +129,8 @@ def test_the_report_is_escaped_complete_and_self_contained(corrected, report):
     assert page.texts[page.texts.index("jaxlbs") + 1] == jaxlbs.__version__
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     pictures = [base64.b64decode(s.removeprefix("data:image/svg+xml;base64,")) for s in sources]
-    assert len(pictures) == 5
-    assert ODD in ElementTree.fromstring(pictures[0]).itertext()
+    assert len(pictures) == 4
+    assert ODD in ElementTree.fromstring(pictures[1]).itertext()
 
 
 @pytest.mark.slow

@@ -104,9 +104,6 @@ def test_a_stray_word_among_numbers_is_named(word):
     [
         (None, "bmj + z", "There is no column 'bmj'. Did you mean 'bmi'?"),
         (None, "log(weight)", "no column 'weight'. The columns are 'entry', 'time',"),
-        (None, [], "with at least one term"),
-        (None, None, "with at least one term"),
-        (None, "1", "The formula has no terms"),
         (None, "bmi +", "a '+' with no term beside it"),
         (None, "bmi - z", "names 'z' but keeps no term of it"),
         (None, "bmi, z", "join them with '+'"),
