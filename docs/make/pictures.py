@@ -20,7 +20,7 @@ def prevalent_cohort():
     )
     left.spines["left"].set_visible(False)
 
-    failure = 3 * rng.weibull(1.2, 3000)
+    failure = 3 * rng.weibull(1.2, 50_000)
     entry = rng.uniform(0, 15, len(failure))
     cohort = {"entry": entry[failure > entry], "time": failure[failure > entry]}
     times = np.linspace(0, 9, 91)

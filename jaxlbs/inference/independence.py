@@ -1,11 +1,10 @@
 """The test that entry tells nothing of survival, given the covariates, as left truncation assumes.
 
-It is the score for the entry time as one more term (Jones and Crowley 1992), over its sandwich
+It is the score for the entry time as one more term (Jones and Crowley 1992), over a small-sample
 standard error. Every left-truncated fit runs it, so it is written out in NumPy, where nothing is
 compiled. Autodiff is the definition, and the tests hold this to it.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.core import Design
 from jaxlbs.family import Family
+from jaxlbs.inference.small_sample import degrees_of_freedom, leverage
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.subjects import first_entries
 from jaxlbs.interpolation import cubic
@@ -27,8 +27,8 @@ class Independence:
     """A test that the time of entry is independent of survival, given the covariates.
 
     Attributes:
-        z: Standard normal under independence. Positive where later entrants fail sooner.
-        p_value: Two-sided. A small value speaks against the left-truncated fit.
+        z: Nearly standard normal under independence. Positive where later entrants fail sooner.
+        p_value: Two-sided, by a t law. A small value speaks against the left-truncated fit.
     """
 
     z: float
@@ -41,29 +41,35 @@ def independence(cohort: Cohort, r: float, coef: Floats, baseline: Floats) -> In
     Args:
         baseline: H at the median covariates. Under proportional hazards it is not read.
     """
+    from scipy.special import stdtr
+
     entry = first_entries(cohort)
     columns = np.column_stack([cohort.x - cohort.centre, entry - np.median(entry)])
     if not (size := np.abs(columns).max(axis=0))[-1]:
         return None
     with np.errstate(all="ignore"):
-        residual, slope = _residuals(cohort, r, coef, baseline, (columns / size).T.copy())
-        own = residual[-1]
-        if not np.isfinite(slope).all():
-            return None
-        own = own - np.linalg.lstsq(slope[:-1].T, slope[-1])[0] @ residual[:-1]
-    by_unit = own if cohort.cluster is None else np.bincount(cohort.cluster, own)
-    if not (se := np.linalg.norm(by_unit)) > 1e-5 * np.linalg.norm(cohort.weights):
+        residual, hidden, slope = _residuals(cohort, r, coef, baseline, (columns / size).T.copy())
+    if not np.isfinite(slope).all():
         return None
-    z = float(own.sum() / se)
-    return Independence(z, math.erfc(abs(z) / math.sqrt(2)))
+    if cohort.cluster is not None:
+        residual = np.array([np.bincount(cohort.cluster, row) for row in residual])
+    projection = np.append(-np.linalg.lstsq(slope[:-1].T, slope[-1])[0], 1)
+    own = projection @ residual
+    if not np.linalg.norm(own) > 1e-5 * np.linalg.norm(cohort.weights):
+        return None
+    terms = residual[:-1][residual[:-1].any(axis=1)].T
+    squares = own**2 / np.maximum(1 - leverage(terms), 1 / len(own))
+    z = float(own.sum() / np.sqrt(squares.sum() + np.sum((projection @ hidden) ** 2)))
+    return Independence(z, float(2 * stdtr(degrees_of_freedom(squares / squares.sum()), -abs(z))))
 
 
 def _residuals(
     cohort: Cohort, r: float, coef: Floats, baseline: Floats, columns: Floats
-) -> tuple[Floats, Floats]:
-    """For the columns (p + 1, n), their score residuals and those sums' slopes (p + 1, p) in β.
+) -> tuple[Floats, Floats, Floats]:
+    """For the columns (p + 1, n): score residuals, what those hide, and their sums' slopes in β.
 
-    A residual is ``ω·Σ_k (v - μ_k)·dM_k``, where μ leaves the sum unmoved by any change of H.
+    A residual is ``ω·Σ_k (v - μ_k)·dM_k``, where μ leaves the sum unmoved by any change of H. Each
+    jump of H is fitted to its own event, which hides the failing row's share of its variance.
     """
     design, weights, score = design_of(cohort), cohort.weights, cohort.score(coef)
     values, first = (
@@ -76,8 +82,9 @@ def _residuals(
         jump = np.bincount(design.event, weights)[: len(first)] / sums[0]
         means = np.vstack([np.ones_like(jump), sums[1:] / sums[0]])
         expected = moved = share * _exposure(design, slice(None), jump * means)
+        part_of_jump = share / sums[0].take(design.event, mode="clip")
     else:
-        nodes = list(_nodes(Family(r), score, weights))
+        nodes = list(_nodes(family := Family(r), score, weights))
         now, before = np.zeros((2, len(values), len(first)))
         for rows, share, link in nodes:
             sums, hazard = _at_risk(design, rows, values[:, rows] * share), link(baseline)[1]
@@ -90,9 +97,12 @@ def _residuals(
                 total[:, rows] += share * _exposure(
                     design, rows, (part - _earlier(part, first)) * means
                 )
+        at_event = family.cumulative(score + baseline.take(design.event, mode="clip"))
+        part_of_jump = weights * family.hazard(at_event) / now[0].take(design.event, mode="clip")
     seen = weights * cohort.event * (columns - means[1:].take(design.event, axis=1, mode="clip"))
     slope = (columns * moved[0] - moved[1:]) @ columns[:-1].T
-    return seen - (columns * expected[0] - expected[1:]), slope
+    hidden = seen * np.sqrt(part_of_jump.clip(0, 1))
+    return seen - (columns * expected[0] - expected[1:]), hidden, slope
 
 
 def _nodes(family: Family, score: Floats, weights: Floats) -> Iterator[tuple]:

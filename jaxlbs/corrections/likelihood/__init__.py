@@ -23,6 +23,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.risk_sets import design_of
 from jaxlbs.state import FitState
+from jaxlbs.wording import listing
 
 __all__ = ["baseline", "describe", "fit"]
 
@@ -93,7 +94,7 @@ def describe(state: FitState) -> Description:
         "offset": cohort.offset is not None,
     }
     if given := [name for name, used in predictors.items() if used]:
-        law += f", with a mean linear in {', '.join(given)}"
+        law += f", with a mean linear in {listing(given, spell=str)}"
     method = f"likelihood, with H a spline on {knots} knots"
     if cohort.sampling == "length-biased":
         method += "; given entry, so only the naive fit assumes stationarity"
