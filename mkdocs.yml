@@ -16,7 +16,7 @@ extra_css: [style.css]
 markdown_extensions:
   - tables
   - pymdownx.superfences
-  - l2m4m  # equations become MathML when the site is built, so it loads no script for them
+  - l2m4m:LaTeX2MathMLExtension  # equations become MathML when the site is built, so it loads no script for them
   - toc: {permalink: true}
 
 nav:
