@@ -20,7 +20,7 @@ markdown_extensions:
   - toc: {permalink: true}
 
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Guide:
       - choosing.md
