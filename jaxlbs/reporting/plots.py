@@ -100,10 +100,11 @@ def with_numbers_at_risk(state: FitState, rows: np.ndarray | slice, ax: "Axes") 
     """How many of these rows are under observation, written below each tick."""
     low, high = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
-    below: dict[str, Any] = {"xytext": (0, -44), "textcoords": "offset points", "color": "0.3"}
+    below: dict[str, Any] = {"textcoords": "offset points", "color": "0.3"}
+    along = ax.get_xaxis_transform()
     for tick, size in zip(ticks, typical.under_observation(state.cohort, rows, ticks), strict=True):
-        ax.annotate(f"{size:,}", (tick, 0), xycoords=ax.get_xaxis_transform(), ha="center", **below)
-    ax.annotate("at risk   ", (0, 0), xycoords="axes fraction", ha="right", **below)
+        ax.annotate(f"{size:,}", (tick, 0), (0, -44), xycoords=along, ha="center", **below)
+    ax.annotate("at risk", (0, 0), (-16, -44), xycoords="axes fraction", ha="right", **below)
     return ax
 
 
