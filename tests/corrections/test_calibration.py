@@ -133,6 +133,16 @@ def test_with_rare_events_it_is_right_about_survival_too_and_else_it_warns():
     assert common.coef["w"] < 0.8 * 0.95
 
 
+def test_an_interaction_biases_its_exact_term_even_with_rare_events_and_that_is_said():
+    rng = np.random.default_rng(0)
+    (x, error), group = rng.normal(size=(2, 100_000)), rng.integers(2, size=100_000)
+    failure = rng.exponential(np.exp(-0.8 * x * group))
+    data = {"w": x + error, "g": group, "time": failure.clip(max=0.02), "event": failure < 0.02}
+    found = calibrated(data, "w * g", "right-censored", error_var={"w": 1})
+    assert abs(found.coef["g"] - 0.16) < 3 * found.se["g"] < 0.16  # half of 0.8² Var(x | w), not 0
+    assert any("coefficient of 'g' too high by about 0.1" in w for w in found.warnings)
+
+
 def test_keogh_and_bartletts_blood_pressure():
     """They report 0.085 and 0.114; the manual accounts for the last 0.002."""
     data = public("nhanes_survival.csv").dropna(subset="sbp1")

@@ -1,15 +1,15 @@
 """Regression calibration: the true values' expectation takes the place of the recorded ones."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
 from jaxlbs.arrays import Floats
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.baseline import solved_baseline
+from jaxlbs.corrections.calibration.advice import advice
 from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variance
-from jaxlbs.corrections.calibration.frailty import bias_share, without_frailty
+from jaxlbs.corrections.calibration.frailty import without_frailty
 from jaxlbs.corrections.equations import Equations
 from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.corrections.refits import Refits, single_state
@@ -20,7 +20,6 @@ from jaxlbs.memo import once
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
-_SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
 _EQUATIONS = Equations(error_slope=True)
 
 
@@ -37,7 +36,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     state = dataclasses.replace(
         inner, cohort=cohort, estimate=estimate, naive=naive.fit(cohort, options)
     )
-    return dataclasses.replace(state, warnings=(*found.notes, *_advice(state)))
+    return dataclasses.replace(state, warnings=(*found.notes, *advice(state)))
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -83,18 +82,3 @@ def describe(state: FitState) -> Description:
 @once
 def _inner(state: FitState) -> FitState:
     return dataclasses.replace(state, cohort=calibrate(state.cohort).cohort)
-
-
-def _advice(state: FitState) -> Iterator[str]:
-    cohort, estimate = state.cohort, state.estimate
-    variance = unknown_variance(cohort, estimate.coef)[0]
-    events = np.sum(cohort.event * cohort.weights) / (cohort.weights.mean() * cohort.subjects)
-    share = bias_share(state.options.r, variance, events)
-    reach = share * np.abs(estimate.coef / estimate.se).max()
-    if share > _SHARE or reach > _STANDARD_ERRORS:
-        yield (
-            f"The effect and the error are too large for calibration: with {events:.0%} of "
-            f"subjects failing, it may leave the coefficients about {share:.0%} too near 0, or up "
-            f"to {reach:.1f} standard errors. Prefer correction 'likelihood' or, where that is "
-            "refused, 'simex' with extrapolant 'auto'."
-        )

@@ -88,13 +88,19 @@ def calibrate(cohort: Cohort) -> Calibrated:
     return Calibrated(inner, parts, " and ".join(ways), notes)
 
 
+def unknown_variances(cohort: Cohort, coef: Floats) -> Floats:
+    """Each row's variance of the true score about the calibrated one."""
+    return np.sum([part.variance(part.loading @ coef)[0] for part in calibrate(cohort).parts], 0)
+
+
 def unknown_variance(cohort: Cohort, coef: Floats) -> tuple[float, Floats]:
-    """The true score's mean variance about the calibrated one, and its influences at this β."""
+    """The mean of those variances, and its influences at this β."""
     share, size = cohort.weights / cohort.weights.sum(), sum(p.size for p in cohort.error_parts)
-    each, by_row, outside, slope = np.zeros(len(share)), 0 * share, np.zeros(0), np.zeros((1, size))
+    each = unknown_variances(cohort, coef)
+    by_row, outside, slope = 0 * share, np.zeros(0), np.zeros((1, size))
     for part in calibrate(cohort).parts:
-        variances, influence, in_cov = part.variance(part.loading @ coef)
-        each, slope[0, : in_cov.size] = each + variances, slope[0, : in_cov.size] + in_cov.ravel()
+        _, influence, in_cov = part.variance(part.loading @ coef)
+        slope[0, : in_cov.size] += in_cov.ravel()
         if part.outside:
             outside = influence + (outside if len(outside) else 0)
         else:

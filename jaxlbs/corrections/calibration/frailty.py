@@ -9,13 +9,20 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _MAX_PASSES = 100
 
 
-def bias_share(r: float, variance: float, events: float) -> float:
-    """About the share of β that is lost to a frailty of this variance, given the share of events.
+def score_bias(
+    r: float, score: Floats, variance: Floats, events: float, weights: Floats
+) -> tuple[float, Floats]:
+    """Roughly, the share of β that a frailty takes, and how far it moves each row's centred score.
 
-    It adds to the spread of ε, whose information on its location is 1 / (1 + 2r). It tells only as
-    the frail are used up, so hardly at all while events are rare.
+    It adds to the spread of ε, whose information on its location is 1 / (1 + 2r). That tells only
+    as the frail are used up, so by the risk of those who fail, which exceeds the share of events.
+    While that risk is low, a score also rises by half of its variance. H takes that up only where
+    it is the same for all, which it is not inside an interaction.
     """
-    return 1 - (1 + events * variance / (1 + 2 * r)) ** -0.5
+    spread = np.average(score**2 + variance, weights=weights)
+    risk = events / (events + (1 - events) * np.exp(-spread))
+    lost = 1 - (1 + risk * variance / (1 + 2 * r)) ** -0.5
+    return float(np.average(lost, weights=weights)), (1 - risk) * variance / 2 - lost * score
 
 
 def without_frailty(

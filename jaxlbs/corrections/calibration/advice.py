@@ -1,0 +1,33 @@
+"""The warning that the effect and the error are too large for calibration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variances
+from jaxlbs.corrections.calibration.frailty import score_bias
+from jaxlbs.state import FitState
+
+_SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
+
+
+def advice(state: FitState) -> Iterator[str]:
+    cohort, estimate, x = state.cohort, state.estimate, calibrate(state.cohort).cohort.x
+    weights, x = cohort.weights, x.copy()
+    strata = np.zeros(len(x), int) if cohort.strata is None else cohort.strata
+    for code in np.unique(strata):
+        x[strata == code] -= np.average(x[strata == code], 0, weights[strata == code])
+    events = np.sum(cohort.event * weights) / (weights.mean() * cohort.subjects)
+    variances = unknown_variances(cohort, estimate.coef)
+    share, moved = score_bias(state.options.r, x @ estimate.coef, variances, events, weights)
+    bias = np.linalg.solve((x.T * weights) @ x, (x.T * weights) @ moved)
+    reach = np.abs(bias / estimate.se)
+    if share > _SHARE or reach.max() > _STANDARD_ERRORS:
+        j = int(np.argmax(reach))
+        yield (
+            f"The effect and the error are too large for calibration: with {events:.0%} of "
+            f"subjects failing, it may leave the coefficient of {state.terms[j]!r} too "
+            f"{'high' if bias[j] > 0 else 'low'} by about {abs(bias[j]):.2g}, which is "
+            f"{reach[j]:.1f} standard errors. Prefer correction 'likelihood' or, where that is "
+            "refused, 'simex' with extrapolant 'auto'."
+        )
