@@ -103,21 +103,32 @@ def alone(number):
         yield from setting.records(n, 1_000_000 + 100 * number + cell, methods=1)
 
 
+def pooled(summaries):
+    """Of independent cohorts."""
+    share = summaries["cohorts"] / summaries["cohorts"].sum()
+    found = {name: share @ summaries[name] for name in ("bias", "coverage")}
+    found |= {name: summaries[name].sum() for name in ("cohorts", "failed")}
+    return pd.Series(found | {"bias_mc": np.linalg.norm(share * summaries["bias_mc"])})
+
+
 def print_tables():
-    """The likelihood cell by cell, and then every method's range over the cells."""
+    """The likelihood cell by cell on all its cohorts, then every method's range over the cells."""
     summary, single = (
         pd.read_csv(path, keep_default_na=False).eval("coverage = 100 * coverage")
         for path in (SUMMARY, RESULTS / "study-likelihood.csv")
     )
-    cells = ["n", *Setting._fields]
-    mse = summary.groupby(["method", *cells])["mse"].mean()
-    for cell, own in single.groupby(cells, sort=False):
+    cells, both = ["n", *Setting._fields], pd.concat([summary, single])
+    both = both.query("method == 'likelihood'").groupby([*cells, "target"], sort=False)
+    both, mse = both.apply(pooled).reset_index(), summary.groupby(["method", *cells])["mse"].mean()
+    for cell, own in both.groupby(cells, sort=False):
         bias = ", ".join(f"{value:.3f}" for value in own["bias"])
         coverage = ", ".join(f"{value:.1f}" for value in own["coverage"])
         ratio = mse["likelihood", *cell] / mse["auto", *cell]
         parts = f"{cell[0]:,}", cell[1].upper(), *cell[2:], f"{bias} ({own['bias_mc'].max():.3f})"
-        print("|", " | ".join([*parts, coverage, f"{ratio:.2f}", str(own["failed"].max())]), "|")
-    print()
+        print("|", " | ".join([*parts, coverage, f"{ratio:.2f}", f"{own['failed'].max():g}"]), "|")
+    null = pooled(both.query("covariates == 'null' and target == 'b2'"))
+    print("\nCoverage:", both.groupby("n")["coverage"].mean().round(1).to_dict())
+    print(f"Size: {100 - null['coverage']:.1f}% of {null['cohorts']:g} cohorts\n")
     for (n, method), own in summary.groupby(["n", "method"], sort=False):
         error = own["mse"].median()
         bias = f"{own['bias'].min():.3f} to {own['bias'].max():.3f}"

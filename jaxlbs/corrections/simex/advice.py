@@ -61,7 +61,7 @@ def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
     if obstacle(state.cohort) is None:
         return f"{bias} Prefer correction 'likelihood' (--correction likelihood)."
-    if state.options.extrapolant == "auto":
+    if state.options.extrapolant == "auto" or state.cohort.additive is None:
         return f"{bias} Treat the size of the correction as uncertain, and report both."
     return (
         f"{bias} Prefer extrapolant 'auto': --extrapolant auto, or fit.with_extrapolant('auto'), "
