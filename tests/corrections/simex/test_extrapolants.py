@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 from support import ANSWERS, COHORT, NOISE, TERMS, assert_same, fit
@@ -227,6 +228,17 @@ def test_the_likelihood_is_advised_only_where_it_applies(monkeypatch):
     monkeypatch.setattr(refusals, "FEWEST_TIMES", 1000)
     assert doubts(simex(extrapolant="linear"), "with_extrapolant('auto')")
     assert doubts(simex(extrapolant="auto"), "report both")
+
+
+def test_auto_is_not_advised_for_a_category_where_it_overshoots():
+    matrix = pd.DataFrame([[0.7, 0.3], [0.3, 0.7]])
+    rng = np.random.default_rng(0)
+    true = rng.integers(2, size=1000)
+    data = {"g": true ^ (rng.random(1000) < 0.3), "time": rng.exponential(np.exp(-2 * true))}
+    options = {"misclassification": {"g": matrix}, "draws": 8, "extrapolant": "linear"}
+    with pytest.warns(jaxlbs.FitWarning):
+        (doubt,) = doubts(jaxlbs.fit(data, "g", time="time", **options), "disagree")
+    assert "report both" in doubt
 
 
 def test_an_error_that_is_most_of_the_variance_is_warned_of():
