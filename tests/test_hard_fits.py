@@ -66,7 +66,7 @@ def test_separation_is_named(r, column):
 
 
 def test_a_failure_after_a_lone_early_event_names_the_origin():
-    data = COHORT.assign(entry=COHORT["entry"] + 1, time=COHORT["time"] + 1)
+    data = COHORT.assign(entry=COHORT["entry"] + 1.0, time=COHORT["time"] + 1.0)
     data.loc[0, ["entry", "time", "event"]] = 0, 0.5, 1
     with pytest.raises(jaxlbs.ConvergenceError, match="among only 1 subject.*Move `origin`"):
         fit(data.assign(group=1 - data["event"]), model=1)

@@ -186,7 +186,7 @@ def test_predictions_plots_and_exports(result):
         "mean": result.predict_restricted_mean(NEW, 1.2, given=0.5),
     }.items():
         assert (np.diff(table[["lower", name, "upper"]]) > 0).all()
-    assumed = "true w2, w1: normal, with a mean linear in the exact terms, stratum, entry time"
+    assumed = "true w2, w1: normal, with a mean linear in the exact terms, stratum and entry time"
     assert assumed in str(result)
     assert assumed in result.to_html()
     assert json.loads(result.to_json())["settings"]["correction"] == "likelihood"
