@@ -5,9 +5,9 @@ With β held and c_k the running product of the carries, row i's influence at t_
     c_k · Σ_{l ≤ k} (dN_il - W_il·ΔΛ(η_i, l)) / (a_l·c_l),
 
 where W is its weight in the risk set and a the diagonal. The sum depends on the row through η_i and
-the ends of its intervals alone, and is smooth in η. So it is tabulated once for a replicate, as a
-Chebyshev series in η, and the sum over the replicates is a matrix product. Under proportional
-hazards the series has one term. Autodiff is the definition, and the tests hold this to it.
+the ends of its intervals alone, and is smooth in η. So it is tabulated once for a replicate, at
+Chebyshev nodes in η, and the sum over the replicates is a matrix product. Under proportional
+hazards one node is enough. Autodiff is the definition, and the tests hold this to it.
 """
 
 import math
@@ -18,7 +18,8 @@ import numpy as np
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.core import Design
 
-_ACCURACY = 1e-11  # of the series
+_ACCURACY = 1e-11  # of the interpolation
+_NUDGE = 1e-100  # moves a score that is on a node off it, and no other
 _FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
 _BATCH_VALUES = 2**22
 
@@ -112,17 +113,18 @@ class _Stratum:
         edges |= {("start", j): start for j, start in enumerate(self._start) if start.any()}
         at_edges = {name: np.empty_like(score) for name in edges}
 
-        series = _Series(score, baseline, self._r)
+        series = _Interpolation(score, baseline, self._r)
         size = max(min(512, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
         for part in (slice(low, low + size) for low in range(0, len(score), size)):
             basis, table = series.basis(part), series.table(part, scale[part])
             for name, edge in edges.items():
-                at_edges[name][part] = np.einsum("mbi,mbi->bi", basis, table.take(edge, axis=2))
-            at_wanted = table.take(self._wanted + 1, axis=2) * later[part]
-            by_row = basis.reshape(-1, len(self.rows))
-            by_time = at_wanted.reshape(len(by_row), -1)
+                at_edges[name][part] = np.einsum("ibm,ibm->bi", basis, table[edge])
+            at_wanted = table[self._wanted + 1]
+            at_wanted *= later[part].T[..., None]
+            by_row = basis.reshape(len(self.rows), -1)
+            by_time = at_wanted.reshape(len(self._wanted), -1)
             for rows, times in self._at_risk:
-                self._table[rows, times] += by_row[:, rows].T @ by_time[:, times]
+                self._table[rows, times] += by_row[rows] @ by_time[times].T
         own = batch.own[:, self.rows] if batch.own.size else 1
         self._accumulate("event", scale[:, self._event] * own, later)
         for name, values in at_edges.items():
@@ -147,43 +149,48 @@ class _Stratum:
             self._sums[name] = product
 
 
-class _Series:
-    """Functions of η that grow as Λ does, as λ(η + H_K) times a Chebyshev series."""
+class _Interpolation:
+    """Functions of η that grow as Λ does, as λ(η + H_K) times a polynomial through some nodes."""
 
     def __init__(self, score: Floats, baseline: Floats, r: float) -> None:
         top = baseline[:, -1:]
         self._score, self._growth, self._r = score + top, np.exp(baseline - top), r
-        self.terms, self._middle, self._reach = 1, 0.0, 1.0
+        self.terms, low, high = 1, 0.0, 0.0
         if r > 0:
             lowest, highest = -math.log(r) - _FLAT, -math.log(r) + _FLAT + np.ptp(baseline, 1).max()
             low, high = np.clip([self._score.min(), self._score.max()], lowest, highest)
-            self._middle, self._reach = (low + high) / 2, max((high - low) / 2, 1e-3)
-            # Λ is analytic within π of the real line, which sets how fast the terms fall.
+            high = max(high, low + 2e-3)
+            # Λ is analytic within π of the real line, which sets how fast the error falls.
             digits = -math.log(_ACCURACY * min(r, 1))
-            self.terms = math.ceil(digits / math.asinh(math.pi / self._reach)) + 1
+            self.terms = math.ceil(digits / math.asinh(2 * math.pi / (high - low))) + 1
+        angles = np.pi * (np.arange(self.terms) + 0.5) / self.terms
+        self._range, self._nodes = (low, high), (low + high + (high - low) * np.cos(angles)) / 2
+        self._weights = np.sin(angles) * (-1.0) ** np.arange(self.terms)
 
     def basis(self, part: slice) -> Floats:
-        """(terms, replicates, rows)."""
-        score = self._score[part]
-        place = np.clip((score - self._middle) / self._reach, -1, 1)
-        basis, twice = np.empty((self.terms, *score.shape)), 2 * place
-        basis[0] = self._hazard(score)
-        basis[1:2] = basis[0] * place
-        for degree in range(2, self.terms):
-            np.subtract(twice * basis[degree - 1], basis[degree - 2], out=basis[degree])
+        """What each node's value counts for (rows, replicates, nodes), by the barycentric rule."""
+        score = np.ascontiguousarray(self._score[part].T)[..., None]
+        if self.terms == 1:
+            return self._hazard(score) / self._hazard(self._nodes)
+        basis = score.clip(*self._range) - self._nodes
+        basis += _NUDGE
+        at_nodes = self._hazard(self._nodes)
+        np.divide(self._weights / at_nodes, basis, out=basis)
+        total = basis.reshape(-1, self.terms) @ at_nodes
+        basis *= self._hazard(score) / total.reshape(score.shape)
         return basis
 
     def table(self, part: slice, scale: Floats) -> Floats:
-        """The coefficients (terms, replicates, 1 + K) of ``Σ_{l < k} scale_l·ΔΛ(η, l)``."""
-        angles = np.pi * (np.arange(self.terms) + 0.5) / self.terms
-        nodes = self._middle + self._reach * np.cos(angles)
-        cells = np.exp(nodes)[:, None, None] * self._growth[part]
-        cells = np.log1p(self._r * cells) / self._r if self._r > 0 else cells
-        table = np.zeros((*cells.shape[:2], 1 + cells.shape[2]))
-        np.cumsum(np.diff(cells, prepend=0) * scale, axis=2, out=table[..., 1:])
-        to_series = np.cos(np.outer(np.arange(self.terms), angles)) * 2 / self.terms
-        to_series[0] /= 2
-        return np.tensordot(to_series / self._hazard(nodes), table, 1)
+        """``Σ_{l < k} scale_l·ΔΛ(η, l)`` at the nodes, (1 + K, replicates, nodes)."""
+        growth = np.ascontiguousarray(self._growth[part].T)[..., None]
+        cells = growth * (np.exp(self._nodes) * (self._r or 1))
+        if self._r > 0:
+            np.log1p(cells, out=cells)
+        table = np.empty((1 + len(cells), *cells.shape[1:]))
+        table[0], table[1] = 0, cells[0]
+        np.subtract(cells[1:], cells[:-1], out=table[2:])
+        table[1:] *= scale.T[..., None] / (self._r or 1)
+        return np.cumsum(table, axis=0, out=table)
 
     def _hazard(self, s: Floats) -> Floats:
         return 1 / (np.exp(-s) + self._r)
