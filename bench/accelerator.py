@@ -198,15 +198,16 @@ def run_all(sizes):
     """Times on the GPU, and the gap from the CPU in standard errors, at no more than 20 draws."""
     rows = []
     for n, (name, options) in itertools.product(sizes, ANALYSES.items()):
-        few = options | ({} if "correction" in options else {"draws": 20})
-        (ours, _), seconds = analyse(n, few), []
-        with jax.default_device(jax.devices("cpu")[0]):
-            theirs, _ = analyse(n, few)
-        gap = (np.abs([ours.coef - theirs.coef, ours.se - theirs.se]) / theirs.se.to_numpy()).max()
+        seconds = []
         for _ in range(2):
             start = perf_counter()
             analyse(n, options)
             seconds.append(f"{perf_counter() - start:.1f}")
+        few = options | ({} if "correction" in options else {"draws": 20})
+        ours, _ = analyse(n, few)
+        with jax.default_device(jax.devices("cpu")[0]):
+            theirs, _ = analyse(n, few)
+        gap = (np.abs([ours.coef - theirs.coef, ours.se - theirs.se]) / theirs.se.to_numpy()).max()
         rows.append([n, name, *seconds, f"{gap:.0e}"])
     table(["n", "analysis", "first s", "warm s", "gap from the CPU / se"], rows)
     return all(float(row[-1]) < 1e-6 for row in rows)
