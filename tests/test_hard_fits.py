@@ -102,7 +102,12 @@ ROW = st.tuples(
 
 @pytest.mark.parametrize(
     ("design", "r"),
-    [("weighted", 0), ("left-truncated", 0), ("composite", 2), ("left-truncated", 0.5)],
+    [
+        ("weighted", 0),
+        ("left-truncated", 0),
+        pytest.param("composite", 2, marks=pytest.mark.slow),
+        pytest.param("left-truncated", 0.5, marks=pytest.mark.slow),
+    ],
 )
 def test_small_awkward_cohorts(design, r):
     outcomes = []

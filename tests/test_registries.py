@@ -42,17 +42,14 @@ def test_influences_on_h_under_efrons_rule_with_an_offset():
     influence_check(REGISTRY, ties="efron", offset="shift", **FEW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"model": "po", "design": "weighted"},
-        pytest.param(
-            {"correction": "conditional-score", "error_var": {"x1": 0.04}}, marks=pytest.mark.slow
-        ),
-        pytest.param(
-            {"correction": "calibration", "error_var": {"x1": 0.04}}, marks=pytest.mark.slow
-        ),
-        pytest.param(FEW, marks=pytest.mark.slow),
+        {"correction": "conditional-score", "error_var": {"x1": 0.04}},
+        {"correction": "calibration", "error_var": {"x1": 0.04}},
+        FEW,
     ],
     ids=str,
 )

@@ -292,6 +292,7 @@ def test_bad_input_exits_with_a_message(capsys, arguments, named):
     assert named in errors
 
 
+@pytest.mark.slow
 def test_the_demo_moves_the_estimates_towards_the_truth(capsys):
     assert main(["demo"]) == 0
     output, errors = capsys.readouterr()

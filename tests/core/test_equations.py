@@ -92,7 +92,14 @@ def test_split_intervals_equal_whole_ones():
 
 
 @pytest.mark.parametrize(
-    "kind", ["weighted", "composite", "as-printed", "left-truncated", "right-censored"]
+    "kind",
+    [
+        "left-truncated",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ["weighted", "composite", "as-printed", "right-censored"]
+        ),
+    ],
 )
 def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
     data = jaxlbs.simulate(1200, design="paper", model="po", seed=3)
@@ -117,6 +124,7 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
 
 
 @pytest.mark.parametrize("kind", ["weighted", "composite"])
+@pytest.mark.slow
 def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch, kind):
     monkeypatch.setattr(compression, "_UNCACHED_ROWS", 0)
     monkeypatch.setattr(compression, "_BLOCK_ROWS", 11)

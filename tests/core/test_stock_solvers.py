@@ -33,13 +33,10 @@ def _float64():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("r", "kind", "root_finder"),
-    [
-        (0, "left-truncated", BROYDEN),
-        pytest.param(1, "weighted", BROYDEN, marks=pytest.mark.slow),
-        pytest.param(0, "weighted", powell, marks=pytest.mark.slow),
-    ],
+    [(0, "left-truncated", BROYDEN), (1, "weighted", BROYDEN), (0, "weighted", powell)],
 )
 def test_a_stock_solver_reaches_our_root_and_our_sandwich(r, kind, root_finder):
     solve = functools.partial(

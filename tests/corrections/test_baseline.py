@@ -44,6 +44,7 @@ def assert_close(found, expected, tolerance=1e-8):
     ],
     ids=lambda options: "-".join(str(value)[:14] for value in list(options.values())[:2]),
 )
+@pytest.mark.slow
 def test_tables_are_autodiff(data, monkeypatch, options):
     monkeypatch.setattr(baseline_influence, "_BATCH_VALUES", 2**9)  # several batches
     groups = {} if "noise" in options else {"strata": "site", "cluster": "family"}

@@ -44,6 +44,7 @@ def finish(process, devices):
     return errors
 
 
+@pytest.mark.slow
 def test_four_devices_agree_and_leave_settings_and_standard_error_alone():
     before = (
         "import warnings, jax\nwarnings.simplefilter('error')\nbefore = dict(jax.config.values)"

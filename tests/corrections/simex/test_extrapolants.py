@@ -156,6 +156,7 @@ def repeated():
         ({"correction": "conditional-score"}, True),
     ],
 )
+@pytest.mark.slow
 def test_influence_is_the_derivative_in_the_weights(rule, estimated):
     data, options = repeated() if estimated else (COHORT, {"error_var": ERROR, "noise": NOISE})
     base, move = np.random.default_rng(4).uniform(0.5, 1.5, (2, len(data)))

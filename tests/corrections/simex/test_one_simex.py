@@ -9,7 +9,9 @@ from jaxlbs import core
 from jaxlbs.execution.precision import precision
 
 
-@pytest.mark.parametrize(("kind", "r"), [("left-truncated", 0), ("weighted", 1)])
+@pytest.mark.parametrize(
+    ("kind", "r"), [("left-truncated", 0), pytest.param("weighted", 1, marks=pytest.mark.slow)]
+)
 def test_they_agree_on_the_same_seed(kind, r):
     result = fit(design=kind, model=r, error_var=ANSWERS["error_var"], draws=6, seed=7)
     rows = COHORT.iloc[result._state.cohort.rows]  # a draw follows the cohort's own order
