@@ -98,6 +98,8 @@ def custom_law(cumulative_hazard: Callable[..., Array], *parameters: ArrayLike) 
 
 def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
     """The s with Λ(s) = value, to about six digits, by bisection: a starting point."""
+    # The search has no derivative, and JAX 0.7 fails on a second one of its loop.
+    law, value = lax.stop_gradient((law, value))
 
     def halve(step: Array, centre: Array) -> Array:
         half_width = 5 * jnp.exp2(-jnp.asarray(step, value.dtype))
