@@ -18,7 +18,7 @@ from jaxlbs.core.quadrature import WIDEST
 from jaxlbs.core.structural import Layout, Rows, Shared, fitted, penalty
 from jaxlbs.execution import machine
 from jaxlbs.execution.precision import precision
-from jaxlbs.execution.store import stored
+from jaxlbs.execution.store import Effort, stored
 from jaxlbs.execution.workers import in_order
 
 _BLOCK = 256
@@ -27,6 +27,7 @@ _MAX_PASSES = 100
 _SETTLED = 1e-8  # the squared length, in standard errors, of the Newton step that is left
 _THINNING = 8
 _THINNED_ROWS = 400
+_LONG_ROWS = 30_000  # from here on, faster passes repay a longer compilation
 
 
 class Point(NamedTuple):
@@ -86,8 +87,9 @@ def likelihood_block(
 class Surface:
     """The rows in blocks, kept on the device."""
 
-    def __init__(self, rows: Rows, shared: Shared) -> None:
+    def __init__(self, rows: Rows, shared: Shared, effort: Effort | None = None) -> None:
         self.rows, self.shared, self._size = rows, shared, len(rows.weights)
+        self._effort: Effort = effort or ("full" if self._size >= _LONG_ROWS else "some")
         spare = -self._size % _BLOCK
         padded = jax.tree.map(lambda a: np.concatenate([a, a[..., :1].repeat(spare, -1)], -1), rows)
         padded.weights[self._size :] = 0
@@ -100,16 +102,12 @@ class Surface:
     def at(self, layout: Layout, vector: Floats) -> Point:
         share = np.array(1 / len(self._blocks))
         device = current_device() if device_is_chosen() else None
+        program = functools.partial(likelihood_block, layout=layout, effort=self._effort)
 
         def solve(first: int, _: object = None) -> list[list[Floats]]:
             with precision("float64"), jax.default_device(device):
                 return [
-                    list(
-                        map(
-                            np.asarray,
-                            likelihood_block(vector, block, self._shared, share, layout=layout),
-                        )
-                    )
+                    [np.asarray(part) for part in program(vector, block, self._shared, share)]
                     for block in self._blocks[first : first + _TASK]
                 ]
 
@@ -125,7 +123,7 @@ class Surface:
 
     def thinned(self, step: int) -> "Surface":
         """That of every so many rows. They are in order of exit, so all times are kept alike."""
-        return Surface(_take(self.rows, slice(None, None, step)), self.shared)
+        return Surface(_take(self.rows, slice(None, None, step)), self.shared, self._effort)
 
     def maximum(self, layout: Layout, start: Floats, *, thin: bool = False) -> Maximum:
         """By a trust region. With ``thin``, a large cohort starts from the maximum of a part."""
