@@ -43,11 +43,12 @@ class Pointwise:
         return np.argpartition(-weight, _HEAVY, axis=0)[:_HEAVY]
 
     def reach(self, influence: Floats, se: Floats, units: Indices | slice = slice(None)) -> Floats:
-        """The half-widths (m,) for standard errors ``se``, from these units' influences (., m)."""
+        """The half-widths for standard errors (m,) or (t, m), from units (k,) or (k, t)."""
         from scipy.special import stdtrit
 
         shares = _shares(influence, se**2)
-        widening = 1 + ((1 - self._leverage[units]) ** -2 - 1) @ shares
+        excess = (1 - self._leverage[units].T) ** -2 - 1
+        widening = 1 + (excess[..., None, :] @ shares.swapaxes(0, -2))[..., 0, :]
         df = degrees_of_freedom(shares, units=len(self._leverage))
         return stdtrit(df, (1 + self._level) / 2) * np.sqrt(widening) * se
 

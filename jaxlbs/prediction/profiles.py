@@ -17,6 +17,7 @@ from jaxlbs.risk_sets import positions
 from jaxlbs.wording import listing
 
 _LARGEST_SCORE = 300
+_AT_ONCE = 128  # pairs of a new row and a time: few enough to stay in the processor's cache
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,12 +155,13 @@ def pointwise_reach(
 ) -> Floats:
     """How far pointwise intervals reach below and above a curve, (2, rows, times)."""
     se = standard_errors(model, x, curve, error)
-    reach = np.empty_like(se)
-    for k, (units, (now, then)) in enumerate(zip(error.heavy[1:], error.of_heavy[1:], strict=True)):
-        slopes = np.column_stack([curve.now[:, k], curve.anchor[:, k]])
-        slopes = np.hstack([slopes, slopes.sum(axis=1, keepdims=True) * x])
-        influence = np.column_stack([now, then, model.estimate.influence[units]]) @ slopes.T
-        reach[:, k] = pointwise.reach(influence, se[:, k], units)
+    reach, step = np.empty_like(se), 1 + _AT_ONCE // len(x)
+    for first in range(0, se.shape[1], step):
+        at = slice(first, first + step)
+        units, now, then = error.heavy[1:][at], curve.now.T[at], curve.anchor.T[at]
+        slopes = np.hstack([now[:, None], then[:, None], (now + then)[:, None] * x.T])
+        of_all = np.dstack([error.of_heavy[1:][at].swapaxes(1, 2), model.estimate.influence[units]])
+        reach.T[at] = pointwise.reach((of_all @ slopes).swapaxes(0, 1), se.T[at], units.T)
     return pointwise.sides(reach, se, with_factor(model, x, curve, error, pointwise))
 
 
