@@ -6,21 +6,26 @@ With β held and c_k the running product of the carries, row i's influence at t_
 
 where W is its weight in the risk set and a the diagonal. The sum depends on the row through η_i and
 the ends of its intervals alone, and is smooth in η. So it is tabulated once for a replicate, at
-Chebyshev nodes in η, and the sum over the replicates is a matrix product. Under proportional
-hazards one node is enough. Autodiff is the definition, and the tests hold this to it.
+a few nodes in η for each span of times, and the sum over the replicates is a matrix product. Under
+proportional hazards one node is enough. Autodiff is the definition; the tests hold this to it.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlbs.arrays import Floats, Indices
 from jaxlbs.core import Design
+from jaxlbs.family import Family
+from jaxlbs.interpolation import rational
 
-_ACCURACY = 1e-11  # of the interpolation
+_ACCURACY = 1e-11  # of the interpolation, relative to each term of a table
 _NUDGE = 1e-100  # moves a score that is on a node off it, and no other
 _FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
+_WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
 _BATCH_VALUES = 2**22
 
 
@@ -92,14 +97,10 @@ class _Stratum:
             (fails * weights)[rows],
         )
         # Sums (rows, m): of the tables at the times wanted, then of each thing that an edge adds.
-        # A table is read only until a row leaves, and the rows are in order of exit.
-        self._table, size = np.zeros((len(rows), len(self._wanted))), max(len(rows) // 8, 64)
-        blocks = (slice(first, first + size) for first in range(0, len(rows), size))
-        self._at_risk = [
-            (block, slice(np.searchsorted(self._wanted, self._stop[:, block].max())))
-            for block in blocks
-        ]
+        self._table = np.zeros((len(rows), len(self._wanted)))
         self._sums: dict[object, Floats] = {}
+        self._edges = {("stop", j): stop for j, stop in enumerate(self._stop)}
+        self._edges |= {("start", j): start for j, start in enumerate(self._start) if start.any()}
 
     def add(self, batch: Replicates) -> None:
         score = batch.score[:, self.rows]
@@ -109,26 +110,45 @@ class _Stratum:
         log_product = np.pad(np.cumsum(log_carry, axis=1), ((0, 0), (1, 0)))
         product = np.exp(log_product - log_product[:, -1:] / 2)
         scale, later = 1 / (diagonal * product), batch.share[:, None] * product[:, self._wanted]
-        edges = {("stop", j): stop for j, stop in enumerate(self._stop)}
-        edges |= {("start", j): start for j, start in enumerate(self._start) if start.any()}
-        at_edges = {name: np.empty_like(score) for name in edges}
-
-        series = _Interpolation(score, baseline, self._r)
-        size = max(min(512, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
-        for part in (slice(low, low + size) for low in range(0, len(score), size)):
-            basis, table = series.basis(part), series.table(part, scale[part])
-            for name, edge in edges.items():
-                at_edges[name][part] = np.einsum("ibm,ibm->bi", basis, table[edge])
-            at_wanted = table[self._wanted + 1]
-            at_wanted *= later[part].T[..., None]
-            by_row = basis.reshape(len(self.rows), -1)
-            by_time = at_wanted.reshape(len(self._wanted), -1)
-            for rows, times in self._at_risk:
-                self._table[rows, times] += by_row[rows] @ by_time[times].T
         own = batch.own[:, self.rows] if batch.own.size else 1
         self._accumulate("event", scale[:, self._event] * own, later)
-        for name, values in at_edges.items():
+        for name, values in self._tabulate(score, baseline, scale, later).items():
             self._accumulate(name, values, later)
+
+    def _tabulate(
+        self, score: Floats, baseline: Floats, scale: Floats, later: Floats
+    ) -> dict[tuple[str, int], Floats]:
+        """Add the tables at the times wanted to the sum. Give their values (R, rows) at edges."""
+        so_far = Family(self._r).cumulative(score + baseline[:, :1]) * scale[:, :1]
+        at_edges = {name: so_far * (edge > 0) for name, edge in self._edges.items()}
+        if self._wanted[0] == 0:
+            self._table[:, 0] += later[:, 0] @ so_far
+        for low, high in self._spans(baseline):
+            # A table is read only until a row leaves, and the rows are in order of exit.
+            rows = slice(np.argmax(self._stop.max(axis=0) > low), None)
+            columns = slice(*np.searchsorted(self._wanted, [low, high]))
+            self._table[rows, columns] += so_far[:, rows].T @ later[:, columns]
+            series = _Interpolation(score[:, rows], baseline[:, low - 1 : high], self._r)
+            size = max(min(512, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
+            for part in (slice(first, first + size) for first in range(0, len(score), size)):
+                basis, table = series.basis(part), series.table(part, scale[part, low:high])
+                before = so_far[part, rows]
+                for name, edge in self._edges.items():
+                    here = np.flatnonzero((low < edge[rows]) & (edge[rows] <= high))
+                    rise = np.einsum("ibm,ibm->bi", basis[here], table[edge[rows][here] - low - 1])
+                    at_edges[name][part, rows][:, here] = before[:, here] + rise
+                before += (basis.swapaxes(0, 1) @ table[-1, ..., None])[..., 0]
+                at_wanted = table[self._wanted[columns] - low] * later[part, columns].T[..., None]
+                by_time = at_wanted.reshape(-1, basis[0].size)
+                self._table[rows, columns] += basis.reshape(len(basis), -1) @ by_time.T
+        return at_edges
+
+    def _spans(self, baseline: Floats) -> Iterator[tuple[int, int]]:
+        """The times after the first. A short span needs few nodes, but each has its own basis."""
+        end = self._stop.max(initial=1)
+        even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
+        rise = (baseline[:, :end] - baseline[:, :1]).max(axis=0) * (self._r > 0)
+        return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
 
     def total(self) -> Floats:
         def reached(edge: Indices) -> np.ndarray:
@@ -150,47 +170,50 @@ class _Stratum:
 
 
 class _Interpolation:
-    """Functions of η that grow as Λ does, as λ(η + H_K) times a polynomial through some nodes."""
+    """What a span of times adds to the tables: integrals of λ(η + h) over h from H_0 to H_K.
+
+    In z = exp(-η - H_K), λ has one pole, at -r·exp(h - H_K). A rational function with poles in
+    that range follows them all, on far fewer nodes than a polynomial in η would need.
+    """
 
     def __init__(self, score: Floats, baseline: Floats, r: float) -> None:
-        top = baseline[:, -1:]
+        top, span = baseline[:, -1:], np.ptp(baseline, 1).max()
         self._score, self._growth, self._r = score + top, np.exp(baseline - top), r
-        self.terms, low, high = 1, 0.0, 0.0
+        self._nodes = self._weights = np.ones(1)
         if r > 0:
-            lowest, highest = -math.log(r) - _FLAT, -math.log(r) + _FLAT + np.ptp(baseline, 1).max()
-            low, high = np.clip([self._score.min(), self._score.max()], lowest, highest)
-            high = max(high, low + 2e-3)
-            # Λ is analytic within π of the real line, which sets how fast the error falls.
-            digits = -math.log(_ACCURACY * min(r, 1))
-            self.terms = math.ceil(digits / math.asinh(2 * math.pi / (high - low))) + 1
-        angles = np.pi * (np.arange(self.terms) + 0.5) / self.terms
-        self._range, self._nodes = (low, high), (low + high + (high - low) * np.cos(angles)) / 2
-        self._weights = np.sin(angles) * (-1.0) ** np.arange(self.terms)
+            near = self._score.clip(-math.log(r) - _FLAT, -math.log(r) + _FLAT + span)
+            self._z = np.exp(-near)
+            self._nodes, self._weights = rational(
+                np.exp(-_grid(near.min(), near.max())), -r * np.exp(_grid(0, -span)), _ACCURACY
+            )
+        self.terms = len(self._nodes)
 
     def basis(self, part: slice) -> Floats:
         """What each node's value counts for (rows, replicates, nodes), by the barycentric rule."""
-        score = np.ascontiguousarray(self._score[part].T)[..., None]
+        hazard = 1 / (np.exp(-np.ascontiguousarray(self._score[part].T))[..., None] + self._r)
         if self.terms == 1:
-            return self._hazard(score) / self._hazard(self._nodes)
-        basis = score.clip(*self._range) - self._nodes
-        basis += _NUDGE
-        at_nodes = self._hazard(self._nodes)
-        np.divide(self._weights / at_nodes, basis, out=basis)
-        total = basis.reshape(-1, self.terms) @ at_nodes
-        basis *= self._hazard(score) / total.reshape(score.shape)
+            return hazard * (self._nodes + self._r)
+        basis = np.ascontiguousarray(self._z[part].T)[..., None] - self._nodes
+        basis += _NUDGE * self._nodes
+        np.divide(self._weights, basis, out=basis)
+        total = basis.reshape(-1, self.terms) @ (1 / (self._nodes + self._r))
+        basis *= hazard / total.reshape(hazard.shape)
         return basis
 
     def table(self, part: slice, scale: Floats) -> Floats:
-        """``Σ_{l < k} scale_l·ΔΛ(η, l)`` at the nodes, (1 + K, replicates, nodes)."""
+        """Running sums of ``scale_l·ΔΛ(η, l)`` at the nodes, (times, replicates, nodes)."""
         growth = np.ascontiguousarray(self._growth[part].T)[..., None]
-        cells = growth * (np.exp(self._nodes) * (self._r or 1))
+        cells = growth * ((self._r or 1) / self._nodes)
         if self._r > 0:
             np.log1p(cells, out=cells)
-        table = np.empty((1 + len(cells), *cells.shape[1:]))
-        table[0], table[1] = 0, cells[0]
-        np.subtract(cells[1:], cells[:-1], out=table[2:])
-        table[1:] *= scale.T[..., None] / (self._r or 1)
-        return np.cumsum(table, axis=0, out=table)
+        table = np.diff(cells, axis=0)
+        table *= scale.T[..., None] / (self._r or 1)
+        for last, row in itertools.pairwise(table):  # cumsum is up to ten times slower on this axis
+            row += last
+        return table
 
-    def _hazard(self, s: Floats) -> Floats:
-        return 1 / (np.exp(-s) + self._r)
+
+def _grid(first: float, last: float) -> Floats:
+    """Far finer than any nodes will be, which crowd towards the ends."""
+    angles = np.linspace(0, np.pi, 128 + 32 * math.ceil(abs(last - first)))
+    return first + (last - first) * (1 - np.cos(angles)) / 2

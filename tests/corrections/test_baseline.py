@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from support import ANSWERS, COHORT, NOISE, fit
 
 import jaxlbs
@@ -67,6 +68,25 @@ def test_tables_that_have_lost_their_accuracy_give_way(monkeypatch):
     expected = fit(design="weighted", model=1).transformation()
     monkeypatch.setattr(baseline_influence, "_ACCURACY", 0.5)
     np.testing.assert_allclose(fit(design="weighted", model=1).transformation(), expected, 1e-8)
+
+
+@pytest.mark.parametrize("r", [1e-6, 1, 20])
+@pytest.mark.parametrize("span", [0, 1e-3, 2, 2 * baseline_influence._WIDEST])
+@pytest.mark.parametrize("spread", [0, 0.1, 25])
+def test_a_table_is_interpolated_to_its_stated_accuracy(r, span, spread):
+    score = spread * np.random.default_rng(0).normal(size=(1, 300))
+    heights, whole = np.array([[-span, 0.0]]), slice(None)
+    series = baseline_influence._Interpolation(score, heights, r)
+    found = series.basis(whole)[:, 0] @ series.table(whole, np.ones((1, 1)))[0, 0]
+    exact = np.log1p(np.expm1(span) * expit(score[0] - span + np.log(r))) / r
+    rounding = 1e-13 * np.logaddexp(0, score[0] + np.log(r)) / r  # of a difference of Λ
+    assert np.all(np.abs(found - exact) <= baseline_influence._ACCURACY * exact + rounding)
+
+
+def test_tables_hold_over_a_very_wide_range_of_h(monkeypatch):
+    result = fit(model=60)
+    assert np.ptp(result.transformation()["H"]) > 100
+    assert_close(*both_ways(result, monkeypatch))
 
 
 def test_a_few_times_of_a_large_cohort(monkeypatch):
