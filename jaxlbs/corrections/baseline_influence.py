@@ -137,7 +137,7 @@ class _Stratum:
                     here = np.flatnonzero((low < edge[rows]) & (edge[rows] <= high))
                     rise = np.einsum("ibm,ibm->bi", basis[here], table[edge[rows][here] - low - 1])
                     at_edges[name][part, rows][:, here] = before[:, here] + rise
-                before += (basis.swapaxes(0, 1) @ table[-1, ..., None])[..., 0]
+                before += np.einsum("ibm,bm->bi", basis, table[-1])
                 at_wanted = table[self._wanted[columns] - low] * later[part, columns].T[..., None]
                 by_time = at_wanted.reshape(-1, basis[0].size)
                 self._table[rows, columns] += basis.reshape(len(basis), -1) @ by_time.T
@@ -146,8 +146,10 @@ class _Stratum:
     def _spans(self, baseline: Floats) -> Iterator[tuple[int, int]]:
         """The times after the first. A short span needs few nodes, but each has its own basis."""
         end = self._stop.max(initial=1)
+        if self._r == 0:
+            return itertools.pairwise(sorted({1, 1 + end // 2, end}))
         even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
-        rise = (baseline[:, :end] - baseline[:, :1]).max(axis=0) * (self._r > 0)
+        rise = (baseline[:, :end] - baseline[:, :1]).max(axis=0)
         return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
 
     def total(self) -> Floats:
