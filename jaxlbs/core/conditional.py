@@ -25,7 +25,7 @@ from jaxlbs.core.problem import (
     status_of,
 )
 from jaxlbs.core.risk import RiskSets, case_weights, risk_set_sums, risk_sets
-from jaxlbs.core.scans import dot
+from jaxlbs.core.scans import dot, gram
 
 
 class _Problem(NamedTuple):
@@ -119,7 +119,7 @@ def _residual(problem: _Problem, coef: Array) -> Array:
 
 
 def _linearise(problem: _Problem, coef: Array) -> Linearised:
-    gross = dot(problem.x.T * problem.risk.event_weight[None], problem.x)
+    gross = gram(problem.x, problem.risk.event_weight)
     slope, residual = jax.jacfwd(lambda coef: (_residual(problem, coef),) * 2, has_aux=True)(coef)
     inverse, flat = invert_information(slope, gross)
     return Linearised(residual, lambda v: dot(inverse, v), status_of(flat, True))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlbs.core import kernels
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
-from jaxlbs.core.scans import FEW, along_rows, dot, previous
+from jaxlbs.core.scans import FEW, along_rows, dot, gram, previous
 
 Unknowns = tuple[Array, Array]  # β, and each risk set's events over its summed relative hazard
 
@@ -19,8 +19,8 @@ _DENSE_CELLS = 2**16
 
 
 def _is_dense(risk: RiskSets, solver: Solver) -> bool:
-    """For a small cohort one matrix product is as quick as running sums, and cannot cancel."""
-    return solver.exact or risk.start.size * risk.events.size <= _DENSE_CELLS
+    """For a small cohort a matrix product compiles sooner than running sums, and cannot cancel."""
+    return not solver.panels and (solver.safe or risk.start.size * risk.events.size <= _DENSE_CELLS)
 
 
 def _to_sets(risk: RiskSets, by_time: Array) -> Array:
@@ -105,16 +105,18 @@ def expected_events(risk: RiskSets, score: Array, solver: Solver) -> Array:
     return _Sums(risk, score, solver).expected()
 
 
-def transformation(risk: RiskSets, score: Array, solver: Solver) -> tuple[Array, Array]:
+def transformation(
+    risk: RiskSets, score: Array, rates: Array, solver: Solver
+) -> tuple[Array, Array]:
     """H, the logarithm of Breslow's estimator, and whether rounding has spared its sums."""
-    total = _Sums(risk, score, solver).total
-    cumulative = risk.accumulate(_to_times(risk, _shared(risk, risk.targets) / total))
+    rises = _to_times(risk, rates)
+    cumulative = risk.accumulate(rises if risk.time_weight is None else rises / risk.time_weight)
     baseline = jnp.log(jnp.where(risk.started, cumulative, 1)) - _middle(score)
     if _is_dense(risk, solver):
         return baseline, jnp.asarray(True)
     hazard = lax.stop_gradient(_relative_hazard(score))
     error = rounding_error(risk, hazard, compensated=solver.compensates(score))
-    error = _shared(risk, risk.events * error) / jnp.abs(total)
+    error = _to_sets(risk, error) * jnp.abs(rates)
     limit = 1e-8 if score.dtype == jnp.float64 else 1e-4
     return baseline, jnp.sum(error) < limit * jnp.sum(risk.events)
 
@@ -169,8 +171,8 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     events, used = sums.events, sums.events > 0
     reciprocal = rates / jnp.where(used, events, 1)  # of each risk set's total
     means, expected = sums.by_set(x) * reciprocal[:, None], sums.expected(rates)
-    gross = dot(x.T * expected[None], x) + jnp.diag(problem.ridge)
-    inverse, flat = invert_information(gross - dot(means.T * events[None], means), gross)
+    gross = gram(x, expected) + jnp.diag(problem.ridge)
+    inverse, flat = invert_information(gross - gram(means, events), gross)
 
     def solve(right: Unknowns) -> Unknowns:
         step = dot(inverse, right[0] - dot(right[1], means))

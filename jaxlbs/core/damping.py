@@ -36,10 +36,12 @@ class DampedNewton(IterativeSolver):
     jit: bool = False  # the caller compiles
 
     def init_state(self, init_params: Any) -> _State:
-        one = jnp.ones((), jax.tree.leaves(init_params)[0].dtype)
-        zeros = jax.tree.map(jnp.zeros_like, init_params)
-        step = Step(zeros, one * jnp.nan, one * jnp.inf, jnp.int32(0))
-        return _State(jnp.int32(0), one * jnp.inf, init_params, step, one, 3 * one)
+        # Under vmap an empty sum is batched from the start, which saves tracing the loop again.
+        zero = jnp.sum(jax.tree.leaves(init_params)[0].ravel()[:0])
+        one, count = zero + 1, zero.astype(jnp.int32)
+        zeros = jax.tree.map(lambda leaf: jnp.broadcast_to(zero, leaf.shape), init_params)
+        step = Step(zeros, one * jnp.nan, one * jnp.inf, count)
+        return _State(count, one * jnp.inf, init_params, step, one, 3 * one)
 
     def update(self, params: Any, state: _State) -> OptStep:
         step = self.propose(params)

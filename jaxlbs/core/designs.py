@@ -38,15 +38,15 @@ class Efron(NamedTuple):
     share: Leaf  # (n,) 1/d, and 0 for a subject without an event
 
 
-TILE_ROWS, TILE_TIMES = 32, 16
+TILE_ROWS, TILE_TIMES = 16, 16
 
 
 class Tiles(NamedTuple):
-    """The parts of the intervals × K matrix in which someone is at risk."""
+    """For each run of event times, the intervals that reach into it, a few to a tile."""
 
-    rows: Leaf  # (tiles,) which run of `TILE_ROWS` intervals
+    rows: Leaf  # (tiles, TILE_ROWS) which intervals
     times: Leaf  # (tiles,) which run of `TILE_TIMES` event times
-    at_risk: Leaf  # (tiles, TILE_TIMES, TILE_ROWS) ones and zeros
+    at_risk: Leaf  # (tiles, TILE_ROWS, TILE_TIMES) ones and zeros
 
 
 @jax.tree_util.register_dataclass
@@ -142,14 +142,14 @@ def custom_design(
         raise ValueError("There are no events.")
     codes = np.zeros(len(time), np.int64) if strata is None else np.asarray(strata, np.int64)
     after, until, weight, _ = np.broadcast_arrays(after, until, weight, time[None])
-    distinct = np.unique(time[event])
+    distinct = _distinct(time[event])
 
     def key(values: NDArray) -> NDArray:
         """Orders by stratum, then by the number of event times reached."""
         return codes * (len(distinct) + 1) + np.searchsorted(distinct, values, side="right")
 
     exits = key(time)
-    keys = np.unique(exits[event])
+    keys = _distinct(exits[event])
     stratum, rank = np.divmod(keys, len(distinct) + 1)
     start, stop = (
         key(edge) if strata is None else np.searchsorted(keys, key(edge), side="right")
@@ -213,13 +213,22 @@ def pad(design: Design, rows: int, event_times: int) -> Design:
 
 def tiles(design: Design, step: int) -> Tiles:
     """The tiles of a design padded to whole ones, with idle ones up to a multiple of ``step``."""
-    k = np.arange(len(design.stratum)).reshape(-1, 1, TILE_TIMES, 1)
-    start, stop = (edge.reshape(-1, 1, TILE_ROWS) for edge in (design.start, design.stop))
+    k = np.arange(len(design.stratum)).reshape(-1, 1, TILE_TIMES)
+    start, stop = design.start.reshape(-1, 1), design.stop.reshape(-1, 1)
     at_risk = (start <= k) & (k < stop)
-    times, rows = np.nonzero(at_risk.any(axis=(2, 3)))
-    parts = rows.astype(np.int32), times.astype(np.int32), 1.0 * at_risk[times, rows]
+    used = at_risk.any(axis=2)
+    order = np.argsort(~used, axis=1, kind="stable").reshape(len(k), -1, TILE_ROWS)
+    times, place = np.nonzero(np.arange(0, len(start), TILE_ROWS) < used.sum(axis=1)[:, None])
+    rows = order[times, place]
+    parts = rows.astype(np.int32), times.astype(np.int32), 1.0 * at_risk[times[:, None], rows]
     idle = -len(rows) % step
     return Tiles(*(np.pad(part, [(0, idle)] + [(0, 0)] * (part.ndim - 1)) for part in parts))
+
+
+def _distinct(values: NDArray) -> NDArray:
+    """`numpy.unique` hashes, which is many times slower than a sort."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])]
 
 
 def _efron(design: Design) -> Efron:

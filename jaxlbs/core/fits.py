@@ -47,8 +47,8 @@ def solve(
     )
     if isinstance(law, ProportionalHazards):
         root = _root(solver, _search_cox, cox.residual, cox.linearise)
-        (coef, _), status, passes = root(problem, start[0])
-        baseline, precise = cox.transformation(risk, problem.score(coef), solver)
+        (coef, rates), status, passes = root(problem, start[0])
+        baseline, precise = cox.transformation(risk, problem.score(coef), rates, solver)
         status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
     else:
         search = _search_nested if solver.exact else _search_joint
@@ -124,7 +124,9 @@ def cold_start(
 ) -> tuple[Array, Array]:
     """β = 0, and the H that is exact for a constant score."""
     problem = _problem(law, design, x, weights, offset, 0.0)
-    log_hazard, _ = cox.transformation(problem.risk, jnp.zeros_like(problem.offset), DEFAULT_SOLVER)
+    score = jnp.zeros_like(problem.offset)
+    _, rates = cox.profile(problem._replace(x=x[:, :0], offset=score), score[:0], DEFAULT_SOLVER)
+    log_hazard, _ = cox.transformation(problem.risk, score, rates, DEFAULT_SOLVER)
     baseline = inverse_cumulative_hazard(law, jnp.exp(log_hazard)) - jnp.mean(problem.offset)
     return jnp.zeros_like(problem.ridge), baseline
 

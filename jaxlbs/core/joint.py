@@ -16,7 +16,7 @@ from jaxlbs.core.compression import compressed_kernel, compression_holds
 from jaxlbs.core.laws import Law, Pairs
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import dot, following, previous, recurrence, sum_rows
+from jaxlbs.core.scans import dot, following, gram, previous, recurrence, sum_rows
 
 Unknowns = tuple[Array, Array]  # β and H
 
@@ -52,8 +52,12 @@ def _sums(
     else:
         whole = dataclasses.replace(risk, tiles=None) if solver.safe else risk
         kernel = kernels.exact_kernel(cell, score, baseline, whole)
-    values = jnp.concatenate([jnp.ones_like(score)[:, None], columns], axis=1)
-    now = kernel(values)
+    ones = jnp.ones((len(score), 1), score.dtype)
+    values = jnp.concatenate([ones, columns], axis=1)
+    if solver.panels or solver.safe or risk.tiles is None:
+        now = kernel(values)
+    else:  # apart from the rest, the ones are gathered into tiles once for a whole batch
+        now = jnp.concatenate([kernel(part) for part in (ones, columns) if part.size], axis=1)
 
     edges, signed = risk.stop, risk.weight
     if risk.delayed:
@@ -126,7 +130,7 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
     response = solve_baseline(change[:, 1:])
-    gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
+    gross = gram(x, sums.by_subject) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(slope.T, response), gross)
 
     def solve(right: Unknowns) -> Unknowns:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, Tiles
+from jaxlbs.core.designs import TILE_TIMES, Tiles
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import FEW, dot
+from jaxlbs.core.scans import FEW, dot, take
 
 Cell = Callable[..., Array]  # f(score + height), with the arguments of a law's `tabulate`
 Kernel = Callable[[Array], Array]
@@ -67,13 +67,13 @@ def _tiled_kernel(
     cell: Cell, score: Array, baseline: Array, risk: RiskSets, tiles: Tiles
 ) -> Kernel:
     """Only the cells of the tiles. A cell that overflows spoils its sums even if it is idle."""
-
-    scores = jnp.broadcast_to(score, risk.weight.shape).reshape(-1, 1, TILE_ROWS)
-    cells = cell(scores, baseline.reshape(-1, TILE_TIMES, 1), tiles[:2]) * tiles.at_risk
+    pairs = tiles.rows[..., None] % len(score), tiles.times
+    cells = cell(score, baseline.reshape(-1, 1, TILE_TIMES), pairs) * tiles.at_risk
 
     def column(values: Array) -> Array:
-        weighted = (risk.weight * values[None]).reshape(-1, TILE_ROWS)[tiles.rows]
-        sums = jnp.einsum("tkr,tr->tk", cells, weighted, precision=lax.Precision.HIGHEST)
+        weighted = take((risk.weight * values[None]).ravel(), tiles.rows)
+        weighted += 0 * lax.stop_gradient(score[0])  # a copy each, or XLA transposes every cell
+        sums = jnp.einsum("trk,tr->tk", cells, weighted, precision=lax.Precision.HIGHEST)
         sums = jnp.zeros_like(baseline).reshape(-1, TILE_TIMES).at[tiles.times].add(sums)
         return jnp.where(risk.started, sums.ravel(), 0)
 

@@ -1,5 +1,6 @@
 """Error laws: the known cumulative hazard Λ of ε in ``H(T) = -x'β + ε``."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxlbs.core.scans import take
+
 Pairs = tuple[Array, Array] | None
 """Indices into the first axes of the scores and of the heights, which say what meets what."""
 
 
 def paired(score: Array, height: Array, pairs: Pairs) -> tuple[Array, Array]:
-    return (score, height) if pairs is None else (score[pairs[0]], height[pairs[1]])
+    return (score, height) if pairs is None else (take(score, pairs[0]), take(height, pairs[1]))
 
 
 class ProportionalHazards(NamedTuple):
@@ -127,12 +130,25 @@ def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _tabulate_logarithmic(*primals), jax.jvp(plain, primals[:3], tangents[:3])[1]
 
 
+# Two quintics, from the highest power down, whose ratio meets log(1 + x) / x at 0 and where
+# log(1 + x) is one of ten Chebyshev nodes between ±log(2) / 2.
+_ABOVE, _BELOW = zip(
+    (0.02743522211265151, 1.0),
+    (3.7414163659996498, 17.59872303734055),
+    (39.36391249506284, 94.1032837801403),
+    (131.86168845267798, 211.96788633726678),
+    (173.16975600982863, 212.0418367318033),
+    (77.74416144394641, 77.74416144394641),
+    strict=True,
+)
+
+
 def _log1p(z: Array) -> Array:
-    """log(1 + z) for z ≥ 0, to a relative 1e-13.
+    """log(1 + z) for z ≥ 0, to a relative 1e-14.
 
     XLA's float64 logarithm on the CPU is a scalar library call, and this is the hot spot of every
-    fit with r > 0. Plain arithmetic vectorises: write 1 + z = m·2^e with m near 1, and sum the
-    series of log m = 2·atanh((m - 1) / (m + 1)).
+    fit with r > 0. Plain arithmetic vectorises: write 1 + z = m·2^e with m near 1, and take a
+    ratio of polynomials in m - 1. The division comes last, since XLA stores one that is used twice.
     """
     if z.dtype != jnp.float64:
         return jnp.log1p(z)
@@ -141,8 +157,8 @@ def _log1p(z: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     power = lax.bitcast_convert_type(exponent | 0x4330000000000000, jnp.float64)  # 2^52 + e
     excess = jnp.where(z < 0.4, z, mantissa - 1)
-    ratio = excess / (2 + excess)
-    series = jnp.full_like(z, 2 / 15)
-    for odd in range(13, 0, -2):
-        series = series * (ratio * ratio) + 2 / odd
-    return (power - 2.0**52) * math.log(2) + ratio * series
+    above, below = (
+        functools.reduce(lambda total, term: total * excess + term, rest, jnp.full_like(z, top))
+        for top, *rest in (_ABOVE, _BELOW)
+    )
+    return (power - 2.0**52) * math.log(2) + excess * above / below

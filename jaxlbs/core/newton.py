@@ -47,7 +47,7 @@ def implicit_root(
     iteration is differentiated. jaxopt's own rule is reverse mode only and solves by conjugate
     gradients, which an ill-conditioned system defeats.
     """
-    root = jax.custom_jvp(search)
+    root = jax.custom_jvp(jax.jit(search))  # jit, so that the derivative does not trace it again
 
     def differentiate(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
         found = root(*primals)

@@ -33,8 +33,8 @@ class Solver:
     Attributes:
         safe: Start each pass from an exact H, and form risk-set sums without cancellation.
             This costs n·K a pass. With ``panels`` it stays linear in n, and compensates its sums.
-        panels: If positive, compress the sums for r > 0 to linear time. η and H may each span up
-            to ``1.35 * panels``. The error bound holds for the logarithmic family only.
+        panels: If positive, sums take linear time. For r > 0 they are compressed, and η and H may
+            each span up to ``1.35 * panels``. The error bound holds for the logarithmic family.
     """
 
     safe: bool = False

@@ -1,5 +1,7 @@
 """Running sums along the event times: the only sequential work in a pass."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -20,6 +22,15 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def gram(x: Array, weights: Array) -> Array:
+    """``xᵀ·diag(weights)·x``."""
+    if not 0 < x.shape[1] <= FEW:
+        return dot(x.T * weights[None], x)
+    entry = functools.cache(lambda i, j: jnp.sum(weights * x[:, i] * x[:, j]))
+    columns = range(x.shape[1])
+    return jnp.stack([jnp.stack([entry(*sorted((i, j))) for j in columns]) for i in columns])
+
+
 def sum_rows(values: Array) -> Array:
     """The sum along a short first axis, written out so that it fuses with its neighbours."""
     first, *rest = jnp.unstack(values)
@@ -29,6 +40,13 @@ def sum_rows(values: Array) -> Array:
 def along_rows(vector: Array, like: Array) -> Array:
     """``vector`` with trailing axes added, so that it broadcasts against ``like``."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def take(values: Array, indices: Array) -> Array:
+    """``values[indices]`` for indices known to be in range, which saves a check of each."""
+    return (
+        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
 
 
 def previous(values: Array) -> Array:

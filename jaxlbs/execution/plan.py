@@ -25,6 +25,7 @@ _MAX_CPU_WIDTH = 128
 _MAX_CPU_ZETAS = 8
 _MAX_CPU_RETRIES, _MAX_RETRIES = 8, 128
 _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
+_LONG_WORK = 4e7  # a PH job of this much repays the time to compile its quickest program
 
 
 class Inputs:
@@ -92,8 +93,8 @@ def plan(job: Job) -> Plan:
 
     On the CPU a chunk is a few draws, which fit the cache, taken up the zetas in turn. Each call
     pays for fresh pages of scratch memory, so it takes as many zetas as still let Ctrl-C through.
-    The shape depends on neither ``draws`` nor ``zetas``, so nor does the compiled code. On an
-    accelerator a chunk is everything that fits.
+    The shape depends on neither ``draws`` nor ``zetas``. On an accelerator a chunk is everything
+    that fits.
     """
     packed, draws, zetas = job.packed, job.size, len(job.zetas)
     devices = tuple(jax.devices()) if draws > 1 and not device_is_chosen() else (current_device(),)
@@ -115,10 +116,12 @@ def plan(job: Job) -> Plan:
         threads = min(per_core * machine.cores(), room) if len(devices) == 1 else 1
         width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
         spare = (budget / (threads * width) - each) / _kept_bytes(job)
-        brief = _CALL_WORK / (width * _work(packed, solver, job.outputs))
+        work = _work(packed, solver, job.outputs)
+        long = packed.r == 0 and draws * zetas * work > _LONG_WORK
         return lone._replace(
-            effort="full" if packed.r > 0 else "some",
-            zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, brief)),
+            solver=Solver(panels=PANELS) if long else solver,
+            effort="full" if long or packed.r > 0 else "some",
+            zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
             width=width * len(devices),
             threads=threads,
             retry_width=_power_below(min(_CACHE_BYTES / each_retry, _MAX_CPU_RETRIES, width)),
@@ -146,7 +149,7 @@ def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
     cells = len(design.event) * len(design.stratum)
     # Compression has a fixed cost in each pass, and takes longer to compile than a lone fit runs.
     worthwhile = (300_000 if batched else 4_000_000) + 20_000 * len(design.stratum_start)
-    compress = packed.r > 0 and cells > worthwhile
+    compress = packed.r > 0 and design.tiles is None and cells > worthwhile
     affordable = cells <= (2**22 if packed.r > 0 else 2**26)
     return (
         Solver(panels=PANELS if compress else 0),

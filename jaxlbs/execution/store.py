@@ -33,7 +33,7 @@ Effort = Literal["least", "some", "full"]
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # half the time, for slower tables
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
-    "some": _OLD_EMITTERS,
+    "some": _OLD_EMITTERS | {"xla_backend_optimization_level": 1},
     "full": {},
 }
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts

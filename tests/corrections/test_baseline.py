@@ -89,6 +89,14 @@ def test_tables_hold_over_a_very_wide_range_of_h(monkeypatch):
     assert_close(*both_ways(result, monkeypatch))
 
 
+@pytest.mark.parametrize("r", [200, 400, 1000])
+def test_one_huge_jump_of_h_keeps_its_standard_errors(monkeypatch, r):
+    found = fit(model=r).transformation()
+    assert np.diff(found["H"]).max() > 100
+    monkeypatch.setattr(baseline._Solves, "from_tables", lambda *_: None)
+    np.testing.assert_allclose(found["se"], fit(model=r).transformation()["se"], 1e-6)
+
+
 def test_a_few_times_of_a_large_cohort(monkeypatch):
     result = fit(jaxlbs.simulate(5000, design="paper"), "w1 + w2")
     size = len(result._state.design.times)

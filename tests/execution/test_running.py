@@ -48,6 +48,18 @@ def test_monte_carlo_error_is_the_spread_over_seeds():
     np.testing.assert_allclose(stated, spread, rtol=0.12)  # about three standard errors
 
 
+def test_a_long_job_gets_the_quicker_program_and_the_same_answer(monkeypatch):
+    plans = []
+    monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
+    brief = fit(**SIMEX)
+    monkeypatch.setattr(plan, "_LONG_WORK", 1000)
+    assert_same(fit(**SIMEX), brief, 1e-12)
+    assert [(own.effort, own.solver.panels > 0) for own in plans] == [
+        ("some", False),
+        ("full", True),
+    ]
+
+
 def test_a_small_memory_budget_changes_nothing(monkeypatch):
     plans = []
     monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
