@@ -11,7 +11,7 @@ from jaxlbs.arrays import Floats
 from jaxlbs.corrections import naive
 from jaxlbs.diagnostics import processes
 from jaxlbs.diagnostics.processes import Process
-from jaxlbs.errors import DataError, warn
+from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
@@ -124,9 +124,7 @@ def compare_models(state: FitState, models: Any) -> pd.DataFrame:
         raise DataError("Without covariates every r fits alike, so there is nothing to compare.")
     listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]
     values = sorted({state.options.r, *map(model_parameter, listed)})
-    others = (dataclasses.replace(state.options, model=r, variance=None) for r in values)
-    fits = (state if one.r == state.options.r else naive.fit(state.cohort, one) for one in others)
-    found = list(map(processes.log_likelihood, fits))
+    found = [_log_likelihood(state, r) for r in values]
     totals = np.array([own.values[0] for own in found])
     difference = totals - totals.max()
     influence = np.hstack([own.influence - found[totals.argmax()].influence for own in found])
@@ -136,3 +134,13 @@ def compare_models(state: FitState, models: Any) -> pd.DataFrame:
     columns = {"log_likelihood": totals, "difference": difference}
     columns["se"] = np.linalg.norm(influence, axis=0)
     return pd.DataFrame(columns, pd.Index(values, name="r"))
+
+
+def _log_likelihood(state: FitState, r: float) -> Process:
+    try:
+        return processes.log_likelihood(state.cohort, r)
+    except ConvergenceError as error:
+        failure = error
+    # Where there is no root, a fit names the term at fault.
+    naive.fit(state.cohort, dataclasses.replace(state.options, model=r, variance=None))
+    raise failure

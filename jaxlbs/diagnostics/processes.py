@@ -15,14 +15,15 @@ from jaxlbs.arrays import Floats
 from jaxlbs.core import joint
 from jaxlbs.core.influences import gradients
 from jaxlbs.core.problem import Problem
-from jaxlbs.core.risk import risk_sets
+from jaxlbs.core.risk import RiskSets, risk_sets
 from jaxlbs.corrections import naive
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import ROOMY_ROWS, Data, pack
+from jaxlbs.execution.packing import ROOMY_ROWS, Data, Packed, Start, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.store import stored
 from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
 
 CUTS = 31
@@ -46,16 +47,16 @@ class _Request(NamedTuple):
 
 def martingale(state: FitState) -> Floats:
     """``δ_i - Σ_k ρ_ik·ΔΛ_ik`` in the cohort's order."""
-
-    weights = state.cohort.weights
-    return _solved(state, _residuals)[: len(weights)] * weights.mean() / weights
+    (packed, start), weights = _at_root(state), state.cohort.weights
+    found = _solved(packed, functools.partial(_residuals, start))
+    return found[: len(weights)] * weights.mean() / weights
 
 
 def over_values(state: FitState, values: Floats) -> Process:
     """``Σ_i ω_i·1(values_i ≤ z)·M_i``, at quantiles z among the rows that have a residual."""
     counted = state.design.share.any(axis=0)
     bins = _bins(values, values[counted])
-    return _cumulated(state, bins, np.zeros(0, int), np.zeros(0))[0]
+    return _cumulated(state, bins, np.zeros(0, int), np.zeros(0))
 
 
 def over_time(state: FitState, column: Floats) -> Process:
@@ -63,12 +64,16 @@ def over_time(state: FitState, column: Floats) -> Process:
     cohort = state.cohort
     bins = _bins(state.design.times, cohort.time[cohort.event])
     centred = column - np.median(column)
-    return _cumulated(state, np.zeros(0, int), bins, centred / np.abs(centred).max())[0]
+    return _cumulated(state, np.zeros(0, int), bins, centred / np.abs(centred).max())
 
 
-def log_likelihood(state: FitState) -> Process:
-    """``Σ_i ω_i·δ_i·log(ΔΛ_ik / d_k)`` at each subject's own event: under PH, Cox's."""
-    return _cumulated(state, np.zeros(0, int), np.zeros(0, int), np.zeros(0))[1]
+def log_likelihood(cohort: Cohort, r: float) -> Process:
+    """``Σ_i ω_i·δ_i·log(ΔΛ_ik / d_k)`` at each subject's own event, at the root for this r.
+
+    Under PH it is Cox's. One program finds the root and the sum, which halves the compiling.
+    """
+    packed = pack(cohort, r, "float64", False)
+    return _process(cohort, _solved(packed, _log_likelihood, brief=r == 0))
 
 
 def _bins(values: Floats, sample: Floats) -> np.ndarray:
@@ -78,8 +83,9 @@ def _bins(values: Floats, sample: Floats) -> np.ndarray:
 
 def _cumulated(
     state: FitState, row_bin: np.ndarray, time_bin: np.ndarray, column: Floats
-) -> tuple[Process, Process]:
-    data = pack(state.cohort, state.options.r, "float64", False).data
+) -> Process:
+    packed, start = _at_root(state)
+    data = packed.data
 
     def padded(values: np.ndarray, size: int, fill: int) -> np.ndarray:
         return np.append(values, np.full(size - len(values), fill))
@@ -89,19 +95,25 @@ def _cumulated(
         padded(time_bin, len(data.design.stratum), CUTS),
         padded(column, len(data.x), 0),
     )
-    both = _solved(state, functools.partial(_program, request))
-    values, influence = both[:, 0], by_unit(state.cohort, both.T[1 : 1 + len(state.cohort.x)])
-    return Process(values[:-1], influence[:, :-1]), Process(values[-1:], influence[:, -1:])
+    return _process(state.cohort, _solved(packed, functools.partial(_program, request, start)))
 
 
-def _solved(state: FitState, attempt: Callable[..., tuple[Any, Any]]) -> Floats:
-    """The result of the usual solver or, failing that, of the safe one; always in float64."""
+def _process(cohort: Cohort, both: Floats) -> Process:
+    return Process(both[:, 0], by_unit(cohort, both.T[1 : 1 + len(cohort.x)]))
+
+
+def _at_root(state: FitState) -> tuple[Packed, Start]:
     packed = pack(state.cohort, state.options.r, "float64", False)
-    data, start = packed.data._replace(cluster=None), packed.inward(naive.root(state))
-    effort = "least" if packed.rows <= ROOMY_ROWS else "some"
+    return packed, packed.inward(naive.root(state))
+
+
+def _solved(packed: Packed, attempt: Callable[..., tuple[Any, Any]], brief: bool = True) -> Floats:
+    """The result of the usual solver or, failing that, of the safe one; always in float64."""
+    data = packed.data._replace(cluster=None)
+    effort = "least" if brief and packed.rows <= ROOMY_ROWS else "some"
     with on_host():
         for solver in solvers(packed, batched=False):
-            result, status = map(np.asarray, attempt(data, start, solver=solver, effort=effort))
+            result, status = map(np.asarray, attempt(data, solver=solver, effort=effort))
             if status == core.Status.OK and np.isfinite(result).all():
                 return result
     raise ConvergenceError(
@@ -116,7 +128,7 @@ def _score(data: Data, coef: Array) -> Array:
 
 @stored
 @functools.partial(jax.jit, static_argnames="solver")
-def _residuals(data: Data, start: tuple[Array, Array], solver: core.Solver) -> tuple[Array, Array]:
+def _residuals(start: tuple[Array, Array], data: Data, solver: core.Solver) -> tuple[Array, Array]:
     score, guess = _score(data, start[0]), start[1] if start[1].size else None
     found = core.residuals(data.law, data.design, score, data.weights, start=guess, solver=solver)
     return found.martingale, found.solution.status
@@ -125,39 +137,69 @@ def _residuals(data: Data, start: tuple[Array, Array], solver: core.Solver) -> t
 @stored
 @functools.partial(jax.jit, static_argnames="solver")
 def _program(
-    request: _Request, data: Data, start: tuple[Array, Array], solver: core.Solver
+    request: _Request, start: tuple[Array, Array], data: Data, solver: core.Solver
 ) -> tuple[Array, Array]:
-    """A row for each cut and one for the log likelihood: the value, then the influences."""
+    """A row for each cut: the value, then the influences."""
     law, design, x = data.law, data.design, jnp.asarray(data.x)
     summing = solver
     if not solver.panels and design.event.size * design.stratum.size > _DENSE_CELLS:
         summing = dataclasses.replace(solver, panels=PANELS * (4 if solver.safe else 1))
 
-    def statistics(weights: Array) -> tuple[Array, tuple[Array, Array]]:
-        fit = core.solve(law, design, x, weights, offset=data.offset, start=start, solver=solver)
-        risk, score = risk_sets(design, weights), _score(data, fit.coef)
-        baseline = jnp.where(risk.started, fit.transformation, 0)
+    def statistics(weights: Array) -> tuple[Array, Array]:
+        risk, score, baseline, status = _refitted(data, weights, solver, start)
         by_row = risk.event_weight - joint.expected_events(law, risk, score, baseline, summing)
 
         # Each equation for H, with its subjects weighted by the column, holds the expected sum.
         marked = dataclasses.replace(risk, weight=risk.weight * request.column[None])
-        problem = Problem(law, marked, x[:, :0], score, fit.coef[:0])
-        excess = joint.residual(problem, (fit.coef[:0], baseline), summing)[1]
+        problem = Problem(law, marked, x[:, :0], score, score[:0])
+        excess = joint.residual(problem, (score[:0], baseline), summing)[1]
         expected = excess * (1 if risk.time_weight is None else risk.time_weight) + risk.events
         by_time = (-expected).at[design.event].add(weights * request.column, mode="drop")
 
         bins = jnp.zeros(CUTS).at[request.row_bin].add(by_row, mode="drop")
-        bins = bins.at[request.time_bin].add(by_time, mode="drop")
+        values = jnp.cumsum(bins.at[request.time_bin].add(by_time, mode="drop"))
 
+        # The residuals add up to 0 unless the compressed sums have lost their accuracy.
+        lost = jnp.abs(jnp.sum(by_row)) > 1e-6 * jnp.sum(risk.events)
+        return values, jnp.where(lost, core.Status.IMPRECISE.value, status)
+
+    return _with_influences(statistics, data.weights)
+
+
+@stored
+@functools.partial(jax.jit, static_argnames="solver")
+def _log_likelihood(data: Data, solver: core.Solver) -> tuple[Array, Array]:
+    law, design = data.law, data.design
+
+    def total(weights: Array) -> tuple[Array, Array]:
+        risk, score, baseline, status = _refitted(data, weights, solver)
         own, failed = jnp.minimum(design.event, len(baseline) - 1), risk.event_weight > 0
         before = jnp.where(risk.linked[own], law.cumulative_hazard(score + baseline[own - 1]), 0)
         jump = law.cumulative_hazard(score + baseline[own]) - before
         chance = jnp.where(failed, jump, 1) / jnp.where(failed, risk.events[own], 1)
-        values = jnp.append(jnp.cumsum(bins), risk.event_weight @ jnp.log(chance))
+        return (risk.event_weight @ jnp.log(chance))[None], status
 
-        # The residuals add up to 0 unless the compressed sums have lost their accuracy.
-        lost = jnp.abs(jnp.sum(by_row)) > 1e-6 * jnp.sum(risk.events)
-        return values, (values, jnp.where(lost, core.Status.IMPRECISE.value, fit.status))
+    return _with_influences(total, data.weights)
 
-    (slopes,), (values, status) = gradients(statistics, data.weights)
-    return jnp.column_stack([values, slopes * data.weights[None]]), status
+
+def _refitted(
+    data: Data, weights: Array, solver: core.Solver, start: tuple[Array, Array] | None = None
+) -> tuple[RiskSets, Array, Array, Array]:
+    """With these weights: the risk sets, and the score, H and status at the root."""
+    law, design, x = data.law, data.design, jnp.asarray(data.x)
+    fit = core.solve(law, design, x, weights, offset=data.offset, start=start, solver=solver)
+    risk = risk_sets(design, weights)
+    return risk, _score(data, fit.coef), jnp.where(risk.started, fit.transformation, 0), fit.status
+
+
+def _with_influences(
+    function: Callable[[Array], tuple[Array, Array]], weights: Array
+) -> tuple[Array, Array]:
+    """A row for each of the function's values, followed by its influences; and the status."""
+
+    def keeping_values(weights: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = function(weights)
+        return found[0], found
+
+    (slopes,), (values, status) = gradients(keeping_values, weights)
+    return jnp.column_stack([values, slopes * weights[None]]), status

@@ -50,7 +50,8 @@ def test_processes_and_influences_match_the_literal_ones(odds, data):
     state, weights = odds._state, (data["weight"] / data["weight"].mean()).to_numpy()
     x1 = state.cohort.x[:, 0]
     found = processes.over_values(state, x1), processes.over_time(state, x1)
-    values, influence = map(np.hstack, zip(*found, processes.log_likelihood(state), strict=True))
+    likelihood = processes.log_likelihood(state.cohort, 1.0)
+    values, influence = map(np.hstack, zip(*found, likelihood, strict=True))
     assert_allclose(values, literal_processes(weights), atol=1e-7)
     change = np.random.default_rng(0).normal(size=len(data))
     above, below = (literal_processes(weights * np.exp(h * change)) for h in (1e-4, -1e-4))
@@ -90,14 +91,16 @@ def test_refusals(plain, monkeypatch):
     monkeypatch.setattr(processes, "_program", lambda *_, **__: (np.nan, 0))
     with pytest.raises(jaxlbs.ConvergenceError, match="cannot be computed accurately"):
         plain.test_model()
+    monkeypatch.setattr(processes, "_log_likelihood", lambda *_, **__: (np.nan, 0))
+    with pytest.raises(jaxlbs.ConvergenceError, match="cannot be computed accurately"):
+        plain.compare_models([0])
 
 
-def test_compare_models(odds, data):
+def test_compare_models(odds):
     table, weights = odds.compare_models([2]), odds._state.cohort.weights
     assert list(table.index) == [1, 2]
     assert table["difference"].max() == table["se"].min() == 0
-    other = fit(data, design="weighted", model=2, weights="weight")
-    one, two = (processes.log_likelihood(own._state) for own in (odds, other))
+    one, two = (processes.log_likelihood(odds._state.cohort, r) for r in (1.0, 2.0))
     assert_allclose(table["log_likelihood"], [*one.values, *two.values])
     gap = (two.influence - one.influence)[:, 0]
     centred = gap - gap.sum() * weights / weights.sum()
