@@ -16,16 +16,17 @@ def snap_times(
     tied values takes the value of its most exactly known member.
     """
     values = np.concatenate([entry, time, time - entry])
-    size = np.abs(np.concatenate([entry, time, time]))
-    order = np.argsort(values)
-    values, size = values[order], size[order]
-    apart = np.diff(values) > TIE_TOLERANCE * np.minimum(size[1:], size[:-1])
-    starts = np.concatenate([[0], np.flatnonzero(apart) + 1])
-    run = np.concatenate([[0], np.cumsum(apart)])
-    most_exact = size == np.minimum.reduceat(size, starts)[run]
-    snapped = np.empty_like(values)
-    snapped[order] = np.minimum.reduceat(np.where(most_exact, values, np.inf), starts)[run]
-    entry, time, residual = np.split(snapped, 3)
+    sizes, order = np.abs(np.concatenate([entry, time, time])), np.argsort(values)
+    gaps = np.diff(values[order])
+    near = gaps <= TIE_TOLERANCE * sizes.max(initial=0)
+    if gaps[near].any():
+        order = order[np.append(near, False) | np.append(False, near)]
+        close, size = values[order], sizes[order]
+        apart = np.diff(close) > TIE_TOLERANCE * np.minimum(size[1:], size[:-1])
+        starts, run = np.flatnonzero(np.append(True, apart)), np.append(0, np.cumsum(apart))
+        most_exact = size == np.minimum.reduceat(size, starts)[run]
+        values[order] = np.minimum.reduceat(np.where(most_exact, close, np.inf), starts)[run]
+    entry, time, residual = np.split(values, 3)
     return entry, time, np.where(entry == time, 0.0, residual)
 
 

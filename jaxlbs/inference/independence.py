@@ -44,11 +44,11 @@ def independence(cohort: Cohort, r: float, coef: Floats, baseline: Floats) -> In
     from scipy.special import stdtr
 
     entry = first_entries(cohort)
-    columns = np.column_stack([cohort.x - cohort.centre, entry - np.median(entry)])
-    if not (size := np.abs(columns).max(axis=0))[-1]:
+    columns = np.array([*cohort.x.T, entry]) - np.append(cohort.centre, np.median(entry))[:, None]
+    if not (size := np.abs(columns).max(axis=1))[-1]:
         return None
     with np.errstate(all="ignore"):
-        residual, hidden, slope = _residuals(cohort, r, coef, baseline, (columns / size).T.copy())
+        residual, hidden, slope = _residuals(cohort, r, coef, baseline, columns / size[:, None])
     if not np.isfinite(slope).all():
         return None
     if cohort.cluster is not None:

@@ -215,7 +215,7 @@ class Cohort:
 
     def score(self, coef: Floats) -> Floats:
         """x'β and the offset, each less its median. Equal rows are exactly tied."""
-        score = np.sum((self.x - self.centre) * coef, axis=1)
+        score = np.sum((np.asfortranarray(self.x) - self.centre) * coef, axis=1)
         return score if self.offset is None else score + (self.offset - self.offset_centre)
 
     @property

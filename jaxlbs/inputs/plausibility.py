@@ -60,11 +60,11 @@ def note_implausible(
 
 def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
     """Note a value so far from the rest that it may be a slip."""
-    x, terms = cohort.x, cohort.terms
+    x, terms = np.asfortranarray(cohort.x), cohort.terms
     if len(x) < 10:
         return
     margin = max(len(x) // 20, 1)
-    low, high = np.partition(x, [margin, -margin - 1], axis=0)[[margin, -margin - 1]]
+    low, high = np.sort(x, axis=0)[[margin, -margin - 1]]
     reach = _OUTLIER * (high - low)
     far = (reach > 0) & ((x > high + reach) | (x < low - reach)) & ~explained[:, None]
     for j in np.flatnonzero(far.any(axis=0)).tolist():

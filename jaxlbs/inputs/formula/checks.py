@@ -44,6 +44,7 @@ def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
     """Refuse constant and collinear terms, whatever their scale."""
     if not names:
         return
+    x = np.asfortranarray(x)  # NumPy is slow down the columns of a narrow matrix
     size = np.abs(x).max(axis=0)
     x = x / np.where(size > 0, size, 1.0)
     for groups in [None] if strata is None else [None, strata]:
