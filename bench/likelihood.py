@@ -1,9 +1,10 @@
-"""The likelihood's study: python bench/likelihood.py [--rounds N | --alone N | --tables]
+"""The likelihood's study: python bench/likelihood.py [--rounds N | --alone N | --again N]
 
 A round gives every correction 30 more cohorts of 200 rows, 10 of 1,000 and 5 of 4,000 in each
 setting, and writes bench/results/likelihood.csv. `--alone` gives the likelihood N other cohorts of
-every size, and writes study-likelihood.csv. Both can be stopped, and resume from bench/runs/study.
-No two cohorts share a seed. `--tables` prints the manual's tables.
+every size, and writes study-likelihood.csv. `--again` repeats the cell of least coverage, and
+writes study-again.csv. All can be stopped, and resume from bench/runs/study. No two cohorts share a
+seed. `--tables` prints the manual's tables.
 """
 
 import argparse
@@ -103,12 +104,30 @@ def alone(number):
         yield from setting.records(n, 1_000_000 + 100 * number + cell, methods=1)
 
 
+def again(number):
+    return Setting("ph", "stationary", "null").records(4000, 2_000_000 + number, methods=1)
+
+
 def pooled(summaries):
     """Of independent cohorts."""
     share = summaries["cohorts"] / summaries["cohorts"].sum()
     found = {name: share @ summaries[name] for name in ("bias", "coverage")}
     found |= {name: summaries[name].sum() for name in ("cohorts", "failed")}
     return pd.Series(found | {"bias_mc": np.linalg.norm(share * summaries["bias_mc"])})
+
+
+def print_null_design(summary, single):
+    """Mean squared errors under PH at n = 200, beside the bound that the largest cohorts imply."""
+    paired, others = (
+        own.query("model == 'ph' and covariates == 'null'") for own in (summary, single)
+    )
+    mse = paired.query("n == 200").groupby("method")["mse"].mean()
+    found = {"auto": mse["auto"], "likelihood": mse["likelihood"]}
+    found["on the other cohorts"] = others.query("n == 200")["mse"].mean()
+    found["bound"] = (others.query("n == 4000")["median_se"] ** 2).mean() * 4000 / 200
+    print(
+        "MSE in the null design:", ", ".join(f"{k} {v:.3f}" for k, v in found.items()), end="\n\n"
+    )
 
 
 def print_tables():
@@ -128,7 +147,8 @@ def print_tables():
         print("|", " | ".join([*parts, coverage, f"{ratio:.2f}", f"{own['failed'].max():g}"]), "|")
     null = pooled(both.query("covariates == 'null' and target == 'b2'"))
     print("\nCoverage:", both.groupby("n")["coverage"].mean().round(1).to_dict())
-    print(f"Size: {100 - null['coverage']:.1f}% of {null['cohorts']:g} cohorts\n")
+    print(f"Size: {100 - null['coverage']:.1f}% of {null['cohorts']:g} cohorts")
+    print_null_design(summary, single)
     for (n, method), own in summary.groupby(["n", "method"], sort=False):
         error = own["mse"].median()
         bias = f"{own['bias'].min():.3f} to {own['bias'].max():.3f}"
@@ -141,6 +161,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=12)
     parser.add_argument("--alone", type=int, metavar="N")
+    parser.add_argument("--again", type=int, metavar="N")
     parser.add_argument("--tables", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
@@ -149,6 +170,8 @@ def main():
         print_tables()
     elif arguments.alone:
         run("likelihood", arguments.alone, alone)
+    elif arguments.again:
+        print(run("again", arguments.again, again).to_string())
     else:
         compare(arguments.rounds)
 
