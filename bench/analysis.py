@@ -6,6 +6,7 @@ Each cohort is analysed twice: from an empty cache of programs, and again in a s
 loop is 4,001 `coxph` fits of the same rows and terms, with their dfbeta residuals.
 """
 
+import importlib
 import json
 import sys
 import tempfile
@@ -67,6 +68,8 @@ def steps(path):
             yield "PH: `test_model`"
             corrected.compare_models()
             yield "PH: `compare_models`"
+    importlib.import_module("matplotlib.figure")
+    yield "import Matplotlib, as the first plot or report does"
     corrected.to_html()
     yield "PO: `to_html`"
     fit(data, "w1 * group + w2 + w3", **options, **error)
