@@ -102,7 +102,7 @@ def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
             step = max(rows * size // (16 * TILE_ROWS * TILE_TIMES), 4)
             padded = dataclasses.replace(padded, tiles=tiles(padded, step))
 
-    centred = np.asfortranarray(cohort.x) - cohort.centre
+    centred = cohort.centred
     scale = np.abs(centred).max(axis=0)
     basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
 

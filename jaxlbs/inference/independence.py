@@ -44,7 +44,7 @@ def independence(cohort: Cohort, r: float, coef: Floats, baseline: Floats) -> In
     from scipy.special import stdtr
 
     entry = first_entries(cohort)
-    columns = np.array([*cohort.x.T, entry]) - np.append(cohort.centre, np.median(entry))[:, None]
+    columns = np.array([*cohort.centred.T, entry - np.median(entry)])
     if not (size := np.abs(columns).max(axis=1))[-1]:
         return None
     with np.errstate(all="ignore"):

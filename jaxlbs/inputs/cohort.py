@@ -209,13 +209,18 @@ class Cohort:
         """The median of each term."""
         return np.median(self.x, axis=0)
 
+    @property
+    def centred(self) -> Floats:
+        """Each term less its median; column-major, since NumPy is slow over narrow rows."""
+        return np.asfortranarray(self.x) - self.centre
+
     @cached_property
     def offset_centre(self) -> float:
         return 0.0 if self.offset is None else float(np.median(self.offset))
 
     def score(self, coef: Floats) -> Floats:
         """x'β and the offset, each less its median. Equal rows are exactly tied."""
-        score = np.sum((np.asfortranarray(self.x) - self.centre) * coef, axis=1)
+        score = np.sum(self.centred * coef, axis=1)
         return score if self.offset is None else score + (self.offset - self.offset_centre)
 
     @property
