@@ -55,8 +55,9 @@ class _Sums:
         )
         if _is_dense(risk, solver):
             idle, one = jnp.zeros(score.shape, score.dtype), jnp.ones((), score.dtype)
-            self._by_time = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
-            self._by_subject = functools.partial(kernels.transposed, self._by_time, len(score))
+            kernel = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
+            self._by_time = lambda v: kernel(v) if v.ndim == 2 else kernel(v[:, None])[:, 0]
+            self._by_subject = functools.partial(kernels.transposed, kernel, len(score))
         else:
             compensated = solver.compensates(score)
             self._by_time = functools.partial(risk_set_sums, risk, compensated=compensated)
@@ -65,21 +66,21 @@ class _Sums:
     @functools.cached_property
     def total(self) -> Array:
         """For each risk set; 1 where it has no events."""
-        return jnp.where(self.events > 0, self._by_set(self.hazard[:, None])[:, 0], 1)
+        return jnp.where(self.events > 0, self._by_set(self.hazard), 1)
 
     def _by_set(self, values: Array) -> Array:
         risk, sums = self.risk, _to_sets(self.risk, self._by_time(values))
         if risk.efron is None:
             return sums
-        return sums - risk.efron.gone[:, None] * _among_tied(risk, risk.event_weight, values)
+        tied = _among_tied(risk, risk.event_weight, values)
+        return sums - along_rows(risk.efron.gone, tied) * tied
 
     def by_set(self, columns: Array) -> Array:
         """(sets, C), each risk set's sums of the columns times the hazards."""
         if not columns.shape[1]:
             return self.events[:, None][:, :0]
         if columns.shape[1] <= FEW:  # a short last axis is slow on the CPU
-            each = [self._by_set((self.hazard * own)[:, None]) for own in columns.T]
-            return jnp.concatenate(each, axis=1)
+            return jnp.stack([self._by_set(self.hazard * own) for own in columns.T], axis=1)
         return self._by_set(self.hazard[:, None] * columns)
 
     def expected(self, rates: Array | None = None) -> Array:

@@ -120,7 +120,7 @@ def plan(job: Job) -> Plan:
         long = packed.r == 0 and draws * zetas * work > _LONG_WORK
         return lone._replace(
             solver=Solver(panels=PANELS) if long else solver,
-            effort="full" if long or packed.r > 0 else "some",
+            effort="full" if long or solver.panels else "some",
             zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
             width=width * len(devices),
             threads=threads,

@@ -30,11 +30,12 @@ from jaxlbs.execution import cache
 Effort = Literal["least", "some", "full"]
 """How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
 
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # half the time, for slower tables
+_WIDE = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
+_OLD_EMITTERS = _WIDE | {"xla_cpu_use_fusion_emitters": False}  # half the time, slower scatters
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
     "some": _OLD_EMITTERS | {"xla_backend_optimization_level": 1},
-    "full": {},
+    "full": _WIDE,
 }
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
