@@ -19,6 +19,8 @@ def dot(a: Array, b: Array) -> Array:
             for j in range(len(b))
         ]
         return sum(parts[1:], parts[0])
+    if a.ndim == 1 and b.ndim == 2 and 0 < b.shape[1] <= FEW:
+        return jnp.stack([jnp.sum(a * column) for column in b.T])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

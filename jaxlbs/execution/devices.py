@@ -8,9 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from jaxlbs.execution.program import Chunk
-
-_DRAW_AXES = Chunk(zeta=None, by_draw=0, by_replicate=1, wanted=1, start=1, extension=None)
+from jaxlbs.execution.program import DRAW_AXES, Chunk
 
 
 def on_every_host(value: int, devices: Sequence[jax.Device]) -> NDArray:
@@ -39,7 +37,7 @@ class Placement:
         return jax.device_put(tree) if self._mesh is None else self.split(tree, None)
 
     def chunk(self, chunk: Chunk) -> Chunk:
-        return Chunk(*map(self.split, chunk, _DRAW_AXES))
+        return Chunk(*map(self.split, chunk, DRAW_AXES))
 
     def split(self, tree: Any, axis: int | None) -> Any:
         if self._mesh is None:

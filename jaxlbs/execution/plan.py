@@ -19,13 +19,17 @@ from jaxlbs.execution.store import Effort
 from jaxlbs.options import Options
 
 PANELS = 32
-_CACHE_BYTES = 8e6  # about the working set of a chunk on the CPU
+_CACHE_BYTES = 8e6  # about the working set of a group of draws on the CPU
 _WORKSPACE = 1e8  # what an accelerator's libraries take, within the half that is left over
 _MAX_CPU_WIDTH = 128
 _MAX_CPU_ZETAS = 8
+_FEWEST_GROUPS = 4  # that repay compiling a loop over them
+_RUNNING_CELLS = 2**14  # beyond this, a PH batch on the CPU is quicker by running sums
+_RUNNING_WIDTH = 16  # XLA compiles their loops whole up to this width, and else runs each step
 _MAX_CPU_RETRIES, _MAX_RETRIES = 8, 128
 _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
-_LONG_WORK = 4e7  # a PH job of this much repays the time to compile its quickest program
+_BRIEF_WORK = 3e6  # a call of less is slowed by its fixed cost
+_LONG_WORK = 4e8  # a PH job of this much repays the time to compile its quickest program
 
 
 class Inputs:
@@ -69,6 +73,7 @@ class Plan(NamedTuple):
 
     Attributes:
         retry_width: How many failed replicates the safe solver takes at once.
+        group: If set, a chunk's draws go up the zetas so many at a time.
     """
 
     solver: Solver
@@ -80,6 +85,7 @@ class Plan(NamedTuple):
     threads: int = 1
     in_turn: bool = True
     retry_width: int = 1
+    group: int | None = None
 
     def halved(self) -> "Plan | None":
         """The plan that needs about half the memory, if there is one."""
@@ -89,13 +95,7 @@ class Plan(NamedTuple):
 
 
 def plan(job: Job) -> Plan:
-    """Cut a job's replicates to fit.
-
-    On the CPU a chunk is a few draws, which fit the cache, taken up the zetas in turn. Each call
-    pays for fresh pages of scratch memory, so it takes as many zetas as still let Ctrl-C through.
-    The shape depends on neither ``draws`` nor ``zetas``. On an accelerator a chunk is everything
-    that fits.
-    """
+    """Cut a job's replicates to fit. On an accelerator a chunk is everything that fits."""
     packed, draws, zetas = job.packed, job.size, len(job.zetas)
     devices = tuple(jax.devices()) if draws > 1 and not device_is_chosen() else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
@@ -109,23 +109,9 @@ def plan(job: Job) -> Plan:
     lone = Plan(solver, safe_solver, devices, "least" if packed.roomy and packed.r == 0 else "some")
     if draws == 1:
         return lone
-    room, each_retry = int(budget // each), _replicate_bytes(job, safe_solver)
     if not packed.data.design.parallel:
-        # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
-        per_core = 2 if packed.r > 0 and not solver.panels else 1
-        threads = min(per_core * machine.cores(), room) if len(devices) == 1 else 1
-        width = _power_below(min(_CACHE_BYTES / each, _MAX_CPU_WIDTH, room / threads))
-        spare = (budget / (threads * width) - each) / _kept_bytes(job)
-        work = _work(packed, solver, job.outputs)
-        long = packed.r == 0 and draws * zetas * work > _LONG_WORK
-        return lone._replace(
-            solver=Solver(panels=PANELS) if long else solver,
-            effort="full" if long or solver.panels else "some",
-            zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
-            width=width * len(devices),
-            threads=threads,
-            retry_width=_power_below(min(_CACHE_BYTES / each_retry, _MAX_CPU_RETRIES, width)),
-        )
+        return _on_cpu(job, lone, budget)
+    room, each_retry = int(budget // each), _replicate_bytes(job, safe_solver)
     together = zetas if room >= zetas else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
     return lone._replace(
@@ -137,6 +123,39 @@ def plan(job: Job) -> Plan:
     )
 
 
+def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
+    """A group of draws, which fits the cache, is taken up the zetas in turn.
+
+    Each call pays for Python and for fresh pages of scratch memory. So it takes as many zetas as
+    still let Ctrl-C through, and several groups if one would be brief. The shape depends on neither
+    ``draws`` nor ``zetas``.
+    """
+    packed, solver, devices = job.packed, lone.solver, len(lone.devices)
+    each, each_retry = (_replicate_bytes(job, one) for one in (solver, lone.safe_solver))
+    room, work = int(budget // each), _work(packed, solver, job.outputs)
+    # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
+    per_core = 2 if packed.r > 0 and not solver.panels else 1
+    threads = min(per_core * machine.cores(), room) if devices == 1 else 1
+    running = packed.r == 0 and _cells(packed) > _RUNNING_CELLS
+    widest = min(_MAX_CPU_WIDTH, room / threads)
+    width = group = _power_below(min(_CACHE_BYTES / each, widest))
+    if devices == 1:
+        group = min(group, _RUNNING_WIDTH) if running else group
+        wider = _power_below(min(_BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
+        width = wider if wider >= _FEWEST_GROUPS * group else width
+    spare = (budget / (threads * width) - each) / _kept_bytes(job)
+    long = packed.r == 0 and job.size * len(job.zetas) * work > _LONG_WORK
+    return lone._replace(
+        solver=Solver(panels=PANELS) if running else solver,
+        effort="full" if long or solver.panels else "some",
+        zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
+        width=width * devices,
+        group=group if group < width else None,
+        threads=threads,
+        retry_width=_power_below(min(_CACHE_BYTES / each_retry, _MAX_CPU_RETRIES, group)),
+    )
+
+
 def _budget(options: Options, devices: tuple[jax.Device, ...]) -> float:
     """By default half of the device's memory. All hosts must plan alike, so they take the least."""
     budget = 1e9 * options.memory if options.memory else machine.memory(current_device()) / 2
@@ -145,8 +164,7 @@ def _budget(options: Options, devices: tuple[jax.Device, ...]) -> float:
 
 def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
     """The solver to try first, and the one for what it cannot solve."""
-    design = packed.data.design
-    cells = len(design.event) * len(design.stratum)
+    design, cells = packed.data.design, _cells(packed)
     # Compression has a fixed cost in each pass, and takes longer to compile than a lone fit runs.
     worthwhile = (300_000 if batched else 4_000_000) + 20_000 * len(design.stratum_start)
     compress = packed.r > 0 and design.tiles is None and cells > worthwhile
@@ -155,6 +173,10 @@ def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
         Solver(panels=PANELS if compress else 0),
         Solver(safe=True, panels=0 if affordable else 4 * PANELS),
     )
+
+
+def _cells(packed: Packed) -> int:
+    return len(packed.data.design.event) * len(packed.data.design.stratum)
 
 
 def chunk_bytes(job: Job, solver: Solver, replicates: int) -> float:

@@ -38,12 +38,13 @@ class Output(NamedTuple):
 Replicate = Callable[[Data, Any, Chunk, core.Solver], Output]
 """Solves one replicate. It is hashable, with a stable repr."""
 
+DRAW_AXES = Chunk(zeta=None, by_draw=0, by_replicate=1, wanted=1, start=1, extension=None)
 _BY_ZETA = Chunk(0, None, 0, 0, 0, 0)
 _BY_DRAW = Chunk(None, 0, 0, 0, 0, None)
 
 
 @stored
-@functools.partial(jax.jit, static_argnames=("replicate", "solver", "everywhere"))
+@functools.partial(jax.jit, static_argnames=("replicate", "solver", "group", "everywhere"))
 def solve_chunk(
     data: Data,
     chunk: Chunk,
@@ -51,15 +52,31 @@ def solve_chunk(
     *,
     replicate: Replicate,
     solver: core.Solver,
+    group: int | None = None,
     everywhere: NamedSharding | None = None,
 ) -> Output:
     """Every replicate's output, with each ζ's sums taken over the wanted that were solved."""
     at_zeta = functools.partial(_solve_draws, data, shared, replicate=replicate, solver=solver)
     if chunk.extension is None:
         output = _vmap(at_zeta, _BY_ZETA, chunk)
-    else:
+    elif group is None or group >= chunk.wanted.shape[1]:
         output = _in_turn(at_zeta, chunk)
+    else:
+        output = _in_groups(functools.partial(_in_turn, at_zeta), chunk, group)
     return output if everywhere is None else lax.with_sharding_constraint(output, everywhere)
+
+
+def _in_groups(solve: Callable[[Chunk], Output], chunk: Chunk, size: int) -> Output:
+    """So many draws at a time, where ``size`` divides their number."""
+
+    def solve_from(first: Array) -> Output:
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        return solve(_along(cut, chunk, DRAW_AXES))
+
+    firsts = jnp.arange(0, chunk.wanted.shape[1], size, dtype=jnp.int32)
+    solution, sums, each = lax.map(solve_from, firsts)
+    solution, each = jax.tree.map(lambda leaf: jnp.hstack(jnp.unstack(leaf)), (solution, each))
+    return Output(solution, jax.tree.map(sum_rows, sums), each)
 
 
 def _in_turn(at_zeta: Callable[[Chunk], Output], chunk: Chunk) -> Output:
@@ -113,9 +130,14 @@ def _vmap(function: Callable[[Chunk], Output], axes: Chunk, chunk: Chunk) -> Out
 
 
 def _take(chunk: Chunk, axes: Chunk, index: Array | int) -> Chunk:
+    return _along(lambda leaf, axis: leaf[index], chunk, axes)
+
+
+def _along(function: Callable[..., Array], chunk: Chunk, axes: Chunk) -> Chunk:
+    """``function(array, axis=axis)`` of each field's arrays, unless its axis is None."""
     return Chunk(
         *(
-            field if axis is None else jax.tree.map(lambda leaf: leaf[index], field)
+            field if axis is None else jax.tree.map(functools.partial(function, axis=axis), field)
             for field, axis in zip(chunk, axes, strict=True)
         )
     )

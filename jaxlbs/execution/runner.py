@@ -128,8 +128,10 @@ class Runner:
         if plan.width >= len(plan.devices):
             chunk, everywhere = self._placement.chunk(chunk), self._placement.everywhere
             data, shared = self._shared
-        static = {"replicate": self.job.replicate, "solver": plan.solver, "everywhere": everywhere}
-        solution, sums, each = solve_chunk(data, chunk, shared, **static, effort=plan.effort)
+        static = {"replicate": self.job.replicate, "solver": plan.solver, "group": plan.group}
+        solution, sums, each = solve_chunk(
+            data, chunk, shared, **static, everywhere=everywhere, effort=plan.effort
+        )
         used = slice(len(zetas)), slice(len(items))
         solution, each = jax.tree.map(
             lambda leaf: np.array(np.asarray(leaf)[used]), (solution, each)

@@ -54,10 +54,22 @@ def test_a_long_job_gets_the_quicker_program_and_the_same_answer(monkeypatch):
     brief = fit(**SIMEX)
     monkeypatch.setattr(plan, "_LONG_WORK", 1000)
     assert_same(fit(**SIMEX), brief, 1e-12)
-    assert [(own.effort, own.solver.panels > 0) for own in plans] == [
-        ("some", False),
-        ("full", True),
-    ]
+    assert [own.effort for own in plans] == ["some", "full"]
+
+
+@pytest.mark.parametrize("model", ["ph", pytest.param("po", marks=pytest.mark.slow)])
+def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
+    plans, data = [], jaxlbs.simulate(200, error_var=0.5)
+    monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
+    options = {"model": model, "error_var": {"w1": 0.5}, "draws": 37}  # the last group is short
+    grouped = fit(data, "w1 + w2", **options)
+    monkeypatch.setattr(plan, "_RUNNING_CELLS", np.inf)
+    monkeypatch.setattr(plan, "_BRIEF_WORK", 0)
+    whole = fit(data, "w1 + w2", **options)
+    assert [own.group is None for own in plans] == [False, True]
+    assert [own.solver.panels > 0 for own in plans] == [model == "ph", False]
+    assert_same(grouped, whole, 1e-11)
+    np.testing.assert_allclose(grouped.table()["mc_error"], whole.table()["mc_error"], rtol=1e-8)
 
 
 def test_a_small_memory_budget_changes_nothing(monkeypatch):
