@@ -146,14 +146,13 @@ def custom_design(
 
     def key(values: NDArray) -> NDArray:
         """Orders by stratum, then by the number of event times reached."""
-        return codes * (len(distinct) + 1) + np.searchsorted(distinct, values, side="right")
+        return codes * (len(distinct) + 1) + _reached(distinct, values)
 
     exits = key(time)
     keys = _distinct(exits[event])
     stratum, rank = np.divmod(keys, len(distinct) + 1)
     start, stop = (
-        key(edge) if strata is None else np.searchsorted(keys, key(edge), side="right")
-        for edge in (after, until)
+        key(edge) if strata is None else _reached(keys, key(edge)) for edge in (after, until)
     )
     used = (stop > start) & (weight != 0)
     position = np.where(event, np.searchsorted(keys, exits), len(keys))
@@ -231,6 +230,14 @@ def _distinct(values: NDArray) -> NDArray:
     return values[np.append(True, values[1:] != values[:-1])]
 
 
+def _reached(steps: NDArray, values: NDArray) -> NDArray:
+    """How many of the steps are at or below each value. Searching in order is far quicker."""
+    flat, found = values.ravel(), np.empty(values.size, np.intp)
+    order = slice(None) if (flat[1:] >= flat[:-1]).all() else np.argsort(flat)
+    found[order] = np.searchsorted(steps, flat[order], side="right")
+    return found.reshape(values.shape)
+
+
 def _efron(design: Design) -> Efron:
     order, tied = np.argsort(design.event, kind="stable"), np.bincount(design.event)
     share = (design.event < len(design.times)) / tied[design.event]
@@ -244,7 +251,7 @@ def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:
     step = np.searchsorted(steps, times, side="right") - 1
     unit = np.median(times)  # only ratios of w matter, and float32 needs them near 1
     return Censoring(
-        survives=(np.searchsorted(steps, residual, side="right") - ~event).astype(np.int32),
+        survives=(_reached(steps, residual) - ~event).astype(np.int32),
         censored=~event,
         gap=np.diff(steps, append=steps[-1]) / unit,
         step=step.astype(np.int32),

@@ -136,7 +136,8 @@ def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
     # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
     per_core = 2 if packed.r > 0 and not solver.panels else 1
     threads = min(per_core * machine.cores(), room) if devices == 1 else 1
-    running = packed.r == 0 and _cells(packed) > _RUNNING_CELLS
+    compensated = solver.compensates(packed.data.x)  # which makes running sums dearer
+    running = packed.r == 0 and _cells(packed) > _RUNNING_CELLS * (4 if compensated else 1)
     widest = min(_MAX_CPU_WIDTH, room / threads)
     width = group = _power_below(min(_CACHE_BYTES / each, widest))
     if devices == 1:

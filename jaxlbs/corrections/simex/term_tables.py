@@ -6,10 +6,13 @@ the formula. A formula that the tables do not reproduce is rebuilt on the host f
 """
 
 import contextlib
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxlbs.arrays import Floats
@@ -19,6 +22,7 @@ from jaxlbs.execution.packing import Packed
 from jaxlbs.inputs.cohort import Cohort
 
 _PIECES = 1024
+_SHORT_ROWS = 2**14
 _NODES = np.array([0, 1 / 3, 2 / 3, 1])
 _PROBES = np.array([0.13, 0.5, 0.87])
 _TOLERANCE = 1e-7  # of a term's standard deviation; only a piece that holds a knot comes near it
@@ -64,38 +68,42 @@ def _tabulate(cohort: Cohort, reach: Floats) -> TermTables | None:
     low, width = values.min(axis=0) - reach, (np.ptp(values, axis=0) + 2 * reach) / _PIECES
     # Each term is followed in the row where it is largest, so that no factor of it is 0.
     model_rows, exact = np.abs(cohort.x).argmax(axis=0), cohort.x.copy()
-    for column in {column for name in names for column in cohort.terms.uses[name]}:
-        fixed = dict(zip(names, values[model_rows[column]], strict=True))
-        exact[:, column] = cohort.terms.evaluate(frame.assign(**fixed))[:, column]
+    columns = sorted({column for name in names for column in cohort.terms.uses[name]})
+    fixed = (frame.assign(**dict(zip(names, values[model_rows[c]], strict=True))) for c in columns)
+    for column, x in zip(columns, _evaluated(cohort, fixed), strict=True):
+        exact[:, column] = x[:, column]
 
     pieces = np.zeros((len(names), _PIECES, len(_NODES), p))
     pieces[:, :, -1] = 1
     points = np.arange(_PIECES)[:, None] + np.append(_NODES, _PROBES)
     for j, name in enumerate(names):
-        for column in cohort.terms.uses[name]:
-            row = model_rows[column]
-            along = frame.iloc[np.full(points.size, row)].assign(
-                **{name: low[j] + width[j] * points.ravel()}
-            )
-            found = cohort.terms.evaluate(along)[:, column].reshape(points.shape)
+        used, grid = list(cohort.terms.uses[name]), {name: low[j] + width[j] * points.ravel()}
+        along = (frame.iloc[np.full(points.size, row)].assign(**grid) for row in model_rows[used])
+        for column, x in zip(used, _evaluated(cohort, along), strict=True):
+            found = x[:, column].reshape(points.shape)
             cubics = np.linalg.solve(np.vander(_NODES), found[:, : len(_NODES)].T).T
             misfit = cubics @ np.vander(_PROBES, len(_NODES)).T - found[:, len(_NODES) :]
             if not np.abs(misfit).max() <= allowed[column]:
                 return None
-            pieces[j, :, :, column] = cubics / cohort.x[row, column]
+            pieces[j, :, :, column] = cubics / cohort.x[model_rows[column], column]
 
     tables = TermTables(
         exact, (values - low) / width, 1 / width, pieces, np.tile(cohort.centre, (n, 1)), None
     )
     # Is every term such a product? Any other shows in some row, at one of these errors.
     scattered = np.cos(np.arange(values.size)).reshape(values.shape)
-    for errors in (
-        share * reach
-        for share in (0 * scattered, scattered, np.sign(scattered), -np.sign(scattered))
-    ):
-        moved = frame.assign(**dict(zip(names, (values + errors).T, strict=True)))
-        if not (
-            np.abs(tables.raw_terms(errors, np) - cohort.terms.evaluate(moved)) <= 4 * allowed
-        ).all():
+    signs = np.sign(scattered)
+    errors = [reach * share for share in (0 * scattered, scattered, signs, -signs)]
+    moved = (frame.assign(**dict(zip(names, (values + own).T, strict=True))) for own in errors)
+    for own, x in zip(errors, _evaluated(cohort, moved), strict=True):
+        if not (np.abs(tables.raw_terms(own, np) - x) <= 4 * allowed).all():
             return None
     return tables
+
+
+def _evaluated(cohort: Cohort, frames: Iterator[pd.DataFrame]) -> Iterator[Floats]:
+    """The terms of frames of one length. Short ones share a call, whose fixed cost is large."""
+    for first in frames:
+        together = [first, *itertools.islice(frames, _SHORT_ROWS // len(first))]
+        x = cohort.terms.evaluate(pd.concat(together, ignore_index=True))
+        yield from np.split(x, len(together))
