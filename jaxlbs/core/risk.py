@@ -170,8 +170,8 @@ def rounding_error(risk: RiskSets, values: Array, *, compensated: bool) -> Array
     spread = (risk.weight * values[None]).ravel()
     if compensated:
         spread = jnp.abs(split_for_summing(spread)[1])
-    stop = risk.stop.ravel()
-    gross = interval_sums(risk, jnp.zeros_like(stop), stop, spread, compensated=False)
+    stop, undelayed = risk.stop.ravel(), dataclasses.replace(risk, delayed=False)
+    gross = interval_sums(undelayed, jnp.zeros_like(stop), stop, spread, compensated=False)
     return jnp.finfo(values.dtype).eps * gross
 
 

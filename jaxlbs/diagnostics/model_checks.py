@@ -12,6 +12,7 @@ from jaxlbs.corrections import naive
 from jaxlbs.diagnostics import processes
 from jaxlbs.diagnostics.processes import Process
 from jaxlbs.errors import ConvergenceError, DataError, warn
+from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
@@ -124,7 +125,8 @@ def compare_models(state: FitState, models: Any) -> pd.DataFrame:
         raise DataError("Without covariates every r fits alike, so there is nothing to compare.")
     listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]
     values = sorted({state.options.r, *map(model_parameter, listed)})
-    found = [_log_likelihood(state, r) for r in values]
+    # Two at a time, so that the programs for r = 0 and r > 0 compile side by side.
+    found = list(in_order(lambda r, _: _log_likelihood(state, r), values, 2))
     totals = np.array([own.values[0] for own in found])
     difference = totals - totals.max()
     influence = np.hstack([own.influence - found[totals.argmax()].influence for own in found])

@@ -28,6 +28,7 @@ from jaxlbs.state import FitState
 
 CUTS = 31
 _DENSE_CELLS = 2**19
+_BRIEF_CELLS = 2**17  # a search over so few is not worth optimising
 
 
 class Process(NamedTuple):
@@ -73,7 +74,8 @@ def log_likelihood(cohort: Cohort, r: float) -> Process:
     Under PH it is Cox's. One program finds the root and the sum, which halves the compiling.
     """
     packed = pack(cohort, r, "float64", False)
-    return _process(cohort, _solved(packed, _log_likelihood, brief=r == 0))
+    brief = r == 0 or packed.rows * packed.times <= _BRIEF_CELLS
+    return _process(cohort, _solved(packed, _log_likelihood, brief))
 
 
 def _bins(values: Floats, sample: Floats) -> np.ndarray:

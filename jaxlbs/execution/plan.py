@@ -136,16 +136,18 @@ def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
     # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
     per_core = 2 if packed.r > 0 and not solver.panels else 1
     threads = min(per_core * machine.cores(), room) if devices == 1 else 1
-    compensated = solver.compensates(packed.data.x)  # which makes running sums dearer
-    running = packed.r == 0 and _cells(packed) > _RUNNING_CELLS * (4 if compensated else 1)
+    long = packed.r == 0 and job.size * len(job.zetas) * work > _LONG_WORK
+    # A job that is given its β is run once for a fit, and most of its wait is compiling.
+    tuned = long or job.shared is None
+    fewest_cells = _RUNNING_CELLS * (4 if solver.compensates(packed.data.x) else 1)
+    running = tuned and packed.r == 0 and _cells(packed) > fewest_cells
     widest = min(_MAX_CPU_WIDTH, room / threads)
     width = group = _power_below(min(_CACHE_BYTES / each, widest))
-    if devices == 1:
+    if tuned and devices == 1:
         group = min(group, _RUNNING_WIDTH) if running else group
         wider = _power_below(min(_BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
         width = wider if wider >= _FEWEST_GROUPS * group else width
     spare = (budget / (threads * width) - each) / _kept_bytes(job)
-    long = packed.r == 0 and job.size * len(job.zetas) * work > _LONG_WORK
     return lone._replace(
         solver=Solver(panels=PANELS) if running else solver,
         effort="full" if long or solver.panels else "some",

@@ -7,6 +7,7 @@ as long as compiling. Here the compiled program is kept under all that it depend
 import collections
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -14,7 +15,7 @@ import platform
 import re
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -40,6 +41,7 @@ _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
+_TRACING = threading.RLock()
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
@@ -101,7 +103,8 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
         # its own it is never found there.
         flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
     with progress.note("compiling"):
-        lowered = jax.jit(flat).lower(*leaves)
+        with _tracing():
+            lowered = jax.jit(flat).lower(*leaves)
         try:
             program = lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
@@ -111,6 +114,19 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
     with contextlib.suppress(Exception):  # a backend may be unable to write its programs
         cache.write(identity, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+@contextlib.contextmanager
+def _tracing() -> Iterator[None]:
+    """One thread traces at a time. Garbage is collected afterwards, not again and again."""
+    with _TRACING:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _is_on_one_device(leaf: Any) -> bool:
