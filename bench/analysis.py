@@ -3,7 +3,8 @@
     python bench/analysis.py [COHORT ...]     # whas500, or a number of simulated rows
 
 Each cohort is analysed twice: from an empty cache of programs, and again in a second process. The
-loop is 4,001 `coxph` fits of the same rows and terms, with their dfbeta residuals.
+loop is 4,001 `coxph` fits of the same rows and terms, with their dfbeta residuals. All three are
+repeated in rounds, and each figure is the median.
 """
 
 import importlib
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 COHORTS = ["whas500", "200", "2000"]
@@ -83,27 +85,38 @@ def time_steps(path):
     return seconds
 
 
+def one_round(frame):
+    """The R loop, or None, and then the two processes."""
+    import peers
+
+    error_var = [(1 - RELIABILITY) * frame["w1"].var(), 0, 0]
+    loop = peers.time_loop("coxph", frame, error_var, FITS, timed=max(200_000 // len(frame), 40))
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder, "cohort.csv"), index=False)
+        command = [sys.executable, __file__, "--child", path]
+        environment = peers.with_cache(Path(folder, "cache"))
+        return loop, *(peers.run_process(command, environment) for _ in TARGETS)
+
+
 def measure(name):
     """Columns of seconds by step, for the two processes."""
     import peers
 
     frame, columns = cohort(name), {}
-    error_var = [(1 - RELIABILITY) * frame["w1"].var(), 0, 0]
-    loop = peers.time_loop("coxph", frame, error_var, FITS, timed=max(200_000 // len(frame), 40))
-    with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder, "cohort.csv"), index=False)
-        environment = peers.with_cache(Path(folder, "cache"))
-        for run, target in TARGETS.items():
-            child = peers.run_process([sys.executable, __file__, "--child", path], environment)
-            column = {step: f"{seconds:.2f}" for step, seconds in json.loads(child.output).items()}
-            column["**the whole process**"] = f"**{child.seconds:.1f}**"
-            column["peak memory, GB"] = f"{child.peak / 1e9:.2f}"
-            column["the R loop"] = f"{loop.seconds:.1f}" if loop else "not installed"
-            if loop:
-                ratio = child.seconds / loop.seconds
-                column["**in R loops**"] = f"**{ratio:.2f}**"
-                print(f"{name}, {run}: {ratio:.2f} loops, against {target}", file=sys.stderr)
-            columns[f"{name if name == 'whas500' else f'n = {int(name):,}'}, {run}"] = column
+    loops, *processes = zip(*(one_round(frame) for _ in range(peers.ROUNDS)), strict=True)
+    for (run, target), children in zip(TARGETS.items(), processes, strict=True):
+        times = [json.loads(child.output) for child in children]
+        column = {step: f"{median(own[step] for own in times):.2f}" for step in times[0]}
+        column["**the whole process**"] = f"**{median(child.seconds for child in children):.1f}**"
+        column["peak memory, GB"] = f"{max(child.peak for child in children) / 1e9:.2f}"
+        column["the R loop"] = "not installed"
+        if all(loops):
+            pairs = zip(children, loops, strict=True)
+            ratio = peers.with_range([child.seconds / loop.seconds for child, loop in pairs])
+            column["the R loop"] = f"{median(loop.seconds for loop in loops):.1f}"
+            column["**in R loops**"] = f"**{ratio}**"
+            print(f"{name}, {run}: {ratio} loops, against {target}", file=sys.stderr)
+        columns[f"{name if name == 'whas500' else f'n = {int(name):,}'}, {run}"] = column
     return columns
 
 

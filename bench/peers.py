@@ -13,6 +13,7 @@ import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from time import perf_counter
 
 import pandas as pd
@@ -27,6 +28,8 @@ PEERS = {
     "coxdev": "`coxdev`, Newton steps and dfbeta residuals",
 }
 R_PEERS = ("coxph", "agreg.fit", "prop.odds")
+ROUNDS = 5
+"""A shared machine's speed drifts, so we and a peer take turns, and each round gives a ratio."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,13 @@ def run_process(command: list, env: dict[str, str] | None = None) -> Process:
             errors.seek(0)
             raise RuntimeError(f"{child.args} exited with {child.returncode}:\n{errors.read()}")
     return Process(output, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+
+
+def with_range(ratios: list[float]) -> str:
+    """The median of the rounds, then the least and the most."""
+    middle = median(ratios)
+    digits = 2 if middle < 3 else 1 if middle < 30 else 0
+    return "{:.{d}f} ({:.{d}f} to {:.{d}f})".format(middle, min(ratios), max(ratios), d=digits)
 
 
 def with_cache(folder: Path | str) -> dict[str, str]:

@@ -15,8 +15,9 @@ import platform
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
@@ -120,17 +121,27 @@ def probe_device() -> dict:
     return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}", "log1p": min(costs)}
 
 
-@cache
-def measure(job: Job | None) -> dict:
+RUNS: dict[Job | None, list[dict]] = defaultdict(list)
+
+
+def run(job: Job | None) -> dict:
     """Time a job in a fresh process, or with None probe the device."""
     request = json.dumps(job and asdict(job))
     command = [sys.executable, __file__, "--child", request]
     with tempfile.TemporaryDirectory() as folder:
         child = peers.run_process(command, peers.with_cache(folder))
     found = json.loads(child.output.splitlines()[-1]) | {"peak": child.peak}
-    for warning in found.get("warnings", []):
+    for warning in [] if RUNS[job] else found.get("warnings", []):
         print(f"warning: {job}: {warning}", file=sys.stderr)
+    RUNS[job].append(found)
     return found
+
+
+def measure(job: Job | None) -> dict:
+    """A job's result, with the median times of its runs. It is run if it has not been."""
+    runs = RUNS[job] or [run(job)]
+    timed = [call for call in ("first", "warm") if runs[0].get(call)]
+    return runs[0] | {call: median(own[call] for own in runs) for call in timed}
 
 
 def memory(found: dict) -> str:
@@ -150,13 +161,12 @@ def table(title: str, header: str, rows: list[list[str]]) -> None:
 
 
 class Benchmark:
-    """The sections. They share measurements, so that none is made twice."""
+    """The sections. They share measurements."""
 
     SECTIONS = ("warm", "terms", "lone", "process", "scale", "memory", "float32")
 
     def __init__(self, quick: bool) -> None:
-        self.quick = quick
-        self.loops: dict[str, peers.Loop | None] = {}
+        self.quick, self.rounds = quick, 1 if quick else peers.ROUNDS
 
     def paper(self, model: str, **changes) -> Job:
         return replace(Job(model, draws=8, repeats=1) if self.quick else Job(model), **changes)
@@ -169,44 +179,53 @@ class Benchmark:
         return replace(job, draws=draws, repeats=repeats, **changes)
 
     def loop(self, peer: str) -> peers.Loop | None:
-        if peer not in self.loops:
-            model, timed, _ = PEER_PLAN[peer]
-            job, timed = self.paper(model), 8 if self.quick else timed
-            errors = [ERROR_VAR] * job.p
-            self.loops[peer] = peers.time_loop(peer, job.cohort(), errors, job.fits, timed=timed)
-        return self.loops[peer]
+        model, timed, _ = PEER_PLAN[peer]
+        job, timed = self.paper(model), 8 if self.quick else timed
+        return peers.time_loop(peer, job.cohort(), [ERROR_VAR] * job.p, job.fits, timed=timed)
+
+    def race(self, job: Job, targets: dict[str, int | None], loop: Callable) -> None:
+        """A table of the job beside each peer's ``loop``. A ratio over 1 is in our favour."""
+        ours, theirs = [], {peer: [] for peer in targets}
+        for _ in range(self.rounds):
+            ours.append(run(job))
+            for peer, loops in theirs.items():
+                loops.append(loop(peer))
+        rows, found = [], measure(job)
+        for peer, loops in theirs.items():
+            if (one := loops[0]) is None:
+                rows.append([peers.PEERS[peer], "not installed", *[""] * 7])
+                continue
+            first, warm = (
+                [their.seconds / own[call] for their, own in zip(loops, ours, strict=True)]
+                for call in ("first", "warm")
+            )
+            gap, target = np.abs(np.subtract(one.naive_coef, found["naive"])).max(), targets[peer]
+            rows.append([
+                peers.PEERS[peer],
+                one.version,
+                f"{job.fits:,}" + (f", scaled from {one.timed:,}" if one.timed < job.fits else ""),
+                duration(median(their.seconds for their in loops)),
+                f"{one.peak / GB:.2f} GB",
+                f"{gap:.0e}" if job.model == "ph" else "another estimator",
+                f"{median(first):.2f}",
+                peers.with_range(warm),
+                self.verdict(f"≥ {target}", median(warm) >= target) if target else "",
+            ])  # fmt: skip
+        header = "peer | version | fits | time | peak memory | gap in naive β | "
+        header += "ratio to a first call | ratio when warm | target"
+        table(f"{job}: {duration(found['warm'])} when warm ({self.rounds} rounds)", header, rows)
 
     def verdict(self, target: str, met: bool) -> str:
         return target if self.quick else f"{target}: {'met' if met else '**missed**'}"
 
     def warm(self) -> None:
         jobs = [self.paper(model) for model in MODELS]
+        for job in jobs:
+            plans = PEER_PLAN.items()
+            targets = {peer: target for peer, (model, _, target) in plans if model == job.model}
+            self.race(job, targets, self.loop)
         jobs += [replace(job, design="stationary", sampling="length-biased") for job in jobs]
         self.times("The paper's job (length-biased rows: weighted, stationary design)", jobs)
-
-        rows = []
-        for peer, (model, _, target) in PEER_PLAN.items():
-            job, loop = self.paper(model), self.loop(peer)
-            if loop is None:
-                rows.append([peers.PEERS[peer], "not installed", *[""] * 7])
-                continue
-            ratio = loop.seconds / measure(job)["warm"]
-            gap = np.abs(np.subtract(loop.naive_coef, measure(job)["naive"])).max()
-            scaled = f", scaled from {loop.timed:,}" if loop.timed < job.fits else ""
-            rows.append([
-                peers.PEERS[peer],
-                loop.version,
-                f"{job.fits:,} {model.upper()}{scaled}",
-                duration(loop.seconds),
-                f"{loop.peak / GB:.2f} GB",
-                f"{gap:.0e}" if model == "ph" else "another estimator",
-                f"{loop.seconds / measure(job)['first']:.2f}×",
-                f"{ratio:.1f}×",
-                self.verdict(f"≥ {target}×", ratio >= target) if target else "",
-            ])  # fmt: skip
-        header = "peer | version | fits | time | peak memory | gap in naive β | "
-        header += "jaxlbs, first call | jaxlbs, warm | target"
-        table("The same refits in a loop (median of 3)", header, rows)
         self.floor(self.paper("po"))
 
     def floor(self, job: Job) -> None:
@@ -227,30 +246,22 @@ class Benchmark:
     def terms(self) -> None:
         formulas = ["w1 + w2", "w1 * w2", "poly(w1, 2) + w2"]
         formulas.append("bs(w1, df=3, extrapolation='extend') + w2")
-        plain, *others = (self.paper("ph", formula=formula) for formula in formulas)
-        ratios = {job: measure(job)["warm"] / measure(plain)["warm"] for job in others}
+        jobs = [self.paper("ph", formula=formula) for formula in formulas]
+        warm = np.array([[run(job)["warm"] for job in jobs] for _ in range(self.rounds)])
         targets = {
-            job: self.verdict(f"{ratio:.1f}× the first row, ≤ 3×", ratio <= 3)
-            for job, ratio in ratios.items()
+            job: self.verdict(f"{peers.with_range(own)} times the first row, ≤ 3", median(own) <= 3)
+            for job, own in zip(jobs[1:], warm.T[1:] / warm.T[0], strict=True)
         }
-        self.times("Terms built from the error-prone variable", [plain, *others], targets)
+        self.times("Terms built from the error-prone variable", jobs, targets)
 
     def lone(self) -> None:
-        job, rows = self.large("ph", 100_000, draws=0, repeats=5, sampling="left-truncated"), []
-        found = measure(job)
-        for peer in ("coxdev", "rust-robust", "coxph"):
-            if (loop := peers.time_loop(peer, job.cohort(), [0] * job.p, 1)) is None:
-                rows.append([peers.PEERS[peer], "not installed", *[""] * 5])
-                continue
-            first, warm = (loop.seconds / found[call] for call in ("first", "warm"))
-            rows.append([
-                peers.PEERS[peer], loop.version, duration(loop.seconds),
-                f"{np.abs(np.subtract(loop.naive_coef, found['coef'])).max():.0e}",
-                f"{first:.2f}×", f"{warm:.2f}×",
-                self.verdict("≥ 1×", warm >= 1) if peer == "coxdev" else "",
-            ])  # fmt: skip
-        header = "peer | version | time | gap in β | jaxlbs, first call | jaxlbs, warm | target"
-        table(f"{job}: {duration(found['warm'])} when warm", header, rows)
+        job = self.large("ph", 100_000, draws=0, repeats=5, sampling="left-truncated")
+
+        def loop(peer: str) -> peers.Loop | None:
+            repeats = 1 if peer in peers.R_PEERS else job.repeats
+            return peers.time_loop(peer, job.cohort(), [0] * job.p, 1, repeats=repeats)
+
+        self.race(job, {"coxdev": 1, "rust-robust": None, "coxph": None}, loop)
 
     def process(self) -> None:
         job, repeats = self.paper("ph"), 1 if self.quick else 3
