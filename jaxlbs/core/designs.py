@@ -38,7 +38,7 @@ class Efron(NamedTuple):
     share: Leaf  # (n,) 1/d, and 0 for a subject without an event
 
 
-TILE_ROWS, TILE_TIMES = 16, 32
+TILE_ROWS, TILE_TIMES = 16, 32  # a loop over fewer times is unrolled, and then not vectorised
 
 
 class Tiles(NamedTuple):
