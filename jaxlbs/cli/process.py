@@ -1,4 +1,4 @@
-"""Settings of the whole process. The command may make them; the library never does."""
+"""Lasting settings of the whole process. The command may make them; the library never does."""
 
 import gc
 import io

@@ -10,6 +10,7 @@ from jaxlbs.arrays import Floats
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.core.platform import current_device, device_is_chosen
+from jaxlbs.core.scans import FEW
 from jaxlbs.errors import DataError
 from jaxlbs.execution import machine
 from jaxlbs.execution.devices import on_every_host
@@ -139,8 +140,9 @@ def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
     long = packed.r == 0 and job.size * len(job.zetas) * work > _LONG_WORK
     # A job that is given its β is run once for a fit, and most of its wait is compiling.
     tuned = long or job.shared is None
-    fewest_cells = _RUNNING_CELLS * (4 if solver.compensates(packed.data.x) else 1)
-    running = tuned and packed.r == 0 and _cells(packed) > fewest_cells
+    # Running sums gain less when each takes several columns: compensated ones, or many terms.
+    several = solver.compensates(packed.data.x) or packed.data.x.shape[1] > FEW
+    running = tuned and packed.r == 0 and _cells(packed) > _RUNNING_CELLS * (4 if several else 1)
     widest = min(_MAX_CPU_WIDTH, room / threads)
     width = group = _power_below(min(_CACHE_BYTES / each, widest))
     if tuned and devices == 1:
