@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlbs.core import kernels
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
-from jaxlbs.core.scans import FEW, along_rows, dot, gram, previous
+from jaxlbs.core.scans import FEW, along_rows, column_sums, dot, gram, previous
 
 Unknowns = tuple[Array, Array]  # β, and each risk set's events over its summed relative hazard
 
@@ -162,7 +162,7 @@ def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
 
 
 def _in_coef(problem: Problem, coef: Array, expected: Array) -> Array:
-    return dot(expected - problem.risk.event_weight, problem.x) + problem.ridge * coef
+    return column_sums(problem.x, expected - problem.risk.event_weight) + problem.ridge * coef
 
 
 def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
@@ -176,7 +176,7 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     inverse, flat = invert_information(gross - gram(means, events), gross)
 
     def solve(right: Unknowns) -> Unknowns:
-        step = dot(inverse, right[0] - dot(right[1], means))
+        step = dot(inverse, right[0] - column_sums(means, right[1]))
         return step, right[1] * jnp.where(used, reciprocal, 1) - rates * dot(means, step)
 
     in_coef = _in_coef(problem, coef, expected)

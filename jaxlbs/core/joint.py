@@ -16,7 +16,7 @@ from jaxlbs.core.compression import compressed_kernel, compression_holds
 from jaxlbs.core.laws import Law, Pairs
 from jaxlbs.core.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.risk import RiskSets
-from jaxlbs.core.scans import dot, following, gram, previous, recurrence, sum_rows
+from jaxlbs.core.scans import dot, following, previous, recurrence, sum_rows
 
 Unknowns = tuple[Array, Array]  # β and H
 
@@ -130,7 +130,7 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
     response = solve_baseline(change[:, 1:])
-    gross = gram(x, sums.by_subject) + jnp.diag(problem.ridge)
+    gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(slope.T, response), gross)
 
     def solve(right: Unknowns) -> Unknowns:

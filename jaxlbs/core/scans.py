@@ -19,13 +19,18 @@ def dot(a: Array, b: Array) -> Array:
             for j in range(len(b))
         ]
         return sum(parts[1:], parts[0])
-    if a.ndim == 1 and b.ndim == 2 and 0 < b.shape[1] <= FEW:
-        return jnp.stack([jnp.sum(a * column) for column in b.T])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def column_sums(x: Array, weights: Array) -> Array:
+    """``weights·x``. A sum for each entry runs sooner than `dot`, and compiles more slowly."""
+    if not 0 < x.shape[1] <= FEW:
+        return dot(weights, x)
+    return jnp.stack([jnp.sum(weights * column) for column in x.T])
+
+
 def gram(x: Array, weights: Array) -> Array:
-    """``xᵀ·diag(weights)·x``."""
+    """``xᵀ·diag(weights)·x``, likewise."""
     if not 0 < x.shape[1] <= FEW:
         return dot(x.T * weights[None], x)
     entry = functools.cache(lambda i, j: jnp.sum(weights * x[:, i] * x[:, j]))
