@@ -130,6 +130,7 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
     response = solve_baseline(change[:, 1:])
+    # Not `gram`: beside the cells its sums save no time, and they take longer to compile.
     gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - dot(slope.T, response), gross)
 

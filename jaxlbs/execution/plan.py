@@ -128,8 +128,8 @@ def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
     """A group of draws, which fits the cache, is taken up the zetas in turn.
 
     Each call pays for Python and for fresh pages of scratch memory. So it takes as many zetas as
-    still let Ctrl-C through, and several groups if one would be brief. The shape depends on neither
-    ``draws`` nor ``zetas``.
+    still let Ctrl-C through, and several groups if one would be brief. Short of a long job, the
+    program depends on neither ``draws`` nor ``zetas``.
     """
     packed, solver, devices = job.packed, lone.solver, len(lone.devices)
     each, each_retry = (_replicate_bytes(job, one) for one in (solver, lone.safe_solver))
