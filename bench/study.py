@@ -26,7 +26,7 @@ COHORTS = {
     "variances": 400,
     "transformation": 400,
 }
-MEASURES = ["error", "se", "covered", "width"]
+MEASURES = ["error", "se", "covered", "width", "warned"]
 
 
 def saved(name, make):
@@ -57,6 +57,8 @@ def summarise(records):
     }
     for name, values in averaged.items():
         figures |= {name: values.mean(), f"{name}_mc": values.sem()}
+    if "warned" in kept:
+        figures["warned"] = kept["warned"].mean()
     medians = {"median_bias": error, "median_se": kept["se"], "median_width": kept["width"]}
     return pd.Series(figures | {name: values.median() for name, values in medians.items()})
 
@@ -64,7 +66,7 @@ def summarise(records):
 def write_summary(blocks, path):
     records = pd.concat(pd.read_csv(own, keep_default_na=False, na_values=[""]) for own in blocks)
     labels = [name for name in records if name not in MEASURES]
-    summary = records.groupby(labels, sort=False)[MEASURES].apply(summarise)
+    summary = records.groupby(labels, sort=False)[records.columns.drop(labels)].apply(summarise)
     summary = summary.astype({"cohorts": int, "failed": int}).round(4)
     summary.to_csv(path)
     return summary

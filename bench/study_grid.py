@@ -77,6 +77,11 @@ def record(labels, truth, value=np.nan, se=np.nan, lower=np.nan, upper=np.nan):
     return {**labels, "error": value - truth, "se": se, "covered": covered, "width": upper - lower}
 
 
+def own_warning(fit):
+    """1 if a corrected fit has a warning that its naive fit has not."""
+    return np.nan if fit is None else float(len(fit.warnings) > len(fit.naive.warnings))
+
+
 def one_term(labels, fit, term, truth):
     """The record of the coefficient at this position."""
     if fit is None:

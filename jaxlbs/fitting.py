@@ -119,6 +119,6 @@ def load(path: Destination) -> Fit:
     Raises:
         DataError: The file is missing, damaged or from a newer format.
     """
-    state = saving.load(path)
+    state = corrections.loaded(saving.load(path))
     warn(*state.warnings)
     return Fit(state)

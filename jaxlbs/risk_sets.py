@@ -6,16 +6,19 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.arrays import Floats, Indices
-from jaxlbs.constants import FROM_ONSET
+from jaxlbs.constants import FROM_ONSET, Kind
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.memo import once
 from jaxlbs.ties import TIE_TOLERANCE
 
 
+def design_of(cohort: Cohort, kind: Kind | None = None) -> core.Design:
+    """The cohort's design, or one of another kind; without padding."""
+    return _design(cohort, kind or cohort.design_kind)
+
+
 @once
-def design_of(cohort: Cohort) -> core.Design:
-    """The cohort's design, without padding."""
-    kind = cohort.design_kind
+def _design(cohort: Cohort, kind: Kind) -> core.Design:
     follow_up = cohort.time, cohort.event, cohort.entry
     design = core.design(kind, *follow_up, strata=cohort.strata, ties=cohort.ties)
     return dataclasses.replace(design, delayed=kind not in FROM_ONSET)

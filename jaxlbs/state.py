@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxlbs import core
 from jaxlbs.arrays import Floats
+from jaxlbs.constants import Kind
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.independence import Independence
@@ -25,6 +26,7 @@ class FitState:
         naive: The uncorrected fit, whose cohort has no error; None if this is that fit.
         curve: (zetas, p), the mean of β at each of ``options.zetas``, if β was extrapolated.
         versions: Those that made the fit, if it has been through a file.
+        design_kind: The form of the risk sets behind H, where that is not the cohort's own.
     """
 
     cohort: Cohort
@@ -38,10 +40,11 @@ class FitState:
     stationarity: Stationarity | None = None
     versions: dict[str, str] | None = None
     independence: Independence | None = None
+    design_kind: Kind | None = None
 
     @property
     def design(self) -> core.Design:
-        return design_of(self.cohort)
+        return design_of(self.cohort, self.design_kind)
 
     @property
     def terms(self) -> pd.Index:

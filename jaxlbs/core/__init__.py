@@ -17,12 +17,12 @@ from jaxlbs.core.extrapolation import auto, cubic, linear, quadratic, rational
 from jaxlbs.core.fits import residuals, solve_transformation
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
-from jaxlbs.core.maximum_likelihood import likelihood
+from jaxlbs.core.likelihood.design import spline_design
+from jaxlbs.core.likelihood.estimator import likelihood
 from jaxlbs.core.measurement import MeasurementError, standard_draws
 from jaxlbs.core.problem import Solution, Solver, Status
 from jaxlbs.core.profiled import estimating_function, solve
 from jaxlbs.core.simulation_extrapolation import Simex, simex
-from jaxlbs.core.splines import spline_design
 from jaxlbs.core.training import Trained, train
 
 __all__ = [

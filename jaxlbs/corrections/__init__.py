@@ -16,7 +16,7 @@ CORRECTIONS: dict[str, Correction] = {
     "calibration": calibration,
     "conditional-score": conditional_score,
 }
-RECORDS: dict[str, type] = {**curve.RECORDS, "likelihood": likelihood.Details}
+RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
 """What the corrections keep in a fit's ``details``, by its name in a saved file."""
 
 
@@ -39,6 +39,12 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         asked = "variance 'jackknife'" if jackknife else f"correction {options.correction!r}"
         raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
     return naive.fit(cohort, options)
+
+
+def loaded(state: FitState) -> FitState:
+    """A fit from a file, with a warning if the method that made it has since been corrected."""
+    found = (*state.warnings, *likelihood.outdated(state))
+    return dataclasses.replace(state, warnings=tuple(dict.fromkeys(found)))
 
 
 def of(state: FitState) -> Correction:

@@ -50,6 +50,7 @@ class AdditiveError:
         berkson: The variables whose true value is the recorded one plus the error.
         instruments: The offset and slope of each variable that was brought to the true scale.
         shift: How the variables move with those estimates.
+        departures: What repeats or validation rows show against one normal law, in sentences.
     """
 
     variables: tuple[str, ...]
@@ -63,6 +64,7 @@ class AdditiveError:
     berkson: tuple[str, ...] = ()
     instruments: dict[str, tuple[float, float]] = field(default_factory=dict)
     shift: Shift | None = None
+    departures: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:

@@ -11,7 +11,6 @@ from jaxlbs.arrays import Floats
 from jaxlbs.constants import FROM_ONSET
 from jaxlbs.errors import warn
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.strata import stratum_name
 from jaxlbs.prediction.paths import paths
 from jaxlbs.prediction.population import Population
@@ -37,7 +36,7 @@ def for_rows(
     for group in profiles(model, new, given):
         frames.append(summary(model, group, *asked))
         until = frames[-1].get("horizon", frames[-1].get("time")).fillna(np.inf).max()
-        messages += _about_unseen(state.cohort, group.stratum, group.since, until)
+        messages += _about_unseen(state, group.stratum, group.since, until)
     warn(*dict.fromkeys(messages))
     return _joined(state, frames)
 
@@ -48,7 +47,7 @@ def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any)
         frames.append(path.curve(*asked))
         ends = np.minimum(path.end, frames[-1]["time"].max())
         for piece in zip(path.strata, path.start, ends, strict=True):
-            messages += _about_unseen(state.cohort, *piece)
+            messages += _about_unseen(state, *piece)
     warn(*dict.fromkeys(messages))
     return _joined(state, frames)
 
@@ -68,7 +67,7 @@ def standardised(
     curve = population.curve(asked, level, band)
     warn(*population.warnings(), *_about_causes(state))
     for code in population.strata:
-        warn(*_about_unseen(state.cohort, code, 0, asked.max()))
+        warn(*_about_unseen(state, code, 0, asked.max()))
     return curve
 
 
@@ -117,13 +116,14 @@ def _about_causes(state: FitState) -> list[str]:
     ]
 
 
-def _about_unseen(cohort: Cohort, stratum: int, since: float, until: float) -> list[str]:
+def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> list[str]:
     """Warnings if nobody is under observation at some time from ``since`` to ``until``."""
-    if cohort.entry is None or cohort.design_kind in FROM_ONSET or until <= since:
+    cohort, kind = state.cohort, state.design_kind or state.cohort.design_kind
+    if cohort.entry is None or kind in FROM_ONSET or until <= since:
         return []
     own = slice(None) if cohort.strata is None else cohort.strata == stratum
     entry, time = cohort.entry[own], cohort.time[own]
-    if cohort.design_kind == "composite":
+    if kind == "composite":
         entry = np.where(cohort.event[own], np.minimum(entry, time - entry), entry)
     opens, closes = _gaps(entry[entry < time], time[entry < time])
     where = "" if cohort.strata is None else f" in stratum {show(cohort.strata_labels[stratum])}"

@@ -13,13 +13,14 @@ from jaxlbs.wording import listing
 _TIED_SHARE = 0.2
 
 
-def advice(cohort: Cohort, wanting: bool) -> Iterator[str]:
+def advice(cohort: Cohort, law_is_amiss: bool) -> Iterator[str]:
     assert cohort.additive is not None
-    if wanting:
+    yield from cohort.additive.departures
+    if law_is_amiss:
         yield (
-            f"The law of {listing(cohort.additive.variables)} is not the one assumed: a larger "
-            "mixture of normals fits better, but has no maximum. Look for outliers or heaped "
-            "values, and compare with correction 'simex'."
+            f"The law of {listing(cohort.additive.variables)} is not the one assumed: a mixture "
+            "fits better, but has no maximum. Look for outliers or heaped values, and compare with "
+            "correction 'calibration'."
         )
     times, tied = np.unique(cohort.time[cohort.event], return_counts=True)
     if tied.max() > max(_TIED_SHARE * tied.sum(), 5):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlbs.core.splines import FEWEST_TIMES
+from jaxlbs.core.likelihood.design import FEWEST_TIMES
 from jaxlbs.corrections.refusals import refuse_simex_options
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort

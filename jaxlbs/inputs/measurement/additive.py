@@ -12,6 +12,7 @@ from jaxlbs.arrays import Floats
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
 from jaxlbs.inputs.formula.checks import centred
+from jaxlbs.inputs.measurement.departures import among_repeats, in_validation
 from jaxlbs.inputs.measurement.evidence import (
     Measured,
     repeat_deviations,
@@ -34,6 +35,7 @@ def with_additive(
     sources = [measurements(cohort, [one.values, one.scale, *one.evidence.T]) for one in measured]
     source = np.column_stack([np.arange(n) if own is None else own for own in sources])
     cov, instruments = np.zeros((q, q)), {}
+    departures: list[str] = []
     # Variables measured again in the same rows share one estimate, covariances included.
     blocks: dict[tuple[str, object], list[tuple[int, Floats, Floats]]] = defaultdict(list)
     for j, one in enumerate(measured):
@@ -52,6 +54,7 @@ def with_additive(
             if way == "repeats":
                 counted = dataclasses.replace(one, evidence=one.evidence * once[:, None])
                 deviations, freedom = repeat_deviations(counted, notes)
+                departures += among_repeats(name, counted.evidence)
             elif one.stated.model == "linear":
                 instruments[j] = instrument(cohort, one, validated[name], notes)
                 deviations, freedom = instruments[j].deviations
@@ -60,6 +63,8 @@ def with_additive(
                 own = np.ones(len(pairs)) if cohort.external_validation else cohort.weights
                 deviations, freedom = validation_deviations(one.stated, pairs, own, notes)
                 note_dependence(cohort, validated[name], notes)
+            if way == "validation":
+                departures += in_validation(name, deviations[:, 0], validated[name].pairs[:, 1])
             rows = np.isnan(deviations).tobytes(), source[:, j].tobytes()
             blocks[way, rows].append((j, deviations, freedom))
         if ((one.values == 0) | (one.values == 1)).all() and one.stated.model != "berkson":
@@ -96,6 +101,7 @@ def with_additive(
         external_influence=influences.get(True),
         source=source if (source != np.arange(n)[:, None]).any() else None,
         berkson=tuple(one.stated.variable for one in measured if one.stated.model == "berkson"),
+        departures=tuple(departures),
     )
     _check_correlations(error)
     error = dataclasses.replace(error, noise=None if noise is None else error.shared(noise))

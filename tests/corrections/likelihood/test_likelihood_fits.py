@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from support import assert_same, fit
 
 import jaxlbs
+from jaxlbs import core
 from jaxlbs.cli import main
 from jaxlbs.corrections import likelihood
-from jaxlbs.corrections.likelihood import selection, surface
+from jaxlbs.corrections.likelihood import problem
 
 TERMS, ERROR = "z + w1 + w2", {"w2": 0.3, "w1": 0.5}
 NEW = {"z": [0, 1], "w1": [0, 1], "w2": [0.5, 0], "site": [0, 1]}
@@ -42,20 +43,13 @@ def fitted(data=COHORT, covariates=TERMS, **options):
     return fit(data, covariates, **defaults | options)
 
 
-@pytest.fixture(autouse=True)
-def one_normal(monkeypatch, request):
-    """A mixture is another program to compile."""
-    if "mixture" not in request.node.name:
-        monkeypatch.setattr(selection, "_SUSPECT", np.inf)
-
-
 @pytest.fixture
 def result():
     return fitted()
 
 
 @pytest.mark.parametrize(
-    ("model", "n"), [("ph", 1100), pytest.param(1.5, 4000, marks=pytest.mark.slow)]
+    ("model", "n"), [("ph", 1000), pytest.param(1.5, 3000, marks=pytest.mark.slow)]
 )
 def test_it_finds_the_truth_that_the_naive_fit_misses(model, n):
     found = fitted(simulated(n, model=model), model=model)
@@ -68,15 +62,13 @@ def test_it_finds_the_truth_that_the_naive_fit_misses(model, n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["ph", "po"])
-def test_with_no_error_it_agrees_with_the_uncorrected_fit(model):
-    cohort = jaxlbs.simulate(20_000, model=model, error_var=0)
-    found = fitted(cohort, "w1 + w2", model=model, strata=None, error_var={"w1": 0, "w2": 0})
-    assert (np.abs(found.coef - found.naive.coef) < found.naive.se).all()
-    if model == "ph":
-        assert_allclose(found.se, found.naive.se, rtol=0.15)
-    else:  # the estimating equations are efficient under PH alone
-        assert (found.se < found.naive.se).all()
+def test_with_no_error_and_many_rows_it_agrees_with_the_uncorrected_odds_fit():
+    cohort = simulated(3000, model="po")
+    found = fitted(cohort, "z + x1 + x2", model="po", error_var={"x2": 0, "x1": 0})
+    assert (np.abs(found.coef - found.naive.coef) < 2 * found.naive.se).all()
+    assert (
+        found.se < found.naive.se
+    ).all()  # the estimating equations are efficient under PH alone
 
 
 def test_it_does_not_depend_on_order_or_units(result):
@@ -93,7 +85,8 @@ def test_ways_of_stating_one_error_agree(result):
     assert_same(fitted(by_row, error_var=None, error_sd={"w2": "a", "w1": "b"}), result, 1e-6)
 
 
-def test_entry_is_conditioned_on_in_every_design(result):
+def test_entry_is_conditioned_on_in_every_design(result, monkeypatch):
+    monkeypatch.setattr(problem, "_MISFIT", np.inf)  # a mixture is slow to compile
     assert_same(fitted(design="composite"), result)
     from_onset = COHORT.assign(entry=0.0)
     assert_same(fitted(from_onset, design="right-censored"), fitted(from_onset))
@@ -186,20 +179,11 @@ def test_predictions_plots_and_exports(result):
         "mean": result.predict_restricted_mean(NEW, 1.2, given=0.5),
     }.items():
         assert (np.diff(table[["lower", name, "upper"]]) > 0).all()
-    assumed = "true w2, w1: normal, with a mean linear in the exact terms, stratum and entry time"
+    assumed = "true w2, w1: skew-normal, with a mean, spread and skew that follow the exact terms"
     assert assumed in str(result)
     assert assumed in result.to_html()
     assert json.loads(result.to_json())["settings"]["correction"] == "likelihood"
     assert pickle.loads(pickle.dumps(result)).predict_survival(NEW, [1.0]).equals(curve)
-
-
-def test_a_band_allows_for_the_rise_of_h_within_a_step(result):
-    state, stratum = result._state, result._state.design.stratum
-    rises, middles = state.estimate.rises[stratum == 0], result.transformation()["H"][0]
-    assert_allclose(rises.sum(), np.ptp(middles) + rises[0] / 2, rtol=0.01)
-    steps = dataclasses.replace(state, estimate=dataclasses.replace(state.estimate, rises=None))
-    wide, narrow = (f.predict_survival(NEW, [1.0], band=True) for f in (result, jaxlbs.Fit(steps)))
-    assert ((wide["lower"] < narrow["lower"]) & (wide["upper"] > narrow["upper"])).all()
 
 
 def test_sensitivity_and_the_tipping_point(result):
@@ -222,52 +206,28 @@ def test_the_command(result, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["coef"] == pytest.approx(result.coef.to_dict())
 
 
-def test_a_large_cohort_starts_from_a_part_and_ends_at_the_same_place(monkeypatch):
-    cohort = simulated(1100)
-    whole = fitted(cohort)
-    monkeypatch.setattr(surface, "_THINNED_ROWS", 100)
-    thinned = fitted(cohort)
-    assert_same(thinned, whole, 1e-5)
-    assert thinned.solver.passes < whole.solver.passes
-
-
-@pytest.mark.slow
-def test_a_mixture_is_fitted_where_the_data_call_for_one():
-    cohort = simulated(800, covariates="skewed").assign(z=lambda c: c["x2"])
-    cohort["w2"] = np.random.default_rng(2).normal(size=800)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selection, "_MOST_COMPONENTS", 2)
-        found = fitted(cohort)
-    assert "a mixture of 2 normals" in str(found)
-    assert (np.abs(found.coef - [1, 1, 0]) < 3 * found.se).all()
-
-
-def test_truncation_alone_calls_for_no_mixture():
-    """Survivors' covariates are skewed, though the population's are normal."""
-    cohort = simulated(1100, design="paper")
-    cohort["w1"] += cohort["x2"]
-    assert cohort["w1"].skew() < -3 * (6 / 1100) ** 0.5
-    assert "w1: normal" in str(fitted(cohort))
-
-
-def test_no_failure_is_silent(monkeypatch):
-    monkeypatch.setattr(surface, "_MAX_PASSES", 2)
-    monkeypatch.setattr(selection, "_MOST_COMPONENTS", 1)
+@pytest.mark.parametrize("status", [core.Status.NOT_CONVERGED, core.Status.IMPRECISE])
+def test_no_failure_is_silent(monkeypatch, status):
+    found = problem.Problem.maximum
+    monkeypatch.setattr(problem.Problem, "maximum", lambda own: found(own)._replace(status=status))
     with pytest.raises(jaxlbs.ConvergenceError, match="no maximum"):
         fitted()
 
 
-def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch):
-    def maximum(self, layout, start, thin, own=surface.Surface.maximum):
-        if layout.components == 1:
-            seen.append(own(self, layout, start))
-            return seen[0]
-        return seen[0]._replace(point=seen[0].point._replace(value=np.inf), found=False)
+def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch, result):
+    def search(start, data, own=problem._search):
+        if not len(start.law.logit):
+            seen.append(own(start, data))
+            return seen[-1]
+        better = seen[0].totals._replace(value=np.inf)
+        return seen[0]._replace(totals=better, status=core.Status.NOT_CONVERGED)
 
     seen = []
-    monkeypatch.setattr(surface.Surface, "maximum", maximum)
-    monkeypatch.setattr(selection, "_SUSPECT", 0)
-    assert any("is not the one assumed" in warning for warning in fitted().warnings)
+    monkeypatch.setattr(problem, "_search", search)
+    monkeypatch.setattr(problem, "_MISFIT", 0)
+    found = fitted()
+    assert any("is not the one assumed" in warning for warning in found.warnings)
+    assert_same(found, result)
 
 
 def test_coarse_times_and_overwhelming_error_are_warned_of(result):

@@ -1,0 +1,140 @@
+"""Follow-up as the likelihood reads it. Built on the host, like any design."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.core.designs import Design, Leaf, design, pad
+from jaxlbs.ties import snap_times
+
+FEWEST_TIMES = 5
+_KNOTS = {0: 3, 30: 6, 1000: 10}  # by the least events in an average stratum
+_NORMAL_SCORES = np.linspace(-2.5, 2.5, 101)
+
+
+class Knots(NamedTuple):
+    """The straight pieces of each stratum's log hazard, in log time.
+
+    Attributes:
+        at: (strata, knots), from the first event to the last.
+        edges: (strata, knots), where the pieces begin and end. Hazard counts from the first edge.
+        crude: (strata, knots), the log of the events over the exposure about each knot.
+    """
+
+    at: Leaf
+    edges: Leaf
+    crude: Leaf
+
+
+class FollowUp(NamedTuple):
+    """Each row's follow-up. The last axis is that of the rows.
+
+    Attributes:
+        event, stratum: (n,), 1 for an event; and a code from 0.
+        piece, elapsed: (2, n), at exit and at entry: which piece of all strata's the time falls
+            in, and the log time since that began.
+        entry: (3, n), standardised: the entry time, its normal score, and the square of that.
+        start, stop: (n,), the row is at risk at the event times with ``start ≤ position < stop``.
+        first: (n,), the position of its stratum's first event time.
+    """
+
+    event: Leaf
+    stratum: Leaf
+    piece: Leaf
+    elapsed: Leaf
+    entry: Leaf
+    start: Leaf
+    stop: Leaf
+    first: Leaf
+
+
+class SplineDesign(NamedTuple):
+    knots: Knots
+    follow_up: FollowUp
+    risk_sets: Design  # of a Cox fit, padded to one event time a row
+
+
+def spline_design(
+    time: ArrayLike,
+    event: ArrayLike,
+    entry: ArrayLike | None = None,
+    *,
+    strata: ArrayLike | None = None,
+) -> SplineDesign:
+    """The design for `likelihood`. Exit times are positive, and ``strata`` are codes from 0."""
+    time, event = np.asarray(time, float), np.asarray(event, bool)
+    entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
+    codes = np.zeros(len(time), int) if strata is None else np.asarray(strata, int)
+    if not ((time > 0) & (entry >= 0) & (entry <= time)).all():
+        raise ValueError("Every exit time must be positive, and every entry from 0 to its exit.")
+    with np.errstate(divide="ignore"):
+        ends = np.log([time, entry])
+    at = _place_knots(ends[0], event, codes)
+    # Hazard counts from the first entry, or from so long before any event that none is lost.
+    first_entry = np.array([ends[1, codes == code].min(initial=np.inf) for code in range(len(at))])
+    begin = np.clip(first_entry, 2 * at[:, 0] - at[:, -1], at[:, -1])[:, None]
+    edges = np.hstack([begin, np.maximum(at[:, 1:], begin)])
+    own = edges[codes]
+    ends = ends.clip(own[:, 0], own[:, -1])
+    piece = (ends[..., None] > own[:, 1:-1]).sum(axis=-1)
+    follow_up = FollowUp(
+        event.astype(float),
+        codes,
+        piece + codes * (at.shape[1] - 1),
+        ends - edges[codes, piece],
+        _entry_terms(entry),
+        *_positions(*snap_times(entry, time)[:2], event, codes),
+    )
+    risk_sets = pad(
+        design("left-truncated", time, event, entry, strata=codes), len(time), len(time)
+    )
+    return SplineDesign(Knots(at, edges, _crude(at, ends, event, codes)), follow_up, risk_sets)
+
+
+def _place_knots(log_time: Floats, event: Mask, codes: Indices) -> Floats:
+    """(strata, knots): quantiles of the distinct event times, closer together in the tails.
+
+    A stratum with too few times of its own borrows the whole cohort's.
+    """
+    pooled = np.unique(log_time[event])
+    if len(pooled) < FEWEST_TIMES:
+        raise ValueError(f"A spline for H needs at least {FEWEST_TIMES} distinct event times.")
+    own = [np.unique(log_time[event & (codes == code)]) for code in range(codes.max() + 1)]
+    size = max(knots for least, knots in _KNOTS.items() if event.sum() >= least * len(own))
+    shares = np.sin(np.linspace(0, np.pi / 2, min(size, len(pooled) // 2 + 1))) ** 2
+    return np.array([np.quantile(t if len(t) >= FEWEST_TIMES else pooled, shares) for t in own])
+
+
+def _positions(entry: Floats, time: Floats, event: Mask, codes: Indices) -> list[Indices]:
+    """How many event times, ordered by stratum, come up to each entry, exit and stratum's start."""
+    distinct = np.unique(time[event])
+    keys = codes * (len(distinct) + 1) + np.searchsorted(distinct, [entry, time, 0 * time], "right")
+    start, stop, first = np.searchsorted(np.unique(keys[1, event]), keys, "right")
+    return [np.minimum(start, stop - event), stop, first]  # even an event at entry is at risk
+
+
+def _crude(at: Floats, ends: Floats, event: Mask, codes: Indices) -> Floats:
+    """Log rates of events, from halfway to the knot before to halfway to the next."""
+    halfway = np.pad((at[:, 1:] + at[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-1e9, 1e9))
+    below, above = halfway[codes, :-1], halfway[codes, 1:]
+    exit, entry = ends[..., None]
+    events, exposure = np.zeros((2, *at.shape))
+    np.add.at(events, codes, event[:, None] & (below < exit) & (exit <= above))
+    np.add.at(exposure, codes, exit.clip(below, above) - entry.clip(below, above))
+    return np.log((events + 0.5) / (exposure + np.gradient(at, axis=1) / 2))
+
+
+def _entry_terms(entry: Floats) -> Floats:
+    """Functions of the entry time on which the law of the true covariates may depend."""
+    ordered = np.sort(entry)
+    share = (
+        sum(np.searchsorted(ordered, entry, side) for side in ("left", "right")) / 2 / len(entry)
+    )
+    score = np.interp(share, list(map(NormalDist().cdf, _NORMAL_SCORES)), _NORMAL_SCORES)
+    terms = np.stack([entry.clip(*np.quantile(entry, [0.01, 0.99])), score, score**2])
+    varies = np.ptp(terms, axis=1, keepdims=True) > 1e-9 * np.abs(terms).max(axis=1, keepdims=True)
+    spread = np.where(varies, terms.std(axis=1, keepdims=True), np.inf)
+    return (terms - terms.mean(axis=1, keepdims=True)) / spread

@@ -1,0 +1,124 @@
+"""The likelihood correction as a pure function, with the steps that `jaxlbs.fit` shares."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxlbs.core.laws import ProportionalHazards
+from jaxlbs.core.likelihood import baseline, derivatives
+from jaxlbs.core.likelihood.design import SplineDesign
+from jaxlbs.core.likelihood.model import Data, Rows, Shared, Stated
+from jaxlbs.core.likelihood.search import differentiable_maximum, maximise
+from jaxlbs.core.likelihood.starts import first_start, split_start
+from jaxlbs.core.likelihood.uncorrected import anchoring, without_error
+from jaxlbs.core.measurement import MeasurementError
+from jaxlbs.core.problem import Solution, Solver, Status
+from jaxlbs.core.profiled import solve
+from jaxlbs.core.risk import case_weights
+from jaxlbs.core.scans import dot
+
+
+@functools.partial(jax.jit, static_argnames=("components", "berkson"))
+def likelihood(
+    r: ArrayLike,
+    design: SplineDesign,
+    x: Array,
+    error: MeasurementError,
+    weights: Array | None = None,
+    *,
+    components: int = 1,
+    berkson: int = 0,
+    offset: Array | None = None,
+) -> Solution:
+    """The maximum of the penalised likelihood, with H at each row's exit time. It needs float64.
+
+    H is a step function that counts from the first entry. Before its first step, a smooth curve
+    stands in for it. Leave out rows rather than give them no weight: the knots count them.
+
+    Args:
+        r: The member of the logarithmic family.
+        design: From `spline_design`.
+        x: (n, p). The error falls on its first q columns, so it takes no ``loading``.
+        components: The number of skew-normal parts in the law of the true covariates.
+        berkson: How many of the q errors, the last ones, are Berkson's.
+        offset: (n,), added to x'β.
+    """
+    if error.loading is not None or x.dtype != jnp.float64:
+        raise ValueError("Give `x` in float64, with its error-prone columns first and no loading.")
+    data, scale = standardise(
+        r, design, x, error, case_weights(x, weights), offset, berkson=berkson
+    )
+    plain, held = differentiable_maximum(*without_error(data)), lax.stop_gradient(data)
+    start = first_start(lax.stop_gradient(plain.unknowns), held)
+    for _ in range(1, components):
+        start = split_start(maximise(start, held).at, held.rows)
+    at, status, passes = differentiable_maximum(start, data)
+    rows, follow_up = data.rows, design.follow_up
+    law, linear_time = ProportionalHazards(), Solver(panels=1)
+    cox = solve(
+        law, design.risk_sets, rows.terms.T, rows.weights, offset=rows.offset, solver=linear_time
+    )
+    known = (cox.status == Status.OK.value) & (plain.status == Status.OK.value)
+    gap = jnp.where(known, anchoring(data.shared.r) * (cox.coef - plain.unknowns.coef), 0)
+    risk = derivatives.relative_risk(at, data) * jnp.exp(dot(gap, rows.terms))
+    stepped, steps = follow_up.stop > follow_up.first, baseline.steps(follow_up, rows.weights, risk)
+    early = derivatives.indices(at, data).exit.height(follow_up.elapsed[0])
+    heights = jnp.where(stepped, jnp.log(jnp.where(stepped, steps, 1)), early)
+    coef = (at.coef + gap) / scale.unit
+    return Solution(coef, heights - dot(scale.centre, coef) - scale.offset, status, passes)
+
+
+class Scale(NamedTuple):
+    """The terms are taken less ``centre`` and over ``unit``, and the offset less ``offset``."""
+
+    centre: Any
+    unit: Any
+    offset: Any
+
+
+def standardise(
+    r: ArrayLike,
+    design: SplineDesign,
+    x: Array,
+    error: MeasurementError,
+    weights: Array,
+    offset: Array | None,
+    shift: Array | None = None,
+    *,
+    berkson: int,
+) -> tuple[Data, Scale]:
+    """The arguments of `likelihood` in standard units, in which the penalty is stated.
+
+    The weights are scaled to sum to the effective sample size.
+
+    Args:
+        shift: (n, q, d), the slopes of the readings in d estimated parameters.
+    """
+    (n, p), prone, share = x.shape, len(error.cov), weights / weights.sum()
+    q, follow_up = prone - berkson, design.follow_up
+    strata = jax.nn.one_hot(follow_up.stratum, len(design.knots.at), dtype=x.dtype, axis=0)[1:]
+    known = jnp.concatenate([x.T, strata, *([] if offset is None else [offset[None]])])
+    centre = dot(known, share)
+    centred = known - centre[:, None]
+    unit = jnp.sqrt(dot(centred**2, share) + (1e-10 * centre) ** 2 + 1e-200)  # if it is constant
+    known = centred / unit[:, None]
+    scale = jnp.ones((prone, n)) if error.row_scale is None else error.row_scale.T
+    shift = jnp.zeros((n, q, 0)) if shift is None else shift[:, :q]
+    rows = Rows(
+        follow_up,
+        terms=known[:p],
+        predictors=jnp.concatenate([jnp.ones((1, n)), known[q:], follow_up.entry]),
+        error_scale=scale,
+        offset=jnp.zeros(n) if offset is None else centred[-1],
+        weights=share / dot(share, share),
+        shift=jnp.moveaxis(shift, 0, -1) / unit[:q, None, None],
+    )
+    stated = Stated(error.cov / jnp.outer(unit[:prone], unit[:prone]), jnp.zeros(shift.shape[2]))
+    shared = Shared(jnp.asarray(r, x.dtype), design.knots, dot(scale * share[None], scale.T))
+    return Data(rows, stated, shared), Scale(
+        centre[:p], unit[:p], 0.0 if offset is None else centre[-1]
+    )

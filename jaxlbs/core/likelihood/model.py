@@ -1,0 +1,225 @@
+"""The log-likelihood of each row's follow-up and readings, given its entry; and the penalty.
+
+As in a generalised linear model, a row depends on the parameters through a few numbers alone, its
+`Indices`. Each is a vector of `coefficients` times the row's `regressors` for that index.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from jaxlbs.core.laws import Logarithmic
+from jaxlbs.core.likelihood import baseline, covariates
+from jaxlbs.core.likelihood.baseline import Piece
+from jaxlbs.core.likelihood.covariates import Component, CovariateLaw, Triangle, Vector
+from jaxlbs.core.likelihood.design import FollowUp, Knots
+from jaxlbs.core.likelihood.quadrature import Integral, log_average
+
+_UNCUT = 10.0  # a cut that keeps all of a normal law
+_NEVER = -100.0  # the gap of a row that is followed from the start
+_BOUND = 3.0  # standard deviations of a predictor
+_OUTER_NODES = np.linspace(-6, 6, 25)
+
+
+class Rows(NamedTuple):
+    """Standardised data, with the rows along the last axis."""
+
+    follow_up: FollowUp
+    terms: Any  # (p, n): q with classical error, then b with Berkson error, then the exact ones
+    predictors: Any  # (k, n), of the q true values; the first is 1
+    error_scale: Any  # (q + b, n)
+    offset: Any  # (n,)
+    weights: Any  # (n,)
+    shift: Any  # (q, d, n), the slopes of the readings in d estimated parameters
+
+
+class Shared(NamedTuple):
+    """What all rows have in common."""
+
+    r: Any
+    knots: Knots
+    overlap: Any  # (q + b, q + b), the mean over rows of the products of their scales
+
+
+class Parameters(NamedTuple):
+    coef: Any  # (p,)
+    log_rate: Any  # (strata, knots); see `baseline`
+    law: CovariateLaw
+
+
+class Stated(NamedTuple):
+    """What is known of the error, and so is an input. Estimates are differentiated in it."""
+
+    cov: Any  # (q + b, q + b), of a row whose scale is 1
+    shift: Any  # (d,), how far the parameters behind the readings are moved: not at all
+
+
+class Data(NamedTuple):
+    rows: Rows
+    stated: Stated
+    shared: Shared
+
+
+class Indices(NamedTuple):
+    score: Any  # of the terms without classical error
+    exit: Piece
+    entry: Piece
+    coef: Vector  # of the error-prone terms
+    error: Triangle  # the covariance of the classical errors
+    berkson: Triangle  # and of the others
+    moved: Vector | None  # how far the readings are shifted, if they can be
+    mean: Vector
+    log_scale: Vector
+    cut: Any
+    parts: list[Component]
+
+
+def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
+    law, q, pieces = at.law, len(at.law.skew), baseline.pieces(at.log_rate, knots)
+    return Indices(
+        at.coef[q:],
+        pieces,
+        pieces,
+        list(at.coef[: len(stated.cov)]),
+        *_triangles((stated.cov + stated.cov.T) / 2, q),
+        list(jnp.kron(jnp.eye(q), stated.shift[None])) if len(stated.shift) else None,
+        list(law.mean),
+        list(jnp.pad(law.spread, ((0, 0), (1, 0)))),
+        law.cut,
+        covariates.components(law),
+    )
+
+
+class Regressors(NamedTuple):
+    """Matrices with a column for each row."""
+
+    one: Any
+    exact: Any  # the terms without classical error
+    exit: Any  # 1 for the piece of the baseline that the time falls in
+    entry: Any
+    predictors: Any
+    bounded: Any  # the predictors, kept within bounds so that no row's law is wild
+    shift: Any  # the slopes of one reading after another
+
+
+def regressors(rows: Rows, knots: Knots) -> Regressors:
+    # Products, since the derivative of an indexed read is a scatter, which a GPU sums in any order.
+    pieces = knots.at[:, 1:].size
+    at_exit, at_entry = jax.nn.one_hot(rows.follow_up.piece, pieces, dtype=rows.terms.dtype, axis=1)
+    one, bounded = rows.predictors[:1], _BOUND * jnp.tanh(rows.predictors[1:] / _BOUND)
+    exact, shift = rows.terms[len(rows.shift) :], rows.shift.reshape(-1, len(rows.weights))
+    return Regressors(
+        one, exact, at_exit, at_entry, rows.predictors, jnp.concatenate([one, bounded]), shift
+    )
+
+
+def regressor_names(like: Indices) -> list[str]:
+    """The field of `Regressors` that each leaf of the coefficients multiplies."""
+    names = {"score": "exact", "exit": "exit", "entry": "entry", "moved": "shift"}
+    names |= {"mean": "predictors", "log_scale": "bounded", "cut": "bounded"}
+    fields = like._asdict().items()
+    return [names.get(field, "one") for field, part in fields for _ in jax.tree.leaves(part)]
+
+
+def _triangles(matrix: Array, q: int) -> tuple[Triangle, Triangle]:
+    """The lower triangles of the first q rows and columns, and of the rest."""
+    first, rest = (
+        [[matrix[j, k] for k in range(start, j + 1)] for j in range(start, stop)]
+        for start, stop in ((0, q), (q, len(matrix)))
+    )
+    return first, rest
+
+
+def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
+    """Each row's log-likelihood but for a constant, and the variance of its unknown score."""
+    q, event, (to_exit, to_entry) = len(own.mean), rows.follow_up.event, rows.follow_up.elapsed
+    at_exit = own.exit.height(to_exit)
+    known, gap = own.score + rows.offset + at_exit, own.entry.height(to_entry) - at_exit
+    rate = event * (own.exit.log_rate + own.exit.slope * to_exit - at_exit)  # H's, in log time
+    if not own.coef:
+        cumulative = Logarithmic(r).cumulative_hazard
+        outcome = event * known - (1 + event * r) * cumulative(known) + cumulative(known + gap)
+        return outcome + rate, jnp.zeros_like(known)
+    readings = [w + move for w, move in zip(rows.terms, own.moved or [0] * q, strict=False)]
+    scale = list(rows.error_scale)
+    error = covariates.scaled(own.error, scale)
+    seen = covariates.scores(
+        own.parts, own.mean, own.log_scale, own.cut, own.coef[:q], readings, error
+    )
+    berkson, parts = _quadratic_form(covariates.scaled(own.berkson, scale[q:]), own.coef[q:]), []
+    for log_density, mean, *others in seen:
+        integral = Integral(*jnp.broadcast_arrays(known + mean, gap, *others))
+        if own.berkson:
+            parts.append(log_density + _with_berkson(r, event, integral, berkson, q > 0))
+        else:
+            parts.append(log_density + log_average(r, event, integral))
+    widest = functools.reduce(jnp.maximum, [score.variance for score in seen])
+    return functools.reduce(jnp.logaddexp, parts) + rate, widest + berkson
+
+
+def _quadratic_form(cov: Triangle, coef: Vector) -> Any:
+    pairs = ((j, k, entry) for j, row in enumerate(cov) for k, entry in enumerate(row))
+    return sum((1 if j == k else 2) * entry * coef[j] * coef[k] for j, k, entry in pairs)
+
+
+def _with_berkson(r: Array, event: Array, score: Integral, added: Array, classical: bool) -> Array:
+    """`log_average` where Berkson errors add this variance to the score.
+
+    They are normal in the population, so survival to entry selects among them. How much depends on
+    the rest of the score, and if that has classical error, it takes an integral of its own.
+    """
+    z = (_OUTER_NODES if classical else np.zeros(1))[:, None]
+    sd = jnp.sqrt(score.variance + 1e-10)
+    correlation = (score.covariance / sd)[None]
+    probit = (score.cut[None] + correlation * z) / jnp.sqrt(1 - correlation**2)
+    log_weights = jax.nn.log_softmax(log_ndtr(probit) - z**2 / 2, axis=0)
+    mean = score.mean[None] + sd[None] * z
+    both = jnp.stack([mean, mean + score.gap[None]])
+    outcome, entered = log_average(
+        r,
+        jnp.stack([event, jnp.zeros_like(event)])[:, None],
+        Integral(*jnp.broadcast_arrays(both, _NEVER, added[None, None], _UNCUT, 0.0)),
+    )
+    return jax.nn.logsumexp(log_weights + outcome - entered, axis=0) + log_ndtr(score.cut)
+
+
+def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Array]:
+    """What is added to the log-likelihood; and log f, where f is the factor that undoes frailty.
+
+    The part of the score that the readings leave unknown acts as a frailty, which β must make up
+    for by about f. That is convex, so the plain maximum overshoots, and may lie at infinity. The
+    first terms take that bias away, with the bias of estimating a regression for X. They leave β
+    alone where there is no error. The rest are weak priors, for directions of which a cohort may
+    say almost nothing. None grows with n.
+    """
+    law, q = at.law, len(at.law.skew)
+    noise = 1 + 2 * shared.r  # the reciprocal of ε's information on its location
+    error, berkson = _triangles((stated.cov + stated.cov.T) / 2 * shared.overlap, q)
+    cov, coef, zeros = covariates.covariance(law), list(at.coef), [0.0] * q
+    # An average row, with its error and with none. The densities give the two determinants.
+    seen, true = (
+        covariates.condition(cov, zeros, coef[:q], zeros, own, 0.0) for own in (error, [zeros] * q)
+    )
+    log_factor = jnp.log1p((seen.variance + _quadratic_form(berkson, coef[q:])) / noise) / 2
+    bias = log_factor + law.mean.shape[1] * seen.log_density + 2 * true.log_density
+    standard_normals = [
+        baseline.bends(at.log_rate, shared.knots) / noise,
+        (at.log_rate - shared.knots.crude) / (40 * noise),
+        law.mean,
+        law.spread / 0.15,
+        law.cut[:1] / 3,
+        law.cut[1:] / 2,
+        law.skew / 3,
+        law.root - law.root.mean(axis=0, keepdims=True),
+        law.centre / 3,
+    ]
+    joined = jnp.concatenate([part.ravel() for part in standard_normals])
+    priors = sum(covariates.log_shares(law)) - jnp.sum(joined**2) / 2
+    if q:  # With no skew the information is singular, and a search would stick there.
+        priors += jnp.log(jnp.sum(law.skew**2)) / 2
+    return priors - bias, log_factor

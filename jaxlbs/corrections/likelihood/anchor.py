@@ -1,0 +1,82 @@
+"""The likelihood refitted with no error, beside the uncorrected fit that it should equal."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlbs.arrays import Floats
+from jaxlbs.core import Status
+from jaxlbs.core.likelihood.uncorrected import anchoring
+from jaxlbs.corrections import naive
+from jaxlbs.corrections.likelihood.problem import Problem
+from jaxlbs.errors import ConvergenceError
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.state import FitState
+from jaxlbs.wording import show
+
+# A gap is warned of if it is beyond chance, and large beside both the standard error and the
+# strongest effect.
+_BEYOND_CHANCE, _STANDARD_ERRORS, _SHARE_OF_EFFECT = 3.5, 0.5, 0.05
+_CURE = "Compare with correction 'calibration' or 'simex', which leave H free."
+
+
+class Anchor(NamedTuple):
+    """What is added to β (p,) and to each row's influence on it (n, p); and any warning."""
+
+    gap: Floats
+    influence: Floats
+    warnings: list[str]
+
+
+def anchor(cohort: Cohort, problem: Problem, plain: FitState) -> Anchor:
+    """See `jaxlbs.core.likelihood.uncorrected`. ``plain`` is the naive fit."""
+    refit, r = problem.without_error, plain.options.r
+    nothing = np.zeros(cohort.x.shape[1]), np.zeros_like(cohort.x)
+    try:
+        if refit.status != Status.OK:
+            raise ConvergenceError("The refit has no maximum.")
+        same = _given_entry(cohort, plain, r)
+        cox = _given_entry(cohort, plain, 0.0) if r and anchoring(r) else same
+    except ConvergenceError as error:
+        unchecked = "The likelihood could not be checked by a refit with no error."
+        return Anchor(*nothing, [f"{unchecked} {error} {_CURE}"])
+    coef, influence = problem.coef(refit), problem.of_coef(problem.influence(refit))
+    return Anchor(
+        anchoring(r) * (cox.estimate.coef - coef),
+        anchoring(r) * (cox.estimate.by_row - influence),
+        _disagreement(same, coef, influence),
+    )
+
+
+def _given_entry(cohort: Cohort, plain: FitState, r: float) -> FitState:
+    """The naive fit that conditions on entry, of the values that the likelihood sees."""
+    changes: dict[str, Any] = {"recorded": {}} if cohort.recorded else {}
+    if cohort.sampling == "length-biased":
+        changes |= {"sampling": "left-truncated", "design_kind": "left-truncated"}
+    if not changes and r == plain.options.r:
+        return plain
+    options = dataclasses.replace(plain.options, model=r, variance="sandwich")
+    return naive.fit(dataclasses.replace(cohort, **changes), options)
+
+
+def _disagreement(plain: FitState, coef: Floats, influence: Floats) -> list[str]:
+    theirs, spread = plain.estimate, plain.cohort.x.std(axis=0)
+    chance = np.linalg.norm(by_unit(plain.cohort, influence - theirs.by_row), axis=0)
+    bounds = [
+        _BEYOND_CHANCE * chance,
+        _STANDARD_ERRORS * np.linalg.norm(theirs.influence, axis=0),
+        _SHARE_OF_EFFECT * np.abs(theirs.coef * spread).max() / spread,
+    ]
+    excess = np.abs(coef - theirs.coef) / np.max(bounds, axis=0)
+    if excess[j := int(excess.argmax())] <= 1:
+        return []
+    cause = "H may not be smooth, as when times are coarse or events come in bursts"
+    if plain.options.r > 0:
+        cause = f"The model may not fit (see test_model and compare_models), or {cause}"
+    return [
+        f"Refitted with no error, the likelihood gives {show(plain.terms[j])} a coefficient of "
+        f"{coef[j]:.3g}, and the uncorrected fit given entry {theirs.coef[j]:.3g}. They should "
+        f"agree, so the correction is in doubt. {cause}. {_CURE}"
+    ]

@@ -1,0 +1,90 @@
+"""H of a fit by the likelihood: Breslow's steps, with each row's expected relative risk.
+
+As the error vanishes that risk is exp(x'β) under PH, so the curves become those of a Cox fit.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxlbs.arrays import Floats, Indices
+from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.state import FitState
+
+
+@dataclasses.dataclass(frozen=True)
+class RiskSets:
+    """Row i is at risk at the K event times with ``start ≤ position < stop``.
+
+    Attributes:
+        stratum: (K,), that of each event time.
+        events, risk: (n,), each row's event flag and expected relative risk, times its weight.
+    """
+
+    stratum: Indices
+    start: Indices
+    stop: Indices
+    events: Floats
+    risk: Floats
+
+    def total(self, by_row: Floats) -> Floats:
+        """Sums (K, m) over each risk set, taken backwards so that small ones keep their digits."""
+        leaving = np.zeros((len(self.stratum) + 1, by_row.shape[1]))
+        np.add.at(leaving, self.stop, by_row)
+        np.add.at(leaving, self.start, -by_row)
+        return leaving[:0:-1].cumsum(axis=0)[::-1]
+
+    def accumulate(self, by_time: Floats, *, backwards: bool = False) -> Floats:
+        """Running sums of (K, m) within each stratum."""
+        parts, way = np.split(by_time, np.flatnonzero(np.diff(self.stratum)) + 1), 1 - 2 * backwards
+        return np.concatenate([part[::way].cumsum(axis=0)[::way] for part in parts])
+
+    def steps(self) -> tuple[Floats, Floats, Floats]:
+        """Each (K, 1): the summed risk at each event time, the jump of exp(H), and exp(H)."""
+        at_risk = self.total(self.risk[:, None])
+        jumps = np.bincount(self.stop, self.events, len(at_risk) + 1)[1:, None] / at_risk
+        return at_risk, jumps, self.accumulate(jumps)
+
+    def height_slopes(self, risk_slopes: Floats) -> Floats:
+        """The slopes (K, m) of H, from those (n, m) of ``risk``."""
+        at_risk, jumps, cumulative = self.steps()
+        return -self.accumulate(jumps / at_risk * self.total(risk_slopes)) / cumulative
+
+    def influence(self, functionals: Floats) -> Floats:
+        """Each row's influence (n, m) on ``functionals @ H``, with the relative risks held."""
+        at_risk, jumps, cumulative = self.steps()
+        by_event = self.accumulate(functionals.T / cumulative, backwards=True) / at_risk
+        by_event = np.pad(by_event, ((1, 0), (0, 0)))
+        exposed = (by_event * np.pad(jumps, ((1, 0), (0, 0)))).cumsum(axis=0)
+        expected = self.risk[:, None] * (exposed[self.stop] - exposed[self.start])
+        return self.events[:, None] * by_event[self.stop] - expected
+
+
+@dataclasses.dataclass(frozen=True)
+class Details:
+    """What a fit by the likelihood keeps, for K event times and P parameters.
+
+    Attributes:
+        heights: (K,), H at x = 0.
+        slopes, error_slopes: (K, P) and (K, D): in the parameters, and in all in the error's.
+        influence: (n, P), each row's on the parameters.
+        knots, shares: (strata, knots), in log t; and (components,), of each part of the law.
+    """
+
+    risk_sets: RiskSets
+    heights: Floats
+    slopes: Floats
+    error_slopes: Floats
+    influence: Floats
+    knots: Floats
+    shares: Floats
+
+
+def baseline(state: FitState, functionals: Floats | None) -> Baseline:
+    details = state.details
+    functionals = np.eye(len(details.heights)) if functionals is None else functionals
+    by_row = details.risk_sets.influence(functionals)
+    by_row += details.influence @ (functionals @ details.slopes).T
+    influence = by_unit(state.cohort, by_row, functionals @ details.error_slopes)
+    return Baseline(details.heights, influence)
