@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 
 import jaxlbs
-from jaxlbs.corrections import baseline
+from jaxlbs.corrections.refits import baseline
 
 CASES = [(200, "po", "paper", 16_384), (200, "ph", "stationary", 16_384)]
 

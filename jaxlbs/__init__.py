@@ -8,10 +8,10 @@ from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxlbs import core, datasets
+    from jaxlbs.datasets.simulation import simulate
     from jaxlbs.fitting import fit, load
     from jaxlbs.result import Fit
     from jaxlbs.sensitivity_analysis import sensitivity
-    from jaxlbs.simulation import simulate
 
 __all__ = [
     "ConvergenceError",
@@ -33,7 +33,7 @@ _HOMES = {
     "load": "fitting",
     "Fit": "result",
     "sensitivity": "sensitivity_analysis",
-    "simulate": "simulation",
+    "simulate": "datasets.simulation",
 }
 
 

@@ -3,7 +3,7 @@
 import sys
 import warnings
 
-from jaxlbs import progress
+from jaxlbs.common import progress
 
 
 class DataError(ValueError):

@@ -6,13 +6,15 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
-from jaxlbs import corrections, progress, saving
+from jaxlbs import corrections
+from jaxlbs.common import progress
 from jaxlbs.diagnostics.warnings import checked
 from jaxlbs.errors import warn
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
 from jaxlbs.result import Fit
+from jaxlbs.storage import fits
 from jaxlbs.storage.files import Destination
 
 Fields = ParamSpec("Fields")
@@ -119,6 +121,6 @@ def load(path: Destination) -> Fit:
     Raises:
         DataError: The file is missing, damaged or from a newer format.
     """
-    state = corrections.loaded(saving.load(path))
+    state = corrections.loaded(fits.load(path))
     warn(*state.warnings)
     return Fit(state)

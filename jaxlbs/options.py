@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, Literal, get_args
 
-from jaxlbs.constants import ZETAS, Sampling, Ties
+from jaxlbs.common.constants import ZETAS, Sampling, Ties
 from jaxlbs.errors import DataError
 
 Model = Literal["ph", "po"]

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs import progress, saving
+from jaxlbs import corrections
+from jaxlbs.common import progress
 from jaxlbs.corrections.simex import with_draws, with_extrapolant
 from jaxlbs.diagnostics import comparison, error_size, model_checks
 from jaxlbs.diagnostics.warnings import beside_naive
@@ -17,7 +18,7 @@ from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inference.wald import WaldTest, wald
-from jaxlbs.inputs.strata import stratum_name
+from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.options import Extrapolant, Model
 from jaxlbs.prediction import predict
 from jaxlbs.prediction.curves import survival_curves
@@ -26,6 +27,7 @@ from jaxlbs.reporting import drawing, exports, page, plots, text
 from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.state import FitState
+from jaxlbs.storage import fits
 from jaxlbs.storage.files import Destination, write
 
 if TYPE_CHECKING:
@@ -96,7 +98,9 @@ class Fit:
     def curve(self) -> pd.DataFrame:
         """The mean of β at each amount ζ of added error. Without SIMEX, at ζ = 0 alone."""
         state = self._state
-        values = (state.naive or state).estimate.coef[None] if state.curve is None else state.curve
+        values: Any = state.curve
+        if not corrections.offers(state, "curve"):
+            values = (state.naive or state).estimate.coef[None]
         zetas = pd.Index(state.options.zetas[: len(values)], name="zeta")
         return pd.DataFrame(values, zetas, state.terms, copy=True)
 
@@ -143,11 +147,13 @@ class Fit:
     @_may_be_long
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
+        corrections.require(self._state, "curve")
         return self._changed(with_extrapolant(self._state, extrapolant))
 
     @_may_be_long
     def with_draws(self, total: int) -> "Fit":
         """The fit with this many draws in all, as one run would give it. It solves the new ones."""
+        corrections.require(self._state, "draws")
         return self._changed(with_draws(self._state, total))
 
     @_may_be_long
@@ -424,7 +430,7 @@ class Fit:
     @_may_be_long
     def save(self, path: Destination) -> None:
         """Write the whole fit, for `jaxlbs.load`. The file holds the cohort's rows."""
-        saving.save(self._state, path)
+        fits.save(self._state, path)
 
     def __repr__(self) -> str:
         return text.report(self._state)

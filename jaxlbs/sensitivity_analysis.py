@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs import corrections, progress
+from jaxlbs import corrections
+from jaxlbs.common import progress
+from jaxlbs.common.wording import named, option, show
 from jaxlbs.diagnostics.warnings import checked
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning, warn
 from jaxlbs.fitting import fit
@@ -23,7 +25,6 @@ from jaxlbs.reporting import drawing, markup
 from jaxlbs.reporting.tables import frame_text
 from jaxlbs.result import Fit
 from jaxlbs.state import FitState
-from jaxlbs.wording import named, option, show
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

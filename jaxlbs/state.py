@@ -6,15 +6,15 @@ from typing import Any
 import pandas as pd
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import Kind
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Kind
+from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
-from jaxlbs.risk_sets import design_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

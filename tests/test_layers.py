@@ -9,17 +9,16 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxlbs"
 LAYERS = [
-    {"_version", "arrays", "constants", "memo", "progress", "ties"},
-    {"errors", "family", "interpolation", "regression"},
-    {"options", "wording", "storage"},
-    {"core", "inputs", "simulation", "datasets"},
-    {"risk_sets"},
-    {"execution", "inference"},
+    {"_version", "common", "errors"},
+    {"options", "storage"},
+    {"core", "inputs", "datasets"},
+    {"execution"},
+    {"inference"},
     {"state"},
     {"corrections"},
     {"prediction", "diagnostics"},
     {"reporting"},
-    {"saving"},
+    {"storage/fits"},
     {"result"},
     {"fitting"},
     {"sensitivity_analysis"},
@@ -55,7 +54,8 @@ def imported_files(path):
 
 
 def layer(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    name = path.relative_to(PACKAGE).with_suffix("").as_posix()
+    return name if name in RANK else name.split("/")[0]
 
 
 @pytest.mark.parametrize("name", sorted(RANK))
@@ -65,7 +65,8 @@ def test_a_layer_imports_only_from_below(name):
     for path in files:
         assert not {parts[0] for parts in imports(path)} & FORBIDDEN.get(name, set()), path
         for other in imported_files(path):
-            assert layer(other) == name or RANK[layer(other)] < RANK[name], (path, other)
+            below = RANK[layer(other)] < RANK[name] or RANK[layer(other)] == 0
+            assert layer(other) == name or below, (path, other)
 
 
 def test_every_file_has_a_layer_and_none_is_in_a_circle():
@@ -78,6 +79,11 @@ def test_jaxopt_is_confined_to_one_file():
 
 
 def test_only_the_corrections_know_which_is_in_use():
-    asks = re.compile(r"\.correction\b|\.details\b|CORRECTIONS|is_simex")
+    asks = re.compile(r"\.correction\b|\.details\b|CORRECTIONS|is_simex|\.curve is ")
     outside = (path for path in FILES if layer(path) != "corrections")
     assert [p.name for p in outside if asks.search(p.read_text("utf-8"))] == []
+
+
+def test_no_folder_is_too_long_to_take_in():
+    for folder in {path.parent for path in FILES}:
+        assert len([p for p in folder.iterdir() if p.suffix == ".py" and p.name[0] != "_"]) <= 12

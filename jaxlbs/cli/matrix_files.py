@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.delimited import read_delimited
 from jaxlbs.inputs.readers.layout import Wanted
+from jaxlbs.inputs.readers.options import ReadOptions
 
 
 class _EveryColumn(Wanted):

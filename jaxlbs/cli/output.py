@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxlbs.cli.request import Request
-from jaxlbs.cli.sections import Section, own_table, sections
+from jaxlbs.cli.sections import Section, own_table, requested_sections
 from jaxlbs.errors import FitWarning, warn
 from jaxlbs.reporting import markup, page
 from jaxlbs.reporting.spreadsheets import csv_text
@@ -21,31 +21,31 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
         fit.save(request.save)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        further = list(sections(fit, request))
+        sections = list(requested_sections(fit, request))
     messages = list(dict.fromkeys(str(warning.message) for warning in caught))
     warn(*messages)
 
-    files, made = {}, {section.key: section.table for section in further}
+    files, made = {}, {section.key: section.table for section in sections}
     for name, path in request.table or ():
         table = own_table(fit, name, request.level)
         files[path] = csv_text(made[name] if table is None else table)
     if request.report is not None:
-        files[request.report] = page.report(fit._state, _html(further, messages))
+        files[request.report] = page.report(fit._state, _html(sections, messages))
     for path, text in files.items():
         write(path, text, inputs)
 
     if as_json:
-        return json.dumps(_content(fit, further, messages))
-    parts = [str(fit), *(f"{part.title}\n{frame_text(part.table)}" for part in further)]
+        return json.dumps(_content(fit, sections, messages))
+    parts = [str(fit), *(f"{part.title}\n{frame_text(part.table)}" for part in sections)]
     if messages:
         parts.append("\n  - ".join(["Warnings about the further results", *messages]))
     return "\n\n".join(parts)
 
 
-def _content(fit: Fit, further: list[Section], messages: list[str]) -> dict[str, Any]:
+def _content(fit: Fit, sections: list[Section], messages: list[str]) -> dict[str, Any]:
     content = fit.to_dict()
     content["warnings"] += messages
-    for section in further:
+    for section in sections:
         rows = records(section.table)
         if section.test is None:
             content[section.key] = rows
@@ -54,9 +54,9 @@ def _content(fit: Fit, further: list[Section], messages: list[str]) -> dict[str,
     return content
 
 
-def _html(further: list[Section], messages: list[str]) -> str:
+def _html(sections: list[Section], messages: list[str]) -> str:
     parts = []
-    for section in further:
+    for section in sections:
         parts.append(markup.element("h2", section.title))
         if section.draw is not None:
             parts.append(markup.gallery([markup.figure(section.draw, f"{section.title}.")]))

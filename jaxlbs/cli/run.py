@@ -5,9 +5,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxlbs import progress
 from jaxlbs.cli import commands, process
 from jaxlbs.cli.parser import build_parser
+from jaxlbs.common import progress
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 BAD_INPUT = 2

@@ -29,7 +29,7 @@ class Section:
     draw: Callable[..., Any] | None = None
 
 
-def sections(fit: Fit, request: Request) -> Iterator[Section]:
+def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
     level = request.level or 0.95
     limits = f"{100 * level:g}% limits"
     if request.level is not None:

@@ -13,16 +13,16 @@ and ``hessian``. Designs are built on the host, before any transformation.
 
 from jaxlbs.core.conditional import conditional_score
 from jaxlbs.core.designs import Design, custom_design, design, pad
-from jaxlbs.core.extrapolation import auto, cubic, linear, quadratic, rational
-from jaxlbs.core.fits import residuals, solve_transformation
+from jaxlbs.core.equations.fits import residuals, solve_transformation
+from jaxlbs.core.equations.profiled import estimating_function, solve
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
 from jaxlbs.core.likelihood.design import spline_design
 from jaxlbs.core.likelihood.estimator import likelihood
 from jaxlbs.core.measurement import MeasurementError, standard_draws
-from jaxlbs.core.problem import Solution, Solver, Status
-from jaxlbs.core.profiled import estimating_function, solve
-from jaxlbs.core.simulation_extrapolation import Simex, simex
+from jaxlbs.core.simex.estimator import Simex, simex
+from jaxlbs.core.simex.extrapolation import auto, cubic, linear, quadratic, rational
+from jaxlbs.core.solvers.problem import Solution, Solver, Status
 from jaxlbs.core.training import Trained, train
 
 __all__ = [

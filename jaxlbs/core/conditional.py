@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlbs.core.designs import Design
-from jaxlbs.core.fits import solve
+from jaxlbs.core.equations.fits import solve
+from jaxlbs.core.equations.risk import RiskSets, case_weights, risk_set_sums, risk_sets
 from jaxlbs.core.laws import ProportionalHazards
 from jaxlbs.core.measurement import MeasurementError
-from jaxlbs.core.newton import Root, Step, find_root, implicit_root
-from jaxlbs.core.problem import (
+from jaxlbs.core.solvers.newton import Root, Step, find_root, implicit_root
+from jaxlbs.core.solvers.problem import (
     DEFAULT_SOLVER,
     Linearised,
     Solution,
@@ -24,8 +25,7 @@ from jaxlbs.core.problem import (
     invert_information,
     status_of,
 )
-from jaxlbs.core.risk import RiskSets, case_weights, risk_set_sums, risk_sets
-from jaxlbs.core.scans import dot, gram
+from jaxlbs.core.sums import dot, gram
 
 
 class _Problem(NamedTuple):

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxlbs.constants import Kind, Ties
+from jaxlbs.common.constants import Kind, Ties
+from jaxlbs.common.ties import snap_times
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.ties import snap_times
 
 Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
 

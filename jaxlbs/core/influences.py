@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.core.scans import FEW, dot
+from jaxlbs.core.sums import FEW, dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
 _CACHED_VALUES = 2**14  # beyond this, the CPU is quicker with one output at a time

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlbs.core.scans import take
+from jaxlbs.core.sums import take
 
 Pairs = tuple[Array, Array] | None
 """Indices into the first axes of the scores and of the heights, which say what meets what."""

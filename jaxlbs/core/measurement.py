@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.core.scans import dot
+from jaxlbs.core.sums import dot
 
 
 class MeasurementError(NamedTuple):

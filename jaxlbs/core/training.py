@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlbs.core.designs import Design
-from jaxlbs.core.fits import cold_start, residuals
+from jaxlbs.core.equations.fits import cold_start, residuals
+from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import Law
-from jaxlbs.core.problem import DEFAULT_SOLVER, Solver, Status
-from jaxlbs.core.risk import case_weights
+from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Solver, Status
 
 
 class Trained(NamedTuple):

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from jaxlbs.corrections import calibration, conditional_score, curve, likelihood, naive, simex
+from jaxlbs.corrections import calibration, conditional_score, likelihood, naive, requests, simex
 from jaxlbs.corrections.protocol import Correction
-from jaxlbs.corrections.refusals import SIMEX_DEFAULTS
+from jaxlbs.corrections.refits import curve
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_choice
@@ -23,22 +23,18 @@ RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
 def fit(cohort: Cohort, options: Options) -> FitState:
     """The fit by the correction that the options name, or the naive one if there is no error."""
     check_choice("correction", options.correction, CORRECTIONS)
-    chosen, jackknife = CORRECTIONS[options.correction], options.variance == "jackknife"
-    if jackknife and (chosen is not simex or options.draws < 2):
-        raise DataError(
-            "The jackknife variance comes from the spread of SIMEX replicates, so it needs "
-            "correction 'simex' and at least 2 draws. Use variance 'sandwich' or 'bootstrap'."
-        )
-    if options.checkpoint is not None and not (chosen is simex and cohort.has_error):
-        raise DataError("`checkpoint` keeps the draws of SIMEX, and this fit has none. Drop it.")
-    if options.calibration_predictors and chosen is not calibration:
-        raise DataError("`calibration_predictors` needs correction 'calibration'.")
-    if cohort.has_error:
-        return chosen.fit(cohort, options)
-    if jackknife or chosen is not simex:
-        asked = "variance 'jackknife'" if jackknife else f"correction {options.correction!r}"
-        raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
-    return naive.fit(cohort, options)
+    chosen = CORRECTIONS[options.correction]
+    if not cohort.has_error:
+        if chosen is not simex or options.variance == "jackknife":
+            asked = (
+                "variance 'jackknife'" if chosen is simex else f"correction {options.correction!r}"
+            )
+            raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
+        chosen = naive
+    every = {name: correction.DECLARATION for name, correction in CORRECTIONS.items()}
+    ignored = requests.check(cohort, options, chosen.DECLARATION, every)
+    state = chosen.fit(cohort, options)
+    return dataclasses.replace(state, warnings=(*ignored, *state.warnings))
 
 
 def loaded(state: FitState) -> FitState:
@@ -52,13 +48,25 @@ def of(state: FitState) -> Correction:
     return naive if state.naive is None else CORRECTIONS[state.options.correction]
 
 
+def offers(state: FitState, result: str) -> bool:
+    """Whether this fit has one of the results that only some corrections have."""
+    return result in of(state).DECLARATION.offers
+
+
+def require(state: FitState, result: str) -> None:
+    """Refuse to go on unless it has."""
+    if not offers(state, result):
+        cure = "State an error" if state.naive is None else "Fit again with correction 'simex'"
+        raise DataError(f"{of(state).DECLARATION.title} has no SIMEX {result}. {cure} for that.")
+
+
 def alternatives(state: FitState) -> dict[str, FitState | Exception]:
     """A corrected fit by every correction, or why there is none. SIMEX has two extrapolants."""
     found: dict[str, FitState | Exception] = {}
     cohort, options = state.cohort, state.options
     silent = cohort.additive and dataclasses.replace(cohort.additive, noise=None)
     for name, correction in CORRECTIONS.items():
-        changes = {"correction": name, "calibration_predictors": None, **SIMEX_DEFAULTS}
+        changes = {"correction": name, "calibration_predictors": None, **requests.SIMEX_DEFAULTS}
         changes["variance"] = None if options.variance == "jackknife" else options.variance
         try:
             own = state

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.core.conditional import conditional_transformation
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.baseline import solved_baseline
-from jaxlbs.corrections.equations import Equations
-from jaxlbs.corrections.protocol import Baseline, Description
-from jaxlbs.corrections.refits import Refits, single_state
-from jaxlbs.corrections.refusals import refuse_berkson
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
+from jaxlbs.corrections.refits.baseline import solved_baseline
+from jaxlbs.corrections.refits.equations import Equations
+from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.requests import SIMEX_DEFAULTS
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
@@ -21,6 +21,9 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
+DECLARATION = Declaration(
+    "The conditional score", ("as-printed", "float32"), ignores=SIMEX_DEFAULTS
+)
 _ASSUMES = "normal error; nothing of the true values"
 
 
@@ -56,17 +59,11 @@ def fit(cohort: Cohort, options: Options) -> FitState:
             "The conditional score exists for proportional hazards only. Use model 'ph', or "
             "correction 'simex'."
         )
-    if cohort.error_is_nonlinear or cohort.noise is not None:
+    if cohort.error_is_nonlinear:
         raise DataError(
-            "The conditional score takes no `noise`, no misclassification, and no error-prone "
-            "variable inside a transform or an interaction. Use correction 'simex'."
+            "The conditional score takes no misclassification, and no error-prone variable "
+            "inside a transform or an interaction. Use correction 'simex'."
         )
-    if cohort.ties == "efron":
-        raise DataError(
-            "The conditional score has no form for Efron's rule. Leave out `ties`, or use "
-            "correction 'simex'."
-        )
-    refuse_berkson(cohort, "The conditional score")
     plain = near = naive.fit(cohort, options)
     if cohort.recorded:  # the search begins on the true scale
         near = naive.fit(dataclasses.replace(cohort, recorded={}), options)

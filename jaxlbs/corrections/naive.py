@@ -1,14 +1,17 @@
 """No correction: the covariates are taken as recorded."""
 
-from jaxlbs.arrays import Floats
-from jaxlbs.corrections.baseline import solved_baseline
-from jaxlbs.corrections.equations import Equations
-from jaxlbs.corrections.protocol import Baseline, Description
-from jaxlbs.corrections.refits import Refits, single_state
+from jaxlbs.common.arrays import Floats
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
+from jaxlbs.corrections.refits.baseline import solved_baseline
+from jaxlbs.corrections.refits.equations import Equations
+from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.requests import ANY_EQUATIONS, SIMEX_DEFAULTS
 from jaxlbs.execution.packing import Start
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
+
+DECLARATION = Declaration("A fit with no error", ANY_EQUATIONS, ignores=SIMEX_DEFAULTS)
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:

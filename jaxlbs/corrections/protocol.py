@@ -1,9 +1,9 @@
 """What every correction provides."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -29,11 +29,30 @@ class Description(NamedTuple):
     assumes: str = ""  # a few words, for a comparison with other corrections
 
 
+class Declaration(NamedTuple):
+    """What a correction takes and gives, beyond what all do.
+
+    Attributes:
+        title: Its name at the start of a sentence.
+        takes: Which of the requests in `requests.asked` it serves. The rest are refused.
+        ignores: Those that it has always accepted to no effect, and that get a warning instead.
+        offers: The results that only some corrections have: ``"curve"``, which is a table and a
+            plot of β against added error; and ``"draws"``, to which more can be added.
+    """
+
+    title: str
+    takes: Collection[str] = ()
+    ignores: Collection[str] = ()
+    offers: Collection[str] = ()
+
+
 class Correction(Protocol):
-    """A module, or any object, with these three functions."""
+    """A module, or any object, with a declaration and these three functions."""
+
+    DECLARATION: Declaration
 
     def fit(self, cohort: Cohort, options: Options) -> FitState:
-        """β with its influences, and the naive fit. What it cannot take, it refuses by name."""
+        """β with its influences, and the naive fit. It refuses data that it cannot take."""
 
     def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
         """H, with the influences of ``functionals @ H``, (m, K); or given None, of all of H."""

@@ -3,9 +3,9 @@
 import pandas as pd
 
 from jaxlbs import corrections
+from jaxlbs.common.memo import once
 from jaxlbs.diagnostics.warnings import about_estimate
 from jaxlbs.errors import ConvergenceError, DataError, warn
-from jaxlbs.memo import once
 from jaxlbs.options import check_level
 from jaxlbs.state import FitState
 

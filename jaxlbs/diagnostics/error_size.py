@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs import corrections
+from jaxlbs.common.wording import named, show
 from jaxlbs.diagnostics.warnings import about_estimate
 from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.inputs.cohort import AdditiveError
 from jaxlbs.inputs.measurement.additive import largest_multiple, resized
 from jaxlbs.state import FitState
-from jaxlbs.wording import named, show
 
 _STEPS = 16  # of the scan from no error to the largest admissible one
 _NEAR_LIMIT = 0.99

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import count
 from jaxlbs.corrections import naive
 from jaxlbs.diagnostics import processes
 from jaxlbs.diagnostics.processes import Process
@@ -17,7 +18,6 @@ from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
 from jaxlbs.state import FitState
-from jaxlbs.wording import count
 
 _ROUNDING = 1e-7
 _FEW_UNITS = 30

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
-from jaxlbs.core import joint
+from jaxlbs.common.arrays import Floats
+from jaxlbs.core.equations import joint
+from jaxlbs.core.equations.risk import RiskSets, risk_sets
 from jaxlbs.core.influences import gradients
-from jaxlbs.core.problem import Problem
-from jaxlbs.core.risk import RiskSets, risk_sets
+from jaxlbs.core.solvers.problem import Problem
 from jaxlbs.corrections import naive
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import ROOMY_ROWS, Data, Packed, Start, pack
+from jaxlbs.execution.packing import COMMON_ROWS, Data, Packed, Start, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.store import stored
@@ -112,7 +112,7 @@ def _at_root(state: FitState) -> tuple[Packed, Start]:
 def _solved(packed: Packed, attempt: Callable[..., tuple[Any, Any]], brief: bool = True) -> Floats:
     """The result of the usual solver or, failing that, of the safe one; always in float64."""
     data = packed.data._replace(cluster=None)
-    effort = "least" if brief and packed.rows <= ROOMY_ROWS else "some"
+    effort = "least" if brief and packed.rows <= COMMON_ROWS else "some"
     with on_host():
         for solver in solvers(packed, batched=False):
             result, status = map(np.asarray, attempt(data, solver=solver, effort=effort))

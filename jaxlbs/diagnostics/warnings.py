@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
-from jaxlbs.corrections.failures import huge_coefficients, thin_start
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.ties import snap_times
+from jaxlbs.common.wording import option, show, way_out
 from jaxlbs.corrections.naive import root
+from jaxlbs.corrections.refits.failures import huge_coefficients, thin_start
+from jaxlbs.execution.risk_sets import at_risk, design_of
 from jaxlbs.inference.independence import Independence, independence
 from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.risk_sets import at_risk, design_of
 from jaxlbs.state import FitState
-from jaxlbs.ties import snap_times
-from jaxlbs.wording import option, show, way_out
 
 _TIMES_THE_MEAN = 10
 _HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25

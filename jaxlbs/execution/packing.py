@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.memo import once
 from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
+from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.memo import once
-from jaxlbs.risk_sets import design_of
 
-ROOMY_ROWS, ROOMY_TERMS, _ROOMY_STRATA = 1024, 8, 32
+COMMON_ROWS, COMMON_TERMS, _COMMON_STRATA = 1024, 8, 32
 _TILED_CELLS = range(2**14, 2**19)  # fewer gain nothing, and more are compressed
 
 Start = tuple[NDArray, NDArray]  # β, and H at the median covariates; H is empty under PH
@@ -43,7 +43,7 @@ class Packed:
 
     Attributes:
         rows, times: How many rows and event times there are without the padding.
-        roomy: Whether it is padded to the one shape of all small cohorts.
+        common_shape: Whether it is padded to the one shape of all small cohorts.
     """
 
     data: Data
@@ -51,7 +51,7 @@ class Packed:
     r: float
     rows: int
     times: int
-    roomy: bool
+    common_shape: bool
 
     @property
     def dtype(self) -> np.dtype:
@@ -83,13 +83,18 @@ def bucket(size: int) -> int:
 
 
 @once
-def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
-    """A lone fit takes milliseconds to solve and seconds to compile, so it can be ``roomy``."""
+def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
+    """The cohort in the solver's units and shapes.
+
+    Args:
+        common_shape: Pad a small cohort to the one shape of all. That suits a single fit, which
+            takes milliseconds to solve and seconds to compile.
+    """
     design, (n, p) = design_of(cohort), cohort.x.shape
     times, terms = len(design.times), max(p, 1)
-    if roomy := roomy and n <= ROOMY_ROWS and p <= ROOMY_TERMS:
-        rows, terms, padded = ROOMY_ROWS, ROOMY_TERMS, core.pad(design, ROOMY_ROWS, ROOMY_ROWS)
-        strata = max(len(design.stratum_start), _ROOMY_STRATA)
+    if common_shape := common_shape and n <= COMMON_ROWS and p <= COMMON_TERMS:
+        rows, terms, padded = COMMON_ROWS, COMMON_TERMS, core.pad(design, COMMON_ROWS, COMMON_ROWS)
+        strata = max(len(design.stratum_start), _COMMON_STRATA)
         padded = dataclasses.replace(padded, stratum_start=pad(design.stratum_start, strata))
     else:
         rows = bucket(n)
@@ -117,13 +122,15 @@ def pack(cohort: Cohort, r: float, dtype: str, roomy: bool) -> Packed:
         pad(pad(centred @ basis, rows), terms, 1),
         pad(cohort.weights / cohort.weights.mean(), rows),
         core.MeasurementError(cov, loading, pad(row_scale, rows)),  # type: ignore[arg-type]
-        None if cohort.cluster is None or roomy else pad(cohort.cluster.astype(np.int32), rows),
+        None
+        if cohort.cluster is None or common_shape
+        else pad(cohort.cluster.astype(np.int32), rows),
         1.0 * (np.arange(terms) >= p),
         None if cohort.offset is None else pad(cohort.offset - cohort.offset_centre, rows),
         pad(additive.shift.slopes, rows) if additive and additive.shift else None,
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
-    return Packed(data, basis, r, n, times, roomy)
+    return Packed(data, basis, r, n, times, common_shape)
 
 
 def _cast(leaf: NDArray, dtype: str) -> NDArray:

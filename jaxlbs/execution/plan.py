@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.core.platform import current_device, device_is_chosen
-from jaxlbs.core.scans import FEW
+from jaxlbs.core.sums import FEW
 from jaxlbs.errors import DataError
 from jaxlbs.execution import machine
 from jaxlbs.execution.devices import on_every_host
@@ -107,15 +107,17 @@ def plan(job: Job) -> Plan:
             f"One fit of {n:,} rows and {p} terms needs about {each / 1e9:.3g} GB, and the memory "
             f"budget is {budget / 1e9:.3g} GB. Raise `memory`, use dtype float32, or drop terms."
         )
-    lone = Plan(solver, safe_solver, devices, "least" if packed.roomy and packed.r == 0 else "some")
+    single = Plan(
+        solver, safe_solver, devices, "least" if packed.common_shape and packed.r == 0 else "some"
+    )
     if draws == 1:
-        return lone
+        return single
     if not packed.data.design.parallel:
-        return _on_cpu(job, lone, budget)
+        return _on_cpu(job, single, budget)
     room, each_retry = int(budget // each), _replicate_bytes(job, safe_solver)
     together = zetas if room >= zetas else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
-    return lone._replace(
+    return single._replace(
         effort="full",
         zetas=together,
         width=width * len(devices),
@@ -124,15 +126,15 @@ def plan(job: Job) -> Plan:
     )
 
 
-def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
+def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     """A group of draws, which fits the cache, is taken up the zetas in turn.
 
     Each call pays for Python and for fresh pages of scratch memory. So it takes as many zetas as
     still let Ctrl-C through, and several groups if one would be brief. Short of a long job, the
     program depends on neither ``draws`` nor ``zetas``.
     """
-    packed, solver, devices = job.packed, lone.solver, len(lone.devices)
-    each, each_retry = (_replicate_bytes(job, one) for one in (solver, lone.safe_solver))
+    packed, solver, devices = job.packed, single.solver, len(single.devices)
+    each, each_retry = (_replicate_bytes(job, one) for one in (solver, single.safe_solver))
     room, work = int(budget // each), _work(packed, solver, job.outputs)
     # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
     per_core = 2 if packed.r > 0 and not solver.panels else 1
@@ -150,7 +152,7 @@ def _on_cpu(job: Job, lone: Plan, budget: float) -> Plan:
         wider = _power_below(min(_BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
         width = wider if wider >= _FEWEST_GROUPS * group else width
     spare = (budget / (threads * width) - each) / _kept_bytes(job)
-    return lone._replace(
+    return single._replace(
         solver=Solver(panels=PANELS) if running else solver,
         effort="full" if long or solver.panels else "some",
         zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
@@ -170,7 +172,7 @@ def _budget(options: Options, devices: tuple[jax.Device, ...]) -> float:
 def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
     """The solver to try first, and the one for what it cannot solve."""
     design, cells = packed.data.design, _cells(packed)
-    # Compression has a fixed cost in each pass, and takes longer to compile than a lone fit runs.
+    # Compression has a fixed cost in each pass, and takes longer to compile than a single fit runs.
     worthwhile = (300_000 if batched else 4_000_000) + 20_000 * len(design.stratum_start)
     compress = packed.r > 0 and design.tiles is None and cells > worthwhile
     affordable = cells <= (2**22 if packed.r > 0 else 2**26)

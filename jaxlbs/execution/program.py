@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from jaxlbs import core
-from jaxlbs.core.problem import sum_solved
-from jaxlbs.core.scans import along_rows, sum_rows
+from jaxlbs.core.solvers.problem import sum_solved
+from jaxlbs.core.sums import along_rows, sum_rows
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.store import stored
 

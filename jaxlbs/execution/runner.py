@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlbs import core, progress
-from jaxlbs.arrays import Floats
-from jaxlbs.core import fits
+from jaxlbs import core
+from jaxlbs.common import progress
+from jaxlbs.common.arrays import Floats
+from jaxlbs.core.equations import fits
 from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.errors import DataError
 from jaxlbs.execution.devices import Placement

@@ -24,7 +24,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxlbs import progress
+from jaxlbs.common import progress
 from jaxlbs.core.platform import current_device
 from jaxlbs.execution import cache
 

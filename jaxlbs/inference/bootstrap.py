@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import Stream
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Stream
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.inference.small_sample import SmallSample
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import check_level

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.family import Family
+from jaxlbs.common.interpolation import cubic
 from jaxlbs.core import Design
-from jaxlbs.family import Family
+from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.inference.small_sample import degrees_of_freedom, leverage
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.subjects import first_entries
-from jaxlbs.interpolation import cubic
-from jaxlbs.risk_sets import design_of
+from jaxlbs.inputs.follow_up.subjects import first_entries
 
 _STEP = 0.25  # cubic interpolation of Λ in the score is good to 1e-4 on this grid
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import Stream
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Stream
 from jaxlbs.inference.pointwise import MAX_LEVERAGE
 
 _GROUPS = 4096

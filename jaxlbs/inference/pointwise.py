@@ -8,7 +8,7 @@ except where few rows speak, as at the first events.
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.small_sample import degrees_of_freedom, leverage, skewed
 from jaxlbs.options import check_level

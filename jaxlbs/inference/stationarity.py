@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlbs.arrays import Floats, Mask
-from jaxlbs.ties import snap_times
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.ties import snap_times
 
 _ROUNDING = 1e-9
 """Influences are sums of shares of the cohort: relative to those, smaller ones are zero."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.formula.terms import Terms
-from jaxlbs.wording import count, listing, show
 
 _NEGLIGIBLE = 1e-10
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats, Indices, Mask
-from jaxlbs.constants import Kind, Sampling, Ties
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import Kind, Sampling, Ties
 from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.terms import Terms
 

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.wording import listing, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.formula.terms import Terms
-from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.readers.files import load_table
-from jaxlbs.inputs.strata import by_column, find_strata
+from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
-from jaxlbs.wording import listing, show
 
 
 class NewRows(NamedTuple):
@@ -31,9 +31,9 @@ class NewRows(NamedTuple):
 
 
 @contextlib.contextmanager
-def new_table(data: Any, cohort: Cohort, options: Options, *further: object) -> Iterator[Table]:
+def new_table(data: Any, cohort: Cohort, options: Options, *columns: object) -> Iterator[Table]:
     """The table of new rows, to be read inside the block. None is enough without covariates."""
-    wanted = [*cohort.terms.parsed.variables, *options.strata_columns, options.offset, *further]
+    wanted = [*cohort.terms.parsed.variables, *options.strata_columns, options.offset, *columns]
     if data is None:
         if cohort.terms.names or options.offset is not None:
             raise DataError("Give `new`: a table of the covariates to predict for.")

@@ -7,16 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices, Mask
-from jaxlbs.constants import Kind, Sampling
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import Kind, Sampling
+from jaxlbs.common.wording import count, option
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.clock import closed_at_end, read_times
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.events import read_events
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
-from jaxlbs.inputs.follow_up import check_clock, resolve_sampling, usable_times
+from jaxlbs.inputs.follow_up.clock import closed_at_end, read_times
+from jaxlbs.inputs.follow_up.rows import (
+    RowsInUse,
+    clusters_of,
+    read_frequencies,
+    read_weights,
+    repeated,
+)
+from jaxlbs.inputs.follow_up.strata import combined, strata_of
+from jaxlbs.inputs.follow_up.subjects import join_rows, with_subjects
+from jaxlbs.inputs.follow_up.times import check_clock, resolve_sampling, usable_times
 from jaxlbs.inputs.formula.checks import check_events, check_rank
 from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.parsing import ParsedFormula, as_formula, parse_covariates, texts
@@ -25,17 +35,13 @@ from jaxlbs.inputs.measurement.evidence import measure
 from jaxlbs.inputs.measurement.models import error_settings, with_errors
 from jaxlbs.inputs.measurement.stated import match_variables, stated_errors, with_models
 from jaxlbs.inputs.measurement.validation import outside_table, with_validation
-from jaxlbs.inputs.plausibility import note_implausible
-from jaxlbs.inputs.read_options import read_options
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
+from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.roles import check_roles, column_roles, shown, strata_names
-from jaxlbs.inputs.rows import RowsInUse, clusters_of, read_frequencies, read_weights, repeated
-from jaxlbs.inputs.strata import combined, strata_of
-from jaxlbs.inputs.subjects import join_rows, with_subjects
+from jaxlbs.inputs.screening.plausibility import note_implausible
 from jaxlbs.inputs.summary import read_as
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import ERROR_OPTIONS, Options
-from jaxlbs.wording import count, option
 
 
 def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
@@ -50,8 +56,15 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     check_clock(options)
     kind, reading = _design_kind(options, sampling), read_options(options.read)
     stated = stated_errors(**{way: getattr(options, way) for way in ERROR_OPTIONS})
-    covariates, further = map(as_formula, (options.covariates, options.calibration_predictors))
-    wanted = [*roles.values(), *options.strata_columns, *texts(covariates), *texts(further)]
+    covariates, predictor_formula = map(
+        as_formula, (options.covariates, options.calibration_predictors)
+    )
+    wanted = [
+        *roles.values(),
+        *options.strata_columns,
+        *texts(covariates),
+        *texts(predictor_formula),
+    ]
     table = load_table(data, [*wanted, *(name for one in stated for name in one.columns)], reading)
     strata = strata_names(table, options)
     named: dict[str, Any] = {"strata": strata if len(strata) > 1 else next(iter(strata), None)}
@@ -61,7 +74,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     events, coding, other_exits = read_events(table, options, clock.blank)
     times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
     parsed = parse_covariates(covariates, table, [s.variable for s in stated if s.way == "repeats"])
-    predicting = parse_covariates(further, table, [])
+    predicting = parse_covariates(predictor_formula, table, [])
     stated = with_models(match_variables(stated, parsed.variables), options.error_model)
     check_roles(table, roles, [parsed, predicting], stated)
     outside = outside_table(options, stated, wanted, reading)
@@ -105,7 +118,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
     check_events(int(is_event.sum()), len(terms.names), table.notes)
     check_rank(x, terms.names, strata_codes)
-    _, further_terms, further_x = _coded(table, predicting, predictors, rows, None)
+    _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
     paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
     cohort = Cohort(
         time=exits[rows],
@@ -128,19 +141,19 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         offset=by_role["offset"][rows] if "offset" in roles else None,
         ties=options.ties or "breslow",
         other_exits=other_exits,
-        predictors=further_x if further else None,
+        predictors=predictor_x if predictor_formula else None,
     )
     if "subject" in roles:
         cohort = with_subjects(cohort, by_role["subject"][rows], copy)
     note_implausible(table, cohort, options, times, measured)
     measured = [one.take(rows) for one in measured]
-    cohort = with_validation(cohort, options, measured, further_terms, outside, table.notes)
+    cohort = with_validation(cohort, options, measured, predictor_terms, outside, table.notes)
     cohort = with_errors(cohort, table, stated, measured, options.noise)
     note_unused_options(table)
     event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {
         "covariates": covariates,
-        "calibration_predictors": further or None,
+        "calibration_predictors": predictor_formula or None,
         "event_value": None if event_value is None else np.asarray(event_value, str).tolist(),
         "date_order": table.found.pop("date_order", None),
         "end_of_study": None if end is None else str(end).removesuffix(" 00:00:00"),

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxlbs.common.wording import option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import ROLES, Options
-from jaxlbs.wording import option, show
 
 _NAME = str | int | np.integer | None
 
@@ -63,8 +63,8 @@ def check_roles(
                 f"additive error. For categories use {option('misclassification')}."
             )
         own = {table.position(name) for name in [one.variable, *one.columns] if table.has(name)}
-        further = [name for parsed in formulas[1:] for name in parsed.variables]
-        for name in [*further, *filter(None, [roles.get("offset")])]:
+        predictors = [name for parsed in formulas[1:] for name in parsed.variables]
+        for name in [*predictors, *filter(None, [roles.get("offset")])]:
             if table.position(name) in own:
                 raise DataError(
                     f"Column {show(name)} is part of the measurement of {show(one.variable)}, so "

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxlbs.inputs.clock import Times
+from jaxlbs.common.wording import count, show
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.clock import Times
 from jaxlbs.options import Options
-from jaxlbs.wording import count, show
 
 
 def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[str, str]:

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Indices, Mask
-from jaxlbs.errors import DataError
-from jaxlbs.inputs.numerals import MISSING_NUMBER
-from jaxlbs.inputs.read_options import ReadOptions
-from jaxlbs.wording import (
+from jaxlbs.common.arrays import Indices, Mask
+from jaxlbs.common.wording import (
     fold,
     guessed_encoding,
     listing,
@@ -22,6 +19,9 @@ from jaxlbs.wording import (
     tidy,
     way_out,
 )
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.numerals import MISSING_NUMBER
+from jaxlbs.inputs.readers.options import ReadOptions
 
 
 @dataclass

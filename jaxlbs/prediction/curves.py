@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Indices
+from jaxlbs.common.arrays import Indices
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction import limits
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
@@ -17,7 +18,6 @@ from jaxlbs.prediction.profiles import (
     standard_errors,
     with_factor,
 )
-from jaxlbs.risk_sets import positions
 
 
 def survival_curves(

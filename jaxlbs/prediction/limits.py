@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.execution.risk_sets import at_risk
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inference.small_sample import degrees_of_freedom
 from jaxlbs.prediction.predictor import Predictor
-from jaxlbs.risk_sets import at_risk
 
 _BAND_RESAMPLES = 2000
 _ENOUGH = 10

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.new_data import coded_rows, complete, new_table
-from jaxlbs.prediction.failures import curve_of
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.prediction.profiles import read_given, scores
-from jaxlbs.risk_sets import positions
-from jaxlbs.wording import show
+from jaxlbs.prediction.risk_curves import curve_of
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,6 @@
 """The survival curve of the whole population: each subject's, averaged with selection undone.
 
-An average over recorded covariates is not one over true covariates, so on a corrected fit the
-average has a SIMEX of its own: with β and H held, it is taken again with the error added once and
-twice, and the parabola through the three is followed back to no error.
+On a corrected fit the average is over the true covariates: see `corrections.simex.averages`.
 """
 
 import math
@@ -13,24 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
-from jaxlbs.constants import Stream
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import listing, show, suggestion
+from jaxlbs.corrections.simex import averages
 from jaxlbs.errors import DataError
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
-from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
-from jaxlbs.inputs.strata import by_column, find_strata
+from jaxlbs.inputs.follow_up.strata import by_column, find_strata
+from jaxlbs.inputs.measurement.perturbation import slopes
 from jaxlbs.prediction import limits
-from jaxlbs.prediction.failures import curve_of
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.prediction.profiles import check_scores
+from jaxlbs.prediction.risk_curves import curve_of
 from jaxlbs.prediction.sampling import SamplingWeights
-from jaxlbs.risk_sets import positions
-from jaxlbs.wording import listing, show, suggestion
 
-_PARABOLA = (3.0, -3.0, 1.0)  # from ζ = 0, 1 and 2 to ζ = -1
-_PSEUDO_ROWS = 6400
 _DOMINANT = 0.1
 _STEEP = 0.03
 
@@ -52,7 +48,7 @@ class Population:
         _check_population(model.cohort)
         fixed, strata = _fixed_values(model, {} if at is None else at)
         self.model, self.strata = model, np.unique(strata).tolist()
-        self._weights = _PARABOLA if model.cohort.has_error else (1.0,)
+        self._weights = averages.weights(model.cohort)
         self._samples = [_Sample(model, fixed, strata, zeta) for zeta in range(len(self._weights))]
 
     def warnings(self) -> list[str]:
@@ -98,7 +94,7 @@ class _Sample:
 
     def __init__(self, model: Predictor, fixed: dict[str, Any], strata: Indices, zeta: int) -> None:
         cohort, coef = model.cohort, model.estimate.coef
-        frame, self._scores, self._noise = _pseudo_data(cohort, zeta, model.options.seed)
+        frame, self._scores, self._noise = averages.pseudo_data(cohort, zeta, model.options.seed)
         self._model, self._copies = model, len(frame) // len(strata)
         self._strata = np.tile(strata, self._copies)
 
@@ -159,32 +155,6 @@ class _Sample:
                 parts.insert(0, np.einsum("mji,ijd->md", pulls, additive.shift.slopes))
             parts.insert(0, in_cov.reshape(len(in_cov), -1))
         return np.hstack(parts)
-
-
-def _pseudo_data(cohort: Cohort, zeta: int, seed: int) -> tuple[pd.DataFrame, Floats, Floats]:
-    """What `perturbed` gives, and Σ⁻¹·e for the unscaled pseudo-errors e.
-
-    A Berkson error is no part of the recorded value, so it is added once whatever ζ is.
-    """
-    n, additive = len(cohort.x), cohort.additive
-    pairs = min(max(_PSEUDO_ROWS // (2 * n), 1), 16)
-    amounts = np.where(additive.is_berkson, 1, math.sqrt(zeta)) if additive else np.zeros(0)
-    if zeta == 0 and not amounts.any():
-        entries = sum(category.size for category in cohort.misclassified)
-        return cohort.variables, np.zeros((n, entries)), np.zeros((n, len(amounts)))
-    generator = np.random.default_rng([seed, Stream.POPULATION])
-    normals = generator.standard_normal((pairs, n, len(amounts)))
-    errors = normals = np.concatenate([normals, -normals])
-    if additive:
-        sd = np.sqrt(np.diag(additive.cov))
-        sd[sd == 0] = 1
-        values, vectors = np.linalg.eigh(additive.cov / np.outer(sd, sd))
-        root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-        errors = amounts * (normals @ root * sd * additive.row_scale)
-        normals = amounts * (normals @ np.linalg.pinv(root, 1e-7) / sd)
-    copy = np.arange(2 * pairs)[:, None]
-    uniforms = [(generator.random(n) + copy) / (2 * pairs) for _ in cohort.misclassified]
-    return *perturbed(cohort, zeta, errors, uniforms), normals.reshape(2 * pairs * n, len(amounts))
 
 
 def _check_population(cohort: Cohort) -> None:

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import FROM_ONSET
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import FROM_ONSET
+from jaxlbs.common.ties import TIE_TOLERANCE
+from jaxlbs.common.wording import count, show, way_out
 from jaxlbs.errors import warn
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.inputs.strata import stratum_name
+from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.prediction.paths import paths
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.prediction.profiles import profiles
-from jaxlbs.risk_sets import positions
 from jaxlbs.state import FitState
-from jaxlbs.ties import TIE_TOLERANCE
-from jaxlbs.wording import count, show, way_out
 
 _LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
 

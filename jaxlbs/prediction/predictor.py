@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlbs import corrections
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.family import Family
+from jaxlbs.common.memo import once
+from jaxlbs.common.ties import TIE_TOLERANCE
+from jaxlbs.common.wording import show
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
-from jaxlbs.family import Family
-from jaxlbs.memo import once
 from jaxlbs.state import FitState
-from jaxlbs.ties import TIE_TOLERANCE
-from jaxlbs.wording import show
 
 _BLOCK_CELLS = 2**22
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import listing
 from jaxlbs.errors import DataError
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.new_data import NewRows, coded_rows, complete, new_table
 from jaxlbs.inputs.table import Table
 from jaxlbs.prediction.predictor import Predictor, check_times
-from jaxlbs.risk_sets import positions
-from jaxlbs.wording import listing
 
 _LARGEST_SCORE = 300
 _AT_ONCE = 128  # pairs of a new row and a time: few enough to stay in the processor's cache

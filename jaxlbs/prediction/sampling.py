@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.interpolation import cubic
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.interpolation import cubic
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.prediction.predictor import Predictor
-from jaxlbs.risk_sets import positions
 
 _EXACT_UP_TO = 400
 _STEP = 0.05  # cubic interpolation of S on this grid is good to about 1e-7

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction.curves import long_frame

@@ -8,6 +8,7 @@ import platform
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxlbs import corrections
@@ -25,8 +26,8 @@ _READING = ("sampling", "event_value", "date_order", "end_of_study", "time_from_
 def to_dict(state: FitState) -> dict[str, Any]:
     cohort, test, terms = state.cohort, state.stationarity, state.terms
     curve = None
-    if state.curve is not None:
-        values = dict(zip(terms, state.curve.T.tolist(), strict=True))
+    if corrections.offers(state, "curve"):
+        values = dict(zip(terms, np.asarray(state.curve).T.tolist(), strict=True))
         curve = {"zetas": list(state.options.zetas), "coef": values}
     return {
         "n": cohort.subjects,

@@ -3,6 +3,7 @@
 import functools
 import json
 
+from jaxlbs import corrections
 from jaxlbs.reporting import exports, markup, plots, typical
 from jaxlbs.reporting.text import facts, main_table, model_name
 from jaxlbs.state import FitState
@@ -41,8 +42,8 @@ def _main(state: FitState) -> str:
     )
 
 
-def report(state: FitState, further: str = "") -> str:
-    """The whole page. ``further`` is the HTML of more sections."""
+def report(state: FitState, appended: str = "") -> str:
+    """The whole page. ``appended`` is the HTML of more sections."""
     settings = {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         for name, value in exports.settings(state).items()
@@ -50,7 +51,7 @@ def report(state: FitState, further: str = "") -> str:
     sections = {
         "Survival": _survival(state),
         "What was fitted": markup.pairs(facts(state)),
-        "Plots": markup.gallery(_figures(state)) + further,
+        "Plots": markup.gallery(_figures(state)) + appended,
         "Settings": markup.pairs(settings),
         "Versions": markup.pairs(exports.versions(state)),
     }
@@ -86,7 +87,7 @@ def _figures(state: FitState) -> list[str]:
         caption = "Coefficients with 95% intervals, per standard deviation of each term."
         height = max(plots.coefficients_height(state), markup.HEIGHT)
         figures.append(markup.figure(draw, caption, height))
-    if state.curve is not None:
+    if corrections.offers(state, "curve"):
         for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
             caption = f"The SIMEX curve of {term}. Error grows to the right, and is absent at -1."
             figures.append(markup.figure(functools.partial(plots.simex, state, term), caption))

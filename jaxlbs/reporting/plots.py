@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs.arrays import Floats
-from jaxlbs.core.extrapolation import rational
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.ties import snap_times
+from jaxlbs.common.wording import named
+from jaxlbs.core.simex.extrapolation import rational
+from jaxlbs.corrections import require
 from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
@@ -15,8 +18,6 @@ from jaxlbs.prediction.predict import transformation
 from jaxlbs.reporting import drawing, typical
 from jaxlbs.reporting.tables import coefficient_table, z_test
 from jaxlbs.state import FitState
-from jaxlbs.ties import snap_times
-from jaxlbs.wording import named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,10 +28,12 @@ _MOST_STEPS = 1_000
 def simex(
     state: FitState, term: str | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    if state.curve is None:
-        raise DataError("This fit has no SIMEX curve to draw. State an error to get one.")
+    require(state, "curve")
     term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
-    zetas, values = np.array(state.options.zetas), state.curve[:, state.terms.get_loc(term)]
+    zetas, values = (
+        np.array(state.options.zetas),
+        np.asarray(state.curve)[:, state.terms.get_loc(term)],
+    )
     limits, along = coefficient_table(state, level).loc[term], np.linspace(-1, zetas[-1], 200)
     ax = drawing.axes(ax)
     ax.axvline(0, **drawing.GUIDE)

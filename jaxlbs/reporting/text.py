@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs import corrections
+from jaxlbs.common.wording import show
 from jaxlbs.reporting import typical
 from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
 from jaxlbs.state import FitState
-from jaxlbs.wording import show
 
 _WIDTH = 100
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.errors import FitWarning
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.strata import by_column
+from jaxlbs.inputs.follow_up.strata import by_column
 from jaxlbs.prediction import predict
 from jaxlbs.prediction.curves import survival_curves
 from jaxlbs.state import FitState

@@ -86,7 +86,7 @@ def test_no_root_is_an_error():
         ({"model": "po"}, "proportional hazards only"),
         ({"error_var": None}, "needs a measurement error"),
         ({"variance": "jackknife"}, "needs correction 'simex'"),
-        ({"noise": NOISE}, "takes no `noise`"),
+        ({"noise": NOISE}, "no use for noise"),
         ({"covariates": "x1 * group + x2"}, "inside a transform or an interaction"),
     ],
 )

@@ -1,4 +1,4 @@
-"""A correction is one object with three functions, and all else follows from it."""
+"""A correction is a declaration and three functions, and all else follows from it."""
 
 import dataclasses
 import json
@@ -7,15 +7,18 @@ import numpy as np
 import pytest
 from support import ANSWERS, fit
 
+import jaxlbs
 from jaxlbs import corrections
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.protocol import Baseline, Description
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.inference.estimate import sandwich
 from jaxlbs.state import FitState
 
 
 class Doubling:
     """Twice the naive coefficients, with the naive H."""
+
+    DECLARATION = Declaration("Doubling")
 
     def fit(self, cohort, options):
         plain = naive.fit(cohort, options)
@@ -63,3 +66,39 @@ def test_a_fit_is_plain_data(options):
         "pandas",
     }
     assert not any(map(callable, found))
+
+
+ERROR = {"error_var": {"x1": 0.04}}
+
+
+@pytest.mark.parametrize(
+    ("options", "ignored"),
+    [
+        ({}, {"draws": 7, "extrapolant": "cubic"}),
+        ({}, {"resamples": 50}),
+        (ERROR | {"correction": "conditional-score"}, {"zetas": (0, 1, 2), "draws": 7}),
+    ],
+)
+def test_an_option_that_has_no_effect_is_warned_of(options, ignored):
+    plain, found = fit(**options), fit(**options, **ignored)
+    (message,) = set(found.warnings) - set(plain.warnings)
+    assert all(name in message for name in ignored)
+    assert found.table().equals(plain.table())
+
+
+@pytest.mark.parametrize("correction", ["calibration", "conditional-score"])
+def test_what_a_correction_does_not_offer_is_refused_with_its_name(correction):
+    found = fit(**ERROR, correction=correction)
+    for call in (
+        found.plot_simex,
+        lambda: found.with_draws(9),
+        lambda: found.with_extrapolant("auto"),
+    ):
+        with pytest.raises(jaxlbs.DataError, match="(Calibration|score) has no SIMEX .* 'simex'"):
+            call()
+
+
+@pytest.mark.parametrize("correction", ["calibration", "conditional-score", "likelihood"])
+def test_a_request_that_is_not_taken_names_the_corrections_that_take_it(correction, tmp_path):
+    with pytest.raises(jaxlbs.DataError, match=r"`checkpoint` .* use correction 'simex'\.$"):
+        fit(**ERROR, correction=correction, checkpoint=tmp_path / "run")

@@ -75,11 +75,11 @@ def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
 def test_a_small_memory_budget_changes_nothing(monkeypatch):
     plans = []
     monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
-    tight, roomy = fit(**SIMEX, memory=5e-5), fit(**SIMEX)
+    tight, ample = fit(**SIMEX, memory=5e-5), fit(**SIMEX)
     assert plans[0].width == 1
     assert plans[0].zetas < 8
-    assert_same(tight, roomy, 1e-12)
-    np.testing.assert_allclose(tight.table()["mc_error"], roomy.table()["mc_error"], rtol=1e-9)
+    assert_same(tight, ample, 1e-12)
+    np.testing.assert_allclose(tight.table()["mc_error"], ample.table()["mc_error"], rtol=1e-9)
 
 
 def test_too_small_a_budget_is_refused():

@@ -12,7 +12,7 @@ from support import ANSWERS, COHORT, NOISE, TERMS, arrays, fit
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.corrections.refits import single_state
+from jaxlbs.corrections.refits.solving import single_state
 from jaxlbs.corrections.simex.variances import corrected_estimate
 from jaxlbs.inference.bootstrap import Resampling
 from jaxlbs.inference.small_sample import SmallSample
@@ -183,7 +183,7 @@ def test_bootstrap_repeats_the_whole_correction():
 def test_bootstrap_on_fewer_draws_is_centred_on_the_full_curve(monkeypatch):
     options = {"variance": "bootstrap", "resamples": 20, **SIMEX}
     fewer = fit(**(options | {"noise": NOISE[:2]}))
-    monkeypatch.setattr("jaxlbs.corrections.refits.BOOTSTRAP_DRAWS", 2)
+    monkeypatch.setattr("jaxlbs.corrections.refits.solving.BOOTSTRAP_DRAWS", 2)
     full = fit(**options)
     np.testing.assert_allclose(
         full._state.estimate.samples - full._state.estimate.coef,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs.core.likelihood.design import FollowUp, Knots
-from jaxlbs.core.scans import dot
+from jaxlbs.core.sums import dot
 
 _NO_HAZARD = 1e-40  # stands for G = 0, so that H is finite
 

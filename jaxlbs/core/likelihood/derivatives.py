@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlbs.core.likelihood import model
 from jaxlbs.core.likelihood.model import Data, Indices, Parameters, Regressors, Rows, Shared
-from jaxlbs.core.scans import dot
+from jaxlbs.core.sums import dot
 
 BLOCK = 256
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.ties import snap_times
 from jaxlbs.core.designs import Design, Leaf, design, pad
-from jaxlbs.ties import snap_times
 
 FEWEST_TIMES = 5
 _KNOTS = {0: 3, 30: 6, 1000: 10}  # by the least events in an average stratum

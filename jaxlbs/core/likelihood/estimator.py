@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxlbs.core.equations.profiled import solve
+from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import ProportionalHazards
 from jaxlbs.core.likelihood import baseline, derivatives
 from jaxlbs.core.likelihood.design import SplineDesign
@@ -16,10 +18,8 @@ from jaxlbs.core.likelihood.search import differentiable_maximum, maximise
 from jaxlbs.core.likelihood.starts import first_start, split_start
 from jaxlbs.core.likelihood.uncorrected import anchoring, without_error
 from jaxlbs.core.measurement import MeasurementError
-from jaxlbs.core.problem import Solution, Solver, Status
-from jaxlbs.core.profiled import solve
-from jaxlbs.core.risk import case_weights
-from jaxlbs.core.scans import dot
+from jaxlbs.core.solvers.problem import Solution, Solver, Status
+from jaxlbs.core.sums import dot
 
 
 @functools.partial(jax.jit, static_argnames=("components", "berkson"))

@@ -12,9 +12,9 @@ from jaxlbs.core.likelihood import derivatives
 from jaxlbs.core.likelihood.derivatives import ByRow, Totals
 from jaxlbs.core.likelihood.model import Data, Parameters
 from jaxlbs.core.likelihood.quadrature import WIDEST
-from jaxlbs.core.newton import Root, implicit_root
-from jaxlbs.core.problem import Linearised, Status
-from jaxlbs.core.scans import dot
+from jaxlbs.core.solvers.newton import Root, implicit_root
+from jaxlbs.core.solvers.problem import Linearised, Status
+from jaxlbs.core.sums import dot
 
 _MAX_PASSES = 150
 _SETTLED = 0.1  # the squared length of the last Newton step, in standard errors, is below this

@@ -6,7 +6,7 @@ from jax import Array
 from jaxlbs.core.likelihood import covariates, derivatives
 from jaxlbs.core.likelihood.covariates import CovariateLaw
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
-from jaxlbs.core.scans import dot
+from jaxlbs.core.sums import dot
 
 
 def first_start(uncorrected: Parameters, data: Data) -> Parameters:

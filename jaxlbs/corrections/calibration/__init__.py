@@ -4,28 +4,27 @@ import dataclasses
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.family import Family
+from jaxlbs.common.memo import once
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.baseline import solved_baseline
 from jaxlbs.corrections.calibration.advice import advice
 from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variance
 from jaxlbs.corrections.calibration.frailty import without_frailty
-from jaxlbs.corrections.equations import Equations
-from jaxlbs.corrections.protocol import Baseline, Description
-from jaxlbs.corrections.refits import Refits, single_state
-from jaxlbs.corrections.refusals import refuse_berkson, refuse_simex_options
-from jaxlbs.family import Family
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
+from jaxlbs.corrections.refits.baseline import solved_baseline
+from jaxlbs.corrections.refits.equations import Equations
+from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.requests import ANY_EQUATIONS
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.memo import once
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
+DECLARATION = Declaration("Calibration", (*ANY_EQUATIONS, "calibration_predictors"))
 _EQUATIONS = Equations(error_slope=True)
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    refuse_berkson(cohort, "Calibration", "the recorded value is already the true one's mean")
-    refuse_simex_options(cohort, options, "Calibration")
     found = calibrate(cohort)
     inner = single_state(
         found.cohort, options, Refits(found.cohort, options, _EQUATIONS).coefficients()
@@ -68,13 +67,12 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 
 def describe(state: FitState) -> Description:
-    method, further = calibrate(state.cohort).method, state.options.calibration_predictors
+    method, predictors = calibrate(state.cohort).method, state.options.calibration_predictors
     settings: dict[str, object] = {"correction": "calibration"}
-    if further:
-        method += (
-            f"; further predictors: {further if isinstance(further, str) else ', '.join(further)}"
-        )
-        settings["calibration_predictors"] = further
+    if predictors:
+        named = predictors if isinstance(predictors, str) else ", ".join(predictors)
+        method += f"; further predictors: {named}"
+        settings["calibration_predictors"] = predictors
     assumes = "a linear mean for the true values; rare events or a modest effect"
     return Description({"Correction": f"regression calibration, {method}"}, settings, assumes)
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.memo import once
+from jaxlbs.common.regression import independent, regress
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift, Validated, Validation
 from jaxlbs.inputs.formula.checks import check_rank
-from jaxlbs.memo import once
-from jaxlbs.regression import independent, regress
-from jaxlbs.wording import count, listing, option, show
 
 _MOST_STRATA = 50
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
-from jaxlbs.family import Family
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.family import Family
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 _MAX_PASSES = 100

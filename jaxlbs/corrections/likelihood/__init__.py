@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import listing
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections import naive
@@ -12,19 +13,19 @@ from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
 from jaxlbs.corrections.likelihood.problem import Problem, count
 from jaxlbs.corrections.likelihood.refusals import refuse
 from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
-from jaxlbs.corrections.protocol import Baseline, Description
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.errors import ConvergenceError
+from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import by_unit, sandwich
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
-from jaxlbs.risk_sets import design_of
 from jaxlbs.state import FitState
-from jaxlbs.wording import listing
 
-__all__ = ["RECORDS", "baseline", "describe", "fit", "outdated"]
+__all__ = ["DECLARATION", "RECORDS", "baseline", "describe", "fit", "outdated"]
 
+DECLARATION = Declaration("The likelihood", ("berkson",))
 RECORDS = {
     "likelihood": SplineDetails,
     "likelihood among entrants": breslow.Details,
@@ -34,7 +35,7 @@ _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error gro
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    refuse(cohort, options)
+    refuse(cohort)
     plain, problem = naive.fit(cohort, options), Problem(cohort, options.r)
     best = problem.maximum()
     if best.status != Status.OK:

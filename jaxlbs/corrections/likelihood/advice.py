@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlbs.core.extrapolation import LARGEST_ERROR_SHARE, error_share
+from jaxlbs.common.wording import listing
+from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
-from jaxlbs.wording import listing
 
 _TIED_SHARE = 0.2
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import show
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood.uncorrected import anchoring
 from jaxlbs.corrections import naive
@@ -14,7 +15,6 @@ from jaxlbs.errors import ConvergenceError
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
-from jaxlbs.wording import show
 
 # A gap is warned of if it is beyond chance, and large beside both the standard error and the
 # strongest effect.

@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.corrections.protocol import Baseline
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.state import FitState

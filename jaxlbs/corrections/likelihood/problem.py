@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.core.likelihood import estimator, search, starts, uncorrected
 from jaxlbs.core.likelihood.model import Data, Parameters
 from jaxlbs.core.likelihood.search import Maximum

@@ -2,12 +2,10 @@
 
 import numpy as np
 
+from jaxlbs.common.wording import count, option
 from jaxlbs.core.likelihood.design import FEWEST_TIMES
-from jaxlbs.corrections.refusals import refuse_simex_options
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.options import Options
-from jaxlbs.wording import count, option
 
 _SIMEX = "Use correction 'simex' with extrapolant 'auto'."
 _EVENTS_A_STRATUM = 10
@@ -27,8 +25,6 @@ def obstacle(cohort: Cohort) -> str | None:
             "The likelihood takes one row for each subject, so no covariates that change and no "
             f"gaps in follow-up. {_SIMEX}"
         )
-    if cohort.ties == "efron":
-        return "The likelihood takes times as exact, so it has no rule for ties. Leave out `ties`."
     if cohort.sampling == "length-biased" and cohort.entry is None:
         return f"The likelihood conditions on entry, so it needs {option('entry')}. {_SIMEX}"
     if (times := len(np.unique(cohort.time[cohort.event]))) < FEWEST_TIMES:
@@ -50,18 +46,7 @@ def obstacle(cohort: Cohort) -> str | None:
     return None
 
 
-def refuse(cohort: Cohort, options: Options) -> None:
-    refuse_simex_options(cohort, options, "The likelihood")
-    if options.estimator == "as-printed":
-        raise DataError(
-            "The likelihood has no form for estimator 'as-printed'. Leave that out, or use "
-            "correction 'simex'."
-        )
-    if options.dtype != "float64":
-        raise DataError(
-            f"The likelihood's derivatives cancel too far for {options.dtype}. Use dtype "
-            "'float64', or correction 'simex'."
-        )
+def refuse(cohort: Cohort) -> None:
     if reason := obstacle(cohort):
         if cohort.additive and cohort.additive.berkson:
             reason = reason.replace(_SIMEX, "No other correction takes Berkson error.")

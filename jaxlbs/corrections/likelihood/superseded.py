@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.corrections.protocol import Baseline
 from jaxlbs.state import FitState
 

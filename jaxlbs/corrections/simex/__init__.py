@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.baseline import solved_baseline
-from jaxlbs.corrections.checkpoint import Checkpoint
-from jaxlbs.corrections.curve import Curve
-from jaxlbs.corrections.protocol import Baseline, Description
-from jaxlbs.corrections.refits import Refits, single_state
-from jaxlbs.corrections.refusals import refuse_berkson
+from jaxlbs.corrections.protocol import Baseline, Declaration, Description
+from jaxlbs.corrections.refits.baseline import solved_baseline
+from jaxlbs.corrections.refits.checkpoint import Checkpoint
+from jaxlbs.corrections.refits.curve import Curve
+from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.requests import ANY_EQUATIONS, SIMEX_DEFAULTS
 from jaxlbs.corrections.simex.advice import advice
 from jaxlbs.corrections.simex.extrapolants import zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
@@ -23,9 +23,16 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import MAX_DRAWS, Extrapolant, Options, whole_number
 from jaxlbs.state import FitState
 
+DECLARATION = Declaration(
+    "SIMEX",
+    (*ANY_EQUATIONS, *SIMEX_DEFAULTS, "noise", "checkpoint", "jackknife"),
+    offers=("curve", "draws"),
+)
+
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    refuse_berkson(cohort, "SIMEX")
+    if options.variance == "jackknife" and options.draws < 2:
+        raise DataError("The jackknife variance needs at least 2 draws. Raise `draws`.")
     if cohort.noise is not None and len(cohort.noise) != options.draws:
         raise DataError(
             f"`noise` holds {len(cohort.noise)} draws but `draws` is {options.draws}. Leave "
@@ -65,8 +72,6 @@ def describe(state: FitState) -> Description:
 
 
 def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
-    if state.curve is None:
-        raise DataError("This fit has no SIMEX curve to extrapolate. State an error to get one.")
     options = dataclasses.replace(state.options, extrapolant=extrapolant)
     changed = _state(state.cohort, options, state.details, state.naive)
     return dataclasses.replace(changed, versions=state.versions)
@@ -82,8 +87,6 @@ def variants(state: FitState) -> dict[str, FitState]:
 
 
 def with_draws(state: FitState, total: int) -> FitState:
-    if state.curve is None:
-        raise DataError("This fit has no SIMEX draws to add to. State an error to get some.")
     if state.cohort.noise is not None:
         raise DataError("This fit's draws are your own `noise`. Fit again with more of it.")
     total = whole_number("total", total, state.options.draws, MAX_DRAWS)

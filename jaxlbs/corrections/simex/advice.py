@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlbs.core.extrapolation import LARGEST_ERROR_SHARE, error_share
+from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.likelihood.refusals import obstacle
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
@@ -59,7 +59,7 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
 
 def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
-    if obstacle(state.cohort) is None:
+    if obstacle(state.cohort) is None and state.cohort.ties != "efron":
         return f"{bias} Prefer correction 'likelihood' (--correction likelihood)."
     if state.options.extrapolant == "auto" or state.cohort.additive is None:
         return f"{bias} Treat the size of the correction as uncertain, and report both."

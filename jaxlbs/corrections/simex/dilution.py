@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.formula.checks import centred
 

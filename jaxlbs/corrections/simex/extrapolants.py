@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
-from jaxlbs.core.extrapolation import Extrapolant, polynomial
+from jaxlbs.common.arrays import Floats
+from jaxlbs.core.simex.extrapolation import Extrapolant, polynomial
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.errors import DataError
 from jaxlbs.execution.precision import on_host

@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.arrays import Floats
-from jaxlbs.constants import Stream
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Stream
 from jaxlbs.core.measurement import matrix_root
-from jaxlbs.corrections.equations import Equations
+from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.simex.term_tables import term_tables
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data, Packed

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxlbs.arrays import Floats
-from jaxlbs.core.scans import dot
+from jaxlbs.common.arrays import Floats
+from jaxlbs.core.sums import dot
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Packed
 from jaxlbs.inputs.cohort import Cohort

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
-from jaxlbs.corrections.curve import Curve
+from jaxlbs.common.arrays import Floats
+from jaxlbs.corrections.refits.curve import Curve
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import DEGREES, extrapolate, zeta_weights
 from jaxlbs.inference.bootstrap import Resampling, bootstrap

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs.common.wording import fold, listing, show, tidy
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.numerals import MISSING_LABEL, read_number
+from jaxlbs.inputs.columns.numerals import MISSING_LABEL, read_number
 from jaxlbs.inputs.table import Table, as_label
-from jaxlbs.wording import fold, listing, show, tidy
 
 
 def categories(table: Table, name: object, *, strict: bool = False) -> pd.Categorical:

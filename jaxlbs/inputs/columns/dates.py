@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import fold, listing, option, read_option, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.columns.precision import as_typed
-from jaxlbs.inputs.date_cells import (
+from jaxlbs.inputs.columns.date_cells import (
     COMPACT,
     ORDERS,
     Reading,
@@ -21,9 +20,10 @@ from jaxlbs.inputs.date_cells import (
     read_date,
     read_packed,
 )
-from jaxlbs.inputs.numerals import is_number, read_number
+from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.columns.numerals import is_number, read_number
+from jaxlbs.inputs.columns.precision import as_typed
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import fold, listing, option, read_option, show
 
 _DAY = 86_400
 _LIFETIME_YEARS = 110

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Mask
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.wording import fold, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
-from jaxlbs.inputs.meanings import says_event, words
-from jaxlbs.inputs.numerals import is_number, read_number
+from jaxlbs.inputs.columns.meanings import says_event, words
+from jaxlbs.inputs.columns.numerals import is_number, read_number
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
-from jaxlbs.wording import fold, listing, option, show
 
 _DEATH = ("dead", "died", "death", "deceased")
 _EVENT = ("yes", "y", "true", "t", *_DEATH, "event", "failed", "failure")

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Mask
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.wording import fold, read_option, show, tidy
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.numerals import EITHER_WAY, TRUTH, decimal_marks, is_number, read_number
+from jaxlbs.inputs.columns.numerals import EITHER_WAY, TRUTH, decimal_marks, is_number, read_number
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import fold, read_option, show, tidy
 
 _DAY = timedelta(days=1)
 

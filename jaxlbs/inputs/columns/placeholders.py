@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices, Mask
-from jaxlbs.inputs.meanings import says_unknown
-from jaxlbs.inputs.numerals import read_number
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.wording import fold, listing, read_option, show
+from jaxlbs.inputs.columns.meanings import says_unknown
+from jaxlbs.inputs.columns.numerals import read_number
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import fold, listing, read_option, show
 
 _NINES = re.compile(r"9{2,}(\.9+)?")
 _CODE = re.compile(r"9+[5-9](\.9+)?|9\.9+|([678])\2+|[789]")

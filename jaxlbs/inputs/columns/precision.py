@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
 
 SINGLE_ROUNDING = 1.25e-7
 """How far apart, relative to their size, two equal sums of such numbers can come out."""

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories
+from jaxlbs.inputs.columns.meanings import says_unknown
 from jaxlbs.inputs.columns.numbers import numbers_and_words, refuse_words
-from jaxlbs.inputs.meanings import says_unknown
 from jaxlbs.inputs.table import Table, as_label
-from jaxlbs.wording import listing, show
 
 Values: TypeAlias = Floats | pd.Categorical
 """A cleaned column. NaN marks a missing value."""

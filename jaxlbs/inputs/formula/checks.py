@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
-from jaxlbs.wording import count, listing, show
 
 _ROUNDING = 16 * np.finfo(np.float64).eps
 _COLLINEAR = 1e-7

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.formula.parsing import PLACEHOLDER, ParsedFormula
 from jaxlbs.inputs.formula.terms import CONTEXT, Terms, placeholder_frame, quiet_formulaic
-from jaxlbs.wording import listing, show
 
 
 def build_terms(

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxlbs.common.wording import matches, option, show, tidy
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import matches, option, show, tidy
 
 PLACEHOLDER = re.compile(r"_jaxlbs(\d+)_")
 

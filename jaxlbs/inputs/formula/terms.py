@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import listing, matches, show, suggestion
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import listing, matches, show, suggestion
 
 CONTEXT = {"sqrt": np.sqrt}
 _WARNING_FILTERS = threading.RLock()

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
+from jaxlbs.inputs.follow_up.subjects import measurements
 from jaxlbs.inputs.formula.checks import centred
 from jaxlbs.inputs.measurement.departures import among_repeats, in_validation
 from jaxlbs.inputs.measurement.evidence import (
@@ -20,8 +22,6 @@ from jaxlbs.inputs.measurement.evidence import (
     validation_deviations,
 )
 from jaxlbs.inputs.measurement.linear import Instrument, instrument, note_dependence
-from jaxlbs.inputs.subjects import measurements
-from jaxlbs.wording import listing, option, show
 
 
 def with_additive(

@@ -5,8 +5,8 @@ Each must be clear, which about one sample of normal errors in 300 is, and large
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
-from jaxlbs.wording import option, show
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import option, show
 
 _FEWEST = 20
 _CLEAR = 3.2  # standard errors

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.numbers import numbers, numbers_and_words
@@ -15,7 +16,6 @@ from jaxlbs.inputs.columns.variables import covariate
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import count, listing, option, show
 
 CLEAR = 3.5
 """The z beyond which repeats or a validation sample clearly contradict what is assumed."""

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.regression import Regression, regress
+from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Validated
 from jaxlbs.inputs.measurement.evidence import CLEAR, LINEAR_CURE, Measured
-from jaxlbs.regression import Regression, regress
-from jaxlbs.wording import count, listing, show
 
 _SURE, _WEAK = 2.0, 5.0  # standard errors of the slope
 

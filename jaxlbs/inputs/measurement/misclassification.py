@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Misclassification, Validated
 from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
 from jaxlbs.inputs.measurement.stated import labelled_matrix
-from jaxlbs.inputs.subjects import measurements, outcomes
-from jaxlbs.wording import count, listing, option, show
 
 _FEW_ROWS = 10
 _STEP = 1e-6

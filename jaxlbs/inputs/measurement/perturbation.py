@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.memo import once
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.misclassification import power, power_scores
-from jaxlbs.memo import once
 
 
 def perturbed(

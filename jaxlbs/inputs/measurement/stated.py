@@ -8,11 +8,11 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from jaxlbs.arrays import Floats
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import listing, matches, named, option, show, suggestion
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.options import ErrorModel, check_choice
-from jaxlbs.wording import listing, matches, named, option, show, suggestion
 
 _EXAMPLES = {
     "error_var": '{"bmi": 4.0}',

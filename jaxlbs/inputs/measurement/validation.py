@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxlbs.arrays import Floats, Mask
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Validated, Validation
 from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.evidence import CLEAR, Measured, validation_pairs
 from jaxlbs.inputs.measurement.misclassification import coded
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.new_data import coded_rows, coded_terms
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.files import load_table
-from jaxlbs.inputs.subjects import measurements, outcomes
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
-from jaxlbs.wording import count, listing, option, show
 
 
 @contextlib.contextmanager
@@ -50,7 +50,7 @@ def with_validation(
     cohort: Cohort,
     options: Options,
     measured: Sequence[Measured],
-    further: Terms,
+    predictor_terms: Terms,
     outside: Table | None,
     notes: list[str],
 ) -> Cohort:
@@ -66,7 +66,7 @@ def with_validation(
     fixed = {one.variable: cohort.variables[one.variable].iloc[0] for one in found.variables}
     try:  # Not every correction needs these, so those that do are left to refuse.
         x, offset, strata, _ = coded_rows(outside, cohort, options, fixed)
-        predictors = coded_terms(outside, further)
+        predictors = coded_terms(outside, predictor_terms)
         found = replace(found, x=x, strata=strata, predictors=predictors, offset=offset)
     except DataError as error:
         found = replace(found, lacking=f"In the validation data: {error}")

@@ -9,11 +9,11 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+from jaxlbs.common.wording import guessed_encoding, read_option
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.layout import HEAD_ROWS, Wanted, find_header, table_from_rows
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import guessed_encoding, read_option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

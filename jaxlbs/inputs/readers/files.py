@@ -8,18 +8,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers import r_data, statistics
 from jaxlbs.inputs.readers.archives import read_all, unpacked
 from jaxlbs.inputs.readers.delimited import read_delimited
 from jaxlbs.inputs.readers.frames import from_pandas, in_memory
 from jaxlbs.inputs.readers.layout import Wanted
 from jaxlbs.inputs.readers.libraries import library
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.readers.workbooks import read_workbook
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import show
 
 _NOT_READ = {
     rb"7z\xbc\xaf": "a 7-Zip archive",

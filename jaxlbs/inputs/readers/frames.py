@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import show
 
 
 def from_pandas(frame: pd.DataFrame) -> Table:

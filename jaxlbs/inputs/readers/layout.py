@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.arrays import Indices
+from jaxlbs.common.arrays import Indices
+from jaxlbs.common.wording import count, fold, listing, read_option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
-from jaxlbs.inputs.date_cells import is_date
-from jaxlbs.inputs.numerals import MISSING_LABEL, MISSING_NUMBER, is_number
-from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.columns.date_cells import is_date
+from jaxlbs.inputs.columns.numerals import MISSING_LABEL, MISSING_NUMBER, is_number
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import count, fold, listing, read_option, show
 
 HEAD_ROWS = 100
 """How far down the header is looked for."""

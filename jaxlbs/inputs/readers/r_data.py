@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.layout import Wanted
 from jaxlbs.inputs.readers.libraries import library
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.readers.workbooks import best_sheet, sheets_to_try
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import show
 
 SIGNATURE = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n"
 _UNITS = {"secs": "seconds", "mins": "minutes"}

@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.common.wording import guessed_encoding
 from jaxlbs.inputs.readers.frames import from_pandas
 from jaxlbs.inputs.readers.layout import Wanted
 from jaxlbs.inputs.readers.libraries import library
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import guessed_encoding
 
 _READERS = {
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": "read_dta",

@@ -4,12 +4,12 @@ import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxlbs.common.wording import listing, matches, read_option, show, suggestion
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.read_options import ReadOptions
 from jaxlbs.inputs.readers.layout import Wanted, find_header, table_from_rows
 from jaxlbs.inputs.readers.libraries import library
+from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
-from jaxlbs.wording import listing, matches, read_option, show, suggestion
 
 
 def read_workbook(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:

@@ -11,7 +11,7 @@ import pytest
 from support import ANSWERS, COHORT, DATA, NOISE, fit
 
 import jaxlbs
-from jaxlbs.corrections import checkpoint
+from jaxlbs.corrections.refits import checkpoint
 from jaxlbs.execution import runner
 
 SIMEX = {"error_var": ANSWERS["error_var"]}

@@ -12,14 +12,14 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from jaxlbs import DataError
+from jaxlbs.inputs.columns.date_cells import read_date
 from jaxlbs.inputs.columns.dates import since_onset
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.date_cells import read_date
-from jaxlbs.inputs.numerals import read_number
-from jaxlbs.inputs.read_options import ReadOptions
+from jaxlbs.inputs.columns.numerals import read_number
 from jaxlbs.inputs.readers.delimited import read_delimited
 from jaxlbs.inputs.readers.frames import from_pandas
 from jaxlbs.inputs.readers.layout import Wanted
+from jaxlbs.inputs.readers.options import ReadOptions
 
 seeded = settings(
     derandomize=True,

@@ -1,0 +1,1 @@
+"""Small things that several layers share. None knows of cohorts or fits."""

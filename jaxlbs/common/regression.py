@@ -1,0 +1,46 @@
+"""Weighted least squares, with each row's influence on the coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats, Indices
+
+
+class Regression(NamedTuple):
+    """Rows with a missing value have no influence, and residuals of NaN."""
+
+    coef: Floats  # (k, outcomes)
+    influence: Floats  # (rows, k, outcomes)
+    residual: Floats  # (rows, outcomes)
+    se: Floats  # (k, outcomes), were the residuals' variance constant
+    rows: int
+
+
+def regress(design: Floats, outcomes: Floats, weights: Floats) -> Regression | None:
+    """None if the complete rows do not determine the coefficients with two to spare."""
+    used = ~np.isnan(design.sum(axis=1) + outcomes.sum(axis=1))
+    a, y, w, k = design[used], outcomes[used], weights[used, None], design.shape[1]
+    if len(a) < k + 2 or len(independent(a)) < k:
+        return None
+    left, triangle = np.linalg.qr(a * np.sqrt(w))
+    pull = np.linalg.solve(triangle, (left * np.sqrt(w)).T)
+    coef, residual = pull @ y, np.full(outcomes.shape, np.nan)
+    residual[used] = y - a @ coef
+    influence = np.zeros((len(design), *coef.shape))
+    influence[used] = pull.T[:, :, None] * residual[used, None]
+    variance = np.sum(residual[used] ** 2, axis=0) / (len(a) - k)
+    se = np.sqrt(np.outer(np.sum(pull**2, axis=1), variance))
+    return Regression(coef, influence, residual, se, len(a))
+
+
+def independent(design: Floats) -> Indices:
+    """The columns that those before them do not span."""
+    basis = design[:, :0]
+    kept: list[int] = []
+    for j, column in enumerate(design.T):
+        rest = column - basis @ (column @ basis)
+        rest -= basis @ (rest @ basis)
+        if (length := np.linalg.norm(rest)) > 1e-10 * np.linalg.norm(column):
+            basis, kept = np.column_stack([basis, rest / length]), [*kept, j]
+    return np.array(kept, np.intp)

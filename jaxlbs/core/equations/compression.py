@@ -1,0 +1,200 @@
+"""A kernel in linear time, by piecewise Chebyshev interpolation in both η and H.
+
+The range of each is cut into panels of one width. H rises with k, so a panel of H is a run of
+event times, and an interval covers whole runs between two partial ones. Whole runs need only a
+table of moments by panel of H and of η, whose size does not depend on n. Partial runs are summed
+exactly in η, at the nodes of their panel of H.
+
+Values at the nodes are computed afresh for each column: that is as quick as reading them back.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlbs.core.equations.kernels import Cell, Kernel
+from jaxlbs.core.equations.risk import RiskSets, add_changes, interval_sums, sum_changes
+from jaxlbs.core.sums import dot, previous
+
+# Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
+# ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
+MAX_PANEL_WIDTH = 1.35
+NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 0 to 1
+_OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
+_NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
+
+_UNCACHED_ROWS = 2**15  # beyond this, the CPU is quicker with a block of rows at a time
+_BLOCK_ROWS = 2**11
+
+
+class _Cuts(NamedTuple):
+    """The intervals, cut at the ends of the runs."""
+
+    start: Array  # (parts, intervals, n) of the partial runs
+    stop: Array
+    run: Array
+    last_whole: Array  # (intervals, n) out of range if no run is covered whole
+    before_whole: Array | None  # None if every interval begins with its stratum
+
+
+class _Rows(NamedTuple):
+    """What a column's sums need of the subjects, who lie along the last axis."""
+
+    values: Array  # (intervals, n) weighted
+    part_score: Array  # (parts, intervals, n) η plus the lowest H of the partial run's panel
+    panel: Array  # (n,) that of η
+    place: Array  # (n,) within it
+    cuts: _Cuts
+
+
+def compressed_kernel(
+    cell: Cell, score: Array, baseline: Array, risk: RiskSets, *, panels: int, compensated: bool
+) -> Kernel:
+    """The map of `exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
+    nodes, dtype, runs = len(NODES), score.dtype, risk.strata * panels
+    baseline = _within_range(baseline, risk)
+    (score_low, score_high), (height_low, height_high) = _bounds(score), _bounds(baseline)
+    width = jnp.maximum(
+        jnp.maximum(score_high - score_low, height_high - height_low) / panels, 0.125
+    )
+    grid = width * jnp.asarray(NODES, dtype)
+
+    score_place, height_place = (score - score_low) / width, (baseline - height_low) / width
+    score_panel = jnp.clip(score_place.astype(jnp.int32), 0, panels - 1)
+    offset = risk.stratum * panels
+    run = lax.cummax(offset + jnp.clip(height_place.astype(jnp.int32), 0, panels - 1))
+    score_place -= score_panel.astype(dtype)
+    height_place -= (run - offset).astype(dtype)
+    cuts = _cut(risk, run, panels)
+    by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
+    part_score = score[None, None] + height_low + width * (cuts.run % panels).astype(dtype)
+    subjects = _Rows(risk.weight, part_score, score_panel, score_place, cuts)
+    in_blocks = len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
+    if in_blocks:
+        subjects = jax.tree.map(_blocks, subjects)
+
+    # A cell depends on its two panels through their sum alone. Those past the top are never used.
+    corners = score_low + height_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
+    corners = jnp.minimum(corners, score_high + height_high + width)
+    whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
+    later = jnp.triu(jnp.ones((panels, panels), dtype))
+
+    def parts(rows: _Rows) -> tuple[Array, Array, Array]:
+        """The start and stop of each partial run, and its values at the nodes."""
+        each = jnp.concatenate([rows.values.ravel()] * len(rows.cuts.run))
+        values = _at_nodes(each) * cell(rows.part_score.reshape(-1, 1), grid[None])
+        return rows.cuts.start.ravel(), rows.cuts.stop.ravel(), values
+
+    def add_block(totals: tuple[Array, Array], rows: _Rows) -> tuple[tuple[Array, Array], None]:
+        change, table = totals
+        return (add_changes(by_run, change, *parts(rows)), _add_moments(table, rows, panels)), None
+
+    def column(values: Array) -> Array:
+        spread = _blocks(values[None]) if in_blocks else values[None]
+        rows = subjects._replace(values=subjects.values * spread)
+        table = jnp.zeros((runs * panels, nodes), dtype)
+        if in_blocks:
+            empty = jnp.zeros((len(baseline), nodes), dtype), table
+            change, table = lax.scan(jax.checkpoint(add_block), empty, rows)[0]
+            sums = sum_changes(by_run, change)
+        else:
+            table = _add_moments(table, rows, panels)
+            sums = interval_sums(by_run, *parts(rows), compensated=compensated)
+        table = dot(later, table.reshape(risk.strata, panels, -1))
+        whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
+        sums += whole.at[run].get(mode="clip")
+        return jnp.where(risk.started, _over_nodes(lagrange_weights(height_place) * sums), 0)
+
+    def apply(values: Array) -> Array:
+        if values.shape[1] == 1:
+            return column(values[:, 0])[:, None]
+        return lax.map(jax.checkpoint(column), values.T).T
+
+    return apply
+
+
+def compression_holds(score: Array, baseline: Array, risk: RiskSets, panels: int) -> Array:
+    """Whether the panels are narrow enough for the stated accuracy."""
+    span = jnp.maximum(jnp.ptp(score), jnp.ptp(_within_range(baseline, risk)))
+    return span <= MAX_PANEL_WIDTH * panels
+
+
+def lagrange_weights(place: Array) -> Array:
+    """(m, nodes) weights that interpolate from `NODES` to each place in [0, 1]."""
+    weights = jnp.asarray(_NORMALISER, place.dtype)[None]
+    for others in _OTHER_NODES:
+        weights = weights * (place[:, None] - jnp.asarray(others, place.dtype)[None])
+    return weights
+
+
+def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
+    runs, start, stop = risk.strata * panels, risk.start, risk.stop
+    position = jnp.arange(len(run), dtype=jnp.int32)
+    run_start = jnp.full(runs, len(run), jnp.int32).at[run].min(position)
+    last = run[jnp.maximum(stop - 1, 0)]
+    closing_start = jnp.maximum(start, run_start[last])
+    if not risk.delayed:
+        last_whole = jnp.where(last % panels > 0, last - 1, runs)
+        return _Cuts(closing_start[None], stop[None], last[None], last_whole, None)
+    first, run_stop = run[start], jnp.zeros(runs, jnp.int32).at[run].max(position + 1)
+    covers = last > first + 1
+    return _Cuts(
+        start=jnp.stack([start, closing_start]),
+        stop=jnp.stack([jnp.where(last > first, run_stop[first], start), stop]),
+        run=jnp.stack([first, last]),
+        last_whole=jnp.where(covers, last - 1, runs),
+        before_whole=jnp.where(covers, first, runs),
+    )
+
+
+def _add_moments(table: Array, rows: _Rows, panels: int) -> Array:
+    """Each interval's moments, added at its last whole run and taken away before its first."""
+
+    def slot(run: Array) -> Array:
+        return (run * panels + rows.panel[None]).ravel()
+
+    place = jnp.broadcast_to(rows.place[None], rows.values.shape).ravel()
+    moments = _at_nodes(rows.values.ravel()) * lagrange_weights(place)
+    table = table.at[slot(rows.cuts.last_whole)].add(moments, mode="drop")
+    if rows.cuts.before_whole is None:
+        return table
+    return table.at[slot(rows.cuts.before_whole)].subtract(moments, mode="drop")
+
+
+def _blocks(values: Array) -> Array:
+    """The last axis cut into blocks along a new first one, and filled up with zeros."""
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK_ROWS)]
+    return jnp.moveaxis(jnp.pad(values, widths).reshape(*values.shape[:-1], -1, _BLOCK_ROWS), -2, 0)
+
+
+def _staggered(table: Array, step: int) -> Array:
+    """Each (strata, P, P·step) row h moved right by h·step, among zeros."""
+    strata, panels, size = table.shape
+    flat = jnp.pad(table, ((0, 0), (0, 0), (0, size))).reshape(strata, -1)
+    return flat[:, : flat.shape[1] - size].reshape(strata, panels, -1)
+
+
+def _at_nodes(values: Array) -> Array:
+    """A broadcast whose transpose is `_over_nodes`."""
+    return jnp.concatenate([values[:, None]] * len(NODES), axis=1)
+
+
+def _over_nodes(values: Array) -> Array:
+    """A sum written out, since XLA's reduction along so short an axis is slow on the CPU."""
+    first, *rest = jnp.split(values, len(NODES), axis=1)
+    return sum(rest, first)[:, 0]
+
+
+def _bounds(values: Array) -> tuple[Array, Array]:
+    frozen = lax.stop_gradient(values)
+    return jnp.min(frozen), jnp.max(frozen)
+
+
+def _within_range(baseline: Array, risk: RiskSets) -> Array:
+    """H, with the lowest value that matters wherever no event has yet occurred."""
+    started = risk.started
+    return jnp.where(started, baseline, jnp.min(jnp.where(started, baseline, jnp.inf)))

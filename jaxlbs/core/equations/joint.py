@@ -1,0 +1,143 @@
+"""The estimating equations for any error law, as one system in (β, H).
+
+Equation k holds only H_k and H_{k-1}, so the Jacobian in H is lower bidiagonal: one linear scan
+and a p × p solve give a Newton step in both, and the same solve gives the implicit derivatives.
+Sums at H_{k-1} follow from the previous risk set's, plus those who enter, minus those who leave.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlbs.core.equations import kernels
+from jaxlbs.core.equations.compression import compressed_kernel, compression_holds
+from jaxlbs.core.equations.risk import RiskSets
+from jaxlbs.core.laws import Law, Pairs
+from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
+from jaxlbs.core.sums import dot, following, previous, recurrence, sum_rows
+
+Unknowns = tuple[Array, Array]  # β and H
+
+
+class _Sums(NamedTuple):
+    """Sums of f = Λ or λ."""
+
+    now: Array  # (K, C) Σ_i ω_i·ρ_ik·v_i·f(η_i + H_k), time weights aside
+    change: Array  # (K, C) the same of f(η_i + H_k) - f(η_i + H_{k-1})
+    by_subject: Array  # (n,) ω_i·Σ_k ρ_ik·(f(η_i + H_k) - f(η_i + H_{k-1}))
+
+
+def _sums(
+    law: Law,
+    risk: RiskSets,
+    score: Array,
+    baseline: Array,
+    columns: Array,
+    solver: Solver,
+    *,
+    derivative: bool,
+) -> _Sums:
+    def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
+        if solver.safe:
+            return (law.hazard if derivative else law.cumulative_hazard)(score + height)
+        return law.tabulate(score, height, pairs)[derivative]
+
+    if solver.panels:
+        compensated = solver.compensates(score)
+        kernel = compressed_kernel(
+            cell, score, baseline, risk, panels=solver.panels, compensated=compensated
+        )
+    else:
+        whole = dataclasses.replace(risk, tiles=None) if solver.safe else risk
+        kernel = kernels.exact_kernel(cell, score, baseline, whole)
+    ones = jnp.ones((len(score), 1), score.dtype)
+    values = jnp.concatenate([ones, columns], axis=1)
+    if solver.panels or solver.safe or risk.tiles is None:
+        now = kernel(values)
+    else:  # apart from the rest, the ones are gathered into tiles once for a whole batch
+        now = jnp.concatenate([kernel(part) for part in (ones, columns) if part.size], axis=1)
+
+    edges, signed = risk.stop, risk.weight
+    if risk.delayed:
+        entering = jnp.where(risk.linked[risk.start], -risk.weight, 0)
+        edges, signed = jnp.concatenate([risk.start, edges]), jnp.concatenate([entering, signed])
+    flow = signed * cell(score[None], baseline[jnp.maximum(edges - 1, 0)])
+    turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
+    change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
+
+    # Summation by parts: without time weights a subject's changes telescope to its two edges.
+    if risk.time_weight is None:
+        return _Sums(now, change, sum_rows(flow))
+    weight = jnp.append(risk.time_weight, risk.time_weight[-1])
+    # Under vmap the zero gives each replicate its own copy, or XLA would transpose every cell.
+    drops = 0 * lax.stop_gradient(baseline) - jnp.diff(weight)
+    inner = kernels.transposed(kernel, score.shape[0], drops)
+    return _Sums(now, change, inner + sum_rows(flow * weight[edges]))
+
+
+def expected_events(
+    law: Law, risk: RiskSets, score: Array, baseline: Array, solver: Solver
+) -> Array:
+    """Each subject's weighted compensator at this score and H."""
+    nothing = score[:, None][:, :0]
+    return _sums(law, risk, score, baseline, nothing, solver, derivative=False).by_subject
+
+
+def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
+    """Minus the estimating function for β, and expected less observed events at each time."""
+    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
+    sums = _sums(
+        problem.law, risk, problem.score(coef), baseline, x[:, :0], solver, derivative=False
+    )
+    stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
+    return (
+        dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
+        jnp.where(risk.jumps, sums.change[:, 0] - risk.targets, stays_flat),
+    )
+
+
+def _bidiagonal(risk: RiskSets, sums: _Sums) -> tuple[Array, Array, Array, Array]:
+    """The sums of λ where H jumps; the Jacobian's diagonal in H, and the entry beside over it."""
+    now = jnp.where(risk.jumps[:, None], sums.now, 0)
+    change = jnp.where(risk.jumps[:, None], sums.change, 0)
+    diagonal = jnp.where(risk.jumps, now[:, 0], 1)
+    return now, change, diagonal, jnp.where(risk.linked, 1 - change[:, 0] / diagonal, 0)
+
+
+def jumps(
+    law: Law, risk: RiskSets, score: Array, baseline: Array, columns: Array, solver: Solver
+) -> tuple[Array, Array, Array]:
+    """The fields of `jumps.Jumps`."""
+    sums = _sums(law, risk, score, baseline, columns, solver, derivative=True)
+    _, change, diagonal, carry = _bidiagonal(risk, sums)
+    slopes = recurrence(carry, -change[:, 1:] / diagonal[:, None], parallel=risk.parallel)
+    return diagonal, carry, slopes
+
+
+def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
+    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
+    score = problem.score(coef)
+    sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True)
+    now, change, diagonal, carry = _bidiagonal(risk, sums)
+
+    def solve_baseline(values: Array) -> Array:
+        return recurrence(carry, values / diagonal[:, None], parallel=risk.parallel)
+
+    # The β equation's slope in H_k comes from the jumps at k and at k + 1.
+    weight = 1 if risk.time_weight is None else risk.time_weight[:, None]
+    slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
+    slope = slope_now - following(slope_now) + following(slope_change)
+    response = solve_baseline(change[:, 1:])
+    # Not `gram`: beside the cells its sums save no time, and they take longer to compile.
+    gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
+    inverse, flat = invert_information(gross - dot(slope.T, response), gross)
+
+    def solve(right: Unknowns) -> Unknowns:
+        alone = solve_baseline(right[1][:, None])[:, 0]
+        step = dot(inverse, right[0] - dot(alone, slope))
+        return step, alone - dot(response, step)
+
+    precise = not solver.panels or compression_holds(score, baseline, risk, solver.panels)
+    return Linearised(residual(problem, unknowns, solver), solve, status_of(flat, precise))

@@ -1,0 +1,1 @@
+"""SIMEX as a pure function, and its extrapolants."""

@@ -1,0 +1,1 @@
+"""Newton's method with implicit derivatives, and what a solve takes and returns."""

@@ -1,0 +1,68 @@
+"""Newton's method with damping, as a jaxopt solver. The only file that touches jaxopt."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlbs.core.solvers.problem import Status, Step
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # it announces that it is no longer maintained
+    from jaxopt.base import IterativeSolver, OptStep
+
+
+class _State(NamedTuple):
+    iter_num: Array
+    error: Array  # the size of the last accepted step
+    anchor: Any  # where that step began
+    step: Step
+    length: Array  # the fraction of it being tried
+    radius: Array  # the longest step to trust
+
+
+@dataclasses.dataclass(eq=False)
+class DampedNewton(IterativeSolver):
+    """One pass over the data per iteration: a trial point is judged by the pass that leaves it."""
+
+    propose: Callable[[Any], Step]
+    maxiter: int
+    tol: float
+    jit: bool = False  # the caller compiles
+
+    def init_state(self, init_params: Any) -> _State:
+        # Under vmap an empty sum is batched from the start, which saves tracing the loop again.
+        zero = jnp.sum(jax.tree.leaves(init_params)[0].ravel()[:0])
+        one, count = zero + 1, zero.astype(jnp.int32)
+        zeros = jax.tree.map(lambda leaf: jnp.broadcast_to(zero, leaf.shape), init_params)
+        step = Step(zeros, one * jnp.nan, one * jnp.inf, count)
+        return _State(count, one * jnp.inf, init_params, step, one, 3 * one)
+
+    def update(self, params: Any, state: _State) -> OptStep:
+        step = self.propose(params)
+        rounding = 16 * jnp.finfo(step.size.dtype).eps * jnp.abs(state.step.merit)
+        better = (step.merit <= state.step.merit + rounding) | (step.size < 1e-2)
+        accept = jnp.isfinite(step.size) & better
+        anchor, step = jax.tree.map(
+            functools.partial(jnp.where, accept), (params, step), (state.anchor, state.step)
+        )
+        length = jnp.where(accept, jnp.minimum(1, state.radius / step.size), state.length / 2)
+        radius = jnp.where(accept, 1.5 * state.radius, length * step.size)
+        length = jnp.where(jnp.isfinite(length), length, 0)
+        params = jax.tree.map(lambda at, by: at + length * by, anchor, step.direction)
+        return OptStep(params, _State(state.iter_num + 1, step.size, anchor, step, length, radius))
+
+    def run(self, init_params: Any) -> OptStep:
+        """As jaxopt's, but without its peeled first iteration, which doubles the compile time."""
+
+        def going(now: OptStep) -> Array:
+            hopeful = now.state.step.status != Status.FLAT.value
+            return hopeful & (now.state.error > self.tol) & (now.state.iter_num < self.maxiter)
+
+        first = OptStep(init_params, self.init_state(init_params))
+        return lax.while_loop(going, lambda now: self.update(*now), first)

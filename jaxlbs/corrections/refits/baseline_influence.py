@@ -1,0 +1,221 @@
+"""Every row's influence on H at many times, summed over many replicates.
+
+With β held and c_k the running product of the carries, row i's influence at t_k is
+
+    c_k · Σ_{l ≤ k} (dN_il - W_il·ΔΛ(η_i, l)) / (a_l·c_l),
+
+where W is its weight in the risk set and a the diagonal. The sum depends on the row through η_i and
+the ends of its intervals alone, and is smooth in η. So it is tabulated once for a replicate, at
+a few nodes in η for each span of times, and the sum over the replicates is a matrix product. Under
+proportional hazards one node is enough. Autodiff is the definition; the tests hold this to it.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.family import Family
+from jaxlbs.common.interpolation import rational
+from jaxlbs.core import Design
+
+_ACCURACY = 1e-11  # of the interpolation, relative to each term of a table
+_NUDGE = 1e-100  # moves a score that is on a node off it, and no other
+_FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
+_WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
+_BATCH_VALUES = 2**22
+
+
+class Replicates(NamedTuple):
+    """Each field has a row for each replicate."""
+
+    share: Floats  # (R,) its weight in the sum
+    score: Floats  # (R, n)
+    own: Floats  # (R, n) what stands for dN under Efron's rule, or (R, 0)
+    baseline: Floats  # (R, K)
+    diagonal: Floats  # (R, K)
+    carry: Floats  # (R, K)
+
+
+class InfluenceSums:
+    """Takes replicates as they come, and gives the influences (n, m) at m sorted event times.
+
+    They are derivatives in the logarithm of ``weights``: the rows' case weights, divided by any
+    time weights at their own exits.
+    """
+
+    def __init__(self, design: Design, weights: Floats, r: float, wanted: Indices) -> None:
+        self._shape = len(weights), len(wanted)
+        self._waiting: list[Replicates] = []
+        self._batch = min(max(_BATCH_VALUES // len(weights), 1), 512)
+        codes = np.unique(design.stratum[wanted])
+        self._strata = [_Stratum(design, weights, r, wanted, int(code)) for code in codes]
+
+    def add(self, replicates: Replicates) -> None:
+        self._waiting.append(replicates)
+        if sum(len(part.share) for part in self._waiting) >= self._batch:
+            self._flush()
+
+    def total(self) -> Floats:
+        self._flush()
+        influence = np.zeros(self._shape)
+        for stratum in self._strata:
+            influence[stratum.rows, stratum.columns] = stratum.total()
+        return influence
+
+    def _flush(self) -> None:
+        if self._waiting:
+            batch = Replicates(*map(np.concatenate, zip(*self._waiting, strict=True)))
+            self._waiting.clear()
+            with np.errstate(all="ignore"):  # the caller checks the total
+                for stratum in self._strata if len(batch.share) else ():
+                    stratum.add(batch)
+
+
+class _Stratum:
+    """The rows that count in one stratum. Its event times are numbered from 0."""
+
+    def __init__(
+        self, design: Design, weights: Floats, r: float, wanted: Indices, code: int
+    ) -> None:
+        low, high = np.searchsorted(design.stratum, [code, code + 1])
+        self._times, self._r = slice(low, high), r
+        self.columns = slice(*np.searchsorted(wanted, [low, high]))
+        self._wanted = wanted[self.columns] - low
+        inside = (design.stop > low) & (design.stop <= high)
+        fails = (design.event >= low) & (design.event < high)
+        self.rows = rows = np.flatnonzero(inside.any(axis=0) | fails)
+        self._start, self._stop = (
+            np.where(inside, e - low, 0)[:, rows] for e in (design.start, design.stop)
+        )
+        self._in_risk_set = (design.share * inside * weights)[:, rows]
+        self._event, self._event_weight = (
+            np.where(fails, design.event - low, 0)[rows],
+            (fails * weights)[rows],
+        )
+        # Sums (rows, m): of the tables at the times wanted, then of each thing that an edge adds.
+        self._table = np.zeros((len(rows), len(self._wanted)))
+        self._sums: dict[object, Floats] = {}
+        self._edges = {("stop", j): stop for j, stop in enumerate(self._stop)}
+        self._edges |= {("start", j): start for j, start in enumerate(self._start) if start.any()}
+
+    def add(self, batch: Replicates) -> None:
+        score = batch.score[:, self.rows]
+        baseline, diagonal, carry = (part[:, self._times] for part in batch[3:])
+        # A carry is at least exp(-ΔH), but it is a difference, which rounding can spoil.
+        log_carry = np.maximum(np.log(np.maximum(carry[:, 1:], 0)), -np.diff(baseline))
+        log_product = np.pad(np.cumsum(log_carry, axis=1), ((0, 0), (1, 0)))
+        product = np.exp(log_product - log_product[:, -1:] / 2)
+        scale, later = 1 / (diagonal * product), batch.share[:, None] * product[:, self._wanted]
+        own = batch.own[:, self.rows] if batch.own.size else 1
+        self._accumulate("event", scale[:, self._event] * own, later)
+        for name, values in self._tabulate(score, baseline, scale, later).items():
+            self._accumulate(name, values, later)
+
+    def _tabulate(
+        self, score: Floats, baseline: Floats, scale: Floats, later: Floats
+    ) -> dict[tuple[str, int], Floats]:
+        """Add the tables at the times wanted to the sum. Give their values (R, rows) at edges."""
+        so_far = Family(self._r).cumulative(score + baseline[:, :1]) * scale[:, :1]
+        at_edges = {name: so_far * (edge > 0) for name, edge in self._edges.items()}
+        if self._wanted[0] == 0:
+            self._table[:, 0] += later[:, 0] @ so_far
+        for low, high in self._spans(baseline):
+            # A table is read only until a row leaves, and the rows are in order of exit.
+            rows = slice(np.argmax(self._stop.max(axis=0) > low), None)
+            columns = slice(*np.searchsorted(self._wanted, [low, high]))
+            self._table[rows, columns] += so_far[:, rows].T @ later[:, columns]
+            series = _Interpolation(score[:, rows], baseline[:, low - 1 : high], self._r)
+            size = max(min(512, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
+            for part in (slice(first, first + size) for first in range(0, len(score), size)):
+                basis, table = series.basis(part), series.table(part, scale[part, low:high])
+                before = so_far[part, rows]
+                for name, edge in self._edges.items():
+                    here = np.flatnonzero((low < edge[rows]) & (edge[rows] <= high))
+                    rise = np.einsum("ibm,ibm->bi", basis[here], table[edge[rows][here] - low - 1])
+                    at_edges[name][part, rows][:, here] = before[:, here] + rise
+                before += np.einsum("ibm,bm->bi", basis, table[-1])
+                at_wanted = table[self._wanted[columns] - low] * later[part, columns].T[..., None]
+                by_time = at_wanted.reshape(-1, basis[0].size)
+                self._table[rows, columns] += basis.reshape(len(basis), -1) @ by_time.T
+        return at_edges
+
+    def _spans(self, baseline: Floats) -> Iterator[tuple[int, int]]:
+        """The times after the first. A short span needs few nodes, but each has its own basis."""
+        end = self._stop.max(initial=1)
+        if self._r == 0:
+            return itertools.pairwise(sorted({1, 1 + end // 2, end}))
+        even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
+        rise = (baseline[:, :end] - baseline[:, :1]).max(axis=0)
+        return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
+
+    def total(self) -> Floats:
+        def reached(edge: Indices) -> np.ndarray:
+            return edge[:, None] <= self._wanted
+
+        total = self._sums["event"] * reached(self._event) * self._event_weight[:, None]
+        for j, weight in enumerate(self._in_risk_set):
+            until = np.where(reached(self._stop[j]), self._sums["stop", j], self._table)
+            until -= self._sums.get(("start", j), 0)
+            total -= np.where(reached(self._start[j]), until, 0) * weight[:, None]
+        return total
+
+    def _accumulate(self, name: object, by_row: Floats, by_time: Floats) -> None:
+        product = by_row.T @ by_time
+        if name in self._sums:
+            self._sums[name] += product
+        else:
+            self._sums[name] = product
+
+
+class _Interpolation:
+    """What a span of times adds to the tables: integrals of λ(η + h) over h from H_0 to H_K.
+
+    In z = exp(-η - H_K), λ has one pole, at -r·exp(h - H_K). A rational function with poles in
+    that range follows them all, on far fewer nodes than a polynomial in η would need.
+    """
+
+    def __init__(self, score: Floats, baseline: Floats, r: float) -> None:
+        top, span = baseline[:, -1:], np.ptp(baseline, 1).max()
+        self._score, self._growth, self._r = score + top, np.exp(baseline - top), r
+        self._nodes = self._weights = np.ones(1)
+        if r > 0:
+            near = self._score.clip(-math.log(r) - _FLAT, -math.log(r) + _FLAT + span)
+            self._z = np.exp(-near)
+            self._nodes, self._weights = rational(
+                np.exp(-_grid(near.min(), near.max())), -r * np.exp(_grid(0, -span)), _ACCURACY
+            )
+        self.terms = len(self._nodes)
+
+    def basis(self, part: slice) -> Floats:
+        """What each node's value counts for (rows, replicates, nodes), by the barycentric rule."""
+        hazard = 1 / (np.exp(-np.ascontiguousarray(self._score[part].T))[..., None] + self._r)
+        if self.terms == 1:
+            return hazard * (self._nodes + self._r)
+        basis = np.ascontiguousarray(self._z[part].T)[..., None] - self._nodes
+        basis += _NUDGE * self._nodes
+        np.divide(self._weights, basis, out=basis)
+        total = basis.reshape(-1, self.terms) @ (1 / (self._nodes + self._r))
+        basis *= hazard / total.reshape(hazard.shape)
+        return basis
+
+    def table(self, part: slice, scale: Floats) -> Floats:
+        """Running sums of ``scale_l·ΔΛ(η, l)`` at the nodes, (times, replicates, nodes)."""
+        growth = np.ascontiguousarray(self._growth[part].T)[..., None]
+        cells = growth * ((self._r or 1) / self._nodes)
+        if self._r > 0:
+            np.log1p(cells, out=cells)
+        table = np.diff(cells, axis=0)
+        table *= scale.T[..., None] / (self._r or 1)
+        for last, row in itertools.pairwise(table):  # cumsum is up to ten times slower on this axis
+            row += last
+        return table
+
+
+def _grid(first: float, last: float) -> Floats:
+    """Far finer than any nodes will be, which crowd towards the ends."""
+    angles = np.linspace(0, np.pi, 128 + 32 * math.ceil(abs(last - first)))
+    return first + (last - first) * (1 - np.cos(angles)) / 2

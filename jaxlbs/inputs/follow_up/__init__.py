@@ -1,0 +1,1 @@
+"""Who is followed, and when: the clock, the rows used, subjects and strata."""

@@ -1,0 +1,160 @@
+"""The columns of entry and exit as durations on one clock."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.wording import count, option, show
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.date_cells import is_date, packed_forms
+from jaxlbs.inputs.columns.dates import since_onset
+from jaxlbs.inputs.columns.meanings import unit_in
+from jaxlbs.inputs.columns.numbers import numbers, numbers_and_words
+from jaxlbs.inputs.columns.precision import as_typed, is_single
+from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options
+
+
+@dataclass(frozen=True)
+class Times:
+    """Times as read, with NaN where one is missing.
+
+    Attributes:
+        columns: "time" and, if it is named, "entry".
+        unit: That of them all, where it is known.
+        single: Whether any was stored in single precision.
+        blank: The rows whose exit cell is empty.
+        end: Each row's time to the end of the study, if that is given.
+    """
+
+    columns: dict[str, Floats]
+    unit: str | None
+    single: bool
+    blank: Mask
+    end: Floats | None
+
+
+def read_times(table: Table, options: Options) -> Times:
+    """Read durations as they are, and dates as the days since onset."""
+    names = {"time": options.time} | ({} if options.entry is None else {"entry": options.entry})
+    dated = [
+        role
+        for role in names
+        if options.onset is not None and not (role == "time" and options.time_from_entry)
+    ]
+    times = {role: _durations(table, name) for role, name in names.items() if role not in dated}
+    units = {role: "days" if _has_durations(table, names[role]) else None for role in times}
+    single = [role for role in times if not units[role] and is_single(times[role])]
+    times |= {role: as_typed(times[role]) for role in single}
+    end = None
+    if dated:
+        columns = [str(options.onset), *(names[role] for role in dated)]
+        found = since_onset(table, columns, options.date_order, options.end_of_study)
+        times |= zip(dated, found.spans, strict=True)
+        units, end = units | dict.fromkeys(dated, found.unit), found.end
+    for role, values in times.items():
+        if role in dated:
+            problem = f"is before the onset {show(options.onset)}"
+            cure = " ".join(
+                [*table.warnings_about(names[role]), *table.warnings_about(options.onset)]
+            )
+            cure += f" Correct it, or check the order of day and month, {option('date_order')}."
+        else:
+            problem, cure = "is negative", "Times count from the initiating event, so from 0 up."
+        table.refuse(values < 0, names[role], problem, cure.strip())
+    blank = np.isnan(times["time"])
+    if "time" in dated and blank.any():  # It may be the onset that is missing.
+        codes, cells = table.distinct_cells(options.time)
+        blank = np.array([*map(table.missing_test(options.time), cells), True])[codes]
+    return Times(times, _common_unit(table, names, units), bool(single), blank, end)
+
+
+def _durations(table: Table, name: str) -> Floats:
+    values, words = numbers_and_words(table, name)
+    cure = f"Name the column with the date of the initiating event with {option('onset')}."
+    if not words.any():
+        some = np.unique(values[~np.isnan(values)][:200]).tolist()
+        if len(some) >= 10 and some[0] >= 100_000 and (forms := packed_forms(some)):
+            form = forms[0].upper()
+            table.warn_about(
+                name, f"Column {show(name)} looks like dates in the form {form}. {cure}"
+            )
+        return values
+    if np.isnan(values).all() and is_date(table.column(name).iloc[int(np.argmax(words))]):
+        raise DataError(
+            f"Column {show(name)} holds dates where durations are expected. {cure} Dates of exit "
+            f"need no {option('time_from_entry')}."
+        )
+    return numbers(table, name)
+
+
+def _has_durations(table: Table, name: str) -> bool:
+    """Whether a column is of a type that carries its own unit."""
+    column = table.column(name)
+    if column.dtype != object:
+        return column.dtype.kind == "m"
+    return any(issubclass(kind, timedelta) for kind in set(map(type, column.to_numpy())))
+
+
+def _common_unit(table: Table, names: dict[str, str], known: dict[str, str | None]) -> str | None:
+    """The unit that the columns' types prove, with a note if they may not share it."""
+    units = {role: known[role] or unit_in(name) for role, name in names.items()}
+    proved = next(filter(None, known.values()), None)
+    if len(set(units.values())) == 1 or not (proved or all(units.values())):
+        return proved
+    time, entry = (
+        f"{show(names[role])} "
+        + ("was turned into days" if known[role] else f"holds {units[role] or 'plain numbers'}")
+        for role in ("time", "entry")
+    )
+    table.warn_about(
+        names["time"],
+        f"Column {time}, but {entry}. They were taken to be in one unit: if they are not, "
+        "convert one of them.",
+    )
+    return None
+
+
+def closed_at_end(table: Table, options: Options, times: Times, events: Floats) -> Floats:
+    """The exit times, with the end of the study for the censored rows that have none."""
+    exits, name = times.columns["time"], options.time
+    if times.end is None:
+        _note_open_ends(table, options, times.blank, events)
+        return exits
+    living = times.blank & (events == 0)
+    if (early := living & (times.end < times.columns.get("entry", 0))).any():
+        raise DataError(
+            f"{option('end_of_study')} is before the onset or the entry in {table.where(early)}, "
+            f"where {show(name)} is blank. Correct the date, or remove such rows."
+        )
+    if (late := exits >= times.end + (1 if times.unit else 1e-9)).any():
+        table.warn_about(
+            name,
+            f"Column {show(name)} is after {option('end_of_study')} in {table.where(late)}. Those "
+            "dates were kept, which biases the fit unless everyone was followed as long.",
+        )
+    return np.where(living, times.end, exits)
+
+
+def _note_open_ends(table: Table, options: Options, blank: Mask, events: Floats) -> None:
+    """Note blank exits that are no accident, since it is the living who have them."""
+    dated = options.onset is not None and not options.time_from_entry
+    if options.event is None:
+        living, marked = blank, dated and blank.any()
+    else:
+        living, events_lost = blank & (events != 1), (blank & (events == 1)).sum()
+        many = living.sum() >= min(5, max((events != 1).sum() / 2, 1))
+        marked = many and living.sum() / (events != 1).sum() > 5 * events_lost / max(
+            (events == 1).sum(), 1
+        )
+    if marked:
+        cure = "Give the date" if dated else f"Fill in their follow-up, or give {option('onset')}"
+        table.warn_about(
+            options.time,
+            f"Column {show(options.time)} is blank in {count(int(living.sum()), 'row')} without a "
+            "recorded event. If they were alive at the end, they are censored, and leaving them "
+            f"out biases the fit. {cure}{' that the study closed with' if dated else ' and'} "
+            f"{option('end_of_study')}.",
+        )

@@ -1,0 +1,103 @@
+"""Which rows are used, in what order, and with what weights, frequencies and clusters."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.wording import count, option, show
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.columns.variables import Values, as_numbers
+from jaxlbs.inputs.limits import MAX_ROWS, check_limit
+from jaxlbs.inputs.table import Table
+
+_FEW_CLUSTERS = 20
+
+
+class RowsInUse:
+    """The rows of a table that are still in use. None is left out without a note."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.kept: Mask = np.ones(len(table), bool)
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        """Leave out rows. The reason completes 'Left out 3 rows ...'."""
+        rows = rows & self.kept
+        if not rows.any():
+            return
+        self.kept = self.kept & ~rows
+        if not self.kept.any():
+            raise DataError(f"No rows are left after leaving out those {reason}.")
+        self.table.notes.append(
+            f"Left out {count(int(rows.sum()), 'row')} {reason}: {self.table.where(rows)}."
+        )
+
+    def leave_out_missing(self, columns: Mapping[str, Values]) -> None:
+        """Leave out the rows in which any of these columns is missing."""
+        missing = {
+            name: gaps for name, values in columns.items() if (gaps := pd.isna(values)).any()
+        }
+        for name, gaps in missing.items():
+            if gaps.all():
+                raise DataError(f"Column {show(name)} has no values.")
+        if missing:
+            counts = ", ".join(f"{gaps.sum():,} in {show(name)}" for name, gaps in missing.items())
+            rows = np.logical_or.reduce(list(missing.values()))
+            self.leave_out(rows, f"with missing values ({counts})")
+
+    def sorted_rows(self, first: Sequence[Values], then: Sequence[Values]) -> Indices:
+        """The rows in use, sorted by the first keys and, if those leave ties, by the others."""
+        rows = np.flatnonzero(self.kept)
+
+        def keys(columns: Sequence[Values], at: Indices) -> list[NDArray]:
+            return [as_numbers(column)[at] for column in columns]
+
+        leading = keys(first, rows)
+        rows = rows[np.argsort(leading[0]) if len(first) == 1 else np.lexsort(leading[::-1])]
+        same = np.logical_and.reduce([key[1:] == key[:-1] for key in keys(first, rows)])
+        tied = np.append(same, False) | np.append(False, same)
+        rows[tied] = rows[tied][np.lexsort([rows[tied], *keys([*first, *then], rows[tied])[::-1]])]
+        return rows
+
+
+def read_weights(table: Table, name: str | None) -> Floats:
+    """The case weights; ones unless a column is named."""
+    if name is None:
+        return np.ones(len(table))
+    weights = numbers(table, name)
+    table.refuse(weights < 0, name, "is negative", "Weights must be 0 or more.")
+    return weights
+
+
+def read_frequencies(table: Table, name: str) -> Floats:
+    counts = numbers(table, name)
+    cure = f"It counts rows. For sampling weights use {option('weights')}."
+    table.refuse((counts < 0) | (counts % 1 > 0), name, "is not a whole number from 0 up", cure)
+    return counts
+
+
+def repeated(rows: Indices, counts: Floats) -> tuple[Indices, Indices]:
+    """Each row as often as it counts, and the number of each copy."""
+    cure = f"A frequency counts as that many rows. With {option('weights')}, the estimates of a "
+    cure += "naive fit are the same, but not their standard errors."
+    check_limit(int(counts.sum()), MAX_ROWS, "rows", cure)
+    sizes = counts.astype(np.intp)
+    return rows.repeat(sizes), np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
+
+
+def clusters_of(labels: pd.Categorical | None, rows: Indices, notes: list[str]) -> Indices | None:
+    """The code of each row, numbered in order of appearance."""
+    if labels is None:
+        return None
+    codes, found = pd.factorize(labels.codes[rows])
+    if len(found) == 1:
+        raise DataError(
+            f"All rows are in one cluster, which leaves no variance. Leave out {option('cluster')}."
+        )
+    if len(found) < _FEW_CLUSTERS:
+        notes.append(f"With only {len(found)} clusters, the standard errors may be too small.")
+    return codes.astype(np.intp)

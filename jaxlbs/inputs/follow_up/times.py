@@ -1,0 +1,120 @@
+"""Entry and exit times, and the rows that each sampling design can use."""
+
+import math
+from numbers import Real
+from typing import get_args
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Sampling
+from jaxlbs.common.ties import TIE_TOLERANCE, snap_clusters, snap_times
+from jaxlbs.common.wording import fold, option, show
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.date_cells import ORDERS
+from jaxlbs.inputs.columns.precision import SINGLE_ROUNDING
+from jaxlbs.inputs.follow_up.rows import RowsInUse
+from jaxlbs.options import Options
+
+
+def check_clock(options: Options) -> None:
+    """Check the options that say how time is counted against each other."""
+    entry, origin = option("entry"), options.origin
+    if options.time is None:
+        raise DataError(f"Name the column of exit times with {option('time')}.")
+    if options.sampling == "right-censored" and options.entry is not None:
+        raise DataError(
+            f"Right-censored sampling has no delayed entry. Leave out {entry}, or choose "
+            "'left-truncated' or 'length-biased' sampling."
+        )
+    if options.sampling == "left-truncated" and options.entry is None:
+        raise DataError(f"Left-truncated sampling needs the entry times, {entry}.")
+    if options.time_from_entry not in (True, False):
+        raise DataError(f"{option('time_from_entry')} must be True or False.")
+    if options.time_from_entry and options.entry is None:
+        raise DataError(f"{option('time_from_entry')} needs the entry times, {entry}.")
+    if options.date_order not in (None, *ORDERS):
+        raise DataError(
+            f"{option('date_order')} must be 'dmy', 'mdy' or 'ymd', not {show(options.date_order)}."
+        )
+    if options.date_order and options.onset is None:
+        raise DataError(f"{option('date_order')} needs the dates of onset, {option('onset')}.")
+    if options.end_of_study is not None and (options.onset is None or options.time_from_entry):
+        raise DataError(
+            f"{option('end_of_study')} needs dates of exit: name the dates of onset with "
+            f"{option('onset')}, and leave out {option('time_from_entry')}."
+        )
+    if origin is not None and not (isinstance(origin, Real) and math.isfinite(origin)):
+        raise DataError(f"{option('origin')} must be a finite number, not {show(origin)}.")
+    if origin and options.sampling == "length-biased" and options.entry is None:
+        raise DataError(
+            f"Moving the origin of a length-biased sample needs the entry times, {entry}."
+        )
+
+
+def resolve_sampling(sampling: object, has_entry: bool) -> Sampling:
+    """The sampling design, or its default."""
+    if sampling is None:
+        return "length-biased" if has_entry else "right-censored"
+    for known in get_args(Sampling):
+        if fold(sampling).replace("_", "-").replace(" ", "-") == known:
+            return known
+    raise DataError(
+        f"{option('sampling')} must be 'length-biased', 'left-truncated' or 'right-censored', "
+        f"not {show(sampling)}."
+    )
+
+
+def usable_times(
+    times: dict[str, Floats], single: bool, options: Options, in_use: RowsInUse
+) -> tuple[Floats, Floats]:
+    """Entry and exit from the origin, with ties made exact. Rows of no use are left out."""
+    table = in_use.table
+    entry = times.get("entry", np.zeros(len(table)))
+    time = times["time"] + entry if options.time_from_entry else times["time"]
+    if single and options.time_from_entry:
+        entry, time = np.split(snap_clusters(np.concatenate([entry, time]), SINGLE_ROUNDING), 2)
+    entry, time = _snapped(entry, time, in_use)
+    if (backwards := in_use.kept & (time < entry)).any():
+        first = np.argmax(backwards)
+        raise DataError(
+            f"Exit {show(options.time)} is before entry {show(options.entry)} in "
+            f"{table.where(backwards)} ({show(time[first])} < {show(entry[first])}). Correct or "
+            f"remove such rows or, if {show(options.time)} is follow-up counted from entry, set "
+            f"{option('time_from_entry')}."
+        )
+    if options.origin:
+        entry, time = _snapped(*_from_origin(entry, time, options, in_use), in_use)
+    if options.sampling == "left-truncated":
+        in_use.leave_out(entry == time, "with entry equal to exit, and so no time at risk")
+    if options.sampling == "length-biased":
+        cure = "A length-biased sample cannot hold a duration of 0. Correct or remove such rows."
+        table.refuse(in_use.kept & (time == 0), options.time, "gives an exit at time 0", cure)
+    return entry, time
+
+
+def _snapped(entry: Floats, time: Floats, in_use: RowsInUse) -> tuple[Floats, Floats]:
+    entry, time, kept = entry.copy(), time.copy(), in_use.kept
+    entry[kept], time[kept], _ = snap_times(entry[kept], time[kept])
+    return entry, time
+
+
+def _from_origin(
+    entry: Floats, time: Floats, options: Options, in_use: RowsInUse
+) -> tuple[Floats, Floats]:
+    origin = float(options.origin or 0)
+    entry, time = (
+        np.where(np.abs(values - origin) <= TIE_TOLERANCE * abs(origin), 0.0, values - origin)
+        for values in (entry, time)
+    )
+    in_use.leave_out(time <= 0, f"with exit at or before the origin {show(origin)}")
+    early = in_use.kept & (entry < 0)
+    if options.sampling == "length-biased":
+        # Entering them at the origin would heap entries at 0, which stationarity rules out.
+        in_use.leave_out(early, f"with entry before the origin {show(origin)}")
+    elif options.sampling == "left-truncated" and early.any():
+        in_use.table.notes.append(
+            f"Entry is before the origin {show(origin)} in {early.sum():,} of the rows "
+            f"({in_use.table.where(early)}). They are at risk from the origin on."
+        )
+    return np.maximum(entry, 0.0), time

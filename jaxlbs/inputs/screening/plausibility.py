@@ -1,0 +1,76 @@
+"""Warnings for a cohort that can be fitted, but may not say what its owner means."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.wording import listing, show
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.columns.placeholders import note_codes, note_labels
+from jaxlbs.inputs.measurement.evidence import Measured
+from jaxlbs.inputs.screening.repeated_rows import note_copies, note_shared_values
+from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options
+
+_OUTLIER = 20
+"""How many times the span of the central 90% of a term's values makes an outlier."""
+
+
+def note_implausible(
+    table: Table,
+    cohort: Cohort,
+    options: Options,
+    times: Mapping[str, Floats],
+    measured: Sequence[Measured],
+) -> None:
+    """Note placeholders, outliers and subjects that have several rows."""
+    rows, columns = cohort.rows, {}
+    for name, column in cohort.variables.items():
+        reference = dict(cohort.terms.references).get(name)
+        if name not in cohort.terms.labels:
+            columns[name] = column.to_numpy()
+        elif column.dtype.kind != "f":
+            note_labels(table, name, cohort.terms.labels[name], reference)
+        else:  # Any other code has a term of its own, for all to see.
+            note_codes(table, name, column.to_numpy(), rows, among=[reference])
+    for one in (one for one in measured if not one.labels):
+        stated = one.stated
+        if stated.way == "repeats":
+            del columns[stated.variable]
+            columns |= zip(stated.value, one.evidence[rows].T, strict=True)
+        elif stated.way == "error_sd":
+            columns[stated.value] = one.scale[rows]
+        elif stated.way == "validation" and one.evidence.size:
+            columns |= zip((stated.variable, stated.value), one.evidence[rows].T, strict=True)
+        elif stated.way == "reliability" and options.subject is None:
+            note_shared_values(table, cohort, stated.variable, stated.value)
+    if options.offset is not None:
+        columns[options.offset] = cohort.offset
+    coded = np.zeros(len(rows), bool)
+    for name, values in columns.items():
+        coded |= note_codes(table, name, values, rows)
+    if options.onset is None:
+        for role, values in times.items():
+            note_codes(table, getattr(options, role), values[rows], rows, time=True)
+    _note_outliers(table, cohort, coded)
+    if options.subject is None and options.frequency is None:
+        note_copies(table, cohort, options.cluster)
+
+
+def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
+    """Note a value so far from the rest that it may be a slip."""
+    x, terms = np.asfortranarray(cohort.x), cohort.terms
+    if len(x) < 10:
+        return
+    margin = max(len(x) // 20, 1)
+    low, high = np.sort(x, axis=0)[[margin, -margin - 1]]
+    reach = _OUTLIER * (high - low)
+    far = (reach > 0) & ((x > high + reach) | (x < low - reach)) & ~explained[:, None]
+    for j in np.flatnonzero(far.any(axis=0)).tolist():
+        table.warn_about(
+            next((name for name, columns in terms.uses.items() if j in columns), terms.names[j]),
+            f"The term {show(terms.names[j])} has an extreme value in "
+            f"{table.where(cohort.rows[far[:, j]])}: {listing(x[far[:, j], j], 3)}, where most lie "
+            f"from {low[j]:.4g} to {high[j]:.4g}. It may decide the fit; check that it is no slip.",
+        )
