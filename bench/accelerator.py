@@ -23,6 +23,7 @@ from pathlib import Path
 from time import perf_counter, process_time
 from unittest.mock import patch
 
+WORKSPACE = 1e8  # the bytes that its libraries take, outside the budget
 HAS_GPU = shutil.which("nvidia-smi") is not None
 if not HAS_GPU:
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
@@ -139,7 +140,7 @@ class Compiler:
         name = "β" if shared is None else "H" if shared.functionals is None else "H, by autodiff"
         name = "resamples" if "weights" in chunk.by_draw else name
         function = jax.tree_util.Partial(program.solve_chunk.__wrapped__, **static)
-        planned = plan.chunk_bytes(job, solver, size)
+        planned = WORKSPACE + size * plan.replicate_bytes(job, solver)
         self.compile(name + ", retry" * solver.safe, function, (data, chunk, shared), size, planned)
         rng = np.random.default_rng(0)
         output = jax.tree.map(

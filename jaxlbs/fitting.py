@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec
 
 from jaxlbs import corrections
 from jaxlbs.common import progress
-from jaxlbs.diagnostics.warnings import checked
+from jaxlbs.diagnostics.warnings import with_warnings
 from jaxlbs.errors import warn
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
@@ -110,7 +110,7 @@ def fit(data: Any, options: Options) -> Fit:
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
     with progress.waiting("Fitting", options.progress):
-        state = checked(corrections.fit(*prepare(data, options)))
+        state = with_warnings(corrections.fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)
 

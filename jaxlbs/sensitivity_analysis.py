@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxlbs import corrections
 from jaxlbs.common import progress
 from jaxlbs.common.wording import named, option, show
-from jaxlbs.diagnostics.warnings import checked
+from jaxlbs.diagnostics.warnings import with_warnings
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning, warn
 from jaxlbs.fitting import fit
 from jaxlbs.inputs.cohort import Cohort
@@ -201,7 +201,7 @@ def over_grid(first: Fit, grid: Mapping[str, Any]) -> Sensitivity:
             if point == tuple(stated[name][1] for name in names):
                 fits[point] = first
             else:
-                fits[point] = Fit(checked(corrections.fit(*changed)))
+                fits[point] = Fit(with_warnings(corrections.fit(*changed)))
             new = [message for message in fits[point].warnings if message not in naive.warnings]
         except (ConvergenceError, DataError) as error:
             new = [f"There is no estimate. {error}"]

@@ -2,11 +2,20 @@
 
 import json
 
+import jax
 import numpy as np
 import pytest
 from support import ANSWERS, DATA, NOISE, fit, public
 
 import jaxlbs
+
+
+@pytest.fixture(autouse=True)
+def compiled_as_a_users_are():
+    """The other tests compile with most of XLA's optimisations off, which is quicker."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def design_of(answer):
@@ -56,6 +65,8 @@ def rows_of(answer):
         if rows.startswith("entry >= 780"):
             return data.query("entry >= 780").eval("entry = entry - 780\nexit = exit - 780")
         return data
+    if rows == "dstat == 0 and los < lenfol":
+        return jaxlbs.datasets.whas500()
     data = public(file)
     if file == "veteran.csv":
         cells = {cell: data["celltype"] == cell for cell in answer["terms"][1:]}
@@ -72,3 +83,11 @@ def test_public(answer):
         assert result.stationarity.z == pytest.approx(answer["stationarity_z"], abs=1e-6)
         rejected = any('sampling="left-truncated"' in doubt for doubt in result.warnings)
         assert rejected == (abs(answer["stationarity_z"]) > 1.96)
+
+
+@pytest.mark.slow
+def test_the_likelihood_with_next_to_no_error():
+    answer = next(a for a in ANSWERS["fits"] if name(a) == "cohort-left-truncated-0")
+    result = fit(error_var={"x1": 1e-8}, correction="likelihood", variance="sandwich")
+    np.testing.assert_allclose((result.coef - answer["coef"]) / answer["se"], 0, atol=1e-3)
+    np.testing.assert_allclose(result.se, answer["se"], rtol=1e-3)

@@ -16,17 +16,13 @@ from jaxlbs.sensitivity_analysis import over_grid
 
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """Attributes:
-    key: Its name in JSON and for ``--table``.
-    test: A joint test's statistic, degrees of freedom and p-value.
-    draw: Takes ``ax=``.
-    """
+    """One result, as the command prints it and the report shows it."""
 
-    key: str
+    key: str  # its name in JSON and for --table
     title: str
     table: pd.DataFrame
-    test: dict[str, float] | None = None
-    draw: Callable[..., Any] | None = None
+    test: dict[str, float] | None = None  # a joint test's statistic, df and p-value
+    draw: Callable[..., Any] | None = None  # takes ax=
 
 
 def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
@@ -44,10 +40,8 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
         table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
         yield Section("sensitivity", f"Sensitivity, with {limits}", table, draw=draw)
     if request.compare_corrections:
-        table, draw = (
-            fit.compare_corrections(level),
-            functools.partial(fit.plot_corrections, level=level),
-        )
+        table = fit.compare_corrections(level)
+        draw = functools.partial(fit.plot_corrections, level=level)
         yield Section("corrections", f"Corrections side by side, with {limits}", table, draw=draw)
     yield from _predictions(fit, request, level, limits)
     yield from _diagnostics(fit, request)
@@ -56,11 +50,8 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
 def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
     new, band, given = request.predict, bool(request.band), request.given
     curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
-    since = (
-        ""
-        if given is None
-        else f", given survival to {given if isinstance(given, str) else f'{given:g}'}"
-    )
+    time = f"{given:g}" if isinstance(given, float) else given
+    since = "" if given is None else f", given survival to {time}"
     if new is not None or request.curve_only:
         asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
         table = fit.predict_survival(new, request.times, level=level, **asked)

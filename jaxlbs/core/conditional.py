@@ -98,7 +98,7 @@ def _problem(
 
 
 def _own_risk_sets(problem: _Problem, coef: Array) -> tuple[Array, Array, Array]:
-    """For each failure: its risk set's total, its departure from that set's mean, and a shift."""
+    """For each failure: its risk set's total hazard over exp(shift); x less its mean; the shift."""
     (risk, x, error, offset), event = problem, problem.risk.event
     moved = error.times(coef)
     spread = dot(moved, coef)

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common import tuning
+from jaxlbs.common.tuning import FEW
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.core.sums import FEW, dot
+from jaxlbs.core.sums import dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
-_CACHED_VALUES = 2**14  # beyond this, the CPU is quicker with one output at a time
 
 
 def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple[tuple, Any]:
@@ -28,7 +29,7 @@ def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple
 
 def pulled_at_once(rows: int, outputs: int) -> int:
     """How many outputs `gradients` pulls back together."""
-    if outputs <= FEW or (rows * outputs > _CACHED_VALUES and on_cpu()):
+    if outputs <= FEW or (rows * outputs > tuning.CACHED_VALUES and on_cpu()):
         return 1
     return max(1, min(outputs, _BLOCK_VALUES // rows))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxlbs.common import tuning
 from jaxlbs.core.sums import take
 
 Pairs = tuple[Array, Array] | None
@@ -144,13 +145,12 @@ _ABOVE, _BELOW = zip(
 
 
 def _log1p(z: Array) -> Array:
-    """log(1 + z) for z ≥ 0, to a relative 1e-14.
+    """log(1 + z) for z ≥ 0, to a relative 1e-14, in plain arithmetic that vectorises.
 
-    XLA's float64 logarithm on the CPU is a scalar library call, and this is the hot spot of every
-    fit with r > 0. Plain arithmetic vectorises: write 1 + z = m·2^e with m near 1, and take a
-    ratio of polynomials in m - 1. The division comes last, since XLA stores one that is used twice.
+    Write 1 + z = m·2^e with m near 1, and take a ratio of polynomials in m - 1. The division comes
+    last, since XLA stores one that is used twice.
     """
-    if z.dtype != jnp.float64:
+    if z.dtype != jnp.float64 or not tuning.OWN_LOG1P:
         return jnp.log1p(z)
     bits = lax.bitcast_convert_type(1 + z, jnp.int64)
     exponent = lax.shift_right_logical(bits - 0x3FE6A09E667F3BCD, jnp.int64(52))  # bits of √½

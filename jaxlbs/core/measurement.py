@@ -23,7 +23,7 @@ class MeasurementError(NamedTuple):
     row_scale: Array | None = None
 
     def raw_errors(self, normals: Array) -> Array:
-        """Errors (n, q) on the error-prone variables, from standard normal draws (n, q)."""
+        """Errors (n, q) on the error-prone variables, made from standard normal draws (n, q)."""
         errors = dot(normals.astype(self.cov.dtype), matrix_root(self.cov).T)
         return errors if self.row_scale is None else errors * self.row_scale
 

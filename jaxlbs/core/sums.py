@@ -5,8 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-FEW = 4
-"""Up to this many columns, plain loops and fused sums beat a matrix routine on the CPU."""
+from jaxlbs.common.tuning import FEW
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -45,10 +45,8 @@ class ConditionalEquations(Equations):
         return core.Solution(coef, found, jnp.int32(0), jnp.int32(1))
 
     def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
-        fit, (in_coef, in_error) = (
-            self.solve_given(coef, data),
-            self.baseline_slopes(coef, data, item, solver),
-        )
+        fit = self.solve_given(coef, data)
+        (in_coef, in_error) = self.baseline_slopes(coef, data, item, solver)
         sums = {"baseline": fit.transformation, "coef_slope": in_coef}
         return Output(fit, sums | ({"error_slope": in_error} if self.error_slope else {}), {})
 

@@ -50,12 +50,8 @@ def check(
         if request in chosen.ignores:
             ignored.append(option(request))
         elif request not in chosen.takes:
-            berkson = (
-                listing(cohort.additive.berkson) if request == "berkson" and cohort.additive else ""
-            )
-            reason = _REASONS.get(request, f"has no use for {option(request)}").format(
-                berkson=berkson
-            )
+            reason = _REASONS.get(request, f"has no use for {option(request)}")
+            reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
             others = " or ".join(repr(name) for name, own in every.items() if request in own.takes)
             cure = "Use" if request == "berkson" else "Leave that out, or use"
             cure += f" correction {others}" + " with a stated error" * (not cohort.has_error)

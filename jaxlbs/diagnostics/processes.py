@@ -12,13 +12,14 @@ from jax import Array
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.tuning import COMMON_ROWS
 from jaxlbs.core.equations import joint
 from jaxlbs.core.equations.risk import RiskSets, risk_sets
 from jaxlbs.core.influences import gradients
 from jaxlbs.core.solvers.problem import Problem
 from jaxlbs.corrections import naive
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import COMMON_ROWS, Data, Packed, Start, pack
+from jaxlbs.execution.packing import Data, Packed, Start, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.store import stored

@@ -20,7 +20,7 @@ _TIMES_THE_MEAN = 10
 _HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25
 
 
-def checked(state: FitState) -> FitState:
+def with_warnings(state: FitState) -> FitState:
     """A correction's fit, with the test of its design and every warning."""
     naive, r = state.naive or state, state.options.r
     cohort = naive.cohort

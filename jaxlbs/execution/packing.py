@@ -10,13 +10,11 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
+from jaxlbs.common.tuning import COMMON_ROWS, COMMON_STRATA, COMMON_TERMS, TILED_CELLS
 from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.inputs.cohort import Cohort
-
-COMMON_ROWS, COMMON_TERMS, _COMMON_STRATA = 1024, 8, 32
-_TILED_CELLS = range(2**14, 2**19)  # fewer gain nothing, and more are compressed
 
 Start = tuple[NDArray, NDArray]  # β, and H at the median covariates; H is empty under PH
 
@@ -70,9 +68,9 @@ class Packed:
         return coef.astype(self.dtype), baseline.astype(self.dtype)
 
     def outward(self, start: Start) -> Start:
-        return self.basis @ start[0][: len(self.basis)].astype(float), start[1][
-            : self.times
-        ].astype(float)
+        """The reverse."""
+        coef, baseline = (part.astype(float) for part in start)
+        return self.basis @ coef[: len(self.basis)], baseline[: self.times]
 
 
 def bucket(size: int) -> int:
@@ -94,13 +92,13 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
     times, terms = len(design.times), max(p, 1)
     if common_shape := common_shape and n <= COMMON_ROWS and p <= COMMON_TERMS:
         rows, terms, padded = COMMON_ROWS, COMMON_TERMS, core.pad(design, COMMON_ROWS, COMMON_ROWS)
-        strata = max(len(design.stratum_start), _COMMON_STRATA)
+        strata = max(len(design.stratum_start), COMMON_STRATA)
         padded = dataclasses.replace(padded, stratum_start=pad(design.stratum_start, strata))
     else:
         rows = bucket(n)
         # The number of event times varies by chance between like cohorts, so its steps are coarse.
         size = min(rows * part // 16 for part in (1, 4, 6, 9, 12, 16) if rows * part // 16 >= times)
-        if tiled := r > 0 and not design.parallel and rows * size in _TILED_CELLS:
+        if tiled := r > 0 and not design.parallel and rows * size in TILED_CELLS:
             rows, size = rows - rows % -TILE_ROWS, size - size % -TILE_TIMES
         padded = core.pad(design, rows, max(size, 32))
         if tiled:
@@ -111,7 +109,7 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
     scale = np.abs(centred).max(axis=0)
     basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
 
-    additive = cohort.additive
+    additive, cluster = cohort.additive, None if common_shape else cohort.cluster
     cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, terms)), np.zeros((n, 0))
     if additive is not None:
         cov, row_scale = additive.cov, additive.row_scale
@@ -122,9 +120,7 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
         pad(pad(centred @ basis, rows), terms, 1),
         pad(cohort.weights / cohort.weights.mean(), rows),
         core.MeasurementError(cov, loading, pad(row_scale, rows)),  # type: ignore[arg-type]
-        None
-        if cohort.cluster is None or common_shape
-        else pad(cohort.cluster.astype(np.int32), rows),
+        None if cluster is None else pad(cluster.astype(np.int32), rows),
         1.0 * (np.arange(terms) >= p),
         None if cohort.offset is None else pad(cohort.offset - cohort.offset_centre, rows),
         pad(additive.shift.slopes, rows) if additive and additive.shift else None,

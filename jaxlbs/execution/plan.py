@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 from numpy.typing import NDArray
 
+from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.tuning import FEW
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.core.platform import current_device, device_is_chosen
-from jaxlbs.core.sums import FEW
 from jaxlbs.errors import DataError
 from jaxlbs.execution import machine
 from jaxlbs.execution.devices import on_every_host
@@ -21,16 +22,11 @@ from jaxlbs.options import Options
 
 PANELS = 32
 _CACHE_BYTES = 8e6  # about the working set of a group of draws on the CPU
-_WORKSPACE = 1e8  # what an accelerator's libraries take, within the half that is left over
 _MAX_CPU_WIDTH = 128
 _MAX_CPU_ZETAS = 8
 _FEWEST_GROUPS = 4  # that repay compiling a loop over them
-_RUNNING_CELLS = 2**14  # beyond this, a PH batch on the CPU is quicker by running sums
-_RUNNING_WIDTH = 16  # XLA compiles their loops whole up to this width, and else runs each step
 _MAX_CPU_RETRIES, _MAX_RETRIES = 8, 128
 _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
-_BRIEF_WORK = 3e6  # a call of less is slowed by its fixed cost
-_LONG_WORK = 4e8  # a PH job of this much repays the time to compile its quickest program
 
 
 class Inputs:
@@ -100,7 +96,7 @@ def plan(job: Job) -> Plan:
     packed, draws, zetas = job.packed, job.size, len(job.zetas)
     devices = tuple(jax.devices()) if draws > 1 and not device_is_chosen() else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
-    each, budget = _replicate_bytes(job, solver), _budget(job.options, devices)
+    each, budget = replicate_bytes(job, solver), _budget(job.options, devices)
     if each > budget:
         n, p = packed.rows, len(packed.basis)
         raise DataError(
@@ -114,7 +110,7 @@ def plan(job: Job) -> Plan:
         return single
     if not packed.data.design.parallel:
         return _on_cpu(job, single, budget)
-    room, each_retry = int(budget // each), _replicate_bytes(job, safe_solver)
+    room, each_retry = int(budget // each), replicate_bytes(job, safe_solver)
     together = zetas if room >= zetas else 1
     width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
     return single._replace(
@@ -134,27 +130,26 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     program depends on neither ``draws`` nor ``zetas``.
     """
     packed, solver, devices = job.packed, single.solver, len(single.devices)
-    each, each_retry = (_replicate_bytes(job, one) for one in (solver, single.safe_solver))
+    each, each_retry = (replicate_bytes(job, one) for one in (solver, single.safe_solver))
     room, work = int(budget // each), _work(packed, solver, job.outputs)
-    # Exact sums for r > 0 make many short calls, and spare threads fill the gaps between them.
-    per_core = 2 if packed.r > 0 and not solver.panels else 1
-    threads = min(per_core * machine.cores(), room) if devices == 1 else 1
-    long = packed.r == 0 and job.size * len(job.zetas) * work > _LONG_WORK
-    # A job that is given its β is run once for a fit, and most of its wait is compiling.
-    tuned = long or job.shared is None
+    threads = min(machine.cores(), room) if devices == 1 else 1
+    long = packed.r == 0 and job.size * len(job.zetas) * work > tuning.LONG_WORK
+    tuned = long or job.shared is None  # a job that is given its β is one for H
     # Running sums gain less when each takes several columns: compensated ones, or many terms.
     several = solver.compensates(packed.data.x) or packed.data.x.shape[1] > FEW
-    running = tuned and packed.r == 0 and _cells(packed) > _RUNNING_CELLS * (4 if several else 1)
+    running = (
+        tuned and packed.r == 0 and _cells(packed) > tuning.RUNNING_CELLS * (4 if several else 1)
+    )
     widest = min(_MAX_CPU_WIDTH, room / threads)
     width = group = _power_below(min(_CACHE_BYTES / each, widest))
     if tuned and devices == 1:
-        group = min(group, _RUNNING_WIDTH) if running else group
-        wider = _power_below(min(_BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
+        group = min(group, tuning.RUNNING_WIDTH) if running else group
+        wider = _power_below(min(tuning.BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
         width = wider if wider >= _FEWEST_GROUPS * group else width
     spare = (budget / (threads * width) - each) / _kept_bytes(job)
     return single._replace(
         solver=Solver(panels=PANELS) if running else solver,
-        effort="full" if long or solver.panels else "some",
+        effort="full" if solver.panels else "some",
         zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
         width=width * devices,
         group=group if group < width else None,
@@ -186,12 +181,7 @@ def _cells(packed: Packed) -> int:
     return len(packed.data.design.event) * len(packed.data.design.stratum)
 
 
-def chunk_bytes(job: Job, solver: Solver, replicates: int) -> float:
-    """The memory that an accelerator is expected to need for so many replicates at once."""
-    return _WORKSPACE + replicates * _replicate_bytes(job, solver)
-
-
-def _replicate_bytes(job: Job, solver: Solver) -> float:
+def replicate_bytes(job: Job, solver: Solver) -> float:
     """An estimate of the memory that one replicate works in."""
     packed, outputs = job.packed, job.outputs
     intervals, rows = packed.data.design.start.shape

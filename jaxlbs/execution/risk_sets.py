@@ -36,6 +36,20 @@ def at_risk(design: core.Design) -> Floats:
     return passed(design, design.start) - passed(design, design.stop)
 
 
+def totals(start: Indices, stop: Indices, size: int, values: Floats) -> Floats:
+    """Sums (m, K) of values (m, n) by risk set. They run backwards, so small ones stay exact."""
+    change = [
+        np.bincount(stop, own, size + 1) - np.bincount(start, own, size + 1) for own in values
+    ]
+    return np.cumsum(np.array(change)[:, :0:-1], axis=1)[:, ::-1]
+
+
+def exposures(start: Indices, stop: Indices, by_time: Floats) -> Floats:
+    """Sums (m, n) of values (m, K) over the event times at which each row is at risk."""
+    total = np.pad(np.cumsum(by_time, axis=1), ((0, 0), (1, 0)))
+    return total.take(stop, axis=1) - total.take(start, axis=1)
+
+
 def passed(design: core.Design, edges: Indices) -> Floats:
     """How many subjects have this edge of their interval at or before each event time."""
     size = len(design.times)

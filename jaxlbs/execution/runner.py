@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.common import progress
+from jaxlbs.common import progress, tuning
 from jaxlbs.common.arrays import Floats
 from jaxlbs.core.equations import fits
 from jaxlbs.core.platform import current_device, device_is_chosen
@@ -25,7 +25,6 @@ from jaxlbs.execution.program import Chunk, Output, solve_chunk
 from jaxlbs.execution.store import stored
 from jaxlbs.execution.workers import in_order
 
-_DEPTH = 4  # the most solutions that are extended
 _MAX_GAIN = 40  # beyond this total weight, the zetas are too uneven to extend so many
 
 cold_start = stored(fits.cold_start)
@@ -219,7 +218,7 @@ def extension_weights(zetas: Floats) -> Floats:
     weights = np.zeros((len(zetas), len(nodes)))
     for step, target in enumerate(nodes[1:]):
         latest = {node: j for j, node in enumerate(nodes[: step + 1])}  # a ζ may be 0 too
-        for depth in range(1, _DEPTH + 1):
+        for depth in range(1, tuning.EXTENDED_SOLUTIONS + 1):
             used = list(latest)[-depth:]
             row = [math.prod((target - b) / (a - b) for b in used if b != a) for a in used]
             if sum(map(abs, row)) <= _MAX_GAIN:

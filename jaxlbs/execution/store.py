@@ -7,7 +7,6 @@ as long as compiling. Here the compiled program is kept under all that it depend
 import collections
 import contextlib
 import functools
-import gc
 import hashlib
 import os
 import pickle
@@ -15,7 +14,7 @@ import platform
 import re
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -24,24 +23,23 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxlbs.common import progress
+from jaxlbs.common import progress, tuning
 from jaxlbs.core.platform import current_device
 from jaxlbs.execution import cache
 
 Effort = Literal["least", "some", "full"]
 """How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
 
-_WIDE = {"xla_cpu_prefer_vector_width": 512}  # where the processor has them
-_OLD_EMITTERS = _WIDE | {"xla_cpu_use_fusion_emitters": False}  # half the time, slower scatters
+_BRIEF = tuning.WIDE_VECTORS | tuning.OLD_EMITTERS
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
-    "least": _OLD_EMITTERS | {"xla_backend_optimization_level": 0},
-    "some": _OLD_EMITTERS | {"xla_backend_optimization_level": 1},
-    "full": _WIDE,
+    "least": _BRIEF | {"xla_backend_optimization_level": 0},
+    "some": _BRIEF | {"xla_backend_optimization_level": 1},
+    "full": tuning.WIDE_VECTORS,
 }
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
-_TRACING = threading.RLock()
+_TRACING = threading.RLock()  # threads that trace at once only slow each other
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
@@ -103,7 +101,7 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
         # its own it is never found there.
         flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
     with progress.note("compiling"):
-        with _tracing():
+        with _TRACING:
             lowered = jax.jit(flat).lower(*leaves)
         try:
             program = lowered.compile(options)
@@ -114,19 +112,6 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
     with contextlib.suppress(Exception):  # a backend may be unable to write its programs
         cache.write(identity, pickle.dumps(serialize_executable.serialize(program)))
     return program
-
-
-@contextlib.contextmanager
-def _tracing() -> Iterator[None]:
-    """One thread traces at a time. Garbage is collected afterwards, not again and again."""
-    with _TRACING:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
 
 
 def _is_on_one_device(leaf: Any) -> bool:

@@ -33,7 +33,7 @@ class SolverSummary:
 
 
 class Totals:
-    """Begins with the replicate at ζ = 0. ``tally`` has a row for it and for each further ζ."""
+    """Running sums by ζ, from 0. ``tally`` counts replicates, retries, failures and passes."""
 
     def __init__(self, first: Solved, zetas: int) -> None:
         self.tally = np.pad(_tally(first), ((0, zetas), (0, 0)))

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats
 from jaxlbs.common.family import Family
 from jaxlbs.common.interpolation import cubic
-from jaxlbs.core import Design
-from jaxlbs.execution.risk_sets import design_of
+from jaxlbs.execution.risk_sets import design_of, exposures, totals
 from jaxlbs.inference.small_sample import degrees_of_freedom, leverage
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.subjects import first_entries
@@ -72,31 +71,30 @@ def _residuals(
     jump of H is fitted to its own event, which hides the failing row's share of its variance.
     """
     design, weights, score = design_of(cohort), cohort.weights, cohort.score(coef)
-    values, first = (
-        np.vstack([np.ones(len(score)), columns]),
-        np.diff(design.stratum, prepend=-1) > 0,
-    )
+    values = np.vstack([np.ones(len(score)), columns])
+    first = np.diff(design.stratum, prepend=-1) > 0
+    start, stop, size = design.start[0], design.stop[0], len(first)
     if r == 0:
         share = weights * np.exp(score - score.max())
-        sums = _at_risk(design, slice(None), values * share)
-        jump = np.bincount(design.event, weights)[: len(first)] / sums[0]
+        sums = totals(start, stop, size, values * share)
+        jump = np.bincount(design.event, weights)[:size] / sums[0]
         means = np.vstack([np.ones_like(jump), sums[1:] / sums[0]])
-        expected = moved = share * _exposure(design, slice(None), jump * means)
+        expected = moved = share * exposures(start, stop, jump * means)
         part_of_jump = share / sums[0].take(design.event, mode="clip")
     else:
         nodes = list(_nodes(family := Family(r), score, weights))
-        now, before = np.zeros((2, len(values), len(first)))
+        now, before = np.zeros((2, len(values), size))
         for rows, share, link in nodes:
-            sums, hazard = _at_risk(design, rows, values[:, rows] * share), link(baseline)[1]
+            sums = totals(start[rows], stop[rows], size, values[:, rows] * share)
+            hazard = link(baseline)[1]
             now, before = now + sums * hazard, before + sums * _earlier(hazard, first)
         after = np.pad(before[:, 1:], ((0, 0), (0, 1)))
         means = _backwards(after[0] / now[0], (now - after) / now[0])
         expected, moved = np.zeros((2, *values.shape))
         for rows, share, link in nodes:
             for total, part in zip((expected, moved), link(baseline), strict=True):
-                total[:, rows] += share * _exposure(
-                    design, rows, (part - _earlier(part, first)) * means
-                )
+                rises = (part - _earlier(part, first)) * means
+                total[:, rows] += share * exposures(start[rows], stop[rows], rises)
         at_event = family.cumulative(score + baseline.take(design.event, mode="clip"))
         part_of_jump = weights * family.hazard(at_event) / now[0].take(design.event, mode="clip")
     seen = weights * cohort.event * (columns - means[1:].take(design.event, axis=1, mode="clip"))
@@ -121,19 +119,6 @@ def _nodes(family: Family, score: Floats, weights: Floats) -> Iterator[tuple]:
 
 def _earlier(values: Floats, first: np.ndarray) -> Floats:
     return np.where(first, 0, np.roll(values, 1))
-
-
-def _at_risk(design: Design, rows: Indices | slice, values: Floats) -> Floats:
-    """The sums (columns, K) of these rows' values over each risk set, taken backwards in time."""
-    size, start, stop = len(design.times) + 1, design.start[0, rows], design.stop[0, rows]
-    change = [np.bincount(stop, own, size) - np.bincount(start, own, size) for own in values]
-    return np.cumsum(np.array(change)[:, :0:-1], axis=1)[:, ::-1]
-
-
-def _exposure(design: Design, rows: Indices | slice, by_time: Floats) -> Floats:
-    """The sums (columns, rows) of these values over the times at which each row is at risk."""
-    total = np.pad(np.cumsum(by_time, axis=1), ((0, 0), (1, 0)))
-    return total.take(design.stop[0, rows], axis=1) - total.take(design.start[0, rows], axis=1)
 
 
 def _backwards(carry: Floats, values: Floats) -> Floats:

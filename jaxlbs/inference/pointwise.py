@@ -35,9 +35,8 @@ class Pointwise:
 
         Both corrections come almost wholly from these, which bounds the work for many new rows.
         """
-        weight = self._leverage[:, None] + sum(
-            _shares(own, np.sum(own**2, 0)) for own in influences
-        )
+        shares = sum(_shares(own, np.sum(own**2, 0)) for own in influences)
+        weight = self._leverage[:, None] + shares
         if len(weight) <= _HEAVY:
             return np.broadcast_to(np.arange(len(weight))[:, None], weight.shape)
         return np.argpartition(-weight, _HEAVY, axis=0)[:_HEAVY]

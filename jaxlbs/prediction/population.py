@@ -90,7 +90,7 @@ class Population:
 
 
 class _Sample:
-    """Stacked copies of the cohort, each with ζ times its error added."""
+    """Copies of the cohort with ζ times its error added, weighted to stand for the population."""
 
     def __init__(self, model: Predictor, fixed: dict[str, Any], strata: Indices, zeta: int) -> None:
         cohort, coef = model.cohort, model.estimate.coef

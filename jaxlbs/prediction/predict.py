@@ -25,11 +25,7 @@ _LATE_START = 0.05  # a first entry before this share of the median exit passes 
 
 
 def for_rows(
-    summary: Callable[..., pd.DataFrame],
-    state: FitState,
-    new: Any,
-    given: Any,
-    *asked: Any,
+    summary: Callable[..., pd.DataFrame], state: FitState, new: Any, given: Any, *asked: Any
 ) -> pd.DataFrame:
     """A summary of the new rows' curves, made stratum by stratum."""
     model, frames, messages = Predictor(state), [], []

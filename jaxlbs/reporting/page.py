@@ -37,9 +37,8 @@ def summary(state: FitState) -> str:
 
 def _main(state: FitState) -> str:
     table, messages = main_table(state)
-    return markup.table(table.rename_axis("term" if len(state.terms) else " ")) + markup.warnings(
-        messages
-    )
+    table = table.rename_axis("term" if len(state.terms) else " ")
+    return markup.table(table) + markup.warnings(messages)
 
 
 def report(state: FitState, appended: str = "") -> str:

@@ -30,10 +30,8 @@ def simex(
 ) -> "Axes":
     require(state, "curve")
     term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
-    zetas, values = (
-        np.array(state.options.zetas),
-        np.asarray(state.curve)[:, state.terms.get_loc(term)],
-    )
+    zetas = np.array(state.options.zetas)
+    values = np.asarray(state.curve)[:, state.terms.get_loc(term)]
     limits, along = coefficient_table(state, level).loc[term], np.linspace(-1, zetas[-1], 200)
     ax = drawing.axes(ax)
     ax.axvline(0, **drawing.GUIDE)
@@ -119,11 +117,8 @@ def baseline(
     parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
     for stratum, part in parts:
         part = part.reset_index().sort_values("time")
-        label = (
-            "H"
-            if cohort.strata is None
-            else f"{', '.join(state.options.strata_columns)} = {stratum}"
-        )
+        columns = ", ".join(state.options.strata_columns)
+        label = "H" if cohort.strata is None else f"{columns} = {stratum}"
         drawing.steps(ax, part, "H", label)
     return drawing.finish(ax, "time", "H(t)")
 

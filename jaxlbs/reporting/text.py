@@ -76,9 +76,8 @@ def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
     curve, messages = typical.curves(state, subjects, times)
     shown = pd.DataFrame({"time": curve["time"].map("{:g}".format)})
     if cohort.strata is None:
-        shown["at risk"] = list(
-            map(str, typical.under_observation(cohort, subjects.followed, times))
-        )
+        followed = typical.under_observation(cohort, subjects.followed, times)
+        shown["at risk"] = list(map(str, followed))
     survival, lower, upper = (curve[k].map("{:.3f}".format) for k in ("survival", "lower", "upper"))
     shown = shown.assign(survival=survival, **{"95% interval": lower + " to " + upper})
     shown.index = pd.Index([subjects.labels[row] or subjects.shared for row in curve["row"]])
@@ -109,17 +108,8 @@ def report(state: FitState) -> str:
     widths = {name: max(len(name), table[name].str.len().max()) + 1 for name in table}
     lines += ["", table.to_string(col_space=widths)]
     if messages:
-        lines += ["", "Warnings"]
-        lines += [
-            textwrap.fill(
-                warning,
-                _WIDTH,
-                initial_indent="  - ",
-                subsequent_indent="    ",
-                break_on_hyphens=False,
-            )
-            for warning in messages
-        ]
+        wrapper = textwrap.TextWrapper(_WIDTH, "  - ", "    ", break_on_hyphens=False)
+        lines += ["", "Warnings", *map(wrapper.fill, messages)]
     return "\n".join(lines)
 
 

@@ -18,16 +18,12 @@ _MOST_CURVES = 4
 
 
 class Typical(NamedTuple):
-    """Attributes:
-    rows, labels: The subjects' values, and what tells each from the others.
-    shared: The values that they have in common, in words.
-    followed: The cohort's rows that are in their strata.
-    """
+    """A few made-up subjects whose curves stand for the cohort's."""
 
     rows: pd.DataFrame
-    labels: list[str]
-    shared: str
-    followed: np.ndarray
+    labels: list[str]  # what tells each from the others
+    shared: str  # the values that they have in common, in words
+    followed: np.ndarray  # the cohort's rows that are in their strata
 
 
 def typical(state: FitState) -> Typical:

@@ -11,7 +11,7 @@ from support import ANSWERS, COHORT, NOISE, assert_same, fit
 
 import jaxlbs
 from jaxlbs import core
-from jaxlbs.core import influences
+from jaxlbs.common import tuning
 from jaxlbs.execution import plan, program, runner, store, workers
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
@@ -48,23 +48,14 @@ def test_monte_carlo_error_is_the_spread_over_seeds():
     np.testing.assert_allclose(stated, spread, rtol=0.12)  # about three standard errors
 
 
-def test_a_long_job_gets_the_quicker_program_and_the_same_answer(monkeypatch):
-    plans = []
-    monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
-    brief = fit(**SIMEX)
-    monkeypatch.setattr(plan, "_LONG_WORK", 1000)
-    assert_same(fit(**SIMEX), brief, 1e-12)
-    assert [own.effort for own in plans] == ["some", "full"]
-
-
 @pytest.mark.parametrize("model", ["ph", pytest.param("po", marks=pytest.mark.slow)])
 def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
     plans, data = [], jaxlbs.simulate(200, error_var=0.5)
     monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])
     options = {"model": model, "error_var": {"w1": 0.5}, "draws": 37}  # the last group is short
     grouped = fit(data, "w1 + w2", **options)
-    monkeypatch.setattr(plan, "_RUNNING_CELLS", np.inf)
-    monkeypatch.setattr(plan, "_BRIEF_WORK", 0)
+    monkeypatch.setattr(tuning, "RUNNING_CELLS", np.inf)
+    monkeypatch.setattr(tuning, "BRIEF_WORK", 0)
     whole = fit(data, "w1 + w2", **options)
     assert [own.group is None for own in plans] == [False, True]
     assert [own.solver.panels > 0 for own in plans] == [model == "ph", False]
@@ -141,7 +132,7 @@ def test_the_program_fits_its_memory_budget(monkeypatch, model):
     extra = np.random.default_rng(1).normal(size=(10, 4000))
     data = jaxlbs.simulate(4000).assign(**{f"w{j + 3}": column for j, column in enumerate(extra)})
     monkeypatch.setattr(plan.machine, "memory", lambda _: 2e9)
-    monkeypatch.setattr(influences, "_CACHED_VALUES", np.inf)
+    monkeypatch.setattr(tuning, "CACHED_VALUES", np.inf)
     terms = [f"w{j + 1}" for j in range(12)]
     arguments, options = first_call(monkeypatch, data, terms, model, "float64")
     with precision("float64"):

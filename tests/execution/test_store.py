@@ -1,7 +1,6 @@
 """Compiled programs outlast the process, and no fault of their folder does more than cost time."""
 
 import functools
-import gc
 import os
 import subprocess
 import sys
@@ -42,19 +41,6 @@ def test_programs_are_reused_and_a_cut_one_is_replaced(folder):
         for path in folder.iterdir():
             path.write_bytes(path.read_bytes()[:length])
         assert [compiles(), compiles()] == [True, False]
-
-
-@pytest.mark.parametrize("collecting", [True, False])
-def test_the_garbage_collector_is_left_as_it_was_even_by_a_failed_trace(folder, collecting):
-    (gc.enable if collecting else gc.disable)()
-    try:
-        assert compiles()
-        assert gc.isenabled() == collecting
-        with pytest.raises(ZeroDivisionError):
-            store.stored(jax.jit(lambda values: values + 1 / 0))(np.ones(1))
-        assert gc.isenabled() == collecting
-    finally:
-        gc.enable()
 
 
 def test_a_file_serves_no_other_program_than_its_own(folder):

@@ -1,4 +1,4 @@
-"""A kernel in linear time, by piecewise Chebyshev interpolation in both η and H.
+"""Risk-set sums of f(η + H) in linear time, by Chebyshev interpolation in the score η and in H.
 
 The range of each is cut into panels of one width. H rises with k, so a panel of H is a run of
 event times, and an interval covers whole runs between two partial ones. Whole runs need only a
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlbs.core.equations.kernels import Cell, Kernel
-from jaxlbs.core.equations.risk import RiskSets, add_changes, interval_sums, sum_changes
+from jaxlbs.core.equations.risk import RiskSets, interval_sums
 from jaxlbs.core.sums import dot, previous
 
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
@@ -27,12 +27,9 @@ NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 
 _OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
 _NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
 
-_UNCACHED_ROWS = 2**15  # beyond this, the CPU is quicker with a block of rows at a time
-_BLOCK_ROWS = 2**11
-
 
 class _Cuts(NamedTuple):
-    """The intervals, cut at the ends of the runs."""
+    """The rows' intervals at risk, cut at the ends of the runs."""
 
     start: Array  # (parts, intervals, n) of the partial runs
     stop: Array
@@ -41,20 +38,10 @@ class _Cuts(NamedTuple):
     before_whole: Array | None  # None if every interval begins with its stratum
 
 
-class _Rows(NamedTuple):
-    """What a column's sums need of the subjects, who lie along the last axis."""
-
-    values: Array  # (intervals, n) weighted
-    part_score: Array  # (parts, intervals, n) η plus the lowest H of the partial run's panel
-    panel: Array  # (n,) that of η
-    place: Array  # (n,) within it
-    cuts: _Cuts
-
-
 def compressed_kernel(
     cell: Cell, score: Array, baseline: Array, risk: RiskSets, *, panels: int, compensated: bool
 ) -> Kernel:
-    """The map of `exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
+    """The sums of `kernels.exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
     nodes, dtype, runs = len(NODES), score.dtype, risk.strata * panels
     baseline = _within_range(baseline, risk)
     (score_low, score_high), (height_low, height_high) = _bounds(score), _bounds(baseline)
@@ -72,10 +59,6 @@ def compressed_kernel(
     cuts = _cut(risk, run, panels)
     by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
     part_score = score[None, None] + height_low + width * (cuts.run % panels).astype(dtype)
-    subjects = _Rows(risk.weight, part_score, score_panel, score_place, cuts)
-    in_blocks = len(score) > _UNCACHED_ROWS and not (risk.parallel or compensated)
-    if in_blocks:
-        subjects = jax.tree.map(_blocks, subjects)
 
     # A cell depends on its two panels through their sum alone. Those past the top are never used.
     corners = score_low + height_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
@@ -83,27 +66,20 @@ def compressed_kernel(
     whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
     later = jnp.triu(jnp.ones((panels, panels), dtype))
 
-    def parts(rows: _Rows) -> tuple[Array, Array, Array]:
-        """The start and stop of each partial run, and its values at the nodes."""
-        each = jnp.concatenate([rows.values.ravel()] * len(rows.cuts.run))
-        values = _at_nodes(each) * cell(rows.part_score.reshape(-1, 1), grid[None])
-        return rows.cuts.start.ravel(), rows.cuts.stop.ravel(), values
-
-    def add_block(totals: tuple[Array, Array], rows: _Rows) -> tuple[tuple[Array, Array], None]:
-        change, table = totals
-        return (add_changes(by_run, change, *parts(rows)), _add_moments(table, rows, panels)), None
-
     def column(values: Array) -> Array:
-        spread = _blocks(values[None]) if in_blocks else values[None]
-        rows = subjects._replace(values=subjects.values * spread)
+        weighted = risk.weight * values[None]
+        each = jnp.concatenate([weighted.ravel()] * len(cuts.run))
+        partial = _at_nodes(each) * cell(part_score.reshape(-1, 1), grid[None])
+        edges = cuts.start.ravel(), cuts.stop.ravel()
+        sums = interval_sums(by_run, *edges, partial, compensated=compensated)
+        # Each interval's moments are added at its last whole run, and taken away before its first.
+        place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
+        moments = _at_nodes(weighted.ravel()) * lagrange_weights(place)
         table = jnp.zeros((runs * panels, nodes), dtype)
-        if in_blocks:
-            empty = jnp.zeros((len(baseline), nodes), dtype), table
-            change, table = lax.scan(jax.checkpoint(add_block), empty, rows)[0]
-            sums = sum_changes(by_run, change)
-        else:
-            table = _add_moments(table, rows, panels)
-            sums = interval_sums(by_run, *parts(rows), compensated=compensated)
+        for edge, signed in (cuts.last_whole, moments), (cuts.before_whole, -moments):
+            if edge is not None:
+                slot = (edge * panels + score_panel[None]).ravel()
+                table = table.at[slot].add(signed, mode="drop")
         table = dot(later, table.reshape(risk.strata, panels, -1))
         whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
         sums += whole.at[run].get(mode="clip")
@@ -149,26 +125,6 @@ def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
         last_whole=jnp.where(covers, last - 1, runs),
         before_whole=jnp.where(covers, first, runs),
     )
-
-
-def _add_moments(table: Array, rows: _Rows, panels: int) -> Array:
-    """Each interval's moments, added at its last whole run and taken away before its first."""
-
-    def slot(run: Array) -> Array:
-        return (run * panels + rows.panel[None]).ravel()
-
-    place = jnp.broadcast_to(rows.place[None], rows.values.shape).ravel()
-    moments = _at_nodes(rows.values.ravel()) * lagrange_weights(place)
-    table = table.at[slot(rows.cuts.last_whole)].add(moments, mode="drop")
-    if rows.cuts.before_whole is None:
-        return table
-    return table.at[slot(rows.cuts.before_whole)].subtract(moments, mode="drop")
-
-
-def _blocks(values: Array) -> Array:
-    """The last axis cut into blocks along a new first one, and filled up with zeros."""
-    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _BLOCK_ROWS)]
-    return jnp.moveaxis(jnp.pad(values, widths).reshape(*values.shape[:-1], -1, _BLOCK_ROWS), -2, 0)
 
 
 def _staggered(table: Array, step: int) -> Array:

@@ -8,10 +8,11 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common.tuning import FEW
 from jaxlbs.core.equations import kernels
 from jaxlbs.core.equations.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
 from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
-from jaxlbs.core.sums import FEW, along_rows, column_sums, dot, gram, previous
+from jaxlbs.core.sums import along_rows, column_sums, dot, gram, previous
 
 Unknowns = tuple[Array, Array]  # β, and each risk set's events over its summed relative hazard
 
@@ -48,11 +49,9 @@ class _Sums:
     """Sums of the relative hazards, over each risk set and over each subject's event times."""
 
     def __init__(self, risk: RiskSets, score: Array, solver: Solver) -> None:
-        self.risk, self.hazard, self.events = (
-            risk,
-            _relative_hazard(score),
-            _shared(risk, risk.events),
-        )
+        self.risk = risk
+        self.hazard = _relative_hazard(score)
+        self.events = _shared(risk, risk.events)
         if _is_dense(risk, solver):
             idle, one = jnp.zeros(score.shape, score.dtype), jnp.ones((), score.dtype)
             kernel = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
@@ -125,13 +124,11 @@ def transformation(
 def jumps(
     risk: RiskSets, score: Array, columns: Array, solver: Solver
 ) -> tuple[Array, Array, Array, Array]:
-    """The fields of `jumps.Jumps`."""
+    """How H responds to events and to the score: see `jumps.Jumps`."""
     breslow = _Sums(risk, score, solver)
     total, means = breslow.total, breslow.by_set(columns) / breslow.total[:, None]
-    rises, values = (
-        _shared(risk, risk.targets) / total,
-        jnp.pad(means, ((0, 0), (1, 0)), constant_values=1),
-    )
+    rises = _shared(risk, risk.targets) / total
+    values = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
     sums, own = risk.accumulate(_to_times(risk, rises[:, None] * values)), score[:0]
     if risk.efron is not None:  # a failure adds to its time's events, and stays in part at risk
         rise, fall, events = (
@@ -166,7 +163,7 @@ def _in_coef(problem: Problem, coef: Array, expected: Array) -> Array:
 
 
 def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
-    """At a point where H solves its equations."""
+    """The equations and their Jacobian, at a point where H solves its own."""
     (coef, rates), risk, x = unknowns, problem.risk, problem.x
     sums = _Sums(risk, problem.score(coef), solver)
     events, used = sums.events, sums.events > 0

@@ -39,7 +39,7 @@ def solve(
     start: tuple[Array, Array] | None = None,
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
-    """`core.solve`, by our own Newton's method."""
+    """β and H by Newton's method. `profiled.solve` explains the arguments."""
     problem = _problem(law, design, x, weights, offset, ridge)
     risk = problem.risk
     start = lax.stop_gradient(

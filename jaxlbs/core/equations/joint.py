@@ -109,7 +109,7 @@ def _bidiagonal(risk: RiskSets, sums: _Sums) -> tuple[Array, Array, Array, Array
 def jumps(
     law: Law, risk: RiskSets, score: Array, baseline: Array, columns: Array, solver: Solver
 ) -> tuple[Array, Array, Array]:
-    """The fields of `jumps.Jumps`."""
+    """How H responds to events and to the score: see `jumps.Jumps`."""
     sums = _sums(law, risk, score, baseline, columns, solver, derivative=True)
     _, change, diagonal, carry = _bidiagonal(risk, sums)
     slopes = recurrence(carry, -change[:, 1:] / diagonal[:, None], parallel=risk.parallel)

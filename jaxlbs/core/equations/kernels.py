@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common.tuning import FEW
 from jaxlbs.core.designs import TILE_TIMES, Tiles
 from jaxlbs.core.equations.risk import RiskSets
-from jaxlbs.core.sums import FEW, dot, take
+from jaxlbs.core.sums import dot, take
 
 Cell = Callable[..., Array]  # f(score + height), with the arguments of a law's `tabulate`
 Kernel = Callable[[Array], Array]

@@ -127,18 +127,9 @@ def interval_sums(
         sums = interval_sums(risk, start, stop, parts, compensated=False)
         return sums[:, 0] + sums[:, 1]
     change = jnp.zeros((risk.events.shape[0], *values.shape[1:]), values.dtype)
-    return sum_changes(risk, add_changes(risk, change, start, stop, values))
-
-
-def add_changes(risk: RiskSets, change: Array, start: Array, stop: Array, values: Array) -> Array:
-    """The first half of `interval_sums`: ``change`` with these exits and entries in it."""
     last, before = _edges(risk, start, stop)
     change = change.at[last].add(values, mode="drop")
-    return change.at[before].subtract(values, mode="drop") if risk.delayed else change
-
-
-def sum_changes(risk: RiskSets, change: Array) -> Array:
-    """The second half: the changes summed backwards in time."""
+    change = change.at[before].subtract(values, mode="drop") if risk.delayed else change
     return recurrence(following(risk.linked), change, parallel=risk.parallel, reverse=True)
 
 

@@ -119,6 +119,5 @@ def standardise(
     )
     stated = Stated(error.cov / jnp.outer(unit[:prone], unit[:prone]), jnp.zeros(shift.shape[2]))
     shared = Shared(jnp.asarray(r, x.dtype), design.knots, dot(scale * share[None], scale.T))
-    return Data(rows, stated, shared), Scale(
-        centre[:p], unit[:p], 0.0 if offset is None else centre[-1]
-    )
+    undone = Scale(centre[:p], unit[:p], 0.0 if offset is None else centre[-1])
+    return Data(rows, stated, shared), undone

@@ -101,9 +101,7 @@ def _trapezoid(r: Array, event: Array, at: Integral) -> tuple[Array, list, list]
     kept = mass * (lax.erfc(-probit / math.sqrt(2)) / 2 + _LEAST_CHANCE)
     in_cut = [kept, density, -density * probit * sharpness]
     in_score = _outcome_derivatives(r, event, exit_rate, entry_rate)
-    add_up = functools.partial(
-        jnp.tensordot, jnp.ones(_NODES, z.dtype), axes=1
-    )  # quicker than a sum
+    add_up = functools.partial(jnp.tensordot, jnp.ones(_NODES, z.dtype), axes=1)  # sum is slower
     total = add_up(kept)
 
     @functools.cache
@@ -165,19 +163,11 @@ def _reach(outline: Callable[[Array], tuple[Array, Array]], like: Array) -> tupl
 
     peak = bisect(lambda z: outline(z)[1] > 0, jnp.zeros_like(like), 32, 9)
     top = outline(peak)[0]
-    low, high = jax.vmap(
-        lambda side: (
-            peak
-            + side
-            * (
-                5 / 32
-                + bisect(
-                    lambda away: outline(peak + side * away)[0] > top - _DROP,
-                    jnp.full_like(like, 5),
-                    5,
-                    5,
-                )
-            )
-        )
-    )(jnp.array([-1, 1], like.dtype))
-    return top, low, high
+
+    def edge(side: Array) -> Array:
+        def is_inside(away: Array) -> Array:
+            return outline(peak + side * away)[0] > top - _DROP
+
+        return peak + side * (5 / 32 + bisect(is_inside, jnp.full_like(like, 5), 5, 5))
+
+    return top, *jax.vmap(edge)(jnp.array([-1, 1], like.dtype))

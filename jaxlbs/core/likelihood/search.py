@@ -59,10 +59,8 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
     vector, unravel = ravel_pytree(start)
     size, n = len(vector), len(data.rows.weights)
     used = jnp.max(jnp.where(data.rows.weights > 0, jnp.arange(1, n + 1), 0))
-    count, blocks = (
-        derivatives.count_blocks(used),
-        data._replace(rows=derivatives.in_blocks(data.rows, used)),
-    )
+    count = derivatives.count_blocks(used)
+    blocks = data._replace(rows=derivatives.in_blocks(data.rows, used))
 
     def advance(now: _State) -> _State:
         best, at = now.best, now.best.at + now.step

@@ -73,9 +73,8 @@ def simex(
 
     profile = functools.partial(solve_transformation, law, design, weights=weights, solver=solver)
     first = profile(dot(x, coef), start=naive.transformation)
-    rest = jax.vmap(jax.vmap(functools.partial(profile, start=first.transformation)))(
-        dot(pseudo, coef)
-    )
+    nearby = functools.partial(profile, start=first.transformation)
+    rest = jax.vmap(jax.vmap(nearby))(dot(pseudo, coef))
     started = first.transformation > -jnp.inf
     baselines, baselines_failed = _average(
         jnp.where(started, first.transformation, 0),

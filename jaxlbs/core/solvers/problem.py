@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common.tuning import FEW
 from jaxlbs.core.equations.risk import RiskSets
 from jaxlbs.core.laws import Law
-from jaxlbs.core.sums import FEW, along_rows, dot
+from jaxlbs.core.sums import along_rows, dot
 
 
 class Status(enum.IntEnum):

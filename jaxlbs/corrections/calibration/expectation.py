@@ -39,11 +39,9 @@ class _Part(NamedTuple):
 
 
 class Calibrated(NamedTuple):
-    """Attributes:
-    cohort: With calibrated terms, whose shift begins with the entries of the error covariance.
-    """
+    """A cohort with its terms calibrated, and how that was done."""
 
-    cohort: Cohort
+    cohort: Cohort  # its shift begins with the entries of the error covariance
     parts: list[_Part]
     method: str
     notes: tuple[str, ...]
@@ -155,9 +153,8 @@ def _check_linear(cohort: Cohort) -> None:
             near, far = (
                 terms.evaluate(frame.assign(**{name: frame[name] + k * step})) for k in (1, 2)
             )
-            bent |= ~(np.abs(far - 2 * near + cohort.x) <= 1e-8 * np.abs(cohort.x).max(axis=0)).all(
-                0
-            )
+            curvature = np.abs(far - 2 * near + cohort.x).max(axis=0)
+            bent |= ~(curvature <= 1e-8 * np.abs(cohort.x).max(axis=0))
     if bent.any():
         raise DataError(
             f"Calibration needs terms that are linear in the error-prone variables, and "

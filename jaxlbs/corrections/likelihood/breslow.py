@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.execution.risk_sets import exposures, totals
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.state import FitState
 
@@ -29,11 +30,8 @@ class RiskSets:
     risk: Floats
 
     def total(self, by_row: Floats) -> Floats:
-        """Sums (K, m) over each risk set, taken backwards so that small ones keep their digits."""
-        leaving = np.zeros((len(self.stratum) + 1, by_row.shape[1]))
-        np.add.at(leaving, self.stop, by_row)
-        np.add.at(leaving, self.start, -by_row)
-        return leaving[:0:-1].cumsum(axis=0)[::-1]
+        """Sums (K, m) over each risk set."""
+        return totals(self.start, self.stop, len(self.stratum), by_row.T).T
 
     def accumulate(self, by_time: Floats, *, backwards: bool = False) -> Floats:
         """Running sums of (K, m) within each stratum."""
@@ -55,10 +53,8 @@ class RiskSets:
         """Each row's influence (n, m) on ``functionals @ H``, with the relative risks held."""
         at_risk, jumps, cumulative = self.steps()
         by_event = self.accumulate(functionals.T / cumulative, backwards=True) / at_risk
-        by_event = np.pad(by_event, ((1, 0), (0, 0)))
-        exposed = (by_event * np.pad(jumps, ((1, 0), (0, 0)))).cumsum(axis=0)
-        expected = self.risk[:, None] * (exposed[self.stop] - exposed[self.start])
-        return self.events[:, None] * by_event[self.stop] - expected
+        expected = self.risk * exposures(self.start, self.stop, (by_event * jumps).T)
+        return self.events[:, None] * by_event[self.stop - 1] - expected.T
 
 
 @dataclasses.dataclass(frozen=True)

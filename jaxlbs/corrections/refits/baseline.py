@@ -33,7 +33,7 @@ _OUTPUTS_AT_ONCE = 8
 def solved_baseline(
     refits: Refits, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
 ) -> Baseline:
-    """H as the sum over the zetas with these shares. It is solved on every draw only once."""
+    """H and its influences. ``shares`` weigh the zetas, and so extrapolate H for SIMEX."""
     cohort, estimate, size = state.cohort, state.estimate, len(state.design.times)
     solves = _Solves(refits, state, np.asarray(shares))
     wanted = np.arange(size) if functionals is None else np.flatnonzero(functionals.any(axis=0))
@@ -65,6 +65,8 @@ def _kept_means(state: FitState) -> dict[str, Floats]:
 
 
 class _Solves:
+    """The solves for H in every replicate, with β held at the fit's."""
+
     def __init__(self, refits: Refits, state: FitState, shares: Floats) -> None:
         self._refits, self._state, self._shares = refits, state, shares
         self._packed, self._start = refits.packed, (state.estimate.coef, state.details.start[1])
@@ -76,7 +78,7 @@ class _Solves:
         return _kept_means(self._state)
 
     def from_tables(self, wanted: Indices) -> Floats | None:
-        """The rows' direct influences (n, m) at these event times; None if rounding spoils them."""
+        """Influences (n, m) on H at these event times, with β held; None if rounding spoils any."""
         design, packed = self._state.design, self._packed
         weights = packed.data.weights[: packed.rows].astype(float)
         if not len(wanted):

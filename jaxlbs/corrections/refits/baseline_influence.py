@@ -92,10 +92,8 @@ class _Stratum:
             np.where(inside, e - low, 0)[:, rows] for e in (design.start, design.stop)
         )
         self._in_risk_set = (design.share * inside * weights)[:, rows]
-        self._event, self._event_weight = (
-            np.where(fails, design.event - low, 0)[rows],
-            (fails * weights)[rows],
-        )
+        self._event = np.where(fails, design.event - low, 0)[rows]
+        self._event_weight = (fails * weights)[rows]
         # Sums (rows, m): of the tables at the times wanted, then of each thing that an edge adds.
         self._table = np.zeros((len(rows), len(self._wanted)))
         self._sums: dict[object, Floats] = {}

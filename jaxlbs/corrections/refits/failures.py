@@ -6,7 +6,7 @@ from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.wording import count, show
 from jaxlbs.core import Status
 from jaxlbs.execution.packing import Packed
-from jaxlbs.execution.risk_sets import at_risk, design_of, passed
+from jaxlbs.execution.risk_sets import at_risk, design_of, exposures, passed, totals
 from jaxlbs.inputs.cohort import Cohort
 
 _FEW_ROWS = 3
@@ -112,14 +112,10 @@ def _thin_categories(cohort: Cohort, chosen: Mask) -> str:
 def _least_informed(cohort: Cohort, packed: Packed) -> Mask:
     """The terms in the direction that varies least among the subjects of each risk set."""
     design, x = packed.data.design, packed.data.x[:, : len(packed.basis)].astype(float)
-    size = packed.times
-    change = np.zeros((size + 1, x.shape[1] + 1))
-    values = design.share[..., None] * np.insert(x, 0, 1, axis=1)
-    np.add.at(change, design.start, values)
-    np.add.at(change, design.stop, -values)
-    sums = np.cumsum(change, axis=0)[:size]
-    inverse = np.insert(np.cumsum(1 / sums[:, 0]), 0, 0)
-    exposure = (design.share * (inverse[design.stop] - inverse[design.start])).sum(axis=0)
+    start, stop, share = design.start.ravel(), design.stop.ravel(), design.share
+    values = (share * np.insert(x, 0, 1, axis=1).T[:, None]).reshape(-1, share.size)
+    sums = totals(start, stop, packed.times, values).T
+    exposure = (share * exposures(design.start, design.stop, 1 / sums.T[:1])[0]).sum(axis=0)
     means = sums[:, 1:] / sums[:, :1]
     direction = np.linalg.eigh((x.T * exposure) @ x - means.T @ means)[1][:, 0]
     loading = np.abs(packed.basis @ direction) * cohort.x.std(axis=0)

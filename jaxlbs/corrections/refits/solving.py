@@ -71,10 +71,8 @@ class Refits:
                 self.job(max(len(basis), 1)), first=earlier.draws if earlier else 0
             )
             moments = Moments.empty(len(job.zetas), len(basis), paired=self.cohort.noise is None)
-            moments, chunks = (
-                earlier.moments if earlier else moments,
-                self._chunks(job, start, "SIMEX"),
-            )
+            moments = earlier.moments if earlier else moments
+            chunks = self._chunks(job, start, "SIMEX")
             root, totals, _, first = next(chunks)
 
             def so_far() -> Curve:

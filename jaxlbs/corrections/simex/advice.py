@@ -32,11 +32,9 @@ def advice(state: FitState) -> Iterator[str]:
 
 def _about_extrapolant(state: FitState) -> Iterator[str]:
     """Every extrapolant is held against "auto", and that against the rational one."""
-    estimate, chosen, dilution = (
-        state.estimate,
-        state.options.extrapolant,
-        Dilution.of(state.cohort),
-    )
+    estimate = state.estimate
+    chosen = state.options.extrapolant
+    dilution = Dilution.of(state.cohort)
     other = "rational" if chosen == "auto" else "auto"
     found = extrapolate(state.options.zetas, other, state.details.values, dilution)[0]
     gaps = np.abs(found - estimate.coef) / estimate.se

@@ -12,21 +12,14 @@ from jaxlbs.inputs.formula.checks import centred
 
 @dataclasses.dataclass(frozen=True)
 class Dilution:
-    """Attributes:
-    share: (n,), each row's share of the weight.
-    centred: (n, p), the terms less their means in each stratum.
-    columns: The error-prone terms.
-    scale: (n, q), each row's multiple of the errors, less what the strata's means absorb.
-    raw_cov: (q, q), the covariance of the errors before that.
-    shift: (n, q, d), the slopes of any `Shift`.
-    """
+    """The rows from which those covariances are taken."""
 
-    share: Floats
-    centred: Floats
-    columns: tuple[int, ...]
-    scale: Floats
-    raw_cov: Floats
-    shift: Floats
+    share: Floats  # (n,), each row's share of the weight
+    centred: Floats  # (n, p), the terms less their means in each stratum
+    columns: tuple[int, ...]  # the error-prone terms
+    scale: Floats  # (n, q), each row's multiple of the errors, less what the strata's means absorb
+    raw_cov: Floats  # (q, q), the covariance of the errors before that
+    shift: Floats  # (n, q, d), the slopes of any `Shift`
 
     @classmethod
     def of(

@@ -27,9 +27,9 @@ def extrapolate(
     dilution: Dilution | None,
     slopes: bool = False,
 ) -> tuple[Floats, list[Floats]]:
-    """A curve (Z, p) at ζ = -1. For the value alone of a named extrapolant nothing is compiled.
+    """β at ζ = -1, from its means (Z, p) at the zetas; and, if ``slopes``, its derivatives.
 
-    The slopes are the derivative (p, Z, p) in the curve, then any in the dilution's covariances.
+    The first derivative (p, Z, p) is in the means, and any others in the dilution's covariances.
     """
     added = np.array(zetas)
     if callable(chosen):

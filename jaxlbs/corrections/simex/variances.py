@@ -34,9 +34,8 @@ def corrected_estimate(cohort: Cohort, options: Options, curve: Curve) -> Estima
     if curve.resampled is not None:
 
         def value(resampled: Floats, counts: Floats, change: Floats) -> Floats:
-            return extrapolate(*rule, resampled, dilution and Dilution.of(cohort, counts, change))[
-                0
-            ]
+            own = dilution and Dilution.of(cohort, counts, change)
+            return extrapolate(*rule, resampled, own)[0]
 
         resampling = Resampling(cohort, options.seed)
         return bootstrap(estimate, resampling, curve.resampled, curve.error_slope, value)

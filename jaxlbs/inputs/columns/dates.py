@@ -64,9 +64,8 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
         )
     _note_zones(table, names, readings.values())
     # A day is a day across a change to summer time, unless the hours are really known.
-    exact = all(reading.utc_offset is not None for reading in readings.values()) and any(
-        reading.seconds for reading in readings.values()
-    )
+    zoned = all(reading.utc_offset is not None for reading in readings.values())
+    exact = zoned and any(reading.seconds for reading in readings.values())
     moments = []
     for name, (codes, cells) in zip(names, columns, strict=True):
         own = [readings.get(cell) for cell in cells]

@@ -144,9 +144,8 @@ def _by_labels(
     if agree == {True}:
         return flags, ""
     if agree == {False} and set(senses) == {True, False}:
-        return [
-            float(bool(sense)) for sense in senses
-        ], "as the labels say, against the usual codes"
+        by_labels: list[float | None] = [float(bool(sense)) for sense in senses]
+        return by_labels, "as the labels say, against the usual codes"
     return flags, "by the usual codes, which the labels " + (
         "contradict" if agree else "may not mean"
     )

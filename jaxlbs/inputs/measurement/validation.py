@@ -54,7 +54,7 @@ def with_validation(
     outside: Table | None,
     notes: list[str],
 ) -> Cohort:
-    """``measured`` is in the cohort's rows, and ``further`` codes its further predictors."""
+    """The cohort with its validation sample. ``measured`` is in the cohort's rows."""
     validated = [one for one in measured if one.stated.way == "validation"]
     if not validated:
         return cohort

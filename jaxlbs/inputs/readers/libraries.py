@@ -13,7 +13,7 @@ _SAVE_AGAIN = "It may be damaged or locked; save it again, or as CSV."
 
 @contextmanager
 def library(module: str, kind: str, extra: str = "", cure: str = _SAVE_AGAIN) -> Iterator[Any]:
-    """A reader, kept quiet, whose own exceptions become a DataError."""
+    """The module that reads this kind of file, with no warnings and its errors as a DataError."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

@@ -14,9 +14,9 @@ import jaxlbs
 from jaxlbs import core
 from jaxlbs.common.constants import FROM_ONSET
 from jaxlbs.core import designs, laws
-from jaxlbs.core import sums as scans
 from jaxlbs.core.equations import compression, kernels
 from jaxlbs.core.equations.risk import risk_set_sums, risk_sets
+from jaxlbs.core.sums import recurrence
 
 pytestmark = pytest.mark.usefixtures("x64")
 PH, PO = core.logarithmic(0), core.logarithmic(1)
@@ -127,11 +127,8 @@ def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
 
 @pytest.mark.parametrize("kind", ["weighted", "composite"])
 @pytest.mark.slow
-def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch, kind):
-    monkeypatch.setattr(compression, "_UNCACHED_ROWS", 0)
-    monkeypatch.setattr(compression, "_BLOCK_ROWS", 11)
+def test_compression_matches_the_exact_kernel(kind):
     entry, time, event, x = arrays(terms=["x1", "group"])
-    assert len(x) % 11
     design = as_fitted(kind, time, event, entry, strata=COHORT["group"].to_numpy())
     risk = risk_sets(design, jnp.ones(len(x)))
     levels = jnp.linspace(-6, 4, len(design.times))
@@ -145,8 +142,8 @@ def test_compression_in_blocks_of_rows_matches_the_exact_kernel(monkeypatch, kin
 
     exact = jax.jit(lambda: sums_and_slopes(kernels.exact_kernel))()
     options = {"panels": 32, "compensated": False}
-    blocked = jax.jit(lambda: sums_and_slopes(compression.compressed_kernel, **options))()
-    chex.assert_trees_all_close(blocked, exact, rtol=1e-9)
+    compressed = jax.jit(lambda: sums_and_slopes(compression.compressed_kernel, **options))()
+    chex.assert_trees_all_close(compressed, exact, rtol=1e-9)
 
 
 @pytest.mark.parametrize("r", [1e-6, 1, 50])
@@ -187,7 +184,7 @@ def test_fast_tables_equal_the_plain_law(r):
 def test_parallel_scan_equals_the_loop(reverse):
     carry, values = np.random.default_rng(0).random((2, 21))
     both = [
-        jax.jit(lambda c, v, p=parallel: scans.recurrence(c, v, parallel=p, reverse=reverse))(
+        jax.jit(lambda c, v, p=parallel: recurrence(c, v, parallel=p, reverse=reverse))(
             carry, values[:, None]
         )
         for parallel in (False, True)

@@ -177,7 +177,7 @@ def test_whole_numbers_that_meet_by_chance_are_no_pieces_of_follow_up():
     [("veteran", "time", "status"), ("whas500", "lenfol", "fstat"), ("nhanes_survival", "t", "d")],
 )
 def test_real_cohorts_raise_no_doubt(name, time, event):
-    frame = public(f"{name}.csv")
+    frame = public(name if name == "whas500" else f"{name}.csv")
     for column in frame.columns.difference([time, event, "admitdate", "disdate", "fdate"]):
         found = cohort(frame, [column], time=time, event=event, entry=None)
         assert all(note.startswith("Left out") for note in found.notes), found.notes

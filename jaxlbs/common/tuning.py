@@ -1,0 +1,22 @@
+"""Every special case that is there for speed on a CPU, with its reason. No result depends on one.
+
+`bench/tuning.py` times each with and without. One that gains under 5% is not kept.
+"""
+
+# Sums
+FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine
+OWN_LOG1P = True  # XLA's float64 logarithm calls a library, which stops a loop being vectorised
+TILED_CELLS = range(2**14, 2**19)  # rows × event times at which r > 0 skips rows not at risk
+RUNNING_CELLS = 2**14  # beyond so many, a PH batch is quicker by running sums than by a matrix
+RUNNING_WIDTH = 16  # XLA compiles those sums' loops whole for up to so many draws
+
+# Batches
+BRIEF_WORK = 3e6  # a call with less is slowed by its fixed cost, so takes several groups of draws
+EXTENDED_SOLUTIONS = 4  # a draw's solutions at so many zetas give the next one's start
+CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one at a time, in cache
+
+# Compiling
+COMMON_ROWS, COMMON_TERMS, COMMON_STRATA = 1024, 8, 32  # one program serves all smaller lone fits
+LONG_WORK = 4e8  # with less, a solve for H does not repay compiling its running sums and groups
+OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # they compile sooner, for brief programs
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # unless told, XLA leaves AVX-512 unused
