@@ -21,7 +21,6 @@ from jaxlbs.inference.wald import WaldTest, wald
 from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.options import Extrapolant, Model
 from jaxlbs.prediction import predict
-from jaxlbs.prediction.curves import survival_curves
 from jaxlbs.prediction.summaries import quantiles, restricted_means
 from jaxlbs.reporting import drawing, exports, page, plots, text
 from jaxlbs.reporting.spreadsheets import csv_text
@@ -179,6 +178,7 @@ class Fit:
         given: ArrayLike | None = None,
         band: bool = False,
         path: str | None = None,
+        product_limit: bool = False,
     ) -> pd.DataFrame:
         """Survival curves, with a line for each new row and time.
 
@@ -191,15 +191,17 @@ class Fit:
                 any offset. A fit without covariates needs none, and has a row for each stratum.
             times: By default the event times of the row's stratum, thinned to at most 64.
             given: A time already survived to: the curve is then S(t) / S(given). It may be one
-                time for each row, or the name of their column.
+                time for each row, or the name of their column. The fit's own entry column is read
+                as the fit read it, so from any ``onset`` and less any ``origin``.
             band: Whether each row's limits hold at all of ``times`` at once.
             path: A column of ``new`` that holds the time from which each row's values hold. The
                 rows then make one curve, or one for each subject if they have the fit's
                 ``subject`` column. It counts from its earliest row, whose position is ``row``.
+            product_limit: For a fit without covariates, give Kaplan and Meier's curve in place of
+                Nelson and Aalen's. They differ where events are tied, or few are at risk.
         """
-        if path is not None:
-            return predict.along_paths(self._state, new, path, given, times, level, band)
-        return predict.for_rows(survival_curves, self._state, new, given, times, level, band)
+        asked: dict[str, Any] = {"band": band, "path": path, "product_limit": product_limit}
+        return predict.survival(self._state, new, times, level=level, given=given, **asked)
 
     @_may_be_long
     def predict_quantile(
@@ -235,6 +237,7 @@ class Fit:
         times: ArrayLike | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        given: float | None = None,
         level: float = 0.95,
         band: bool = False,
     ) -> pd.DataFrame:
@@ -247,8 +250,9 @@ class Fit:
 
         Args:
             at: Variables to set to one value for everyone, such as ``{"treated": 1}``.
+            given: A time already survived to. The average is then over those who survive to it.
         """
-        return predict.standardised(self._state, times, at, level, band)
+        return predict.standardised(self._state, times, at, given, level, band)
 
     def wald_test(
         self, hypothesis: Any = None, value: Any = 0.0, *, level: float = 0.95
@@ -384,9 +388,10 @@ class Fit:
         """The survival curve of each row of ``new``. Other options are `predict_survival`'s.
 
         Args:
+            times: By default every event time.
             at_risk: Write the cohort's numbers under observation below the axis.
         """
-        curves = self.predict_survival(new, times, **options)
+        curves = predict.survival(self._state, new, times, **options, to_draw=True)
         if new is None and labels is None:
             labels = [stratum_name(label) for label in self._state.cohort.strata_labels] or None
         ax = drawing.survival(curves, labels, ax=ax)
@@ -408,14 +413,15 @@ class Fit:
         return exports.to_dict(self._state)
 
     def to_csv(
-        self, path: Destination | None = None, *, table: pd.DataFrame | None = None
+        self, path: Destination | None = None, *, table: pd.DataFrame | pd.Series | None = None
     ) -> str | None:
         """`table()`, or any other ``table`` such as a prediction, as CSV at full precision.
 
         Text that a spreadsheet would run as a formula is given a leading apostrophe.
         """
+        table = table.to_frame() if isinstance(table, pd.Series) else table
         if not isinstance(table, pd.DataFrame | None):
-            raise DataError("`table` must be a data frame, such as fit.curve or fit.cov.")
+            raise DataError("`table` must be a data frame or a series, such as fit.cov or fit.se.")
         return self._deliver(csv_text(self.table() if table is None else table), path)
 
     def to_json(self, path: Destination | None = None) -> str | None:

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from jaxlbs import corrections
 from jaxlbs.common import progress
 from jaxlbs.common.wording import named, option, show
 from jaxlbs.diagnostics.warnings import with_warnings
-from jaxlbs.errors import ConvergenceError, DataError, FitWarning, warn
+from jaxlbs.errors import ConvergenceError, DataError, held_warnings, warn
 from jaxlbs.fitting import fit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
@@ -141,8 +140,7 @@ def sensitivity(
             'error_var={"bmi": [0, 2, 4]} or reliability={"bmi": [0.7, 0.8, 0.9]}.'
         )
     with progress.waiting("Sensitivity", options.get("progress")):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # each is given below, with its size
+        with held_warnings():  # each is given below, with its size
             first = fit(data, covariates, **options)
         warn(*first.naive.warnings)
         return over_grid(first, grid)

@@ -1,13 +1,12 @@
 """A fit and its further results, as text or JSON, and as the files asked for."""
 
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import Section, own_table, requested_sections
-from jaxlbs.errors import FitWarning, warn
+from jaxlbs.errors import held_warnings, warn
 from jaxlbs.reporting import markup, page
 from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import frame_text, records
@@ -19,10 +18,8 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
     """Save the fit, write other files once every result is known, and return what to print."""
     if request.save is not None:
         fit.save(request.save)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+    with held_warnings() as messages:
         sections = list(requested_sections(fit, request))
-    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
     warn(*messages)
 
     files, made = {}, {section.key: section.table for section in sections}
@@ -30,7 +27,9 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
         table = own_table(fit, name, request.level)
         files[path] = csv_text(made[name] if table is None else table)
     if request.report is not None:
-        files[request.report] = page.report(fit._state, _html(sections, messages))
+        with held_warnings():  # the pictures' are those of their tables
+            further = _html(sections, messages)
+        files[request.report] = page.report(fit._state, further)
     for path, text in files.items():
         write(path, text, inputs)
 

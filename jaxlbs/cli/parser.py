@@ -184,6 +184,7 @@ def _prediction(fit: argparse.ArgumentParser) -> None:
     add("--given", metavar="TIME", type=number_or_name, help="a time survived to, or its column")
     add("--path", metavar="COLUMN", help="from when each row holds, for covariates that change")
     add("--band", action="store_true", help="limits that hold at all the times at once")
+    add("--product-limit", action="store_true", help="without covariates, Kaplan-Meier's curve")
     add("--quantiles", metavar="P,P", type=numbers, help="times by which these shares have failed")
     add("--horizons", metavar="T,T", type=numbers, help="restricted means up to these times")
     add("--standardise", action="store_true", help="the curve averaged over the population")

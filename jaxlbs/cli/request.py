@@ -28,7 +28,8 @@ _TABLES = {
 _NEEDS = {
     "times": ("predict", "standardise"),
     "band": ("predict", "standardise"),
-    "given": ("predict",),
+    "given": ("predict", "standardise"),
+    "product_limit": ("predict",),
     "path": ("predict",),
     "quantiles": ("predict",),
     "horizons": ("predict",),
@@ -49,6 +50,7 @@ class Request:
     given: float | str | None = None
     path: str | None = None
     band: bool | None = None
+    product_limit: bool | None = None
     quantiles: Sequence[float] | None = None
     horizons: Sequence[float] | None = None
     standardise: bool | None = None

@@ -54,9 +54,10 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
     since = "" if given is None else f", given survival to {time}"
     if new is not None or request.curve_only:
         asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
-        table = fit.predict_survival(new, request.times, level=level, **asked)
+        asked |= {"level": level, "product_limit": bool(request.product_limit)}
+        table = fit.predict_survival(new, request.times, **asked)
         few = table["row"].nunique() <= drawing.LONGEST_LEGEND
-        draw = functools.partial(drawing.survival, table) if few else None
+        draw = functools.partial(fit.plot_survival, new, request.times, **asked) if few else None
         yield Section("survival", f"Survival{since}, with {curve_limits}", table, draw=draw)
     if request.quantiles:
         table = fit.predict_quantile(new, request.quantiles, level=level, given=given)
@@ -65,10 +66,14 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
         table = fit.predict_restricted_mean(new, request.horizons, level=level, given=given)
         yield Section("restricted_means", f"Restricted means{since}, with {limits}", table)
     if request.standardise:
-        table = fit.standardised_survival(request.times, at=request.at, level=level, band=band)
+        if isinstance(given, str):
+            warn("--given names a column, so the standardised curve counts from the origin.")
+            given, since = None, ""
+        asked = {"at": request.at, "given": given, "level": level, "band": band}
+        table = fit.standardised_survival(request.times, **asked)
         at = "".join(f", {name} = {value}" for name, value in (request.at or {}).items())
-        draw = functools.partial(drawing.survival, table.assign(row=0))
-        title = f"Standardised survival{at}, with {curve_limits}"
+        draw = functools.partial(drawing.survival, table.assign(row=0), joined=True)
+        title = f"Standardised survival{at}{since}, with {curve_limits}"
         yield Section("standardised", title, table, draw=draw)
 
 

@@ -16,6 +16,7 @@ from jaxlbs.core.equations.fits import solve
 from jaxlbs.core.equations.risk import RiskSets, case_weights, risk_set_sums, risk_sets
 from jaxlbs.core.laws import ProportionalHazards
 from jaxlbs.core.measurement import MeasurementError
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.solvers.newton import Root, Step, find_root, implicit_root
 from jaxlbs.core.solvers.problem import (
     DEFAULT_SOLVER,
@@ -50,6 +51,10 @@ def conditional_score(
 
     It finds the root nearest ``start``, by default the naive fit. There may be others, or none.
     """
+    error.check_shapes(x)
+    expect(len(design.event), None, x=x)
+    expect(len(x), offset=offset)
+    expect(x.shape[1], start=start)
     if start is None:
         start = solve(ProportionalHazards(), design, x, weights, offset=offset, solver=solver).coef
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxlbs.common.constants import Kind, Ties
 from jaxlbs.common.ties import snap_times
 from jaxlbs.core.platform import on_cpu
+from jaxlbs.core.shapes import expect
 
 Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
 
@@ -99,6 +100,7 @@ def design(
     if ties != "breslow" and not (ties == "efron" and kind in ("left-truncated", "right-censored")):
         raise ValueError(f"The {kind} design cannot take the rule {ties!r} for ties.")
     time, event = np.asarray(time, float), np.asarray(event, bool)
+    expect(time.size, time=time, event=event, entry=None if np.isscalar(entry) else entry)
     if entry is None and kind != "right-censored" and not (kind == "weighted" and event.all()):
         raise ValueError(f"The {kind} design needs entry times.")
     entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
@@ -138,10 +140,12 @@ def custom_design(
         strata: Integer codes from 0.
     """
     time, event = np.asarray(time, float), np.asarray(event, bool)
+    expect(time.size, time=time, event=event, strata=strata)
     if not event.any():
         raise ValueError("There are no events.")
     codes = np.zeros(len(time), np.int64) if strata is None else np.asarray(strata, np.int64)
     after, until, weight, _ = np.broadcast_arrays(after, until, weight, time[None])
+    expect(None, len(time), after=after)
     distinct = _distinct(time[event])
 
     def key(values: NDArray) -> NDArray:
@@ -157,6 +161,8 @@ def custom_design(
     used = (stop > start) & (weight != 0)
     position = np.where(event, np.searchsorted(keys, exits), len(keys))
     times = distinct[rank - 1]
+    by_time = None if time_weight is None else np.asarray(time_weight(times), float)
+    expect(len(times), time_weight=by_time)
     return Design(
         times=times,
         stratum=stratum.astype(np.int32),
@@ -165,7 +171,7 @@ def custom_design(
         start=np.where(used, start, 0).astype(np.int32),
         stop=np.where(used, stop, 0).astype(np.int32),
         share=np.where(used, weight, 0.0),
-        time_weight=None if time_weight is None else np.asarray(time_weight(times), float),
+        time_weight=by_time,
         censoring=None,
         parallel=not on_cpu(),
     )

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxlbs.common import tuning
 from jaxlbs.common.tuning import FEW
 from jaxlbs.core.platform import on_cpu
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import dot
 
 _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
@@ -18,6 +19,7 @@ _BLOCK_VALUES = 2**18  # the most rows × outputs pulled back at once
 def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple[tuple, Any]:
     """``jacrev`` of a vector with auxiliary output, in blocks so that memory stays bounded."""
     value, pull_back, extra = jax.vjp(function, *inputs, has_aux=True)
+    expect(None, estimate=value)
     directions = jnp.eye(value.shape[0], dtype=value.dtype)
     block = pulled_at_once(inputs[0].shape[0], value.shape[0])
     if block == 1:
@@ -36,12 +38,15 @@ def pulled_at_once(rows: int, outputs: int) -> int:
 
 def influence(estimator: Callable[[Array], Array], weights: Array) -> Array:
     """``ω_i · ∂estimate/∂ω_i``, (n, outputs), for an estimator from case weights to a vector."""
+    expect(None, weights=weights)
     (slopes,), _ = gradients(lambda weights: (estimator(weights), None), weights)
     return slopes.T * weights[:, None]
 
 
 def sandwich(influences: Array, cluster: Array | None = None) -> Array:
     """The sum of the influences' outer products, within ``cluster`` codes summed first."""
+    expect(None, None, influences=influences)
+    expect(len(influences), cluster=cluster)
     if cluster is not None:
         influences = jnp.zeros_like(influences).at[cluster].add(influences)
     return dot(influences.T, influences)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import dot
 
 
@@ -22,6 +23,16 @@ class MeasurementError(NamedTuple):
     loading: Array | None = None
     row_scale: Array | None = None
 
+    def check_shapes(self, x: Array, *, leading: bool = False) -> None:
+        """Refuse parts that do not fit ``x`` (n, p). ``leading`` lets q be less than p."""
+        expect(None, None, x=x, cov=self.cov)
+        (n, p), q = x.shape, len(self.cov)
+        size = q if self.loading is not None or (leading and q <= p) else p
+        expect(size, size, cov=self.cov)
+        expect(q, p, loading=self.loading)
+        rows = 1 if self.row_scale is not None and len(self.row_scale) == 1 and not leading else n
+        expect(rows, q, row_scale=self.row_scale)
+
     def raw_errors(self, normals: Array) -> Array:
         """Errors (n, q) on the error-prone variables, made from standard normal draws (n, q)."""
         errors = dot(normals.astype(self.cov.dtype), matrix_root(self.cov).T)
@@ -29,6 +40,8 @@ class MeasurementError(NamedTuple):
 
     def perturb(self, x: Array, normals: Array, zeta: Array) -> Array:
         """``x`` with ζ times its error covariance added."""
+        self.check_shapes(x)
+        expect(len(x), len(self.cov), normals=normals)
         return x + jnp.sqrt(zeta) * self._load(self.raw_errors(normals))
 
     def times(self, coef: Array) -> Array:
@@ -48,6 +61,8 @@ def standard_draws(key: Array, draws: Array, shape: tuple[int, int]) -> Array:
     A draw depends on the key and its number alone, not on the batch that it is in or on rows
     padded after it. Draws are made in float32, so that they are the same at either precision.
     """
+    expect(None, draws=draws)
+    expect(2, shape=shape)
 
     def one(draw: Array) -> Array:
         normals = jax.random.normal(jax.random.fold_in(key, draw // 2), shape, jnp.float32)

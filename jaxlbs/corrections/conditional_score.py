@@ -14,15 +14,26 @@ from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits, single_state
 from jaxlbs.corrections.requests import SIMEX_DEFAULTS
-from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
+
+def _obstacle(cohort: Cohort, options: Options) -> str | None:
+    if options.r > 0:
+        return "The conditional score exists for proportional hazards only."
+    if cohort.error_is_nonlinear:
+        return (
+            "The conditional score takes no misclassification, and no error-prone variable inside "
+            "a transform or an interaction."
+        )
+    return None
+
+
 DECLARATION = Declaration(
-    "The conditional score", ("as-printed", "float32"), ignores=SIMEX_DEFAULTS
+    "The conditional score", ("as-printed", "float32"), SIMEX_DEFAULTS, obstacle=_obstacle
 )
 _ASSUMES = "normal error; nothing of the true values"
 
@@ -52,16 +63,6 @@ class ConditionalEquations(Equations):
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    if options.r > 0:
-        raise DataError(
-            "The conditional score exists for proportional hazards only. Use model 'ph', or "
-            "correction 'simex'."
-        )
-    if cohort.error_is_nonlinear:
-        raise DataError(
-            "The conditional score takes no misclassification, and no error-prone variable "
-            "inside a transform or an interaction. Use correction 'simex'."
-        )
     plain = near = naive.fit(cohort, options)
     if cohort.recorded:  # the search begins on the true scale
         near = naive.fit(dataclasses.replace(cohort, recorded={}), options)

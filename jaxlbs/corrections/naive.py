@@ -1,5 +1,7 @@
 """No correction: the covariates are taken as recorded."""
 
+import dataclasses
+
 from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
@@ -26,6 +28,14 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 def describe(state: FitState) -> Description:
     stated = {"correction": "none (the naive fit)"} if state.options.states_error else {}
     return Description({}, stated, "no error")
+
+
+def by_breslow(state: FitState) -> FitState:
+    """A naive fit under the one rule for ties that every r has."""
+    if state.cohort.ties == "breslow":
+        return state
+    cohort = dataclasses.replace(state.cohort, ties="breslow")
+    return fit(cohort, dataclasses.replace(state.options, ties=None, variance=None))
 
 
 def root(state: FitState) -> Start:

@@ -1,6 +1,6 @@
 """What every correction provides."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from jaxlbs.common.arrays import Floats
@@ -38,12 +38,14 @@ class Declaration(NamedTuple):
         ignores: Those that it has always accepted to no effect, and that get a warning instead.
         offers: The results that only some corrections have: ``"curve"``, which is a table and a
             plot of β against added error; and ``"draws"``, to which more can be added.
+        obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
     """
 
     title: str
     takes: Collection[str] = ()
     ignores: Collection[str] = ()
     offers: Collection[str] = ()
+    obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
 
 
 class Correction(Protocol):
@@ -52,7 +54,7 @@ class Correction(Protocol):
     DECLARATION: Declaration
 
     def fit(self, cohort: Cohort, options: Options) -> FitState:
-        """β with its influences, and the naive fit. It refuses data that it cannot take."""
+        """β with its influences, and the naive fit."""
 
     def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
         """H, with the influences of ``functionals @ H``, (m, K); or given None, of all of H."""

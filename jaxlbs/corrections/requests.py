@@ -20,6 +20,7 @@ _REASONS = {  # why a request is refused, after the correction's title
     "float32": "has derivatives that cancel too far for float32",
     "berkson": "cannot correct the Berkson error of {berkson}",
 }
+_ONLY_BERKSON = "No other correction takes Berkson error."  # SIMEX takes all else
 ANY_EQUATIONS = ("as-printed", "efron", "float32")
 """What comes with solving the estimating equations as they stand."""
 
@@ -41,10 +42,25 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
     return [name for name, is_made in made.items() if is_made]
 
 
+def serves(correction: Declaration, cohort: Cohort, options: Options) -> bool:
+    """Whether it takes this cohort and model, once other corrections' own options are left out."""
+    needed = set(asked(cohort, options)) & {*ANY_EQUATIONS, "berkson"}
+    return needed <= set(correction.takes) and not correction.obstacle(cohort, options)
+
+
+def best_simex(cohort: Cohort) -> str:
+    return "'simex'" + " with extrapolant 'auto'" * bool(cohort.additive)
+
+
 def check(
     cohort: Cohort, options: Options, chosen: Declaration, every: Mapping[str, Declaration]
 ) -> list[str]:
     """Refuse what the chosen correction does not take. Returns a warning of what it ignores."""
+
+    def serving(request: str | None = None) -> list[str]:
+        able = (name for name, own in every.items() if request is None or request in own.takes)
+        return [repr(name) for name in able if serves(every[name], cohort, options)]
+
     ignored = []
     for request in asked(cohort, options):
         if request in chosen.ignores:
@@ -52,10 +68,16 @@ def check(
         elif request not in chosen.takes:
             reason = _REASONS.get(request, f"has no use for {option(request)}")
             reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
-            others = " or ".join(repr(name) for name, own in every.items() if request in own.takes)
-            cure = "Use" if request == "berkson" else "Leave that out, or use"
-            cure += f" correction {others}" + " with a stated error" * (not cohort.has_error)
-            raise DataError(f"{chosen.title} {reason}. {cure}.")
+            cures = ["leave that out"] * (request != "berkson")
+            if others := " or ".join(serving(request)):
+                stated = "" if cohort.has_error else " with a stated error"
+                cures.append(f"use correction {others}{stated}")
+            cure = ", or ".join(cures) or "no correction takes it with this model"
+            raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")
+    if obstacle := chosen.obstacle(cohort, options):
+        others = " or ".join(reversed(serving())).replace("'simex'", best_simex(cohort))
+        cure = f"You can use correction {others}." if others else _ONLY_BERKSON
+        raise DataError(f"{obstacle} {cure}")
     if options.resamples != _DEFAULTS.resamples and options.variance != "bootstrap":
         ignored.append(f"{option('resamples')} without variance 'bootstrap'")
     if not ignored:

@@ -60,15 +60,6 @@ def _uncorrected(state: FitState) -> FitState:
     return state.naive or state
 
 
-def _by_breslow(state: FitState) -> FitState:
-    """The uncorrected fit under the one rule for ties that every r has."""
-    state = _uncorrected(state)
-    if state.cohort.ties == "breslow":
-        return state
-    cohort = dataclasses.replace(state.cohort, ties="breslow")
-    return naive.fit(cohort, dataclasses.replace(state.options, ties=None, variance=None))
-
-
 def _form_processes(state: FitState) -> Iterator[tuple[str, Process]]:
     """Residuals against each numeric variable that has a form to get wrong, and against x'β."""
     cohort = state.cohort
@@ -101,7 +92,7 @@ def _supremum_tests(
         warn(f"With only {count(cluster.max() + 1, 'cluster')}, these p-values are rough.")
     if not len(state.terms):
         raise DataError("There is nothing to test: the fit has no covariates.")
-    state = _by_breslow(state)
+    state = naive.by_breslow(_uncorrected(state))
     multipliers, largest = Multipliers(state.estimate.influence, resamples, seed), {}
     for name, (values, influence) in named(state):
         scale = np.linalg.norm(influence, axis=0).max()
@@ -120,7 +111,7 @@ def _supremum_tests(
 
 def compare_models(state: FitState, models: Any) -> pd.DataFrame:
     """The partial log likelihood of an uncorrected fit at each r."""
-    state = _by_breslow(state)
+    state = naive.by_breslow(_uncorrected(state))
     if not len(state.terms):
         raise DataError("Without covariates every r fits alike, so there is nothing to compare.")
     listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]

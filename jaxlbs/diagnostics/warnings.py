@@ -5,11 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.ties import snap_times
 from jaxlbs.common.wording import option, show, way_out
 from jaxlbs.corrections.naive import root
+from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.corrections.refits.failures import huge_coefficients, thin_start
+from jaxlbs.diagnostics.outliers import deciding_rows
 from jaxlbs.execution.risk_sets import at_risk, design_of
 from jaxlbs.inference.independence import Independence, independence
 from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
@@ -32,7 +35,8 @@ def with_warnings(state: FitState) -> FitState:
     found = (
         *_about_design(naive),
         *about_risk_sets(cohort, r),
-        *_ties(naive),
+        *_ties(naive, corrections.of(state).DECLARATION),
+        *deciding_rows(naive),
         *about_estimate(naive),
     )
     naive = dataclasses.replace(naive, warnings=found)
@@ -88,7 +92,7 @@ def _shown(test: Stationarity | Independence) -> str:
     )
 
 
-def _ties(state: FitState) -> list[str]:
+def _ties(state: FitState, correction: Declaration) -> list[str]:
     """Breslow's rule shrinks β by about half the share of a risk set that fails with each event."""
     cohort, options, estimate = state.cohort, state.options, state.estimate
     if options.ties or options.r > 0 or cohort.sampling == "length-biased" or not len(state.terms):
@@ -99,10 +103,12 @@ def _ties(state: FitState) -> list[str]:
     share = tied @ ((tied - 1) / np.maximum(at_risk(state.design), 1)) / (2 * tied.sum())
     if share < _HEAVY_TIES and share * np.abs(estimate.coef / estimate.se).max() < _TIES_IN_ERRORS:
         return []
+    cure = f"Choose 'efron' or 'breslow' with {option('ties')}."
+    if "efron" not in correction.takes:
+        cure = f"{correction.title} has Breslow's alone: accept it with {option('ties')} 'breslow'."
     return [
         f"Events are heavily tied, so the rule for ties matters: Breslow's, used here, puts the "
-        f"coefficients roughly {share:.1%} nearer to 0 than Efron's, which is R's default. Choose "
-        f"'efron' or 'breslow' with {option('ties')}."
+        f"coefficients roughly {share:.1%} nearer to 0 than Efron's, which is R's default. {cure}"
     ]
 
 

@@ -8,7 +8,13 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
+from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.execution.program import DRAW_AXES, Chunk
+
+
+def available() -> tuple[jax.Device, ...]:
+    """Those of all hosts, unless `jax.default_device` confines the work to one."""
+    return (current_device(),) if device_is_chosen() else tuple(jax.devices())
 
 
 def on_every_host(value: int, devices: Sequence[jax.Device]) -> NDArray:

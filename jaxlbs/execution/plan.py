@@ -11,10 +11,10 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.tuning import FEW
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
-from jaxlbs.core.platform import current_device, device_is_chosen
+from jaxlbs.core.platform import current_device
 from jaxlbs.errors import DataError
 from jaxlbs.execution import machine
-from jaxlbs.execution.devices import on_every_host
+from jaxlbs.execution.devices import available, on_every_host
 from jaxlbs.execution.packing import Packed
 from jaxlbs.execution.program import Replicate
 from jaxlbs.execution.store import Effort
@@ -94,7 +94,7 @@ class Plan(NamedTuple):
 def plan(job: Job) -> Plan:
     """Cut a job's replicates to fit. On an accelerator a chunk is everything that fits."""
     packed, draws, zetas = job.packed, job.size, len(job.zetas)
-    devices = tuple(jax.devices()) if draws > 1 and not device_is_chosen() else (current_device(),)
+    devices = available() if draws > 1 else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
     each, budget = replicate_bytes(job, solver), _budget(job.options, devices)
     if each > budget:

@@ -112,7 +112,7 @@ class Runner:
                         f"device of other work, use dtype float32, or drop terms. ({error})"
                     ) from None
                 self.plan = smaller
-        sums = jax.tree.map(lambda *leaves: sum(leaves), *(part.sums for part in parts))
+        sums = jax.tree.map(lambda first, *rest: sum(rest, first), *(part.sums for part in parts))
         by_draw = (part._replace(sums={}) for part in parts)
         return jax.tree.map(lambda *leaves: np.hstack(leaves), *by_draw)._replace(sums=sums)
 
@@ -136,7 +136,7 @@ class Runner:
         solution, each = jax.tree.map(
             lambda leaf: np.array(np.asarray(leaf)[used]), (solution, each)
         )
-        totals = {name: np.array(total, float)[used[0]] for name, total in sums.items()}
+        totals = {name: np.asarray(total, float)[used[0]] for name, total in sums.items()}
         retried = solution.status != core.Status.OK
         for step, failed in enumerate(retried):
             for draws, again in self._retries(items, np.flatnonzero(failed), zetas[[step]]):
@@ -144,6 +144,7 @@ class Runner:
                 for field, value in zip(jax.tree.leaves((solution, each)), found, strict=True):
                     field[step, draws] = np.asarray(value)[0, : len(draws)]
                 for name, total in again.sums.items():
+                    totals[name] = totals[name].copy()  # the first is a view of the device's
                     totals[name][step] += np.asarray(total)[0]
         coef, baseline, status, passes = solution
         return Solved(

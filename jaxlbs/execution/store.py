@@ -7,7 +7,6 @@ as long as compiling. Here the compiled program is kept under all that it depend
 import collections
 import contextlib
 import functools
-import hashlib
 import os
 import pickle
 import platform
@@ -15,7 +14,6 @@ import re
 import secrets
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -25,7 +23,7 @@ from jax.experimental import serialize_executable
 
 from jaxlbs.common import progress, tuning
 from jaxlbs.core.platform import current_device
-from jaxlbs.execution import cache
+from jaxlbs.execution import cache, identity
 
 Effort = Literal["least", "some", "full"]
 """How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
@@ -39,7 +37,22 @@ _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _SETTINGS = ("jax_enable_x64", "jax_threefry_partitionable", "jax_default_matmul_precision")
+MOST_PROGRAMS = 48
+"""How many stay loaded. Each holds some hundreds of memory maps, of which Linux allows 65,530."""
 _TRACING = threading.RLock()  # threads that trace at once only slow each other
+_BOOKKEEPING = threading.Lock()
+
+
+class _Slot:
+    """The place of one program, which only one thread loads or compiles."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Callable[..., Any] | None = None
+
+
+_slots: collections.OrderedDict[tuple, _Slot] = collections.OrderedDict()
+_snapshots: list[identity.Snapshot] = []  # the latest
 
 
 def stored(jitted: Any) -> Callable[..., Any]:
@@ -48,42 +61,61 @@ def stored(jitted: Any) -> Callable[..., Any]:
     The further keyword ``effort`` is an `Effort`, and "some" by default. A device that runs out of
     memory raises `MemoryError`.
     """
-    programs: dict[tuple, Callable[..., Any]] = {}
-    locks: dict[tuple, threading.Lock] = collections.defaultdict(threading.Lock)
 
     @functools.wraps(jitted)
     def call(*arguments: Any, effort: Effort = "some", **static: Any) -> Any:
         try:
-            return jax.block_until_ready(run(arguments, effort, static))
+            return jax.block_until_ready(_run(jitted, arguments, effort, static))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not _OUT_OF_MEMORY.search(str(error)):
                 raise
             raise MemoryError(str(error).splitlines()[0]) from None
 
-    def run(arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if _config.jax_disable_jit or not all(map(_is_on_one_device, leaves)):
-            with progress.note("compiling or solving"):
-                return jitted(*arguments, **static)
-        device, types = current_device(), tuple(map(jax.typeof, leaves))
-        settings = tuple(getattr(_config, name) for name in _SETTINGS)
-        key = (structure, types, tuple(static.items()), effort, settings, device)
-
-        def flat(*leaves: Any) -> Any:
-            return jitted(*jax.tree.unflatten(structure, leaves), **static)
-
-        with locks[key]:
-            if key not in programs:
-                name = f"{jitted.__module__}.{jitted.__name__}"
-                identity = repr((name, key, device.device_kind, _surroundings()))
-                programs[key] = _load(identity, device) or _compile(identity, flat, leaves, effort)
-        return programs[key](*leaves)
-
     return call
 
 
-def _load(identity: str, device: Any) -> Callable[..., Any] | None:
-    if (content := cache.read(identity)) is not None:
+def _run(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    if _config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return jitted(*arguments, **static)
+    device, types = current_device(), tuple(map(jax.typeof, leaves))
+    settings = [getattr(_config, name) for name in _SETTINGS]
+    settings.append(jax.config.values["jax_disable_most_optimizations"])
+    key = (structure, types, tuple(static.items()), effort, tuple(settings), device)
+    spread = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
+
+    def flat(*leaves: Any) -> Any:
+        return jitted(*jax.tree.unflatten(structure, leaves), **static)
+
+    def name_on_disk() -> str | None:
+        code = _snapshots[0].identity, identity.identity_of(jitted, static, _COMPILER_OPTIONS)
+        shared = all(part.lasting for part in code) and not spread
+        return repr((code, key, device.device_kind, _surroundings())) if shared else None
+
+    slot = _slot(jitted, key, spread)
+    with slot.lock:
+        if slot.program is None and (name := name_on_disk()):
+            slot.program = _load(name, device)
+        if slot.program is None:
+            _snapshots[:] = [identity.Snapshot()]  # a new one also sees arrays changed in place
+            slot.program = _compile(name_on_disk(), jitted, flat, leaves, effort)
+    return slot.program(*leaves)
+
+
+def _slot(*key: Any) -> _Slot:
+    """That of this program, for the code as it now stands. The least lately used makes room."""
+    with _BOOKKEEPING:
+        if not (_snapshots and _snapshots[0].is_current()):
+            _snapshots[:] = [identity.Snapshot()]
+        key += (_snapshots[0].identity,)
+        _slots[key] = slot = _slots.pop(key, None) or _Slot()
+        while len(_slots) > MOST_PROGRAMS:
+            _slots.popitem(last=False)
+    return slot
+
+
+def _load(name: str, device: Any) -> Callable[..., Any] | None:
+    if (content := cache.read(name)) is not None:
         with contextlib.suppress(Exception):  # whatever the reason, compiling again cures it
             code, inputs, outputs = pickle.loads(content)
             if b"lapack" in code:  # JAX links LAPACK on lowering a call to it, and crashes before
@@ -94,14 +126,17 @@ def _load(identity: str, device: Any) -> Callable[..., Any] | None:
     return None
 
 
-def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable[..., Any]:
+def _compile(
+    name: str | None, jitted: Any, flat: Any, leaves: list, effort: Effort
+) -> Callable[..., Any]:
     options = _COMPILER_OPTIONS[effort] if current_device().platform == "cpu" else {}
-    if (folder := cache.folder()) and os.access(folder, os.W_OK):
+    if name and (folder := cache.folder()) and os.access(folder, os.W_OK):
         # A program that JAX's own cache has loaded is written without its code. Under a name of
         # its own it is never found there.
         flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
     with progress.note("compiling"):
         with _TRACING:
+            _snapshots[0].forget_traces(jitted)
             lowered = jax.jit(flat).lower(*leaves)
         try:
             program = lowered.compile(options)
@@ -109,32 +144,18 @@ def _compile(identity: str, flat: Any, leaves: list, effort: Effort) -> Callable
             if "No such compile option" not in str(error):
                 raise
             program = lowered.compile()
-    with contextlib.suppress(Exception):  # a backend may be unable to write its programs
-        cache.write(identity, pickle.dumps(serialize_executable.serialize(program)))
+    if name:
+        with contextlib.suppress(Exception):  # a backend may be unable to write its programs
+            cache.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
-
-
-def _is_on_one_device(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return not isinstance(leaf, jax.Array) or len(leaf.sharding.device_set) == 1
 
 
 @functools.cache
 def _surroundings() -> tuple:
-    """The package's source, the compiler, and the processor whose instructions it may use."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
+    """The compiler, and the processor whose instructions it may use."""
     processor: set[str] = {platform.machine(), platform.node()}
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor = {line for line in lines if line.startswith(("flags", "Features", "model\t"))}
     versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
-    compiler = (os.environ.get("XLA_FLAGS"), jax.config.values["jax_disable_most_optimizations"])
-    return (
-        source.hexdigest(),
-        versions,
-        compiler,
-        sorted(processor),
-        current_device().client.platform_version,
-    )
+    compiler = os.environ.get("XLA_FLAGS"), current_device().client.platform_version
+    return versions, compiler, sorted(processor)

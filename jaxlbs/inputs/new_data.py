@@ -1,17 +1,19 @@
 """New rows for prediction, coded as the fit's own were."""
 
 import contextlib
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
-from jaxlbs.common.wording import listing, show
+from jaxlbs.common.wording import listing, matches, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
+from jaxlbs.inputs.columns.dates import since_onset
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.formula.terms import Terms
@@ -34,18 +36,45 @@ class NewRows(NamedTuple):
 def new_table(data: Any, cohort: Cohort, options: Options, *columns: object) -> Iterator[Table]:
     """The table of new rows, to be read inside the block. None is enough without covariates."""
     wanted = [*cohort.terms.parsed.variables, *options.strata_columns, options.offset, *columns]
+    wanted.append(options.onset)
     if data is None:
         if cohort.terms.names or options.offset is not None:
             raise DataError("Give `new`: a table of the covariates to predict for.")
         data = by_column(cohort.strata_labels, options.strata_columns) or {"row": [0]}
+    if _holds_numbers(data):
+        raise DataError("`new` is a table of rows, not numbers. For times, write times=[...].")
+    for name, repeats in (options.repeats or {}).items():
+        wanted += repeats if name in wanted else []
     # A code such as -99 means 'missing' in new rows too.
-    shared = {k: v for k, v in (options.read or {}).items() if k in ("missing", "not_missing")}
+    kept = ("missing", "not_missing", "checked")
+    shared = {k: v for k, v in (options.read or {}).items() if k in kept}
     try:
         names = [name for name in wanted if isinstance(name, str)]
-        yield (table := load_table(data, names, read_options(shared)))
+        table = load_table(data, names, read_options(shared))
+        _refuse_repeats(table, options)
+        yield table
     except DataError as error:
         raise DataError(f"In the new data: {error}") from None
     warn(*(f"In the new data: {note}" for note in dict.fromkeys(table.notes)))
+
+
+def _holds_numbers(data: Any) -> bool:
+    if isinstance(data, pd.Series):  # one row has names
+        return data.index.dtype.kind in "iu" and data.dtype.kind in "iuf" and len(data) > 0
+    if isinstance(data, np.ndarray):
+        return data.ndim < 2 and data.dtype.kind in "iuf"
+    cells = data if isinstance(data, list | tuple | range) else [data]
+    return len(cells) > 0 and all(isinstance(cell, Real) for cell in cells)
+
+
+def _refuse_repeats(table: Table, options: Options) -> None:
+    for name, repeats in (options.repeats or {}).items():
+        if not table.has(name) and any(map(table.has, repeats)):
+            raise DataError(
+                f"There is no column {show(name)}. The fit made it from the repeats "
+                f"{listing(repeats)}, but predicts for true values, and their mean is not one. "
+                f"Add a column {show(name)} with the true values to predict for."
+            )
 
 
 def coded_rows(
@@ -54,6 +83,10 @@ def coded_rows(
     """No row is left out. The variables in ``fixed`` are not read, and have that value."""
     x, zeros = coded_terms(table, cohort.terms, fixed), np.zeros(len(table))
     offset = zeros if options.offset is None else complete(table, options.offset)
+    for name in cohort.variables.columns.difference([*fixed, *cohort.terms.labels]):
+        seen = cohort.variables[name].to_numpy()
+        if doubt := far_outside(complete(table, name), seen, table.where):
+            table.warn_about(name, f"Column {show(name)} has {doubt}")
     if cohort.strata is None:
         return NewRows(x, offset, zeros.astype(np.intp), table)
     known, own = by_column(cohort.strata_labels, options.strata_columns), {}
@@ -68,6 +101,18 @@ def coded_rows(
     return NewRows(x, offset, strata, table)
 
 
+def far_outside(values: Floats, seen: Floats, where: Callable[[Mask], str] | None = None) -> str:
+    """Words on any values that lie beyond the cohort's by over half of their range."""
+    low, high = seen.min(), seen.max()
+    if not (far := np.abs(values - (low + high) / 2) > high - low).any():
+        return ""
+    return (
+        f"{listing(np.unique(values[far]), 3)}{f' in {where(far)}' if where else ''}, far outside "
+        f"the cohort's range of {low:.4g} to {high:.4g}. Check the units, and that it is no code "
+        "for a missing value."
+    )
+
+
 def coded_terms(table: Table, terms: Terms, fixed: Mapping[str, Any] = {}) -> Floats:
     variables = dict(fixed)
     for name in (name for name in terms.parsed.variables if name not in fixed):
@@ -80,6 +125,26 @@ def coded_terms(table: Table, terms: Terms, fixed: Mapping[str, Any] = {}) -> Fl
     x = terms.evaluate(frame)
     terms.check_finite(x, frame, table, np.arange(len(x)))
     return x
+
+
+def on_the_clock(table: Table, name: str, options: Options) -> Floats:
+    """A column of times. The fit's own columns of entry and exit are read as the fit read them."""
+    own = [options.entry, None if options.time_from_entry else options.time]
+    if not matches(name, [column for column in own if column is not None]):
+        return complete(table, name)
+    if options.onset is None:
+        values = complete(table, name)
+    else:
+        (values,) = since_onset(table, [options.onset, name], options.date_order, None).spans
+        _refuse_missing(table, name, np.isnan(values))
+    if options.origin and (early := values < options.origin).any():
+        table.warn_about(
+            name,
+            f"Column {show(name)} is before the origin {show(options.origin)} in "
+            f"{table.where(early)}. The origin is taken from it, as in the fit, so they count "
+            "from the origin on.",
+        )
+    return np.maximum(values - options.origin, 0) if options.origin else values
 
 
 def complete(table: Table, name: str) -> Floats:

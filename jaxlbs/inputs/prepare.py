@@ -38,6 +38,7 @@ from jaxlbs.inputs.measurement.validation import outside_table, with_validation
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.roles import check_roles, column_roles, shown, strata_names
+from jaxlbs.inputs.screening.derived import note_derived
 from jaxlbs.inputs.screening.plausibility import note_implausible
 from jaxlbs.inputs.summary import read_as
 from jaxlbs.inputs.table import Table
@@ -89,7 +90,8 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     by_stratum = {name: categories(table, name) for name in strata}
     stratum = [combined(list(by_stratum.values()))] if strata else []
 
-    in_use = RowsInUse(table)
+    follow_up = times["time"] - (0 if options.time_from_entry else times.get("entry", 0))
+    in_use = RowsInUse(table, events, follow_up, by_role.get("subject"))
     needed: dict[str, Values] = {"event": events, **times, **by_role}
     in_use.leave_out_missing(
         {shown(roles, role): values for role, values in needed.items() if role in roles}
@@ -107,18 +109,20 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     content += [*predictors.values(), *stratum, *by_role.values()]
     if "subject" in roles:
         fixed = {roles[role]: by_role[role] for role in ("cluster", "frequency") if role in roles}
-        follow_up = entries, exits, events
-        entries = join_rows(in_use, options, by_role["subject"], follow_up, fixed, content)
+        entries = join_rows(in_use, options, by_role["subject"], entries, exits, fixed, content)
     rows = in_use.sorted_rows([*stratum, exits], [entries, events, *content])
     rows, copy = repeated(rows, by_role["frequency"][rows]) if "frequency" in roles else (rows, 0)
 
     is_event = events[rows] == 1
-    _check_censoring(table, options, is_event, rows)
-    strata_codes, strata_labels = strata_of(next(iter(stratum), None), rows, is_event, table.notes)
-    frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
-    check_events(int(is_event.sum()), len(terms.names), table.notes)
-    check_rank(x, terms.names, strata_codes)
-    _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
+    with table.recalling(in_use.notes):
+        _check_censoring(table, options, is_event, rows)
+        strata_codes, strata_labels = strata_of(
+            next(iter(stratum), None), rows, is_event, table.notes
+        )
+        frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
+        check_events(int(is_event.sum()), len(terms.names), table.notes)
+        check_rank(x, terms.names, strata_codes)
+        _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
     paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
     cohort = Cohort(
         time=exits[rows],
@@ -148,7 +152,10 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     note_implausible(table, cohort, options, times, measured)
     measured = [one.take(rows) for one in measured]
     cohort = with_validation(cohort, options, measured, predictor_terms, outside, table.notes)
-    cohort = with_errors(cohort, table, stated, measured, options.noise)
+    with table.recalling(table.doubts):
+        cohort = with_errors(cohort, table, stated, measured, options.noise)
+    if cohort.has_error:
+        note_derived(table, cohort, options, measured)
     note_unused_options(table)
     event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {

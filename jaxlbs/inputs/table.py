@@ -1,7 +1,8 @@
 """A table of named columns, whatever it came from."""
 
+import contextlib
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,8 +77,10 @@ class Table:
         return found[0]
 
     def column(self, name: object) -> pd.Series:
-        """The column of this name, with bytes as the text that they spell."""
+        """The column of this name, with bytes as text, and Arrow's categories as pandas's."""
         column = self.fetch(self.position(name))
+        if getattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type", None):
+            column = column.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
         if column.dtype.kind not in "OS":
             return column
         cells = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
@@ -120,6 +123,22 @@ class Table:
         """The warnings noted about a column, for an error that they may explain."""
         ending = f" {way_out(name)}"
         return [note.removesuffix(ending) for note in self.notes if note.endswith(ending)]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings about any column, less the way to silence them."""
+        opening = way_out("").partition("read=")[0]
+        return [note.partition(opening)[0].strip() for note in self.notes if opening in note]
+
+    @contextlib.contextmanager
+    def recalling(self, notes: Sequence[str]) -> Iterator[None]:
+        """Add these notes to any refusal, since they may give its cause."""
+        try:
+            yield
+        except DataError as error:
+            if not notes:
+                raise
+            raise DataError(f"{error} This may be why: {' '.join(notes)}") from None
 
     def where(self, rows: Mask | Indices) -> str:
         """'line 7' or 'rows 2, 3 and 5', for a mask or positions."""

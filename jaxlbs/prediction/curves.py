@@ -19,6 +19,8 @@ from jaxlbs.prediction.profiles import (
     with_factor,
 )
 
+_MOST_POINTS = 20_000
+
 
 def survival_curves(
     model: Predictor, group: Profiles, times: Any, level: float, band: bool
@@ -54,6 +56,25 @@ def survival_curves(
     columns = {"time": at, "survival": survival, "lower": lower, "upper": upper}
     late = model.past_last_event(group.stratum, at)
     return long_frame(group.rows, **columns, past_last_event=late)
+
+
+def every_step(
+    model: Predictor, group: Profiles, times: Any, level: float, band: bool
+) -> pd.DataFrame:
+    """The same for a picture: by default at all event times, since thinning would draw cliffs.
+
+    Where that is too much work, the limits' distances from the curve are interpolated.
+    """
+    every = model.times[group.later]
+    if times is not None or (model.keeps_all and len(group.rows) * len(every) <= _MOST_POINTS):
+        return survival_curves(model, group, every if times is None else times, level, band)
+    some = survival_curves(model, group, thinned(every), level, band)
+    survival = model.family.survival(linked(model, group.score, group.anchor, group.later).values)
+    columns = {"time": every, "survival": survival}
+    for side in ("lower", "upper"):
+        gaps = (some[side] - some["survival"]).to_numpy().reshape(len(survival), -1)
+        columns[side] = (survival + [np.interp(every, thinned(every), g) for g in gaps]).clip(0, 1)
+    return long_frame(group.rows, **columns, past_last_event=np.array(False))
 
 
 def long_frame(rows: Indices, **columns: np.ndarray) -> pd.DataFrame:

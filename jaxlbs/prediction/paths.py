@@ -11,7 +11,7 @@ from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inputs.columns.categories import categories
-from jaxlbs.inputs.new_data import coded_rows, complete, new_table
+from jaxlbs.inputs.new_data import coded_rows, new_table, on_the_clock
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.prediction.profiles import read_given, scores
 from jaxlbs.prediction.risk_curves import curve_of
@@ -77,8 +77,9 @@ def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
     """One for each subject if the new rows have the fit's column of subjects, and else one."""
     subject = model.options.subject
     with new_table(new, model.cohort, model.options, column, given, subject) as table:
-        rows, start = coded_rows(table, model.cohort, model.options), complete(table, column)
-        since, whose = read_given(table, given), np.zeros(len(table), int)
+        rows = coded_rows(table, model.cohort, model.options)
+        start = on_the_clock(table, column, model.options)
+        since, whose = read_given(table, given, model.options), np.zeros(len(table), int)
         table.refuse(start < 0, column, "is negative", "It holds the time at which a row begins.")
         if subject is not None and table.has(subject):
             whose = categories(table, subject).codes

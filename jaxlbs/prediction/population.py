@@ -14,13 +14,14 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.wording import listing, show, suggestion
 from jaxlbs.corrections.simex import averages
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.measurement.perturbation import slopes
+from jaxlbs.inputs.new_data import far_outside
 from jaxlbs.prediction import limits
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.prediction.profiles import check_scores
@@ -42,14 +43,23 @@ class _Average(NamedTuple):
 
 
 class Population:
-    """The cohort reweighted, with the variables in ``at`` set to the same values for everyone."""
+    """The cohort reweighted, with the variables in ``at`` set to the same values for everyone.
 
-    def __init__(self, model: Predictor, at: Mapping[str, Any] | None) -> None:
+    With ``given`` it is those of the population who survive to that time, as they are.
+    """
+
+    def __init__(
+        self, model: Predictor, at: Mapping[str, Any] | None, given: float | None = None
+    ) -> None:
         _check_population(model.cohort)
         fixed, strata = _fixed_values(model, {} if at is None else at)
         self.model, self.strata = model, np.unique(strata).tolist()
         self._weights = averages.weights(model.cohort)
-        self._samples = [_Sample(model, fixed, strata, zeta) for zeta in range(len(self._weights))]
+        self._samples = [
+            _Sample(model, fixed, strata, zeta, given) for zeta in range(len(self._weights))
+        ]
+        self.given = given
+        self.anchors = [-1 if given is None else model.anchor(code, given) for code in self.strata]
 
     def warnings(self) -> list[str]:
         """Signs of people whom the sampling all but misses, so that no weight restores them."""
@@ -63,9 +73,8 @@ class Population:
                 f"The row labelled {show(cohort.index[row])} was so unlikely to be sampled that "
                 f"it stands for {sample.share[row]:.0%} of the population."
             )
-        if (drop := sample.first_drop()) > max(
-            _STEEP, 5 * max(len(cohort.strata_labels), 1) / len(own)
-        ):
+        steep = max(_STEEP, 5 * max(len(cohort.strata_labels), 1) / len(own))
+        if self.given is None and (drop := sample.first_drop()) > steep:
             found.append(f"The very first event takes {drop:.0%} of the population with it.")
         effect = (
             "People who fail that early may be missing from the cohort altogether, so the "
@@ -74,9 +83,12 @@ class Population:
         return [" ".join([*found, effect])] if found else []
 
     def curve(self, times: Floats, level: float, band: bool) -> pd.DataFrame:
-        model, spans = self.model, [self.model.span(code) for code in self.strata]
+        model = self.model
+        spans = [
+            own[own > k] for own, k in zip(map(model.span, self.strata), self.anchors, strict=True)
+        ]
         late = np.any([model.past_last_event(code, times) for code in self.strata], axis=0)
-        frame = curve_of(model, self._failures, spans, times, level, band)
+        frame = curve_of(model, self._failures, spans, times, level, band, self.given or 0.0)
         return frame.assign(past_last_event=late)
 
     def _failures(self, times: Floats) -> tuple[Floats, Floats]:
@@ -92,7 +104,14 @@ class Population:
 class _Sample:
     """Copies of the cohort with ζ times its error added, weighted to stand for the population."""
 
-    def __init__(self, model: Predictor, fixed: dict[str, Any], strata: Indices, zeta: int) -> None:
+    def __init__(
+        self,
+        model: Predictor,
+        fixed: dict[str, Any],
+        strata: Indices,
+        zeta: int,
+        given: float | None,
+    ) -> None:
         cohort, coef = model.cohort, model.estimate.coef
         frame, self._scores, self._noise = averages.pseudo_data(cohort, zeta, model.options.seed)
         self._model, self._copies = model, len(frame) // len(strata)
@@ -107,11 +126,22 @@ class _Sample:
         self._x = terms(frame)
         self._score = self._x @ coef
         if cohort.offset is not None:
-            self._score += np.tile(cohort.offset, self._copies)
+            self._score += np.tile(cohort.offset - cohort.offset_centre, self._copies)
         check_scores(self._score[1, : len(strata)], cohort.index)
         self._score_slopes = slopes(cohort, lambda at: terms(at) @ coef, frame)
         self._sampling = SamplingWeights(model, self._score[0])
-        self.share = self._sampling.weights / self._sampling.weights.sum()
+        own = 0 * strata if cohort.strata is None else cohort.strata
+        self._anchor = np.full(self._score.shape, -1)  # the index of H at the given time
+        if given is not None:
+            by_stratum = self._positions(np.array([given]))[:, 0]
+            self._anchor = by_stratum[np.tile([own, strata], self._copies)]
+        self._before = model.family.cumulative(self._score + model.baseline[self._anchor])
+        weights = self._sampling.weights * np.exp(self._before[0].min() - self._before[0])
+        self.share = weights / weights.sum()
+
+    def _positions(self, times: Floats) -> Indices:
+        codes = range(max(len(self._model.cohort.strata_labels), 1))
+        return np.array([positions(self._model.design, times, code) for code in codes])
 
     def first_drop(self) -> float:
         """The share of the population that fails at the first event time of its stratum."""
@@ -122,22 +152,26 @@ class _Sample:
         return 1 - self.share @ model.family.survival(self._score[0] + heights)
 
     def average(self, times: Floats) -> _Average:
-        model, share = self._model, self.share[:, None]
-        codes = range(self._strata.max() + 1)
-        index = np.array([positions(model.design, times, code) for code in codes])[self._strata]
-        link = self._score[1, :, None] + model.baseline[index]
-        risk = -np.expm1(-model.family.cumulative(link))
+        model, share, family = self._model, self.share[:, None], self._model.family
+        index = np.maximum(self._positions(times)[self._strata], self._anchor[1, :, None])
+        cumulative = family.cumulative(self._score[1, :, None] + model.baseline[index])
+        risk = -np.expm1(self._before[1, :, None] - cumulative)
         failed = self.share @ risk
-        direct = -share * model.family.survival_slope(link)
-        pulled = self._sampling.slopes(share * (risk - failed))
-        baseline = np.zeros((len(model.baseline), len(times)))
-        np.add.at(baseline, (index, np.arange(len(times))), direct)
+        in_weights, alive = share * (risk - failed), share * (1 - risk)
+        pulled = self._sampling.slopes(in_weights)
+        # Slopes in the link: at each time, and at the given one as sampled and as set.
+        now = alive * family.hazard(cumulative)
+        then = -np.stack([in_weights, alive]) * family.hazard(self._before)[..., None]
+        baseline, columns = np.zeros((len(model.baseline), len(times))), np.arange(len(times))
+        np.add.at(baseline, (index, columns), now)
+        np.add.at(baseline, self._anchor, then)
+        as_sampled, as_set = pulled.score + then[0], now + then[1]
         return _Average(
             failed,
             pulled.log_mass.reshape(self._copies, -1, len(times)).sum(axis=0) + pulled.log_entry,
-            self._x[0].T @ pulled.score + self._x[1].T @ direct,
+            self._x[0].T @ as_sampled + self._x[1].T @ as_set,
             baseline[:-1] + pulled.baseline,
-            self._error_slope(pulled.score, direct, pulled.log_mass),
+            self._error_slope(as_sampled, as_set, pulled.log_mass),
         )
 
     def _error_slope(self, sampled: Floats, chosen: Floats, by_row: Floats) -> Floats:
@@ -192,6 +226,8 @@ def _fixed_values(model: Predictor, at: Mapping[str, Any]) -> tuple[dict[str, An
             if not (isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)):
                 raise DataError(f"`at` must set {show(name)} to one finite number, not {value!r}.")
             fixed[name] = float(value)
+            if doubt := far_outside(np.array([value], float), cohort.variables[name].to_numpy()):
+                warn(f"`at` sets {show(name)} to {doubt}")
     if after == before:
         return fixed, strata
     if ((moved := find_strata(before, after)) < 0).any():

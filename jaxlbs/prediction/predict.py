@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs.common.arrays import Floats
-from jaxlbs.common.constants import FROM_ONSET
 from jaxlbs.common.ties import TIE_TOLERANCE
-from jaxlbs.common.wording import count, show, way_out
-from jaxlbs.errors import warn
+from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.follow_up.strata import stratum_name
+from jaxlbs.prediction.caveats import about_causes, about_span, about_ties
+from jaxlbs.prediction.curves import every_step, survival_curves
 from jaxlbs.prediction.paths import paths
 from jaxlbs.prediction.population import Population
-from jaxlbs.prediction.predictor import Predictor, check_times, thinned
+from jaxlbs.prediction.predictor import Predictor, check_times, one_time, thinned
+from jaxlbs.prediction.product_limit import product_limits
 from jaxlbs.prediction.profiles import profiles
 from jaxlbs.state import FitState
 
-_LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
+_MOST_STEPS = 400  # of a picture whose every point needs a solve
 
 
 def for_rows(
@@ -32,9 +32,32 @@ def for_rows(
     for group in profiles(model, new, given):
         frames.append(summary(model, group, *asked))
         until = frames[-1].get("horizon", frames[-1].get("time")).fillna(np.inf).max()
-        messages += _about_unseen(state, group.stratum, group.since, until)
-    warn(*dict.fromkeys(messages))
+        messages += about_span(state, group.stratum, group.since, until)
+    warn(*dict.fromkeys(messages), *(about_ties(model) if summary is not product_limits else ()))
     return _joined(state, frames)
+
+
+def survival(
+    state: FitState,
+    new: Any,
+    times: Any,
+    *,
+    level: float = 0.95,
+    given: Any = None,
+    band: bool = False,
+    path: str | None = None,
+    product_limit: bool = False,
+    to_draw: bool = False,
+) -> pd.DataFrame:
+    """`Fit.predict_survival`. ``to_draw`` asks by default for every step of the curves."""
+    if to_draw and times is None and (path is not None or product_limit):
+        times = thinned(np.unique(state.design.times), _MOST_STEPS)
+    if path is not None and not product_limit:
+        return along_paths(state, new, path, given, times, level, band)
+    if path is not None:
+        raise DataError("Kaplan and Meier's curve has no covariates, and so no `path`.")
+    summary = product_limits if product_limit else every_step if to_draw else survival_curves
+    return for_rows(summary, state, new, given, times, level, band)
 
 
 def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any) -> pd.DataFrame:
@@ -42,37 +65,42 @@ def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any)
     for path in paths(Predictor(state), new, column, given):
         frames.append(path.curve(*asked))
         ends = np.minimum(path.end, frames[-1]["time"].max())
-        for piece in zip(path.strata, path.start, ends, strict=True):
-            messages += _about_unseen(state, *piece)
+        reached = (ends > path.start) | (path.start == path.start[0]) & (path.start < path.end)
+        for piece in zip(path.strata[reached], path.start[reached], ends[reached], strict=True):
+            messages += about_span(state, *piece)
     warn(*dict.fromkeys(messages))
     return _joined(state, frames)
 
 
 def _joined(state: FitState, frames: list[pd.DataFrame]) -> pd.DataFrame:
-    warn(*_about_causes(state))
+    warn(*about_causes(state))
     return pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
 
 
 def standardised(
-    state: FitState, times: Any, at: Mapping[str, Any] | None, level: float, band: bool
+    state: FitState, times: Any, at: Mapping[str, Any] | None, given: Any, level: float, band: bool
 ) -> pd.DataFrame:
     asked = None if times is None else check_times(times)
-    population, design = Population(Predictor(state), at), state.design
+    since = None if given is None else one_time(given)
+    population, design = Population(Predictor(state), at, since), state.design
     if asked is None:
-        asked = thinned(np.unique(design.times[np.isin(design.stratum, population.strata)]))
+        own = np.isin(design.stratum, population.strata) & (design.times > (since or -1))
+        asked = thinned(np.unique(design.times[own]))
     curve = population.curve(asked, level, band)
-    warn(*population.warnings(), *_about_causes(state))
-    for code in population.strata:
-        warn(*_about_unseen(state, code, 0, asked.max()))
+    spans = (about_span(state, code, since or 0, asked.max()) for code in population.strata)
+    warn(*population.warnings(), *about_causes(state), *about_ties(population.model))
+    warn(*dict.fromkeys(message for own in spans for message in own))
     return curve
 
 
-def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd.DataFrame:
+def transformation(
+    state: FitState, times: ArrayLike | None, level: float, to_draw: bool = False
+) -> pd.DataFrame:
     cohort, design, frames = state.cohort, state.design, []
     pointwise = Pointwise(state.estimate, level)
     for code in range(max(len(cohort.strata_labels), 1)):
         own = design.times[design.stratum == code]
-        at = thinned(own) if times is None else check_times(times)
+        at = thinned(own, _MOST_STEPS if to_draw else 64) if times is None else check_times(times)
         index, late = positions(design, at, code), at > own.max(initial=0) * (1 + TIE_TOLERANCE)
         frames.append(pd.DataFrame({"code": code, "time": at, "index": index, "late": late}))
     wanted = pd.concat(frames)
@@ -100,51 +128,3 @@ def transformation(state: FitState, times: ArrayLike | None, level: float) -> pd
         labels = [stratum_name(cohort.strata_labels[code]) for code in wanted["code"]]
         rows = pd.MultiIndex.from_arrays([labels, rows], names=["stratum", "time"])
     return pd.DataFrame(columns, rows)
-
-
-def _about_causes(state: FitState) -> list[str]:
-    if not state.cohort.other_exits:
-        return []
-    return [
-        f"If {state.cohort.other_exits} is a competing cause, these curves are not the chance of "
-        "staying free of the event, and overstate its risk: they count as still at risk those "
-        f"whom that cause has taken. {way_out(state.options.event)}"
-    ]
-
-
-def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> list[str]:
-    """Warnings if nobody is under observation at some time from ``since`` to ``until``."""
-    cohort, kind = state.cohort, state.design_kind or state.cohort.design_kind
-    if cohort.entry is None or kind in FROM_ONSET or until <= since:
-        return []
-    own = slice(None) if cohort.strata is None else cohort.strata == stratum
-    entry, time = cohort.entry[own], cohort.time[own]
-    if kind == "composite":
-        entry = np.where(cohort.event[own], np.minimum(entry, time - entry), entry)
-    opens, closes = _gaps(entry[entry < time], time[entry < time])
-    where = "" if cohort.strata is None else f" in stratum {show(cohort.strata_labels[stratum])}"
-    messages = []
-    if closes[0] - since > _LATE_START * np.median(time):
-        messages.append(
-            f"Nobody{where} is observed before time {closes[0]:.6g}, so nothing is known of "
-            "survival until then: these predictions are for those who survive to that time."
-        )
-    crossed = 1 + np.flatnonzero((closes[1:] > since) & (opens[1:] < until))
-    if len(crossed):
-        first, others = crossed[0], len(crossed) - 1
-        more = f" (and in {count(others, 'later gap')})" if others else ""
-        messages.append(
-            f"Nobody{where} is at risk from time {opens[first]:.6g} to {closes[first]:.6g}{more}. "
-            "The predictions assume that nobody fails there, so later survival may be too high. "
-            "Predict survival given a time after the gap."
-        )
-    return messages
-
-
-def _gaps(entry: Floats, time: Floats) -> tuple[Floats, Floats]:
-    """Where each gap opens and closes. The first runs from 0 to the first entry."""
-    order = np.argsort(entry)
-    covered = np.append(0, np.maximum.accumulate(time[order])[:-1])
-    gap = entry[order] > covered * (1 + TIE_TOLERANCE)
-    gap[0] = True
-    return covered[gap], entry[order][gap]

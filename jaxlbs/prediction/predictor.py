@@ -1,6 +1,7 @@
 """The fitted H as prediction needs it, with its influences and the times that it is asked at."""
 
 import functools
+import numbers
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,13 +15,14 @@ from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import show
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.state import FitState
 
 _BLOCK_CELLS = 2**22
 
 
 class Predictor:
-    """β and H of one fit. Scores and H are both taken at the cohort's median covariates.
+    """β and H of one fit. Scores and H are both taken at the median covariates and offset.
 
     H's influences at every event time are found once and kept. Where units × times is too large
     for that, each call solves for those that it needs.
@@ -45,7 +47,8 @@ class Predictor:
             from scipy.optimize import isotonic_regression
 
             parts = [isotonic_regression(part).x for part in parts]
-        return np.append(np.concatenate(parts) + self.cohort.centre @ self.estimate.coef, -np.inf)
+        typical = self.cohort.centre @ self.estimate.coef + self.cohort.offset_centre
+        return np.append(np.concatenate(parts) + typical, -np.inf)
 
     def span(self, stratum: int) -> Indices:
         """The indices of a stratum's event times."""
@@ -59,6 +62,16 @@ class Predictor:
 
     def past_last_event(self, stratum: int, times: Floats) -> np.ndarray:
         return times > self.times[self.span(stratum)[-1]] * (1 + TIE_TOLERANCE)
+
+    def anchor(self, stratum: int, given: float) -> int:
+        """The index of H at a time that has been survived to, or -1."""
+        index = int(positions(self.design, np.array([given]), stratum)[0])
+        if index == self.span(stratum)[-1]:
+            raise DataError(
+                f"`given` is {given:g}, and no event is seen after {self.times[index]:g}, so "
+                "nothing is known of survival from then on. Give an earlier time."
+            )
+        return index
 
     def blocks(self, values: np.ndarray) -> list[np.ndarray]:
         """The values in runs short enough that a column of influences for each fits in memory."""
@@ -105,6 +118,12 @@ def check_times(times: ArrayLike) -> Floats:
     return values
 
 
-def thinned(times: Floats) -> Floats:
-    """At most 64 of these times, evenly spread by rank, with the first and the last."""
-    return times[np.linspace(0, len(times) - 1, min(len(times), 64)).round().astype(int)]
+def one_time(given: object) -> float:
+    if isinstance(given, numbers.Real) and 0 <= float(given) < np.inf:
+        return float(given)
+    raise DataError(f"Here `given` must be one time of at least 0 for all, not {given!r:.60}.")
+
+
+def thinned(times: Floats, most: int = 64) -> Floats:
+    """At most so many of these times, evenly spread by rank, with the first and the last."""
+    return times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]

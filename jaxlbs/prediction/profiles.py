@@ -9,11 +9,11 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.wording import listing
 from jaxlbs.errors import DataError
-from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.inputs.new_data import NewRows, coded_rows, complete, new_table
+from jaxlbs.inputs.new_data import NewRows, coded_rows, new_table, on_the_clock
 from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options
 from jaxlbs.prediction.predictor import Predictor, check_times
 
 _LARGEST_SCORE = 300
@@ -43,19 +43,14 @@ class Profiles:
 
 def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
     with new_table(new, model.cohort, model.options, given) as table:
-        rows, since = coded_rows(table, model.cohort, model.options), read_given(table, given)
+        rows = coded_rows(table, model.cohort, model.options)
+        since = read_given(table, given, model.options)
     x, score = scores(model, rows)
     groups = []
     alike = pd.DataFrame({"stratum": rows.strata, "since": since}).groupby(["stratum", "since"])
     for at in alike.indices.values():
         code, time = int(rows.strata[at[0]]), float(since[at[0]])
-        own = model.span(code)
-        anchor = -1 if given is None else int(positions(model.design, np.array([time]), code)[0])
-        if anchor == own[-1]:
-            raise DataError(
-                f"`given` is {time:g}, and no event is seen after {model.times[anchor]:g}, so "
-                "nothing is known of survival from then on. Give an earlier time."
-            )
+        own, anchor = model.span(code), -1 if given is None else model.anchor(code, time)
         groups.append(
             Profiles(code, np.asarray(at), x[at], score[at], time, anchor, own[own > anchor])
         )
@@ -63,9 +58,9 @@ def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
 
 
 def scores(model: Predictor, rows: NewRows) -> tuple[Floats, Floats]:
-    """The centred terms, and their product with β plus the offset."""
-    x = rows.x - model.cohort.centre
-    return x, check_scores(x @ model.estimate.coef + rows.offset, rows.table.index)
+    """The centred terms, and their product with β plus the centred offset."""
+    x, offset = rows.x - model.cohort.centre, rows.offset - model.cohort.offset_centre
+    return x, check_scores(x @ model.estimate.coef + offset, rows.table.index)
 
 
 def check_scores(score: Floats, labels: Any) -> Floats:
@@ -77,9 +72,10 @@ def check_scores(score: Floats, labels: Any) -> Floats:
     return score
 
 
-def read_given(table: Table, given: Any) -> Floats:
+def read_given(table: Table, given: Any, options: Options) -> Floats:
     """A time for each row, from one for all, one for each, or the name of a column."""
-    values = complete(table, given) if isinstance(given, str) and table.has(given) else given
+    named = isinstance(given, str) and table.has(given)
+    values = on_the_clock(table, given, options) if named else given
     try:
         return np.broadcast_to(check_times(0 if given is None else values), len(table))
     except ValueError:

@@ -17,6 +17,7 @@ GUIDE: dict[str, Any] = {"color": "0.7", "linewidth": 0.8, "zorder": 0}
 _LONGEST_LABEL = 60
 LONGEST_LEGEND = 12
 _FEWEST_STEPS = 16
+_RESOLUTION = 1_000
 
 
 def axes(given: "Axes | None", height: float = 4.0) -> "Axes":
@@ -47,19 +48,33 @@ def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **opt
     ax.fill_between(np.asarray(at), lower, upper, **style, **options)
 
 
-def steps(ax: "Axes", frame: pd.DataFrame, column: str, label: object) -> "Line2D":
+def steps(
+    ax: "Axes", frame: pd.DataFrame, column: str, label: object, joined: bool = False
+) -> "Line2D":
     """A column as a right-continuous step function of the column ``time``, with its interval.
 
     A few times are drawn as points, since steps would claim that nothing happens between them.
+    ``joined`` draws straight lines instead, for times that are only some of the steps.
     """
     times = frame["time"].to_numpy()
     if len(times) < _FEWEST_STEPS:
         (line,) = ax.plot(times, frame[column].to_numpy(), "o", label=plain(label))
         ax.vlines(times, frame["lower"], frame["upper"], color=line.get_color(), alpha=0.5)
         return line
-    (line,) = ax.step(times, frame[column].to_numpy(), where="post", label=plain(label))
-    shade(ax, times, frame, line, step="post")
+    frame = frame[visible_steps(frame[column].to_numpy()) | visible_steps(times)]
+    times = frame["time"].to_numpy()
+    style = "default" if joined else "steps-post"
+    (line,) = ax.plot(times, frame[column].to_numpy(), drawstyle=style, label=plain(label))
+    shade(ax, times, frame, line, step=None if joined else "post")
     return line
+
+
+def visible_steps(values: np.ndarray) -> np.ndarray:
+    """Which points of a step function can be told from the one before, in any picture."""
+    if len(values) <= _RESOLUTION or not np.ptp(values):
+        return np.ones(len(values), bool)
+    height = np.floor(_RESOLUTION * values[:-1] / np.ptp(values))
+    return np.append(np.diff(height, prepend=np.inf) != 0, True)
 
 
 def finish(ax: "Axes", across: str, up: str) -> "Axes":
@@ -72,7 +87,11 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
 
 
 def survival(
-    prediction: pd.DataFrame, labels: Sequence[object] | None = None, *, ax: "Axes | None" = None
+    prediction: pd.DataFrame,
+    labels: Sequence[object] | None = None,
+    *,
+    joined: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """A line for each row of a prediction, with crosses where it runs past the last event."""
     rows = prediction.groupby("row")
@@ -83,7 +102,7 @@ def survival(
     for label, (_, part) in zip(labels, rows, strict=True):
         part = part.sort_values("time")
         known = part[~part["past_last_event"]]
-        line = steps(ax, known, "survival", label)
+        line = steps(ax, known, "survival", label, joined)
         if len(known) < len(part):
             rest = part.iloc[len(known) :]
             ax.plot(rest["time"], rest["survival"], "x", color=line.get_color(), markersize=4)

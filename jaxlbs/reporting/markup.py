@@ -1,18 +1,16 @@
 """Pieces of HTML. Every text that enters here is escaped."""
 
 import base64
-import io
-import warnings as python_warnings
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from typing import Any
 
 import pandas as pd
 
+from jaxlbs.reporting.pictures import svg
 from jaxlbs.reporting.tables import cells
 
 HEIGHT = 3.8  # of a picture, in inches
-_ROOM_FOR_LETTERS = 6  # in the labels to the left of one
 
 
 def element(tag: str, text: object) -> str:
@@ -49,20 +47,8 @@ def figure(
     draw: Callable[..., Any], caption: str, height: float = HEIGHT, below: float = 0.5
 ) -> str:
     """``draw(ax=...)`` as an embedded picture, the same on every run. pyplot is left alone."""
-    from matplotlib import style
-    from matplotlib.figure import Figure
-
-    picture = io.BytesIO()
-    settings = {"svg.hashsalt": "jaxlbs", "svg.fonttype": "none"}
-    with style.context(["default", settings]), python_warnings.catch_warnings():
-        python_warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser sets the text
-        canvas = Figure(figsize=(5.6, height))
-        canvas.subplots_adjust(0.16, below / height, 0.97, 1 - 0.35 / height)
-        draw(ax=(ax := canvas.subplots()))
-        if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in ax.get_yticklabels()):
-            canvas.set_layout_engine("constrained")  # which doubles the time to draw
-        canvas.savefig(picture, format="svg", metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+    picture = base64.b64encode(svg(draw, height, below).encode()).decode()
+    source = f"data:image/svg+xml;base64,{picture}"
     image = f'<img src="{source}" alt="{escape(caption)}">'
     return f"<figure>{image}{element('figcaption', caption)}</figure>"
 

@@ -72,7 +72,9 @@ def _survival(state: FitState) -> str:
     curves, messages = typical.curves(state, subjects)
     caption = "Survival in the population"
     caption += f", at {subjects.shared}" if subjects.shared else ""
-    caption += ", with pointwise 95% limits. Below, the numbers under observation."
+    caption += (
+        ", with pointwise 95% limits, until few are left. Below, the numbers under observation."
+    )
     caption += " Covariates are true values." * state.cohort.has_error
     draw = functools.partial(plots.typical_survival, state, subjects, curves)
     figure = markup.gallery([markup.figure(draw, caption, 4.2, 0.9)])

@@ -22,8 +22,6 @@ from jaxlbs.state import FitState
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_STEPS = 1_000
-
 
 def simex(
     state: FitState, term: str | None = None, level: float = 0.95, ax: "Axes | None" = None
@@ -93,7 +91,10 @@ def corrections(
 def typical_survival(
     state: FitState, subjects: typical.Typical, curves: pd.DataFrame, ax: "Axes | None" = None
 ) -> "Axes":
-    ax = drawing.survival(curves, subjects.labels, ax=ax)
+    """It ends where few are left at risk, since the curves beyond say next to nothing."""
+    end = typical.last_well_observed(state.cohort, subjects.followed)
+    shown = curves["time"] <= np.maximum(end, curves.groupby("row")["time"].transform("min"))
+    ax = drawing.survival(curves[shown], subjects.labels, ax=ax)
     return with_numbers_at_risk(state, subjects.followed, ax)
 
 
@@ -112,7 +113,7 @@ def with_numbers_at_risk(state: FitState, rows: np.ndarray | slice, ax: "Axes") 
 def baseline(
     state: FitState, times: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    frame, cohort = transformation(state, times, level), state.cohort
+    frame, cohort = transformation(state, times, level, to_draw=True), state.cohort
     frame, ax = frame[np.isfinite(frame["H"])], drawing.axes(ax)
     parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
     for stratum, part in parts:
@@ -136,7 +137,7 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
         ("entry to event", residual, cohort.event),
     ]:
         steps, survival = kaplan_meier(times, seen, cohort.weights)
-        shown = np.append(np.diff(np.ceil(survival[:-1] * _MOST_STEPS), prepend=np.inf) != 0, True)
+        shown = drawing.visible_steps(survival)
         ax.step(steps[shown], survival[shown], where="post", label=label)
     test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
     if test is not None:

@@ -1,20 +1,19 @@
 """The survival curves that a report shows unasked: those of a few typical subjects."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.errors import FitWarning
+from jaxlbs.errors import held_warnings
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.strata import by_column
 from jaxlbs.prediction import predict
-from jaxlbs.prediction.curves import survival_curves
 from jaxlbs.state import FitState
 
 _MOST_CURVES = 4
+_FEW_LEFT = 10
 
 
 class Typical(NamedTuple):
@@ -78,16 +77,21 @@ def _in_words(values: dict[str, Any]) -> str:
 
 def curves(state: FitState, subjects: Typical, times: Any = None) -> tuple[pd.DataFrame, list[str]]:
     """The subjects' curves, and the warnings that go with them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        found = predict.for_rows(survival_curves, state, subjects.rows, None, times, 0.95, False)
-    return found, [str(one.message) for one in caught if one.category is FitWarning]
+    with held_warnings() as messages:
+        found = predict.survival(state, subjects.rows, times, to_draw=True)
+    return found, [message for message in messages if message not in state.warnings]
 
 
 def under_observation(cohort: Cohort, rows: np.ndarray | slice, times: Floats) -> list[int]:
     """How many of these rows have entered by each time, and have not left before it."""
     entry, exit_ = 0 if cohort.entry is None else cohort.entry[rows], cohort.time[rows]
     return [int(np.sum((entry < time if time else entry == 0) & (exit_ >= time))) for time in times]
+
+
+def last_well_observed(cohort: Cohort, rows: np.ndarray) -> float:
+    """When ten of these rows are left, or a hundredth of them; in a small cohort, a tenth."""
+    exits = np.sort(cohort.time[rows])
+    return exits[-max(min(_FEW_LEFT, len(exits) // 10), len(exits) // 100, 1)]
 
 
 def round_times(times: Floats) -> Floats:

@@ -1,9 +1,14 @@
 """Writing a file: whole or not at all, and never over an input."""
 
 import contextlib
+import errno
 import os
+import platform
+import re
 import secrets
 import shutil
+import time
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -11,6 +16,8 @@ from typing import BinaryIO
 from jaxlbs.errors import DataError
 
 Destination = str | os.PathLike[str]
+_DRAFT = re.compile(r"\.jaxlbs-(?:([0-9a-f]{8})-(\d{1,9})-)?[0-9a-f]{16}")
+_DAY = 86_400
 
 
 def check_destination(path: Destination, inputs: Iterable[Destination]) -> Path:
@@ -39,20 +46,54 @@ def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
 def replacing(path: Destination, inputs: Iterable[Destination]) -> Iterator[BinaryIO]:
     """A new file beside this one, which takes its place only once it is whole."""
     target = check_destination(path, inputs)
-    draft = target.with_name(f".jaxlbs-{secrets.token_hex(8)}")
+    _remove_abandoned(target.parent)
+    draft = target.with_name(f".jaxlbs-{_machine()}-{os.getpid()}-{secrets.token_hex(8)}")
     try:
         with draft.open("xb") as file:
-            if target.exists():
+            with contextlib.suppress(OSError):  # there is no file yet, or the mount has no modes
                 shutil.copymode(target, draft)
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file)
         os.replace(draft, target)
     except OSError as error:
         raise _refusal(path, error.strerror or str(error)) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _sync(file: BinaryIO) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # not on offer
+            raise
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove drafts whose process, on this machine, has ended; and any untouched for a day."""
+    with contextlib.suppress(OSError):
+        for path in folder.glob(".jaxlbs-*"):
+            if named := _DRAFT.fullmatch(path.name):
+                with contextlib.suppress(OSError):
+                    ended = named[1] == _machine() and _has_ended(int(named[2]))
+                    if ended or time.time() - path.stat().st_mtime > _DAY:
+                        path.unlink()
+
+
+def _machine() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
+
+
+def _has_ended(process: int) -> bool:
+    if os.name != "posix":
+        return True  # Windows refuses to remove a file that is still open
+    try:
+        os.kill(process, 0)  # sends nothing
+    except ProcessLookupError:
+        return True
+    return False
 
 
 def _same_file(target: Path, source: Destination) -> bool:

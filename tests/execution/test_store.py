@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlbs.execution import cache, store
+from jaxlbs.execution import cache, identity, store
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
@@ -18,6 +18,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXLBS_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(identity, "KNOWN", identity.KNOWN | {__name__.split(".")[0]})
     return tmp_path / "cache"
 
 

@@ -157,7 +157,7 @@ def test_a_formula_in_a_file_is_not_run_on_trust(tmp_path, code):
 
 def test_a_pickled_array_and_another_formula_are_refused(tmp_path):
     np.save(pickled := io.BytesIO(), np.array([print], object))
-    with pytest.raises(jaxlbs.DataError, match="allow_pickle"):
+    with pytest.raises(jaxlbs.DataError, match="member arrays/.* was altered"):
         jaxlbs.load(edited(tmp_path, lambda _: pickled.getvalue(), ".npy"))
     with pytest.raises(jaxlbs.DataError, match="does not give the terms"):
         jaxlbs.load(edited(tmp_path, lambda text: text.replace(b"center(_", b"scale(_")))

@@ -14,7 +14,8 @@ from jaxlbs.core.designs import Design
 from jaxlbs.core.equations import cox, joint
 from jaxlbs.core.equations.nested import scan_transformation
 from jaxlbs.core.equations.risk import case_weights, risk_sets
-from jaxlbs.core.laws import Law, ProportionalHazards, inverse_cumulative_hazard
+from jaxlbs.core.laws import Law, Logarithmic, ProportionalHazards, inverse_cumulative_hazard
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.solvers.newton import Root, Step, find_root, implicit_root
 from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Problem, Solution, Solver, Status
 from jaxlbs.core.sums import dot
@@ -42,6 +43,10 @@ def solve(
     """β and H by Newton's method. `profiled.solve` explains the arguments."""
     problem = _problem(law, design, x, weights, offset, ridge)
     risk = problem.risk
+    if start is not None:
+        expect(x.shape[1], start=start[0])
+        if not isinstance(law, ProportionalHazards):
+            expect(len(design.stratum), start=start[1])
     start = lax.stop_gradient(
         cold_start(law, design, x, weights, offset) if start is None else start
     )
@@ -71,6 +76,7 @@ def solve_transformation(
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
     """H alone, for a given risk score (n,)."""
+    expect(len(design.event), score=score)
     begin = None if start is None else (score[:0], start)
     nothing = score[:, None][:, :0]
     return solve(law, design, nothing, weights, offset=score, start=begin, solver=solver)
@@ -108,12 +114,14 @@ def _problem(
     offset: Array | None,
     ridge: ArrayLike,
 ) -> Problem:
-    chex.assert_shape(x, (design.event.shape[0], None))
+    expect(len(design.event), None, x=x)
+    expect(len(x), offset=offset)
+    expect(x.shape[1], ridge=None if jnp.size(ridge) == 1 else ridge)
+    expect(r=law.r if isinstance(law, Logarithmic) else None)
     chex.assert_type(x, float)
     if design.efron is not None and not isinstance(law, ProportionalHazards):
         raise ValueError("Efron's rule for ties exists only for proportional hazards.")
     offset = jnp.zeros(x.shape[0], x.dtype) if offset is None else offset.astype(x.dtype)
-    chex.assert_shape(offset, x.shape[:1])
     ridge = jnp.broadcast_to(jnp.asarray(ridge, x.dtype), x.shape[1:])
     return Problem(law, risk_sets(design, case_weights(x, weights)), x, offset, ridge)
 

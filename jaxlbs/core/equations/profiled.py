@@ -11,6 +11,7 @@ from jaxlbs.core.designs import Design
 from jaxlbs.core.equations import fits
 from jaxlbs.core.equations.risk import case_weights, risk_sets
 from jaxlbs.core.laws import Law
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.solvers.newton import tolerance
 from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Solution, Solver, Status
 from jaxlbs.core.sums import dot
@@ -30,6 +31,9 @@ def estimating_function(
 
     Its root is `solve`'s. It is NaN where H cannot be found.
     """
+    expect(len(design.event), None, x=x)
+    expect(jnp.shape(x)[1], coef=coef)
+    expect(len(x), offset=offset if offset is not None and jnp.ndim(offset) else None)
     score = dot(jnp.asarray(x), jnp.asarray(coef)) + (0 if offset is None else offset)
     martingale, solution = fits.residuals(law, design, score, weights, solver=solver)
     return jnp.where(solution.status == Status.OK.value, dot(martingale, x), jnp.nan)

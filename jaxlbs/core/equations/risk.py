@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs.core.designs import Censoring, Design, Efron, Tiles
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import (
     along_rows,
     following,
@@ -65,7 +65,7 @@ def case_weights(x: Array, weights: Array | None) -> Array:
 
 def risk_sets(design: Design, weights: Array) -> RiskSets:
     """Apply case weights to the events, the intervals and the censoring curve."""
-    chex.assert_shape(weights, design.event.shape)
+    expect(len(design.event), weights=weights)
     dtype, size = weights.dtype, design.stratum.shape[0]
     stratum = jnp.asarray(design.stratum)
     event_weight = jnp.where(design.event < size, weights, 0)

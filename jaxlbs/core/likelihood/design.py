@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.ties import snap_times
 from jaxlbs.core.designs import Design, Leaf, design, pad
+from jaxlbs.core.shapes import expect
 
 FEWEST_TIMES = 5
 _KNOTS = {0: 3, 30: 6, 1000: 10}  # by the least events in an average stratum
@@ -66,6 +67,7 @@ def spline_design(
 ) -> SplineDesign:
     """The design for `likelihood`. Exit times are positive, and ``strata`` are codes from 0."""
     time, event = np.asarray(time, float), np.asarray(event, bool)
+    expect(time.size, time=time, event=event, entry=entry, strata=strata)
     entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
     codes = np.zeros(len(time), int) if strata is None else np.asarray(strata, int)
     if not ((time > 0) & (entry >= 0) & (entry <= time)).all():

@@ -13,11 +13,12 @@ from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import ProportionalHazards
 from jaxlbs.core.likelihood import baseline, derivatives
 from jaxlbs.core.likelihood.design import SplineDesign
-from jaxlbs.core.likelihood.model import Data, Rows, Shared, Stated
-from jaxlbs.core.likelihood.search import differentiable_maximum, maximise
+from jaxlbs.core.likelihood.model import Data, Parameters, Rows, Shared, Stated
+from jaxlbs.core.likelihood.search import Maximum, differentiable_maximum, maximise
 from jaxlbs.core.likelihood.starts import first_start, split_start
 from jaxlbs.core.likelihood.uncorrected import anchoring, without_error
 from jaxlbs.core.measurement import MeasurementError
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.solvers.problem import Solution, Solver, Status
 from jaxlbs.core.sums import dot
 
@@ -49,6 +50,12 @@ def likelihood(
     """
     if error.loading is not None or x.dtype != jnp.float64:
         raise ValueError("Give `x` in float64, with its error-prone columns first and no loading.")
+    error.check_shapes(x, leading=True)
+    expect(len(design.follow_up.event), None, x=x)
+    expect(len(x), weights=weights, offset=offset)
+    expect(r=r)
+    if components < 1 or not 0 <= berkson <= len(error.cov):
+        raise ValueError("`components` is at least 1, and `berkson` at most the number of errors.")
     data, scale = standardise(
         r, design, x, error, case_weights(x, weights), offset, berkson=berkson
     )
@@ -70,6 +77,12 @@ def likelihood(
     heights = jnp.where(stepped, jnp.log(jnp.where(stepped, steps, 1)), early)
     coef = (at.coef + gap) / scale.unit
     return Solution(coef, heights - dot(scale.centre, coef) - scale.offset, status, passes)
+
+
+def begin(data: Data) -> tuple[Maximum, Parameters]:
+    """The maximum were there no error, and the start that it gives to the search with error."""
+    plain = maximise(*without_error(data))
+    return plain, first_start(plain.at, data)
 
 
 class Scale(NamedTuple):

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +17,7 @@ from jaxlbs.core.designs import Design
 from jaxlbs.core.equations.fits import solve, solve_transformation
 from jaxlbs.core.laws import Law
 from jaxlbs.core.measurement import MeasurementError
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.simex.extrapolation import Extrapolant, quadratic
 from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Solution, Solver, Status, sum_solved
 from jaxlbs.core.sums import dot
@@ -60,7 +60,9 @@ def simex(
         normals: (draws, n, q) standard normals, as from `standard_draws`.
         zetas: The first is the naive fit, solved once; unless it is 0, β is NaN.
     """
-    chex.assert_shape(normals, (None, x.shape[0], error.cov.shape[0]))
+    error.check_shapes(x)
+    expect(None, len(x), len(error.cov), normals=normals)
+    expect(None, zetas=zetas)
     added = jnp.asarray(zetas, x.dtype)
     draw = jax.vmap(jax.vmap(error.perturb, (None, 0, None)), (None, None, 0))
     pseudo = draw(x, normals, added[1:])

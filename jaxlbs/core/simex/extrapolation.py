@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import along_rows
 
 Extrapolant = Callable[[Array, Array], Array]
@@ -28,9 +29,15 @@ _STEEPEST = 0.4  # where the reciprocal scale is continued by its tangent, short
 
 
 def polynomial(zetas: Values, curve: Values, degree: int, at: Any = -1.0) -> Values:
-    """The least-squares polynomial through each column of the curve, evaluated ``at``."""
+    """The least-squares polynomial through each column of the curve, evaluated ``at``.
+
+    It is NaN if there are too few zetas to determine it.
+    """
     # Polynomials orthogonal over the zetas need no matrix inverse, so float32 is enough.
     xp, points, values = _floats(zetas, curve)
+    expect(len(values), zetas=points)
+    if len(values) <= degree:
+        return values[0] * xp.nan
     points = xp.append(points, xp.asarray(at, values.dtype))
     basis, weights = [xp.ones_like(points)], xp.zeros_like(points[:-1])
     for _ in range(degree):
@@ -65,6 +72,7 @@ def rational(zetas: Values, curve: Values) -> Values:
     line in ζ/(1 + κζ) with κ = 1/c, which stays regular on a straight or a flat curve.
     """
     xp, added, values = _floats(zetas, curve)
+    expect(len(values), zetas=added)
     added = along_rows(added, values)
     rise = values - values[:1]
     size = xp.max(xp.abs(rise), axis=0)
@@ -119,6 +127,8 @@ def auto(zetas: Values, curve: Values, cov: Values, error_cov: Values) -> Values
         error_cov: (p, p), that of their errors, with zeros for exact terms.
     """
     xp, added, coef, total, error = _floats(zetas, curve, cov, error_cov)
+    expect(len(added), None, curve=coef)
+    expect(coef.shape[1], coef.shape[1], cov=total, error_cov=error)
     with jax.default_matmul_precision("highest"):
         share = error_share(total, error)
         error = error * (LARGEST_ERROR_SHARE / xp.maximum(share, LARGEST_ERROR_SHARE))

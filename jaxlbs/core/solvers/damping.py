@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common.silence import filtered
 from jaxlbs.core.solvers.problem import Status, Step
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # it announces that it is no longer maintained
-    from jaxopt.base import IterativeSolver, OptStep
+
+@functools.cache
+def _jaxopt() -> Any:
+    """It takes half a second to import, and a process that loads its programs never needs it."""
+    with filtered("ignore"):  # it announces that it is no longer maintained
+        from jaxopt import base
+    return base
+
+
+def damped_newton(propose: Callable[[Any], Step], maxiter: int, tol: float) -> Any:
+    """The jaxopt solver that takes the steps of ``propose``."""
+    return type("DampedNewton", (_Damping, _jaxopt().IterativeSolver), {})(propose, maxiter, tol)
 
 
 class _State(NamedTuple):
@@ -27,7 +36,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class DampedNewton(IterativeSolver):
+class _Damping:
     """One pass over the data per iteration: a trial point is judged by the pass that leaves it."""
 
     propose: Callable[[Any], Step]
@@ -43,7 +52,7 @@ class DampedNewton(IterativeSolver):
         step = Step(zeros, one * jnp.nan, one * jnp.inf, count)
         return _State(count, one * jnp.inf, init_params, step, one, 3 * one)
 
-    def update(self, params: Any, state: _State) -> OptStep:
+    def update(self, params: Any, state: _State) -> Any:
         step = self.propose(params)
         rounding = 16 * jnp.finfo(step.size.dtype).eps * jnp.abs(state.step.merit)
         better = (step.merit <= state.step.merit + rounding) | (step.size < 1e-2)
@@ -55,14 +64,15 @@ class DampedNewton(IterativeSolver):
         radius = jnp.where(accept, 1.5 * state.radius, length * step.size)
         length = jnp.where(jnp.isfinite(length), length, 0)
         params = jax.tree.map(lambda at, by: at + length * by, anchor, step.direction)
-        return OptStep(params, _State(state.iter_num + 1, step.size, anchor, step, length, radius))
+        state = _State(state.iter_num + 1, step.size, anchor, step, length, radius)
+        return _jaxopt().OptStep(params, state)
 
-    def run(self, init_params: Any) -> OptStep:
+    def run(self, init_params: Any) -> Any:
         """As jaxopt's, but without its peeled first iteration, which doubles the compile time."""
 
-        def going(now: OptStep) -> Array:
+        def going(now: Any) -> Array:
             hopeful = now.state.step.status != Status.FLAT.value
             return hopeful & (now.state.error > self.tol) & (now.state.iter_num < self.maxiter)
 
-        first = OptStep(init_params, self.init_state(init_params))
+        first = _jaxopt().OptStep(init_params, self.init_state(init_params))
         return lax.while_loop(going, lambda now: self.update(*now), first)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxlbs.core.solvers.damping import damped_newton
 from jaxlbs.core.solvers.problem import Linearised, Status, Step
 
 
@@ -24,10 +25,8 @@ def tolerance(dtype: Any) -> float:
 
 
 def find_root(propose: Callable[[Any], Step], start: Any, max_passes: int) -> Root:
-    from jaxlbs.core.solvers.damping import DampedNewton  # jaxopt takes half a second to import
-
     small = tolerance(jax.tree.leaves(start)[0].dtype)
-    unknowns, state = DampedNewton(propose, max_passes, small).run(start)
+    unknowns, state = damped_newton(propose, max_passes, small).run(start)
     unfinished = jnp.where(
         jnp.isfinite(state.error), Status.NOT_CONVERGED.value, Status.NOT_FINITE.value
     )

@@ -11,31 +11,40 @@ from jaxlbs.corrections import naive
 from jaxlbs.corrections.calibration.advice import advice
 from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variance
 from jaxlbs.corrections.calibration.frailty import without_frailty
+from jaxlbs.corrections.calibration.refusals import obstacle
+from jaxlbs.corrections.calibration.uncertainty import InTerms, on_baseline, on_coef
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS
-from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.execution.plan import Inputs
+from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
-DECLARATION = Declaration("Calibration", (*ANY_EQUATIONS, "calibration_predictors"))
-_EQUATIONS = Equations(error_slope=True)
+DECLARATION = Declaration(
+    "Calibration", (*ANY_EQUATIONS, "calibration_predictors"), obstacle=obstacle
+)
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    found = calibrate(cohort)
-    inner = single_state(
-        found.cohort, options, Refits(found.cohort, options, _EQUATIONS).coefficients()
-    )
-    assert inner.estimate.error_slope is not None
-    slope = inner.estimate.error_slope[:, found.cohort.error_parts[0].size :]
-    estimate = dataclasses.replace(inner.estimate, error_slope=slope)
+    found, (n, p), inputs = calibrate(cohort), cohort.x.shape, Inputs()
+    inputs.columns = p * len(found.columns)  # the derivatives that each row has
+    curve = Refits(found.cohort, options, InTerms(error_slope=True), inputs).coefficients()
+    assert curve.error_slope is not None
+    indirect = on_coef(cohort, curve.error_slope[0])
+    # All that was estimated moves β alone, so it counts as p parameters in which β has slope 1.
+    shift = Shift(np.zeros((n, 0, p)), indirect.own, indirect.outside)
+    nothing = AdditiveError((), np.zeros((0, 0)), np.zeros((n, 0)), (), shift=shift)
+    curve = dataclasses.replace(curve, error_slope=np.eye(p)[None])
+    inner = single_state(dataclasses.replace(found.cohort, additive=nothing), options, curve)
+    estimate = dataclasses.replace(inner.estimate, error_slope=indirect.in_cov)
     state = dataclasses.replace(
         inner, cohort=cohort, estimate=estimate, naive=naive.fit(cohort, options)
     )
-    return dataclasses.replace(state, warnings=(*found.notes, *advice(state)))
+    return dataclasses.replace(state, warnings=tuple(advice(state)))
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -44,7 +53,7 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     That is exact at one score. The median covariates' is chosen, and they are taken as fixed.
     """
     inner, (cohort, estimate) = _inner(state), (state.cohort, state.estimate)
-    refits, coef = Refits(inner.cohort, state.options, _EQUATIONS), estimate.coef
+    refits, coef = Refits(inner.cohort, state.options, Equations()), estimate.coef
     variance, of_variance = unknown_variance(cohort, coef)
     steps = np.diag(estimate.se)  # it is quadratic in β, so differences are exact
     slope = [
@@ -57,10 +66,14 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
         Family(state.options.r), marginal + typical, variance
     )
     in_both = np.column_stack([in_link - 1, in_variance])
+    scaled = None if functionals is None else functionals * in_link
+    indirect = on_baseline(state, scaled)
+    influence = solved_baseline(refits, inner, scaled).influence + by_unit(cohort, indirect.own)
+    if indirect.outside is not None:
+        influence[-len(indirect.outside) :] += indirect.outside
     if functionals is None:
-        influence = solved_baseline(refits, inner, None).influence * in_link
+        influence *= in_link
     else:
-        influence = solved_baseline(refits, inner, functionals * in_link).influence
         in_both = functionals @ in_both
     of_both = np.column_stack([estimate.influence @ cohort.centre, of_variance])
     return Baseline(link - typical, influence + of_both @ in_both.T)

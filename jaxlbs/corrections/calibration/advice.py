@@ -1,4 +1,4 @@
-"""The warning that the effect and the error are too large for calibration."""
+"""Warnings about a calibrated fit: above all, that the effect and the error are too large."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,9 @@ import numpy as np
 
 from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variances
 from jaxlbs.corrections.calibration.frailty import score_bias
+from jaxlbs.corrections.calibration.refusals import NEEDS_COVARIATES
+from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
+from jaxlbs.corrections.requests import best_simex, serves
 from jaxlbs.state import FitState
 
 _SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
@@ -13,6 +16,11 @@ _SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
 
 def advice(state: FitState) -> Iterator[str]:
     cohort, estimate, x = state.cohort, state.estimate, calibrate(state.cohort).cohort.x
+    if cohort.validation and (lacking := cohort.validation.lacking):
+        yield (
+            f"{NEEDS_COVARIATES} {lacking} It uses only the error's variance, so assumes it "
+            "classical."
+        )
     weights, x = cohort.weights, x.copy()
     strata = np.zeros(len(x), int) if cohort.strata is None else cohort.strata
     for code in np.unique(strata):
@@ -24,10 +32,10 @@ def advice(state: FitState) -> Iterator[str]:
     reach = np.abs(bias / estimate.se)
     if share > _SHARE or reach.max() > _STANDARD_ERRORS:
         j = int(np.argmax(reach))
+        better = "'likelihood'" if serves(LIKELIHOOD, cohort, state.options) else best_simex(cohort)
         yield (
             f"The effect and the error are too large for calibration: with {events:.0%} of "
             f"subjects failing, it may leave the coefficient of {state.terms[j]!r} too "
             f"{'high' if bias[j] > 0 else 'low'} by about {abs(bias[j]):.2g}, which is "
-            f"{reach[j]:.1f} standard errors. Prefer correction 'likelihood' or, where that is "
-            "refused, 'simex' with extrapolant 'auto'."
+            f"{reach[j]:.1f} standard errors. Prefer correction {better}."
         )

@@ -8,12 +8,12 @@ from jaxlbs.core import Status
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.likelihood import breslow, superseded
-from jaxlbs.corrections.likelihood.advice import advice
+from jaxlbs.corrections.likelihood.advice import advice, second_opinion
 from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
 from jaxlbs.corrections.likelihood.problem import Problem, count
-from jaxlbs.corrections.likelihood.refusals import refuse
+from jaxlbs.corrections.likelihood.refusals import DECLARATION
 from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
-from jaxlbs.corrections.protocol import Baseline, Declaration, Description
+from jaxlbs.corrections.protocol import Baseline, Description
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
@@ -25,7 +25,6 @@ from jaxlbs.state import FitState
 
 __all__ = ["DECLARATION", "RECORDS", "baseline", "describe", "fit", "outdated"]
 
-DECLARATION = Declaration("The likelihood", ("berkson",))
 RECORDS = {
     "likelihood": SplineDetails,
     "likelihood among entrants": breslow.Details,
@@ -35,17 +34,16 @@ _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error gro
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    refuse(cohort)
     plain, problem = naive.fit(cohort, options), Problem(cohort, options.r)
     best = problem.maximum()
     if best.status != Status.OK:
         raise ConvergenceError(
             "The likelihood has no maximum that could be found. That happens when the error is "
             "large for the number of events, or an error-prone variable has wild values. Check "
-            "both, or use correction 'calibration' or 'simex'."
+            f"both.{second_opinion(cohort, options)}"
         )
     size, hessian, factor = count(best.at), best.totals.hessian, np.array(best.totals.factor)
-    influence, anchored = problem.influence(best), anchor(cohort, problem, plain)
+    influence, anchored = problem.influence(best), anchor(cohort, options, problem, plain)
     in_error = problem.of_error(np.linalg.solve(-hessian[:size, :size], hessian[:size, size:]))
     coef, coef_in_error = problem.coef(best) + anchored.gap, problem.of_coef(in_error.T).T
     estimate = sandwich(
@@ -67,7 +65,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         SolverSummary(1, 0, 0, float(best.passes)),
         _details(cohort, problem, best, anchored, influence, in_error),
         plain,
-        warnings=(*anchored.warnings, *advice(cohort, problem.law_is_amiss)),
+        warnings=(*anchored.warnings, *advice(cohort, options, problem.law_is_amiss)),
         design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
     )
 

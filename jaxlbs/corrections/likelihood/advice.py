@@ -6,28 +6,39 @@ import numpy as np
 
 from jaxlbs.common.wording import listing
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
+from jaxlbs.corrections.calibration.refusals import obstacle as calibration_obstacle
+from jaxlbs.corrections.requests import best_simex
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
+from jaxlbs.options import Options
 
 _TIED_SHARE = 0.2
 
 
-def advice(cohort: Cohort, law_is_amiss: bool) -> Iterator[str]:
+def second_opinion(cohort: Cohort, options: Options) -> str:
+    """A sentence that names the corrections with which a doubtful fit can be compared."""
+    if cohort.additive and cohort.additive.berkson:
+        return ""
+    calibration = "" if calibration_obstacle(cohort, options) else "'calibration' or "
+    return f" Compare with correction {calibration}{best_simex(cohort)}."
+
+
+def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str]:
     assert cohort.additive is not None
-    yield from cohort.additive.departures
+    yield from (one + second_opinion(cohort, options) for one in cohort.additive.departures)
     if law_is_amiss:
         yield (
             f"The law of {listing(cohort.additive.variables)} is not the one assumed: a mixture "
-            "fits better, but has no maximum. Look for outliers or heaped values, and compare with "
-            "correction 'calibration'."
+            "fits better, but has no maximum. Look for outliers or heaped values."
+            + second_opinion(cohort, options)
         )
     times, tied = np.unique(cohort.time[cohort.event], return_counts=True)
     if tied.max() > max(_TIED_SHARE * tied.sum(), 5):
         yield (
             f"{tied.max() / tied.sum():.0%} of the events fall at time {times[tied.argmax()]:g}. "
             "The likelihood takes times as exact, and times this coarse can bias it. Use finer "
-            "times, or compare with correction 'simex'."
+            f"times.{second_opinion(cohort, options)}"
         )
     dilution = Dilution.of(cohort)
     if cohort.additive.berkson:  # which is no part of the recorded variance

@@ -10,16 +10,17 @@ from jaxlbs.common.wording import show
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood.uncorrected import anchoring
 from jaxlbs.corrections import naive
+from jaxlbs.corrections.likelihood.advice import second_opinion
 from jaxlbs.corrections.likelihood.problem import Problem
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
 # A gap is warned of if it is beyond chance, and large beside both the standard error and the
 # strongest effect.
 _BEYOND_CHANCE, _STANDARD_ERRORS, _SHARE_OF_EFFECT = 3.5, 0.5, 0.05
-_CURE = "Compare with correction 'calibration' or 'simex', which leave H free."
 
 
 class Anchor(NamedTuple):
@@ -30,7 +31,7 @@ class Anchor(NamedTuple):
     warnings: list[str]
 
 
-def anchor(cohort: Cohort, problem: Problem, plain: FitState) -> Anchor:
+def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) -> Anchor:
     """See `jaxlbs.core.likelihood.uncorrected`. ``plain`` is the naive fit."""
     refit, r = problem.without_error, plain.options.r
     nothing = np.zeros(cohort.x.shape[1]), np.zeros_like(cohort.x)
@@ -41,12 +42,12 @@ def anchor(cohort: Cohort, problem: Problem, plain: FitState) -> Anchor:
         cox = _given_entry(cohort, plain, 0.0) if r and anchoring(r) else same
     except ConvergenceError as error:
         unchecked = "The likelihood could not be checked by a refit with no error."
-        return Anchor(*nothing, [f"{unchecked} {error} {_CURE}"])
+        return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
     coef, influence = problem.coef(refit), problem.of_coef(problem.influence(refit))
     return Anchor(
         anchoring(r) * (cox.estimate.coef - coef),
         anchoring(r) * (cox.estimate.by_row - influence),
-        _disagreement(same, coef, influence),
+        [one + second_opinion(cohort, options) for one in _disagreement(same, coef, influence)],
     )
 
 
@@ -78,5 +79,5 @@ def _disagreement(plain: FitState, coef: Floats, influence: Floats) -> list[str]
     return [
         f"Refitted with no error, the likelihood gives {show(plain.terms[j])} a coefficient of "
         f"{coef[j]:.3g}, and the uncorrected fit given entry {theirs.coef[j]:.3g}. They should "
-        f"agree, so the correction is in doubt. {cause}. {_CURE}"
+        f"agree, so the correction is in doubt. {cause}."
     ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
-from jaxlbs.core.likelihood import estimator, search, starts, uncorrected
+from jaxlbs.core.likelihood import estimator, search, starts
 from jaxlbs.core.likelihood.model import Data, Parameters
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.execution.precision import precision
@@ -21,17 +21,9 @@ _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matte
 
 
 _standardise = stored(jax.jit(estimator.standardise, static_argnames="berkson"))
-
-
-@stored
-@jax.jit
-def _begin(data: Data) -> tuple[Maximum, Parameters]:
-    plain = search.maximise(*uncorrected.without_error(data))
-    return plain, starts.first_start(plain.at, data)
-
-
-_maximise, _split, _misfit = (
-    stored(jax.jit(function)) for function in (search.maximise, starts.split_start, starts.misfit)
+_begin, _maximise, _split, _misfit = (
+    stored(jax.jit(function))
+    for function in (estimator.begin, search.maximise, starts.split_start, starts.misfit)
 )
 
 

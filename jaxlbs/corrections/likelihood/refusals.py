@@ -4,50 +4,46 @@ import numpy as np
 
 from jaxlbs.common.wording import count, option
 from jaxlbs.core.likelihood.design import FEWEST_TIMES
-from jaxlbs.errors import DataError
+from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.options import Options
 
-_SIMEX = "Use correction 'simex' with extrapolant 'auto'."
 _EVENTS_A_STRATUM = 10
 _MOST_STRATA = 50
 
 
-def obstacle(cohort: Cohort) -> str | None:
+def obstacle(cohort: Cohort, options: Options) -> str | None:
     """Why the likelihood cannot take this cohort, if it cannot."""
     events, strata = int(cohort.event.sum()), len(cohort.strata_labels)
     if cohort.error_is_nonlinear:
         return (
             "The likelihood takes no misclassification, and no error-prone variable inside a "
-            f"transform or an interaction. {_SIMEX}"
+            "transform or an interaction."
         )
     if cohort.has_paths:
         return (
             "The likelihood takes one row for each subject, so no covariates that change and no "
-            f"gaps in follow-up. {_SIMEX}"
+            "gaps in follow-up."
         )
     if cohort.sampling == "length-biased" and cohort.entry is None:
-        return f"The likelihood conditions on entry, so it needs {option('entry')}. {_SIMEX}"
+        return f"The likelihood conditions on entry, so it needs {option('entry')}."
     if (times := len(np.unique(cohort.time[cohort.event]))) < FEWEST_TIMES:
         return (
             f"The likelihood fits a smooth H, which takes {FEWEST_TIMES} distinct event times; "
-            f"there are {times}. {_SIMEX}"
+            f"there are {times}."
         )
     if strata > min(_MOST_STRATA, max(events / _EVENTS_A_STRATUM, 1)):
         return (
             f"The likelihood fits a curve for each stratum, so it takes at most {_MOST_STRATA} "
             f"strata, with {_EVENTS_A_STRATUM} events each on average. There are {strata:,}, with "
-            f"{count(events, 'event')} in all. Merge strata, or use correction 'simex'."
+            f"{count(events, 'event')} in all. Merging strata would cure that."
         )
     if at_origin := int((cohort.time <= 0).sum()):
         return (
             f"The likelihood works in log time, and the exit time is 0 in "
-            f"{count(at_origin, 'row')}. Give them a small time, or use correction 'simex'."
+            f"{count(at_origin, 'row')}. A small time would cure that."
         )
     return None
 
 
-def refuse(cohort: Cohort) -> None:
-    if reason := obstacle(cohort):
-        if cohort.additive and cohort.additive.berkson:
-            reason = reason.replace(_SIMEX, "No other correction takes Berkson error.")
-        raise DataError(reason)
+DECLARATION = Declaration("The likelihood", ("berkson",), obstacle=obstacle)

@@ -12,7 +12,7 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
 from jaxlbs.corrections.refits.curve import RECORDS, Curve, Resampled
 from jaxlbs.errors import DataError, warn
-from jaxlbs.execution.devices import on_every_host
+from jaxlbs.execution.devices import available, on_every_host
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.storage import archive
@@ -24,7 +24,7 @@ _ROUNDING = 1e-11
 
 
 class Checkpoint:
-    """Every host reads the file, and the first writes it.
+    """Every host that shares the work reads the file, and the first of them writes it.
 
     Attributes:
         curve, resampled: How far the draws and the bootstrap have come.
@@ -42,7 +42,7 @@ class Checkpoint:
         else:
             self._write()
         for done in (self.curve and self.curve.draws, self.resampled and self.resampled.done):
-            if np.ptp(on_every_host(done or 0, jax.devices())):
+            if np.ptp(on_every_host(done or 0, available())):
                 raise DataError("The hosts see different checkpoints. Put it on a shared disk.")
 
     def keep(self, name: str, make: Callable[[], Any], *, last: bool) -> None:
@@ -61,7 +61,7 @@ class Checkpoint:
         self._due = ended + max(_SECONDS, _WORK_PER_WRITE * (ended - began))
 
     def _write(self) -> None:
-        if jax.process_index() == 0:
+        if jax.process_index() == min(device.process_index for device in available()):
             content = self._identity | {"curve": self.curve, "resampled": self.resampled}
             archive.write(self._path, "checkpoint", content, RECORDS, self._inputs)
 

@@ -47,6 +47,28 @@ class Equations:
         score = dot(self.covariates(data, item), coef)
         return score if data.offset is None else score + data.offset
 
+    def parameters(self, data: Data, item: Chunk) -> Array:
+        """Those of `Cohort.error_parts`: the covariance, then zeros that stand for changes."""
+        changes = (data.shift, item.by_replicate.get("scores"))
+        size = sum(part.shape[-1] for part in changes if part is not None)
+        return jnp.pad(jnp.ravel(data.error.cov), (0, size))
+
+    def moved(self, data: Data, item: Chunk, parameters: Array) -> Data:
+        """The data at other values of them."""
+        cov, rest = jnp.split(parameters, [data.error.cov.size])
+        data = data._replace(error=data.error._replace(cov=cov.reshape(data.error.cov.shape)))
+        if data.shift is not None:
+            change, rest = jnp.split(rest, [data.shift.shape[-1]])
+            moved = dot(jnp.asarray(data.shift), change)
+            data = data._replace(
+                moved=moved, x=data.x + dot(moved, jnp.asarray(data.error.loading))
+            )
+        if rest.size:
+            data = data._replace(
+                weights=data.weights * (1 + dot(item.by_replicate["scores"], rest))
+            )
+        return data
+
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:
         x = self.covariates(data, item)
         options = {"offset": data.offset, "ridge": data.ridge, "start": item.start}
@@ -63,10 +85,10 @@ class Equations:
     def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
         """H with its slopes, and what `InfluenceSums` needs of a replicate."""
         fit, columns = self.solve_given(coef, data, item, solver), self.covariates(data, item)
-        score, error = self.score(coef, data, item), error_parameters(data, item)
+        score, error = self.score(coef, data, item), self.parameters(data, item)
         reweighted = "scores" in item.by_replicate
         if self.error_slope and not reweighted:  # it acts through the score alone, as β does
-            moved = jax.jacfwd(lambda at: self.score(coef, with_error(data, item, at), item))
+            moved = jax.jacfwd(lambda at: self.score(coef, self.moved(data, item, at), item))
             columns = jnp.concatenate([columns, moved(error)], axis=1)
         law, design, weights = data.law, data.design, jnp.asarray(data.weights)
         jumps = linearised_jumps(law, design, score, fit.transformation, weights, columns, solver)
@@ -84,10 +106,10 @@ class Equations:
         """The derivatives of H in β and in the error's parameters, by autodiff."""
 
         def found(coef: Array, error: Array) -> Array:
-            moved = with_error(data, item, error)
+            moved = self.moved(data, item, error)
             return self.solve_given(coef, moved, item, solver).transformation
 
-        error = error_parameters(data, item)
+        error = self.parameters(data, item)
         return jax.jacfwd(found, 0)(coef, error), jax.jacfwd(found, 1)(coef, error)
 
     def __call__(
@@ -98,7 +120,7 @@ class Equations:
 
         def estimate(weights: Array, also: dict[str, Array]) -> tuple[Array, core.Solution]:
             moved = data._replace(weights=weights)
-            moved = with_error(moved, item, also["error_slope"]) if also else moved
+            moved = self.moved(moved, item, also["error_slope"]) if also else moved
             if given is None:
                 fit = self.solve(moved, item, solver)
                 return fit.coef, fit
@@ -109,28 +131,9 @@ class Equations:
         if not self.influence:
             return Output(estimate(weights, {})[1], {}, {})
         wanted = self.error_slope and given is None
-        also = {"error_slope": error_parameters(data, item)} if wanted else {}
+        also = {"error_slope": self.parameters(data, item)} if wanted else {}
         (slopes, sums), fit = gradients(estimate, weights, also)
         sums["influence"] = slopes * weights[None]
         if self.covariance:
             sums["covariance"] = core.sandwich(sums["influence"].T, data.cluster)
         return Output(fit, sums, {})
-
-
-def error_parameters(data: Data, item: Chunk) -> Array:
-    """Those of `Cohort.error_parts`: the covariance, then zeros that stand for changes."""
-    changes = (data.shift, item.by_replicate.get("scores"))
-    size = sum(part.shape[-1] for part in changes if part is not None)
-    return jnp.pad(jnp.ravel(data.error.cov), (0, size))
-
-
-def with_error(data: Data, item: Chunk, parameters: Array) -> Data:
-    cov, rest = jnp.split(parameters, [data.error.cov.size])
-    data = data._replace(error=data.error._replace(cov=cov.reshape(data.error.cov.shape)))
-    if data.shift is not None:
-        change, rest = jnp.split(rest, [data.shift.shape[-1]])
-        moved = dot(jnp.asarray(data.shift), change)
-        data = data._replace(moved=moved, x=data.x + dot(moved, jnp.asarray(data.error.loading)))
-    if rest.size:
-        data = data._replace(weights=data.weights * (1 + dot(item.by_replicate["scores"], rest)))
-    return data

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.constants import Kind
 from jaxlbs.common.wording import count, show
 from jaxlbs.core import Status
 from jaxlbs.execution.packing import Packed
@@ -37,12 +38,15 @@ def huge_coefficients(cohort: Cohort, r: float, coef: Floats) -> list[str]:
     ]
 
 
-def thin_start(cohort: Cohort, r: float) -> list[str]:
-    """An event among very few, with most of its stratum yet to enter."""
-    design = design_of(cohort)
+def thin_start(
+    cohort: Cohort, r: float, kind: Kind | None = None, among: Mask | bool = True
+) -> list[str]:
+    """A warning if, ``among`` the event times, one has few at risk and most yet to enter."""
+    design = design_of(cohort, kind)
     strata, entered, size = design.stratum, passed(design, design.start), at_risk(design)
     last = np.bincount(strata).cumsum()[strata] - 1
-    thin = np.flatnonzero((size <= _FEW_AT_RISK) & (entered[last] - entered >= _MANY_TO_COME))
+    to_come = entered[last] - entered
+    thin = np.flatnonzero(among & (size <= _FEW_AT_RISK) & (to_come >= _MANY_TO_COME))
     if not len(thin):
         return []
     worst, labels = thin[size[thin].argmin()], cohort.strata_labels

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
-from jaxlbs.corrections.likelihood.refusals import obstacle
+from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
+from jaxlbs.corrections.requests import asked, serves
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
 from jaxlbs.state import FitState
@@ -57,8 +58,9 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
 
 def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
-    if obstacle(state.cohort) is None and state.cohort.ties != "efron":
-        return f"{bias} Prefer correction 'likelihood' (--correction likelihood)."
+    if serves(LIKELIHOOD, state.cohort, state.options):
+        without = ", without SIMEX's options" * bool(asked(state.cohort, state.options))
+        return f"{bias} Prefer correction 'likelihood' (--correction likelihood){without}."
     if state.options.extrapolant == "auto" or state.cohort.additive is None:
         return f"{bias} Treat the size of the correction as uncertain, and report both."
     return (

@@ -44,6 +44,15 @@ def is_date(cell: object) -> bool:
     return not is_number(cell) and bool(read_date(cell).days)
 
 
+def has_unknown_month(cell: object) -> bool:
+    """Whether a cell that is no date would be one, were its longest word an English month."""
+    text = re.sub(r"\b(de|del|er)\b|(?<=\d)er\b", " ", fold(cell))
+    word = max(re.findall(r"[^\W\d]+", text), key=len, default="")
+    if len(word) < 3 or any(name.startswith(word) for name in _MONTHS):
+        return False
+    return bool(read_date(text.replace(word, "jan")).days)
+
+
 def read_date(cell: object, named_order: str | None = None) -> Reading:
     """Every way in which a cell is a date."""
     if isinstance(cell, datetime):

@@ -15,6 +15,7 @@ from jaxlbs.inputs.columns.date_cells import (
     COMPACT,
     ORDERS,
     Reading,
+    has_unknown_month,
     order_of,
     packed_forms,
     read_date,
@@ -183,6 +184,8 @@ def _refuse_others(
             f"Correct it, or name the order with {option('date_order')}. A date like 2024-01-31 "
             "is read in any order."
         )
+    elif has_unknown_month(cell):
+        cure = "The names of months are read in English only. Write it like 2024-01-31."
     else:
         cure = (
             "Write it like 2024-01-31 or 2024-01-31 14:30, with any time zone as +01:00. If it "

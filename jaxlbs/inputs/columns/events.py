@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Mask
-from jaxlbs.common.wording import fold, listing, option, show
+from jaxlbs.common.wording import count, fold, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
 from jaxlbs.inputs.columns.meanings import says_event, words
@@ -22,6 +22,7 @@ _LOST = ("lost", "lost to follow-up", "lost to follow up")
 _NO_EVENT = ("no", "n", "false", "f", "alive", "living", "survived", "censored", "censor")
 _WORDS = dict.fromkeys(_EVENT, 1.0) | dict.fromkeys((*_NO_EVENT, "no event", *_LOST), 0.0)
 _BARE = ("yes", "y", "true", "t", "ja", "oui", "si", "sí", "sim", "tak", "да")
+_MANY_BLANKS = 0.1
 _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
 
@@ -66,11 +67,28 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Float
     coding = f"{name} = {_shown(table, name, compress(distinct, flags))}"
     if censored := [value for value, flag in zip(distinct, flags, strict=True) if not flag]:
         coding += f"; censored: {_shown(table, name, censored)}"
+    _note_blanks(table, name, codes < 0, censored)
     return (
         np.array([*flags, np.nan], dtype=np.float64)[codes],
         coding,
         ("" if event_value is None else _other_exits(table, name, censored)),
     )
+
+
+def _note_blanks(table: Table, name: object, blank: Mask, censored: list[Any]) -> None:
+    """Note blanks in a column that has no code for the censored, as one of causes of death."""
+    labels = _labels(table, name)
+    said = [labels.get(value, value) for value in censored]
+    plain = any(label_key(value) == 0 for value in censored) or any(
+        says_event(one) is False or _WORDS.get(_word(one)) == 0 for one in said
+    )
+    if not plain and blank.mean() > (_MANY_BLANKS if censored else 0):
+        table.warn_about(
+            name,
+            f"Column {show(name)} is blank in {count(int(blank.sum()), 'row')}, and seems to have "
+            "no code for the censored. If the blanks are those without an event, leaving them "
+            "out biases the fit: fill them with 0.",
+        )
 
 
 def _other_exits(table: Table, name: object, censored: list[Any]) -> str:

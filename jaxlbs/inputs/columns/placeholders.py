@@ -15,6 +15,7 @@ _NINES = re.compile(r"9{2,}(\.9+)?")
 _CODE = re.compile(r"9+[5-9](\.9+)?|9\.9+|([678])\2+|[789]")
 _HEAP = 3
 """So many rows with one value are a heap."""
+_MOST_ZEROS = 0.3  # a larger share is a group of its own, such as the untreated
 
 
 def note_codes(
@@ -24,10 +25,17 @@ def note_codes(
     rows: Indices,
     *,
     time: bool = False,
+    zero: bool = True,
     among: Sequence[object] | None = None,
 ) -> Mask:
-    """Note which of a column's values in ``rows`` look like codes, and return them as a mask."""
-    codes = _codes(values[~np.isnan(values)], time)
+    """Note which of a column's values in ``rows`` look like codes, and return them as a mask.
+
+    ``zero`` says whether 0 may be a code here, as it is for a failed reading.
+    """
+    present = values[~np.isnan(values)]
+    codes = _codes(present, time)
+    if zero and not time and _zero_is_apart(present[~np.isin(present, codes)]):
+        codes = sorted([*codes, 0.0])
     labelled = [code for code, label in table.labels_of(name).items() if says_unknown(label)]
     codes += [code for code in labelled if isinstance(code, int | float) and code in values]
     codes = [code for code in codes if among is None or code in among]
@@ -61,6 +69,15 @@ def _codes(values: Floats, time: bool) -> list[float]:
                 codes += side[:n].tolist()
                 break
     return sorted(codes)
+
+
+def _zero_is_apart(values: Floats) -> bool:
+    """Whether a minority of zeros lies far below the lower tail of a positive measure."""
+    rest = values[values != 0]
+    if not 0 < len(values) - len(rest) < _MOST_ZEROS * len(values) or len(np.unique(rest)) < 10:
+        return False
+    least, low, quartile = np.quantile(rest, [0, 0.05, 0.25])
+    return bool(least > low / 4 > 0 and low > (3 + 30 / len(rest)) * (quartile - low) > 0)
 
 
 def _leading(flags: Sequence[object]) -> int:

@@ -18,23 +18,39 @@ _FEW_CLUSTERS = 20
 
 
 class RowsInUse:
-    """The rows of a table that are still in use. None is left out without a note."""
+    """The rows of a table that are still in use. None is left out without a note.
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    Attributes:
+        events, follow_up, subject: By row: the event, the time followed, and whose row it is.
+        notes: Those of the table's notes that are about rows left out.
+    """
+
+    def __init__(
+        self, table: Table, events: Floats, follow_up: Floats, subject: pd.Categorical | None
+    ) -> None:
+        self.table, self.events, self.subject = table, events, subject
+        self.follow_up = np.nan_to_num(follow_up).clip(0)
         self.kept: Mask = np.ones(len(table), bool)
+        self.notes: list[str] = []
 
-    def leave_out(self, rows: Mask, reason: str) -> None:
-        """Leave out rows. The reason completes 'Left out 3 rows ...'."""
+    def leave_out(self, rows: Mask, reason: str, cure: str = "") -> None:
+        """Leave out rows, and say what is lost. The reason completes 'Left out 3 rows ...'."""
         rows = rows & self.kept
         if not rows.any():
             return
         self.kept = self.kept & ~rows
         if not self.kept.any():
             raise DataError(f"No rows are left after leaving out those {reason}.")
-        self.table.notes.append(
-            f"Left out {count(int(rows.sum()), 'row')} {reason}: {self.table.where(rows)}."
-        )
+        note = f"Left out {count(int(rows.sum()), 'row')} {reason}: {self.table.where(rows)}."
+        self.notes.append(" ".join(filter(None, [note, self._loss(rows), cure])))
+        self.table.notes.append(self.notes[-1])
+
+    def _loss(self, rows: Mask) -> str:
+        events, followed = int(np.sum(self.events[rows] == 1)), self.follow_up[rows].sum()
+        lost = [f"{events:,} of {count(int(np.sum(self.events == 1)), 'event')}"] * bool(events)
+        if followed:
+            lost.append(f"{100 * followed / self.follow_up.sum():.2g}% of the follow-up")
+        return f"That loses {' and '.join(lost)}." if lost else ""
 
     def leave_out_missing(self, columns: Mapping[str, Values]) -> None:
         """Leave out the rows in which any of these columns is missing."""
@@ -47,7 +63,17 @@ class RowsInUse:
         if missing:
             counts = ", ".join(f"{gaps.sum():,} in {show(name)}" for name, gaps in missing.items())
             rows = np.logical_or.reduce(list(missing.values()))
-            self.leave_out(rows, f"with missing values ({counts})")
+            self.leave_out(rows, f"with missing values ({counts})", self._about_subjects(rows))
+
+    def _about_subjects(self, rows: Mask) -> str:
+        if self.subject is None:
+            return ""
+        codes = self.subject.codes
+        cut = np.intersect1d(codes[rows & (codes >= 0)], codes[self.kept & ~rows])
+        return bool(len(cut)) * (
+            f"Part of the follow-up of {count(len(cut), 'subject')} goes with them. If a blank "
+            "means that a value has not changed, carry the last one forward."
+        )
 
     def sorted_rows(self, first: Sequence[Values], then: Sequence[Values]) -> Indices:
         """The rows in use, sorted by the first keys and, if those leave ties, by the others."""

@@ -19,7 +19,8 @@ def join_rows(
     in_use: RowsInUse,
     options: Options,
     subject: pd.Categorical,
-    follow_up: tuple[Floats, Floats, Floats],
+    entry: Floats,
+    time: Floats,
     fixed: dict[str, Values],
     changing: Sequence[Values],
 ) -> Floats:
@@ -28,10 +29,10 @@ def join_rows(
     A joined row takes the place of its last piece, so that no way of cutting it leaves a trace.
 
     Args:
-        follow_up: The entry, exit and event of each row of the table.
+        entry, time: The entry and exit of each row of the table.
         fixed: By name, the columns that must not change within a subject.
     """
-    (entry, time, event), rows = follow_up, np.flatnonzero(in_use.kept)
+    event, rows = in_use.events, np.flatnonzero(in_use.kept)
     rows = rows[np.lexsort([time[rows], entry[rows], subject.codes[rows]])]
     before, after = rows[:-1], rows[1:]
     same = subject.codes[before] == subject.codes[after]
@@ -48,7 +49,8 @@ def join_rows(
     dependent = f"For rows that are only dependent, use {option('cluster')}."
     runs = f"Each row runs from {option('entry')} to {option('time')}."
     refuse(entry[after] < time[before], "has rows that overlap", f"{runs} {dependent}")
-    refuse(event[before] == 1, "has an event before its last row", f"An event ends it. {dependent}")
+    ends = "An event ends it: keep a final status in the last row alone. For events that recur, use"
+    refuse(event[before] == 1, "has an event before its last row", f"{ends} {option('cluster')}.")
     for name, values in fixed.items():
         refuse(~_unchanged([values], rows), f"has several values of {show(name)}", "Give it one.")
     joined = same & (entry[after] == time[before]) & _unchanged(changing, rows)

@@ -5,11 +5,12 @@ from numbers import Real
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 
-from jaxlbs.common.arrays import Floats
+from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.constants import Sampling
 from jaxlbs.common.ties import TIE_TOLERANCE, snap_clusters, snap_times
-from jaxlbs.common.wording import fold, option, show
+from jaxlbs.common.wording import count, fold, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.date_cells import ORDERS
 from jaxlbs.inputs.columns.precision import SINGLE_ROUNDING
@@ -86,11 +87,29 @@ def usable_times(
     if options.origin:
         entry, time = _snapped(*_from_origin(entry, time, options, in_use), in_use)
     if options.sampling == "left-truncated":
-        in_use.leave_out(entry == time, "with entry equal to exit, and so no time at risk")
+        empty = in_use.kept & (entry == time)
+        _move_events_back(in_use, empty, time)
+        cure = "If they were at risk for a moment, add a small time to their exits."
+        cure *= bool((in_use.events[empty] == 1).any())
+        in_use.leave_out(empty, "with entry equal to exit, and so no time at risk", cure)
     if options.sampling == "length-biased":
         cure = "A length-biased sample cannot hold a duration of 0. Correct or remove such rows."
         table.refuse(in_use.kept & (time == 0), options.time, "gives an exit at time 0", cure)
     return entry, time
+
+
+def _move_events_back(in_use: RowsInUse, empty: Mask, time: Floats) -> None:
+    """An event in a row of no length, such as a death at a visit, ends the row before it."""
+    if in_use.subject is None or not len(failing := np.flatnonzero(empty & (in_use.events == 1))):
+        return
+    ends = pd.MultiIndex.from_arrays([in_use.subject.codes, time])
+    before = in_use.kept & ~empty & (in_use.events == 0) & ends.isin(ends[failing])
+    if len(moved := failing[ends[failing].isin(ends[before])]):
+        in_use.events[before], in_use.events[moved] = 1, 0
+        in_use.table.notes.append(
+            f"Moved {count(int(before.sum()), 'event')} from a row of no length "
+            f"({in_use.table.where(moved)}) to the subject's row that ends at the same time."
+        )
 
 
 def _snapped(entry: Floats, time: Floats, in_use: RowsInUse) -> tuple[Floats, Floats]:

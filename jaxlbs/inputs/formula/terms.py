@@ -1,8 +1,6 @@
 """The terms of a model: built once from the cohort, and again for perturbed or new variables."""
 
 import re
-import threading
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,14 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.silence import filtered
 from jaxlbs.common.wording import listing, matches, show, suggestion
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
 
 CONTEXT = {"sqrt": np.sqrt}
-_WARNING_FILTERS = threading.RLock()
-"""They are global: two threads that each set and restore them could leave them set."""
 
 
 @dataclass(frozen=True)
@@ -141,12 +138,11 @@ def placeholder_frame(
 def quiet_formulaic(parsed: ParsedFormula) -> Iterator[None]:
     """Keep formulaic's and NumPy's warnings from the user, and put its errors in our words."""
     try:
-        with _WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        with filtered("ignore"), np.errstate(all="ignore"):
             from formulaic.errors import DataMismatchWarning
 
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
+            with filtered("error", DataMismatchWarning):
+                yield
     except (DataError, MemoryError):
         raise
     except Exception as error:

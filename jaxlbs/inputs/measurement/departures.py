@@ -51,7 +51,6 @@ def _departures(source: str, errors: Floats, values: Floats) -> list[str]:
         return [
             f"{source} show an error with heavy tails: the largest is "
             f"{sizes.max() / errors.std():.1f} standard deviations. The correction takes it to be "
-            "normal, and may be biased or unstable. Check the readings that disagree most, and "
-            "compare with correction 'calibration', which assumes less of the error."
+            "normal, and may be biased or unstable. Check the readings that disagree most."
         ]
     return []

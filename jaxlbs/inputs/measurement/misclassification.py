@@ -1,12 +1,12 @@
 """Misclassified categories: their matrix, stated or estimated, and its fractional powers."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.silence import filtered
 from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Misclassification, Validated
@@ -140,8 +140,7 @@ def _rates(matrix: Floats) -> Floats | None:
     eigenvalues = np.linalg.eigvals(matrix)
     if ((eigenvalues.real < 1e-8) & (np.abs(eigenvalues.imag) < 1e-8)).any():
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with filtered("ignore"):
         return logm(matrix).real
 
 

@@ -11,6 +11,7 @@ from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Validated, Validation
 from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.inputs.columns.placeholders import note_codes
 from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.evidence import CLEAR, Measured, validation_pairs
@@ -19,6 +20,7 @@ from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.new_data import coded_rows, coded_terms
 from jaxlbs.inputs.readers.files import load_table
 from jaxlbs.inputs.readers.options import ReadOptions
+from jaxlbs.inputs.screening.second_readings import note_second_readings
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
@@ -42,7 +44,7 @@ def outside_table(
             f"{option('validation_data')} needs {option('validation')} to name its columns."
         )
     with _blamed():
-        shared = ReadOptions(decimal=reading.decimal, missing=reading.missing)
+        shared = replace(reading, sheet=None, encoding=None, separator=None, header=None)
         return load_table(options.validation_data, [*names, *wanted], shared)
 
 
@@ -62,7 +64,6 @@ def with_validation(
         return replace(cohort, validation=Validation(tuple(_inside(cohort, v) for v in validated)))
     with _blamed():
         found = Validation(tuple(_outside(cohort, one, outside) for one in validated))
-    notes += [f"In the validation data: {note}" for note in outside.notes]
     fixed = {one.variable: cohort.variables[one.variable].iloc[0] for one in found.variables}
     try:  # Not every correction needs these, so those that do are left to refuse.
         x, offset, strata, _ = coded_rows(outside, cohort, options, fixed)
@@ -70,6 +71,7 @@ def with_validation(
         found = replace(found, x=x, strata=strata, predictors=predictors, offset=offset)
     except DataError as error:
         found = replace(found, lacking=f"In the validation data: {error}")
+    notes += [f"In the validation data: {note}" for note in outside.notes]
     return replace(cohort, validation=found)
 
 
@@ -86,6 +88,11 @@ def _inside(cohort: Cohort, one: Measured) -> Validated:
 def _outside(cohort: Cohort, one: Measured, table: Table) -> Validated:
     name = one.stated.variable
     pairs = _recoded(cohort, one, validation_pairs(table, one.stated, one.labels))
+    if not one.labels:
+        rows = np.arange(len(table))
+        for column, values in zip((name, one.stated.value), pairs.T, strict=True):
+            note_codes(table, column, values, rows)
+        note_second_readings(table, one.stated, pairs, rows)
     if (gaps := np.isnan(pairs.sum(axis=1))).any():
         table.notes.append(
             f"Left out {count(int(gaps.sum()), 'row')} with missing values for {show(name)}: "

@@ -34,6 +34,8 @@ _NOT_READ = {
     rb"\0\x01\0\0Standard (Jet|ACE)": "an Access database",
     rb"\x80[\x04\x05]\x95": "a Python pickle",
     rb"%PDF-": "a PDF document",
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[': "JSON",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html|table)\b": "XML or HTML",
 }
 
 

@@ -1,11 +1,11 @@
 """The libraries that read binary formats, each loaded only when a file needs it."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+from jaxlbs.common.silence import filtered
 from jaxlbs.errors import DataError
 
 _SAVE_AGAIN = "It may be damaged or locked; save it again, or as CSV."
@@ -14,8 +14,7 @@ _SAVE_AGAIN = "It may be damaged or locked; save it again, or as CSV."
 @contextmanager
 def library(module: str, kind: str, extra: str = "", cure: str = _SAVE_AGAIN) -> Iterator[Any]:
     """The module that reads this kind of file, with no warnings and its errors as a DataError."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with filtered("ignore"):
         try:
             loaded = import_module(module)
         except ImportError:

@@ -9,7 +9,12 @@ from jaxlbs.common.wording import listing, show
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.placeholders import note_codes, note_labels
 from jaxlbs.inputs.measurement.evidence import Measured
-from jaxlbs.inputs.screening.repeated_rows import note_copies, note_shared_values
+from jaxlbs.inputs.screening.repeated_rows import (
+    note_copied_status,
+    note_copies,
+    note_shared_values,
+)
+from jaxlbs.inputs.screening.second_readings import note_second_readings
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
@@ -24,7 +29,7 @@ def note_implausible(
     times: Mapping[str, Floats],
     measured: Sequence[Measured],
 ) -> None:
-    """Note placeholders, outliers and subjects that have several rows."""
+    """Note placeholders, outliers, copied readings and subjects that have several rows."""
     rows, columns = cohort.rows, {}
     for name, column in cohort.variables.items():
         reference = dict(cohort.terms.references).get(name)
@@ -47,15 +52,20 @@ def note_implausible(
             note_shared_values(table, cohort, stated.variable, stated.value)
     if options.offset is not None:
         columns[options.offset] = cohort.offset
+    true_zeros = [options.offset, *(options.error_sd or {}).values()]
     coded = np.zeros(len(rows), bool)
     for name, values in columns.items():
-        coded |= note_codes(table, name, values, rows)
+        coded |= note_codes(table, name, values, rows, zero=name not in true_zeros)
+    for one in (one for one in measured if one.evidence.size and not one.labels):
+        note_second_readings(table, one.stated, one.evidence, rows)
     if options.onset is None:
         for role, values in times.items():
             note_codes(table, getattr(options, role), values[rows], rows, time=True)
     _note_outliers(table, cohort, coded)
     if options.subject is None and options.frequency is None:
         note_copies(table, cohort, options.cluster)
+    if options.subject is None and options.event is not None:
+        note_copied_status(table, cohort, options.event)
 
 
 def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:

@@ -83,6 +83,25 @@ def _share_equal(values: Floats) -> float:
     return float(((np.bincount(groups) / len(values)) ** 2).sum())
 
 
+def note_copied_status(table: Table, cohort: Cohort, name: str) -> None:
+    """Note a final status that stands on every piece of follow-up, so that it counts many times.
+
+    Recurrent events differ: there, a row that ends in an event is often followed by a censored one.
+    """
+    if cohort.entry is None or cohort.cluster is None:
+        return
+    later = _continues(cohort, cohort.cluster)
+    alike = _continues(cohort, 2 * cohort.cluster + cohort.event)
+    if (copies := int(np.sum(alike & cohort.event))) >= 5 and alike.sum() >= 0.95 * later.sum():
+        table.warn_about(
+            name,
+            f"Column {show(name)} seems to hold each subject's final status on all of its rows: "
+            f"{count(copies, 'event')} of {cohort.event.sum():,} are followed at once by another "
+            f"row with an event ({table.where(cohort.rows[alike & cohort.event])}). Each was "
+            "counted. Keep the event in a subject's last row alone.",
+        )
+
+
 def note_shared_values(table: Table, cohort: Cohort, name: str, reliability: float) -> None:
     """Note a reliability whose variance, taken over rows, counts some subjects more than others."""
     values = cohort.variables[name].to_numpy(float)

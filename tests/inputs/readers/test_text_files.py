@@ -118,7 +118,10 @@ def test_a_code_page_is_guessed_from_the_cells(saved):
 def test_a_missing_value_is_left_out_and_its_line_named(saved, spelling):
     found = cohort(saved(csv(with_cell("bmi", spelling))))
     assert_same(found, cohort(table().drop(index=3)))
-    assert found.notes == ("Left out 1 row with missing values (1 in 'bmi'): line 5.",)
+    assert found.notes == (
+        "Left out 1 row with missing values (1 in 'bmi'): line 5. That loses 1 of 30 events and "
+        "0.57% of the follow-up.",
+    )
 
 
 def test_missing_values_can_be_named_and_unnamed(saved):

@@ -1,0 +1,96 @@
+"""What a user should know before trusting a prediction."""
+
+import numpy as np
+
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import FROM_ONSET
+from jaxlbs.common.ties import TIE_TOLERANCE
+from jaxlbs.common.wording import count, option, show, way_out
+from jaxlbs.corrections.refits.failures import thin_start
+from jaxlbs.prediction.predictor import Predictor
+from jaxlbs.state import FitState
+
+_LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
+_TIES_GAP = 0.01  # in survival
+
+
+def about_span(state: FitState, stratum: int, since: float, until: float) -> list[str]:
+    """Warnings about a stratum's curve from ``since`` to ``until``."""
+    if until <= since and since > 0:
+        return [
+            "No time asked for is after `given`, or the start of the path, so survival is 1. Times "
+            "count from the origin, not from `given`: add it to them."
+        ]
+    design = state.design
+    used = (design.stratum == stratum) & (since < design.times) & (design.times <= until)
+    thin = thin_start(state.cohort, state.options.r, state.design_kind, used)
+    return [*_about_unseen(state, stratum, since, until), *thin]
+
+
+def about_ties(model: Predictor) -> list[str]:
+    """A warning if ties put a curve without covariates far from Kaplan and Meier's."""
+    cohort = model.cohort
+    tied = np.bincount(model.design.event)[: len(model.times)]
+    if cohort.x.size or cohort.offset is not None or cohort.ties == "efron" or tied.max() == 1:
+        return []
+    gap = 0.0
+    for code in np.unique(model.design.stratum):
+        own = model.span(code)
+        jumps = np.diff(model.family.cumulative(model.baseline[own]), prepend=0).clip(max=1)
+        # Were the d events a moment apart, each would meet a smaller risk set than the last.
+        step = np.repeat(jumps / tied[own], tied[own])
+        before = np.arange(len(step)) - np.repeat(tied[own].cumsum() - tied[own], tied[own])
+        untied = np.cumsum(step / (1 - before * step))[tied[own].cumsum() - 1]
+        gap = max(gap, np.max(np.exp(-jumps.cumsum()) - np.exp(-untied)))
+    return bool(gap > _TIES_GAP) * [
+        f"Events are heavily tied, which puts this curve, Nelson and Aalen's, up to {gap:.2f} "
+        f"above Kaplan and Meier's. For theirs, predict survival with {option('product_limit')}."
+    ]
+
+
+def about_causes(state: FitState) -> list[str]:
+    if not state.cohort.other_exits:
+        return []
+    return [
+        f"If {state.cohort.other_exits} is a competing cause, these curves are not the chance of "
+        "staying free of the event, and overstate its risk: they count as still at risk those "
+        f"whom that cause has taken. {way_out(state.options.event)}"
+    ]
+
+
+def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> list[str]:
+    """Warnings if nobody is under observation at some time from ``since`` to ``until``."""
+    cohort, kind = state.cohort, state.design_kind or state.cohort.design_kind
+    if cohort.entry is None or kind in FROM_ONSET or until <= since:
+        return []
+    own = slice(None) if cohort.strata is None else cohort.strata == stratum
+    entry, time = cohort.entry[own], cohort.time[own]
+    if kind == "composite":
+        entry = np.where(cohort.event[own], np.minimum(entry, time - entry), entry)
+    opens, closes = _gaps(entry[entry < time], time[entry < time])
+    where = "" if cohort.strata is None else f" in stratum {show(cohort.strata_labels[stratum])}"
+    messages = []
+    if closes[0] - since > _LATE_START * np.median(time):
+        messages.append(
+            f"Nobody{where} is observed before time {closes[0]:.6g}, so nothing is known of "
+            "survival until then: these predictions are for those who survive to that time."
+        )
+    crossed = 1 + np.flatnonzero((closes[1:] > since) & (opens[1:] < until))
+    if len(crossed):
+        first, others = crossed[0], len(crossed) - 1
+        more = f" (and in {count(others, 'later gap')})" if others else ""
+        messages.append(
+            f"Nobody{where} is at risk from time {opens[first]:.6g} to {closes[first]:.6g}{more}. "
+            "The predictions assume that nobody fails there, so later survival may be too high. "
+            "Predict survival given a time after the gap."
+        )
+    return messages
+
+
+def _gaps(entry: Floats, time: Floats) -> tuple[Floats, Floats]:
+    """Where each gap opens and closes. The first runs from 0 to the first entry."""
+    order = np.argsort(entry)
+    covered = np.append(0, np.maximum.accumulate(time[order])[:-1])
+    gap = entry[order] > covered * (1 + TIE_TOLERANCE)
+    gap[0] = True
+    return covered[gap], entry[order][gap]

@@ -1,0 +1,42 @@
+"""A mistyped cell is judged by what it does to the fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import fit
+
+
+def cohort(effect=0.14, seed=11, n=1000):
+    rng = np.random.default_rng(seed)
+    bmi = rng.normal(27, 4, n).round(1)
+    death, end = rng.exponential(2500 * np.exp(-effect * (bmi - 27))), rng.uniform(500, 4000, n)
+    data = pd.DataFrame({"time": np.minimum(death, end), "event": death <= end, "bmi": bmi})
+    return data.sort_values("time", ignore_index=True)
+
+
+def mistyped(data, rows, value, **options):
+    data = data.assign(bmi=data["bmi"].mask(data.index.isin(rows), value))
+    return fit(data, "bmi", "right-censored", **options)
+
+
+@pytest.mark.parametrize(("rows", "value"), [([900], 229), ([900], 72.9), ([880, 900], 81.3)])
+def test_slips_that_move_a_coefficient_are_named_with_the_fit_without_them(rows, value):
+    (message,) = mistyped(data := cohort(), rows, value).warnings
+    without = fit(data.drop(rows), "bmi", "right-censored").coef["bmi"]
+    assert all(str(part) in message for part in [*rows, value, f"is {without:.3g} and not"])
+    assert mistyped(data, rows, value, read={"checked": "bmi"}).warnings == ()
+
+
+def test_a_far_value_that_changes_nothing_raises_no_doubt():
+    assert mistyped(cohort(), [0], 72.9).warnings == ()
+
+
+@pytest.mark.parametrize("law", ["lognormal", "heavy tails"])
+def test_long_tails_seldom_raise_a_doubt(law):
+    def warns(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.lognormal(0, 0.8, 300) if law == "lognormal" else rng.standard_t(4, 300)
+        data = pd.DataFrame({"x": x, "time": rng.exponential(np.exp(-0.3 * x)), "event": 1})
+        return bool(fit(data, "x", "right-censored").warnings)
+
+    assert sum(map(warns, range(60))) <= 1
