@@ -1,4 +1,4 @@
-"""Covariates that change, the test of entry, competing causes, and curves without covariates.
+"""Covariates that change, the test of entry, and curves without covariates.
 
     python bench/registries.py [PART ...]
 
@@ -85,23 +85,6 @@ def entry(n, seed):
             yield record(labels, 0, 100.0 * (test.p_value < 0.05))
 
 
-def causes(seed):
-    """Stationary onsets, and two causes with hazards 2t·exp(0.7x) and 2t·exp(-0.7x)."""
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=20_000)
-    first, second = np.sqrt(rng.exponential(np.exp(COEF * np.outer([-1, 1], x))))
-    start, end = rng.uniform(0, 4, len(x)), np.minimum(first, second)
-    time = np.minimum(end, start + rng.uniform(0, 2, len(x)))
-    data = pd.DataFrame({"x": x, "entry": start, "time": time})
-    data = data.assign(event=np.select([time == first, time == second], [1, 2]))[end > start][:1000]
-    for design, options in DESIGNS.items():
-        fit = jaxlbs.fit(data, "x", event_value=1, **options)
-        yield one_term({"target": "β", "design": design}, fit, 0, COEF)
-        (curve,) = fit.predict_survival({"x": 0}, [1.0]).itertuples()
-        risk = 1 - curve.survival, np.nan, 1 - curve.upper, 1 - curve.lower
-        yield record({"target": "risk by t = 1", "design": design}, (1 - np.exp(-2)) / 2, *risk)
-
-
 def curves(seed):
     """A Weibull law of shape 2, fitted with no covariates, at the times when S is 0.8, 0.5, 0.2."""
     rng, levels = np.random.default_rng(seed), np.array([0.8, 0.5, 0.2])
@@ -124,7 +107,6 @@ PARTS = {
     "changing-4000": (100, functools.partial(changing, 4000), show_by("method")),
     "entry-200": (2000, functools.partial(entry, 200), REJECTED),
     "entry-4000": (300, functools.partial(entry, 4000), REJECTED),
-    "causes": (100, causes, show_by("design")),
     "curves": (500, curves, show_by("target")),
 }
 

@@ -85,6 +85,8 @@ def fit(data: Any, options: Options) -> Fit:
             default the sandwich, or with the likelihood or ``"auto"`` the small-sample one.
         resamples: The number of bootstrap resamples.
         event_value: The value of ``event`` that marks an event, where that is not clear.
+        competing: The values of ``event`` that mark competing causes. Each cause gets a fit, in
+            `Fit.causes`, and all other values are censored.
         onset: The column of onset dates. ``time`` and ``entry`` are then dates too.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the dates cannot tell.
         end_of_study: The date on which censored rows with a blank exit date leave. Without

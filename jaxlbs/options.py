@@ -77,6 +77,7 @@ class Options:
     variance: Variance | None = None
     resamples: int = 200
     event_value: Any = None
+    competing: Any = None
     onset: str | None = None
     date_order: str | None = None
     end_of_study: Any = None

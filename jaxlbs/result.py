@@ -12,17 +12,15 @@ from jaxlbs import corrections
 from jaxlbs.common import progress
 from jaxlbs.corrections.simex import with_draws, with_extrapolant
 from jaxlbs.diagnostics import comparison, error_size, model_checks
-from jaxlbs.diagnostics.warnings import beside_naive
+from jaxlbs.diagnostics.warnings import after_change, uncorrected
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inference.wald import WaldTest, wald
-from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.options import Extrapolant, Model
 from jaxlbs.prediction import predict
-from jaxlbs.prediction.summaries import quantiles, restricted_means
-from jaxlbs.reporting import drawing, exports, page, plots, text
+from jaxlbs.reporting import exports, page, plots, text
 from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.state import FitState
@@ -51,7 +49,8 @@ class Fit:
 
     Predictions are for the population that the cohort was drawn from, with limits from the sandwich
     variance of β and H together, widened for small samples. After a correction, new rows'
-    covariates are taken as true values.
+    covariates are taken as true values. With competing causes, survival is from all of them, as a
+    column ``cause`` says; the coefficients, H, residuals and tests are those of the event.
 
     Martingale residuals and the checks of the model need each subject's covariates, and only the
     recorded ones are known. On a corrected fit they are those of ``naive``, and warn of it.
@@ -91,7 +90,13 @@ class Fit:
     @functools.cached_property
     def naive(self) -> "Fit":
         """The fit that ignores measurement error; this one, if none was stated."""
-        return self if self._state.naive is None else Fit(self._state.naive)
+        return self if self._state.naive is None else Fit(uncorrected(self._state))
+
+    @functools.cached_property
+    def causes(self) -> dict[Any, "Fit"]:
+        """The fit of each cause's hazard, by its code or label. The first is this one."""
+        first, *rivals = self._state.causes
+        return {first.cohort.cause_label: self} | {r.cohort.cause_label: Fit(r) for r in rivals}
 
     @property
     def curve(self) -> pd.DataFrame:
@@ -147,13 +152,13 @@ class Fit:
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
         corrections.require(self._state, "curve")
-        return self._changed(with_extrapolant(self._state, extrapolant))
+        return self._changed(lambda state: with_extrapolant(state, extrapolant))
 
     @_may_be_long
     def with_draws(self, total: int) -> "Fit":
         """The fit with this many draws in all, as one run would give it. It solves the new ones."""
         corrections.require(self._state, "draws")
-        return self._changed(with_draws(self._state, total))
+        return self._changed(lambda state: with_draws(state, total))
 
     @_may_be_long
     def transformation(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -204,6 +209,25 @@ class Fit:
         return predict.survival(self._state, new, times, level=level, given=given, **asked)
 
     @_may_be_long
+    def predict_incidence(
+        self,
+        new: Any = None,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        given: ArrayLike | None = None,
+        band: bool = False,
+    ) -> pd.DataFrame:
+        """The chance of having failed from each cause, with a line for each row, cause and time.
+
+        The columns are ``row``, ``cause``, ``time``, ``incidence``, ``lower``, ``upper`` and
+        ``past_last_event``. With competing causes, the incidences and `predict_survival` add up
+        to 1. Without covariates they are Aalen and Johansen's. The arguments are those of
+        `predict_survival`.
+        """
+        return predict.incidence(self._state, new, times, level=level, given=given, band=band)
+
+    @_may_be_long
     def predict_quantile(
         self,
         new: Any = None,
@@ -218,7 +242,7 @@ class Fit:
         ``past_last_event``. Times are counted from the origin, with ``given`` too. A quantile
         that the curve does not reach is NaN and marked, and an open upper limit is infinite.
         """
-        return predict.for_rows(quantiles, self._state, new, given, probabilities, level)
+        return predict.quantiles(self._state, new, given, probabilities, level)
 
     @_may_be_long
     def predict_restricted_mean(
@@ -229,7 +253,7 @@ class Fit:
         The columns are ``row``, ``horizon``, ``mean``, ``lower``, ``upper`` and
         ``past_last_event``, which marks a horizon to which the curve's last value is carried.
         """
-        return predict.for_rows(restricted_means, self._state, new, given, horizons, level)
+        return predict.restricted_means(self._state, new, given, horizons, level)
 
     @_may_be_long
     def standardised_survival(
@@ -253,6 +277,22 @@ class Fit:
             given: A time already survived to. The average is then over those who survive to it.
         """
         return predict.standardised(self._state, times, at, given, level, band)
+
+    @_may_be_long
+    def standardised_incidence(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        given: float | None = None,
+        level: float = 0.95,
+        band: bool = False,
+    ) -> pd.DataFrame:
+        """Each cause's incidence, averaged over the population as in `standardised_survival`.
+
+        The columns are those of `predict_incidence`, without ``row``.
+        """
+        return predict.standardised(self._state, times, at, given, level, band, by_cause=True)
 
     def wald_test(
         self, hypothesis: Any = None, value: Any = 0.0, *, level: float = 0.95
@@ -392,10 +432,22 @@ class Fit:
             at_risk: Write the cohort's numbers under observation below the axis.
         """
         curves = predict.survival(self._state, new, times, **options, to_draw=True)
-        if new is None and labels is None:
-            labels = [stratum_name(label) for label in self._state.cohort.strata_labels] or None
-        ax = drawing.survival(curves, labels, ax=ax)
-        return plots.with_numbers_at_risk(self._state, slice(None), ax) if at_risk else ax
+        return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
+
+    @_may_be_long
+    def plot_incidence(
+        self,
+        new: Any = None,
+        times: ArrayLike | None = None,
+        *,
+        labels: Sequence[object] | None = None,
+        at_risk: bool = False,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Axes":
+        """Each cause's incidence for each row of ``new``, with the options of `plot_survival`."""
+        curves = predict.incidence(self._state, new, times, **options, to_draw=True)
+        return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
 
     @_may_be_long
     def plot_transformation(
@@ -444,8 +496,8 @@ class Fit:
     def _repr_html_(self) -> str:
         return page.summary(self._state)
 
-    def _changed(self, state: FitState) -> "Fit":
-        state = beside_naive(state, self.naive._state)
+    def _changed(self, change: Callable[[FitState], FitState]) -> "Fit":
+        state = after_change(self._state, change)
         warn(*(message for message in state.warnings if message not in self.warnings))
         return Fit(state)
 

@@ -27,6 +27,7 @@ class FitState:
         curve: (zetas, p), the mean of β at each of ``options.zetas``, if β was extrapolated.
         versions: Those that made the fit, if it has been through a file.
         design_kind: The form of the risk sets behind H, where that is not the cohort's own.
+        rivals: The fits of the competing causes, which have none of their own.
     """
 
     cohort: Cohort
@@ -41,6 +42,11 @@ class FitState:
     versions: dict[str, str] | None = None
     independence: Independence | None = None
     design_kind: Kind | None = None
+    rivals: tuple["FitState", ...] = ()
+
+    @property
+    def causes(self) -> tuple["FitState", ...]:
+        return (self, *self.rivals)
 
     @property
     def design(self) -> core.Design:

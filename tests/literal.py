@@ -69,7 +69,7 @@ def risk_matrix(entry, time, event, event_times, design, weights):
 class Equations:
     """The estimating equations of one cohort at one set of case weights."""
 
-    def __init__(self, entry, time, event, *, r, design, weights=None, strata=None):
+    def __init__(self, entry, time, event, *, r, design, weights=None, strata=None, failed=None):
         time, event = np.asarray(time, float), np.asarray(event, bool)
         entry = np.zeros(len(time)) if entry is None else np.asarray(entry, float)
         weights = np.ones(len(time)) if weights is None else np.asarray(weights, float)
@@ -79,7 +79,8 @@ class Equations:
         self.event_times = np.array([t for _, t in jumps])
         self.first = [k == 0 or jumps[k - 1][0] != s for k, (s, _) in enumerate(jumps)]
         self.deaths = [weights[event & (strata == s) & (time == t)].sum() for s, t in jumps]
-        self.rho = risk_matrix(entry, time, event, self.event_times, design, weights)
+        failed = event if failed is None else np.asarray(failed, bool)  # from any cause
+        self.rho = risk_matrix(entry, time, failed, self.event_times, design, weights)
         self.rho *= np.transpose([strata == s for s, _ in jumps])
 
     def transformation(self, eta):
@@ -126,9 +127,9 @@ def transformation(beta, entry, time, event, x, **model):
     return equations.event_times, equations.transformation(as_matrix(x) @ beta)[0]
 
 
-def solve(entry, time, event, x, *, r, design, weights=None, strata=None, start=None):
-    """(beta, event_times, H)."""
-    equations = Equations(entry, time, event, r=r, design=design, weights=weights, strata=strata)
+def solve(entry, time, event, x, *, start=None, **model):
+    """(beta, event_times, H). `model` holds the keywords of `Equations`."""
+    equations = Equations(entry, time, event, **model)
     beta = equations.root(as_matrix(x), start)
     return beta, equations.event_times, equations.transformation(as_matrix(x) @ beta)[0]
 

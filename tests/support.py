@@ -80,7 +80,7 @@ def influence_check(data, *arguments, rtol=1e-5, **options):
         weighted = data.assign(case_weight=1 + step * direction)
         state = fit(weighted, *arguments, weights="case_weight", **options)._state
         found = corrections.of(state).baseline(state, np.eye(len(state.design.times))[[9]])
-        failed, of_curve = Population(Predictor(state), None)._failures(np.array([20.0]))
+        failed, of_curve = Population(Predictor(state), None).failures(np.array([20.0]))
         influence = np.hstack([state.estimate.influence, found.influence, of_curve.T])
         moved = direction[state.cohort.rows] @ influence[: len(state.cohort.rows)]
         return np.r_[state.estimate.coef, found.values[9], failed], moved

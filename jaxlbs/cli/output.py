@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import Section, own_table, requested_sections
-from jaxlbs.errors import held_warnings, warn
+from jaxlbs.errors import DataError, held_warnings, warn
 from jaxlbs.reporting import markup, page
 from jaxlbs.reporting.spreadsheets import csv_text
 from jaxlbs.reporting.tables import frame_text, records
@@ -25,6 +25,8 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
     files, made = {}, {section.key: section.table for section in sections}
     for name, path in request.table or ():
         table = own_table(fit, name, request.level)
+        if table is None and name not in made:
+            raise DataError(f"The table {name!r} needs --competing, and takes no --path.")
         files[path] = csv_text(made[name] if table is None else table)
     if request.report is not None:
         with held_warnings():  # the pictures' are those of their tables

@@ -74,6 +74,7 @@ def _cohort(fit: argparse.ArgumentParser) -> None:
     add("--time", metavar="COLUMN", required=True, help="time from onset to the event or censoring")
     add("--event", metavar="COLUMN", help="whether the event was seen; without it, all were")
     add("--entry", metavar="COLUMN", help="time from onset to entry into the study")
+    add("--competing", metavar="VALUE", action="append", help="the code of a competing cause")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="groups of rows that are not independent")
     add(

@@ -9,17 +9,20 @@ from jaxlbs.errors import DataError
 from jaxlbs.options import check_level
 from jaxlbs.storage.files import check_destination
 
-# The flag that makes each table; every fit has the first four.
+# The flag that makes each table; every fit has the first five.
 _TABLES = {
     "coefficients": None,
     "covariance": None,
     "curve": None,
     "residuals": None,
+    "causes": None,
     "sensitivity": "sensitivity",
     "survival": "predict",
+    "incidence": "predict",
     "quantiles": "quantiles",
     "restricted_means": "horizons",
     "standardised": "standardise",
+    "standardised_incidence": "standardise",
     "functional_form": "diagnostics",
     "model_test": "diagnostics",
     "models": "compare_models",

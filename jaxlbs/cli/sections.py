@@ -50,6 +50,7 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
 def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
     new, band, given = request.predict, bool(request.band), request.given
     curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
+    of_all = " from all causes" * (len(fit.causes) > 1)
     time = f"{given:g}" if isinstance(given, float) else given
     since = "" if given is None else f", given survival to {time}"
     if new is not None or request.curve_only:
@@ -58,7 +59,14 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
         table = fit.predict_survival(new, request.times, **asked)
         few = table["row"].nunique() <= drawing.LONGEST_LEGEND
         draw = functools.partial(fit.plot_survival, new, request.times, **asked) if few else None
-        yield Section("survival", f"Survival{since}, with {curve_limits}", table, draw=draw)
+        title = f"Survival{of_all}{since}, with {curve_limits}"
+        yield Section("survival", title, table, draw=draw)
+        if of_all and request.path is None:
+            asked = {"given": given, "band": band, "level": level}
+            table = fit.predict_incidence(new, request.times, **asked)
+            draw = draw and functools.partial(fit.plot_incidence, new, request.times, **asked)
+            title = f"Cumulative incidence{since}, with {curve_limits}"
+            yield Section("incidence", title, table, draw=draw)
     if request.quantiles:
         table = fit.predict_quantile(new, request.quantiles, level=level, given=given)
         yield Section("quantiles", f"Quantiles{since}, with {limits}", table)
@@ -70,11 +78,15 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
             warn("--given names a column, so the standardised curve counts from the origin.")
             given, since = None, ""
         asked = {"at": request.at, "given": given, "level": level, "band": band}
-        table = fit.standardised_survival(request.times, **asked)
         at = "".join(f", {name} = {value}" for name, value in (request.at or {}).items())
-        draw = functools.partial(drawing.survival, table.assign(row=0), joined=True)
-        title = f"Standardised survival{at}{since}, with {curve_limits}"
-        yield Section("standardised", title, table, draw=draw)
+        curves: dict[str, Any] = {"standardised": (f"survival{of_all}", fit.standardised_survival)}
+        if of_all:
+            curves["standardised_incidence"] = "incidence", fit.standardised_incidence
+        for key, (name, method) in curves.items():
+            table = method(request.times, **asked)
+            draw = functools.partial(drawing.curves, table.assign(row=0), joined=True)
+            title = f"Standardised {name}{at}{since}, with {curve_limits}"
+            yield Section(key, title, table, draw=draw)
 
 
 def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
@@ -105,5 +117,7 @@ def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
         table = pd.concat([martingale, influence], axis=1)
         rows = pd.Index(sorted(set(fit._state.cohort.rows)), name="row")
         return table.set_axis(rows) if fit._state.cohort.subject is None else table
+    by_cause = {label: own.table(level or 0.95) for label, own in fit.causes.items()}
     tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov, "curve": fit.curve}
+    tables["causes"] = pd.concat(by_cause, names=["cause"])
     return tables.get(name)

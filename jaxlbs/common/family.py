@@ -28,7 +28,3 @@ class Family(NamedTuple):
 
     def survival(self, s: Floats) -> Floats:
         return np.exp(-self.cumulative(s))
-
-    def survival_slope(self, s: Floats) -> Floats:
-        cumulative = self.cumulative(s)
-        return -np.exp(-cumulative) * self.hazard(cumulative)

@@ -30,6 +30,8 @@ class Censoring(NamedTuple):
     gap: Leaf  # (steps,) from each step to the next
     step: Leaf  # (K,) the last step at or before each event time
     beyond: Leaf  # (K,) from that step to the event time
+    exit_step: Leaf  # (n,) the same two for each subject's exit
+    exit_beyond: Leaf
 
 
 class Efron(NamedTuple):
@@ -82,6 +84,7 @@ def design(
     *,
     strata: ArrayLike | None = None,
     ties: Ties = "breslow",
+    competing: ArrayLike | None = None,
 ) -> Design:
     """One of the built-in designs, by its ρ_ik (A is entry, Y exit, V = Y - A, δ the event).
 
@@ -94,6 +97,8 @@ def design(
     Args:
         strata: Integer codes from 0. Each stratum has its own H; w is shared.
         ties: ``"efron"`` serves the last two designs, under proportional hazards.
+        competing: Nonzero for those who fail of another cause. They have δ = 1 in ρ and in w,
+            since it is survival from all causes that gets a subject into the cohort.
     """
     if kind not in get_args(Kind):
         raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
@@ -101,7 +106,9 @@ def design(
         raise ValueError(f"The {kind} design cannot take the rule {ties!r} for ties.")
     time, event = np.asarray(time, float), np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=None if np.isscalar(entry) else entry)
-    if entry is None and kind != "right-censored" and not (kind == "weighted" and event.all()):
+    expect(time.size, competing=competing)
+    failed = event if competing is None else event | np.asarray(competing, bool)
+    if entry is None and kind != "right-censored" and not (kind == "weighted" and failed.all()):
         raise ValueError(f"The {kind} design needs entry times.")
     entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
     if not np.all((entry >= 0) & (entry <= time) & np.isfinite(time)):
@@ -109,15 +116,15 @@ def design(
     entry, time, residual = snap_times(entry, time)
     always, ones = np.full_like(time, -np.inf), np.ones_like(time)
     after, share = {
-        "weighted": ([always], [ones * event]),
-        "composite": ([entry, residual], [ones / 2, event / 2]),
-        "as-printed": ([np.where(entry > 0, entry * (1 - 1e-14), always)], [ones * event]),
+        "weighted": ([always], [ones * failed]),
+        "composite": ([entry, residual], [ones / 2, failed / 2]),
+        "as-printed": ([np.where(entry > 0, entry * (1 - 1e-14), always)], [ones * failed]),
         "left-truncated": ([entry], [ones]),
         "right-censored": ([always], [ones]),
     }[kind]
     built = custom_design(time, event, np.stack(after), time, np.stack(share), strata=strata)
     if kind in ("weighted", "as-printed"):
-        return dataclasses.replace(built, censoring=_censoring(residual, event, built.times))
+        return dataclasses.replace(built, censoring=_censoring(residual, failed, built.times, time))
     return dataclasses.replace(built, efron=_efron(built)) if ties == "efron" else built
 
 
@@ -199,6 +206,8 @@ def pad(design: Design, rows: int, event_times: int) -> Design:
             grow(curve.gap, rows),
             grow(curve.step, event_times, None),
             grow(curve.beyond, event_times, None),
+            grow(curve.exit_step, rows, None),
+            grow(curve.exit_beyond, rows, None),
         )
     event = np.where(design.event == len(design.times), event_times, design.event)
     return dataclasses.replace(
@@ -250,11 +259,12 @@ def _efron(design: Design) -> Efron:
     return Efron((np.argsort(order) - (tied.cumsum() - tied)[design.event]) * share, share)
 
 
-def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:
-    if times.min() <= 0:
+def _censoring(residual: NDArray, event: NDArray, times: NDArray, exits: NDArray) -> Censoring:
+    if exits[event].min() <= 0:
         raise ValueError("Length-biased sampling cannot observe an event at time 0.")
     steps = np.unique(np.append(residual[~event], 0.0))
-    step = np.searchsorted(steps, times, side="right") - 1
+    exits = np.where(event, exits, times[-1])  # w is not read at the rest, which may be at 0
+    step, exit_step = (_reached(steps, own) - 1 for own in (times, exits))
     unit = np.median(times)  # only ratios of w matter, and float32 needs them near 1
     return Censoring(
         survives=(_reached(steps, residual) - ~event).astype(np.int32),
@@ -262,4 +272,6 @@ def _censoring(residual: NDArray, event: NDArray, times: NDArray) -> Censoring:
         gap=np.diff(steps, append=steps[-1]) / unit,
         step=step.astype(np.int32),
         beyond=(times - steps[step]) / unit,
+        exit_step=exit_step.astype(np.int32),
+        exit_beyond=(exits - steps[exit_step]) / unit,
     )

@@ -1,9 +1,10 @@
 """The corrections for measurement error. Nothing outside this folder asks which is in use."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from jaxlbs.corrections import calibration, conditional_score, likelihood, naive, requests, simex
-from jaxlbs.corrections.protocol import Correction
+from jaxlbs.corrections.protocol import Correction, about_cause
 from jaxlbs.corrections.refits import curve
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inputs.cohort import Cohort
@@ -33,8 +34,24 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         chosen = naive
     every = {name: correction.DECLARATION for name, correction in CORRECTIONS.items()}
     ignored = requests.check(cohort, options, chosen.DECLARATION, every)
-    state = chosen.fit(cohort, options)
+    if cohort.cause is None:
+        state = chosen.fit(cohort, options)
+    else:
+        state, *rivals = _by_cause(chosen, [cohort, *cohort.rivals()], options)
+        state = dataclasses.replace(state, rivals=tuple(rivals))
     return dataclasses.replace(state, warnings=(*ignored, *state.warnings))
+
+
+def _by_cause(chosen: Correction, causes: list[Cohort], options: Options) -> Sequence[FitState]:
+    if together := chosen.DECLARATION.together:
+        return together(causes, options)
+    states, path = [], options.checkpoint
+    for cohort in causes:
+        if path is not None and cohort.own_cause > 1:
+            options = dataclasses.replace(options, checkpoint=f"{path}.{cohort.own_cause}")
+        with about_cause(cohort):
+            states.append(chosen.fit(cohort, options))
+    return states
 
 
 def loaded(state: FitState) -> FitState:

@@ -1,9 +1,12 @@
 """What every correction provides."""
 
-from collections.abc import Callable, Collection, Mapping
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import show
+from jaxlbs.errors import ConvergenceError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -39,6 +42,7 @@ class Declaration(NamedTuple):
         offers: The results that only some corrections have: ``"curve"``, which is a table and a
             plot of β against added error; and ``"draws"``, to which more can be added.
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
+        together: Fits several causes at once, where one at a time would not do.
     """
 
     title: str
@@ -46,6 +50,7 @@ class Declaration(NamedTuple):
     ignores: Collection[str] = ()
     offers: Collection[str] = ()
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
+    together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
 
 
 class Correction(Protocol):
@@ -60,3 +65,14 @@ class Correction(Protocol):
         """H, with the influences of ``functionals @ H``, (m, K); or given None, of all of H."""
 
     def describe(self, state: FitState) -> Description: ...
+
+
+@contextlib.contextmanager
+def about_cause(cohort: Cohort) -> Iterator[None]:
+    """Name the cause, if there are several, in any failure of its fit."""
+    try:
+        yield
+    except ConvergenceError as error:
+        if cohort.cause is None:
+            raise
+        raise ConvergenceError(f"For cause {show(cohort.cause_label)}: {error}") from None

@@ -1,7 +1,7 @@
 """What a user should know before trusting a fit, whatever its correction."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -25,12 +25,40 @@ _HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25
 
 def with_warnings(state: FitState) -> FitState:
     """A correction's fit, with the test of its design and every warning."""
+    return _gathered([_checked(one) for one in state.causes])
+
+
+def after_change(before: FitState, change: Callable[[FitState], FitState]) -> FitState:
+    """The same for a checked fit, to each of whose causes this change is made."""
+    return _gathered([_beside_naive(change(one), one.naive or one) for one in before.causes])
+
+
+def uncorrected(state: FitState) -> FitState:
+    """The naive fit of every cause, from a checked fit."""
+    return _gathered([one.naive or one for one in state.causes])
+
+
+def _gathered(causes: list[FitState]) -> FitState:
+    """The first cause's fit, which also gives the others' own warnings."""
+    first, *rivals = causes
+    named = [
+        f"For cause {show(rival.cohort.cause_label)}: {message}"
+        for rival in rivals
+        for message in rival.warnings
+        if message not in first.warnings
+    ]
+    return dataclasses.replace(first, rivals=tuple(rivals), warnings=(*first.warnings, *named))
+
+
+def _checked(state: FitState) -> FitState:
     naive, r = state.naive or state, state.options.r
     cohort = naive.cohort
     if cohort.sampling == "left-truncated":
         naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
     elif cohort.entry is not None:
-        test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
+        test = stationarity(
+            cohort.entry, cohort.time, cohort.failed, cohort.weights, cohort.cluster
+        )
         naive = dataclasses.replace(naive, stationarity=test)
     found = (
         *_about_design(naive),
@@ -40,11 +68,11 @@ def with_warnings(state: FitState) -> FitState:
         *about_estimate(naive),
     )
     naive = dataclasses.replace(naive, warnings=found)
-    return naive if state.naive is None else beside_naive(state, naive)
+    return naive if state.naive is None else _beside_naive(state, naive)
 
 
-def beside_naive(state: FitState, naive: FitState) -> FitState:
-    """The same for a corrected fit, whose naive one has been checked."""
+def _beside_naive(state: FitState, naive: FitState) -> FitState:
+    """A corrected fit with its warnings, whose naive one has been checked."""
     found = tuple(dict.fromkeys((*naive.warnings, *about_estimate(state))))
     tests = {"stationarity": naive.stationarity, "independence": naive.independence}
     return dataclasses.replace(state, naive=naive, warnings=found, **tests)  # type: ignore[arg-type]
@@ -70,8 +98,8 @@ def _about_design(state: FitState) -> Iterator[str]:
     if cohort.other_exits and cohort.sampling == "length-biased":
         yield (
             f"If {cohort.other_exits} is a competing cause, it kept people out of the cohort too, "
-            'and the length-biased estimators are biased. Use sampling="left-truncated", which '
-            f"gives cause-specific hazards. {way_out(state.options.event)}"
+            f"and the length-biased estimators are biased. Name it with {option('competing')}, or "
+            f'use sampling="left-truncated". {way_out(state.options.event)}'
         )
     if (test := state.stationarity) is not None and test.p_value < 0.05:
         yield (
@@ -129,7 +157,7 @@ def _length_weight(cohort: Cohort) -> list[str]:
     """One failure so early that, weighted by 1/w(Y), it is a quarter of the population."""
     if design_of(cohort).censoring is None:
         return []
-    failed = np.flatnonzero(cohort.event)
+    failed = np.flatnonzero(cohort.failed)
     mass = cohort.weights[failed] / _censoring_integral(cohort)[failed]
     share = mass.max() / mass.sum()
     row = int(failed[mass.argmax()])
@@ -146,7 +174,7 @@ def _length_weight(cohort: Cohort) -> list[str]:
 def _censoring_integral(cohort: Cohort) -> Floats:
     """w at each exit time, without a program to compile."""
     residual = snap_times(0 * cohort.time if cohort.entry is None else cohort.entry, cohort.time)[2]
-    steps, survival = kaplan_meier(residual, ~cohort.event, cohort.weights)
+    steps, survival = kaplan_meier(residual, ~cohort.failed, cohort.weights)
     steps = np.append(steps, cohort.time.max())
     return np.interp(cohort.time, steps, np.append(0, np.cumsum(survival * np.diff(steps))))
 

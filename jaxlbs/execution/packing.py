@@ -95,15 +95,8 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
         strata = max(len(design.stratum_start), COMMON_STRATA)
         padded = dataclasses.replace(padded, stratum_start=pad(design.stratum_start, strata))
     else:
-        rows = bucket(n)
-        # The number of event times varies by chance between like cohorts, so its steps are coarse.
-        size = min(rows * part // 16 for part in (1, 4, 6, 9, 12, 16) if rows * part // 16 >= times)
-        if tiled := r > 0 and not design.parallel and rows * size in TILED_CELLS:
-            rows, size = rows - rows % -TILE_ROWS, size - size % -TILE_TIMES
-        padded = core.pad(design, rows, max(size, 32))
-        if tiled:
-            step = max(rows * size // (16 * TILE_ROWS * TILE_TIMES), 4)
-            padded = dataclasses.replace(padded, tiles=tiles(padded, step))
+        padded = _padded([design, *map(design_of, cohort.rivals())], n, r)
+        rows = len(padded.event)
 
     centred = cohort.centred
     scale = np.abs(centred).max(axis=0)
@@ -127,6 +120,20 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
     return Packed(data, basis, r, n, times, common_shape)
+
+
+def _padded(causes: list[core.Design], n: int, r: float) -> core.Design:
+    """The first of these designs, in a shape that all of them share."""
+    rows, times = bucket(n), max(len(design.times) for design in causes)
+    # The number of event times varies by chance between like cohorts, so its steps are coarse.
+    size = min(rows * part // 16 for part in (1, 4, 6, 9, 12, 16) if rows * part // 16 >= times)
+    if r == 0 or causes[0].parallel or rows * size not in TILED_CELLS:
+        return core.pad(causes[0], rows, max(size, 32))
+    rows, size = rows - rows % -TILE_ROWS, size - size % -TILE_TIMES
+    step = max(rows * size // (16 * TILE_ROWS * TILE_TIMES), 4)
+    padded = [core.pad(design, rows, size) for design in causes]
+    most = max(len(tiles(design, step).rows) for design in padded)
+    return dataclasses.replace(padded[0], tiles=tiles(padded[0], most))
 
 
 def _cast(leaf: NDArray, dtype: str) -> NDArray:

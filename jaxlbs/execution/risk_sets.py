@@ -20,7 +20,9 @@ def design_of(cohort: Cohort, kind: Kind | None = None) -> core.Design:
 @once
 def _design(cohort: Cohort, kind: Kind) -> core.Design:
     follow_up = cohort.time, cohort.event, cohort.entry
-    design = core.design(kind, *follow_up, strata=cohort.strata, ties=cohort.ties)
+    design = core.design(
+        kind, *follow_up, strata=cohort.strata, ties=cohort.ties, competing=cohort.cause
+    )
     return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
 
 

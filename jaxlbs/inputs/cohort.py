@@ -173,6 +173,8 @@ class Cohort:
         other_exits: The codes that count as censored but may be competing causes, in words.
         validation: The rows in which true values were seen, or None.
         predictors: (n, k), further predictors of the true values, or None.
+        cause: With competing causes, each row's: 0 if it is censored, and else counted from 1.
+        cause_labels, own_cause: The label of each cause, and the code of the one in ``event``.
         recorded: Those of the variables that were brought to the true scale, as they were before.
     """
 
@@ -205,6 +207,27 @@ class Cohort:
     validation: Validation | None = None
     predictors: Floats | None = None
     recorded: dict[str, Floats] = field(default_factory=dict)
+    cause: Indices | None = None
+    cause_labels: tuple[Hashable, ...] = ()
+    own_cause: int = 1
+
+    @property
+    def failed(self) -> Mask:
+        """Whether each row ends in an event of any cause."""
+        return self.event if self.cause is None else self.cause > 0
+
+    @property
+    def cause_label(self) -> Hashable:
+        return self.cause_labels[self.own_cause - 1] if self.cause_labels else 1
+
+    def rivals(self) -> list["Cohort"]:
+        """The same rows, with each other cause in turn as the event."""
+        codes = range(1, 1 + len(self.cause_labels))
+        return [
+            replace(self, event=np.asarray(self.cause == code), own_cause=code)
+            for code in codes
+            if code != self.own_cause
+        ]
 
     @cached_property
     def centre(self) -> Floats:
@@ -228,6 +251,10 @@ class Cohort:
     @property
     def subjects(self) -> int:
         return len(self.x) if self.subject is None else int(self.subject.max()) + 1
+
+    @property
+    def has_no_covariates(self) -> bool:
+        return not self.x.size and self.offset is None
 
     @property
     def has_paths(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.constants import Kind, Sampling
 from jaxlbs.common.wording import count, option
 from jaxlbs.errors import DataError
@@ -72,7 +72,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     named |= roles
     options = replace(options, **named)
     clock = read_times(table, options)
-    events, coding, other_exits = read_events(table, options, clock.blank)
+    events, coding, other_exits, causes = read_events(table, options, clock.blank)
     times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
     parsed = parse_covariates(covariates, table, [s.variable for s in stated if s.way == "repeats"])
     predicting = parse_covariates(predictor_formula, table, [])
@@ -110,17 +110,19 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     if "subject" in roles:
         fixed = {roles[role]: by_role[role] for role in ("cluster", "frequency") if role in roles}
         entries = join_rows(in_use, options, by_role["subject"], entries, exits, fixed, content)
-    rows = in_use.sorted_rows([*stratum, exits], [entries, events, *content])
+    rows = in_use.sorted_rows([*stratum, exits], [entries, 1.0 * (events == 1), *content, events])
     rows, copy = repeated(rows, by_role["frequency"][rows]) if "frequency" in roles else (rows, 0)
 
-    is_event = events[rows] == 1
+    cause = events[rows].astype(np.intp)
+    is_event = cause == 1
     with table.recalling(in_use.notes):
-        _check_censoring(table, options, is_event, rows)
+        _check_censoring(table, options, cause, rows)
         strata_codes, strata_labels = strata_of(
             next(iter(stratum), None), rows, is_event, table.notes
         )
         frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
-        check_events(int(is_event.sum()), len(terms.names), table.notes)
+        for code, label in enumerate(causes if len(causes) > 1 else [None], 1):
+            check_events(int(np.sum(cause == code)), len(terms.names), table.notes, label)
         check_rank(x, terms.names, strata_codes)
         _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
     paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
@@ -145,6 +147,8 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         offset=by_role["offset"][rows] if "offset" in roles else None,
         ties=options.ties or "breslow",
         other_exits=other_exits,
+        cause=cause if len(causes) > 1 else None,
+        cause_labels=causes,
         predictors=predictor_x if predictor_formula else None,
     )
     if "subject" in roles:
@@ -162,6 +166,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         "covariates": covariates,
         "calibration_predictors": predictor_formula or None,
         "event_value": None if event_value is None else np.asarray(event_value, str).tolist(),
+        "competing": [str(label) for label in causes[1:]] or None,
         "date_order": table.found.pop("date_order", None),
         "end_of_study": None if end is None else str(end).removesuffix(" 00:00:00"),
         "time_from_entry": bool(options.time_from_entry),
@@ -222,14 +227,14 @@ def _design_kind(options: Options, sampling: Sampling) -> Kind:
     return options.estimator or "weighted"
 
 
-def _check_censoring(table: Table, options: Options, is_event: Mask, rows: Indices) -> None:
-    if not is_event.any():
+def _check_censoring(table: Table, options: Options, cause: Indices, rows: Indices) -> None:
+    if 1 not in cause:
         raise DataError(
             f"There are no events in the {count(len(rows), 'row')} used. Check the event column, "
             f"or name the event's value with {option('event_value')}."
         )
-    if options.sampling == "length-biased" and options.entry is None and not is_event.all():
-        censored = table.where(np.compress(~is_event, rows))
+    if options.sampling == "length-biased" and options.entry is None and not cause.all():
+        censored = table.where(rows[cause == 0])
         raise DataError(
             f"A length-biased sample with censoring ({censored}) needs the entry times, "
             f"{option('entry')}."

@@ -21,17 +21,19 @@ def about_span(state: FitState, stratum: int, since: float, until: float) -> lis
             "No time asked for is after `given`, or the start of the path, so survival is 1. Times "
             "count from the origin, not from `given`: add it to them."
         ]
-    design = state.design
-    used = (design.stratum == stratum) & (since < design.times) & (design.times <= until)
-    thin = thin_start(state.cohort, state.options.r, state.design_kind, used)
-    return [*_about_unseen(state, stratum, since, until), *thin]
+    found = _about_unseen(state, stratum, since, until)
+    for own in state.causes:
+        design = own.design
+        used = (design.stratum == stratum) & (since < design.times) & (design.times <= until)
+        found += thin_start(own.cohort, own.options.r, own.design_kind, used)
+    return found
 
 
 def about_ties(model: Predictor) -> list[str]:
     """A warning if ties put a curve without covariates far from Kaplan and Meier's."""
     cohort = model.cohort
     tied = np.bincount(model.design.event)[: len(model.times)]
-    if cohort.x.size or cohort.offset is not None or cohort.ties == "efron" or tied.max() == 1:
+    if not cohort.has_no_covariates or cohort.ties == "efron" or tied.max() == 1:
         return []
     gap = 0.0
     for code in np.unique(model.design.stratum):
@@ -49,13 +51,22 @@ def about_ties(model: Predictor) -> list[str]:
 
 
 def about_causes(state: FitState) -> list[str]:
-    if not state.cohort.other_exits:
-        return []
-    return [
-        f"If {state.cohort.other_exits} is a competing cause, these curves are not the chance of "
-        "staying free of the event, and overstate its risk: they count as still at risk those "
-        f"whom that cause has taken. {way_out(state.options.event)}"
-    ]
+    cohort, found = state.cohort, []
+    overstate = (
+        "these curves are not the chance of staying free of the event, and overstate its risk: "
+        "they count as still at risk those whom"
+    )
+    if cohort.cause is not None and not state.rivals:
+        found.append(
+            f"This is the fit of one cause, so {overstate} another has taken. For its risk, use "
+            "predict_incidence on the fit of all causes."
+        )
+    if cohort.other_exits:
+        found.append(
+            f"If {cohort.other_exits} is a competing cause, {overstate} that cause has taken. Name "
+            f"it with {option('competing')}. {way_out(state.options.event)}"
+        )
+    return found
 
 
 def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> list[str]:
@@ -66,7 +77,7 @@ def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> 
     own = slice(None) if cohort.strata is None else cohort.strata == stratum
     entry, time = cohort.entry[own], cohort.time[own]
     if kind == "composite":
-        entry = np.where(cohort.event[own], np.minimum(entry, time - entry), entry)
+        entry = np.where(cohort.failed[own], np.minimum(entry, time - entry), entry)
     opens, closes = _gaps(entry[entry < time], time[entry < time])
     where = "" if cohort.strata is None else f" in stratum {show(cohort.strata_labels[stratum])}"
     messages = []

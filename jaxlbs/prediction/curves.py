@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction import limits
@@ -70,11 +70,20 @@ def every_step(
         return survival_curves(model, group, every if times is None else times, level, band)
     some = survival_curves(model, group, thinned(every), level, band)
     survival = model.family.survival(linked(model, group.score, group.anchor, group.later).values)
-    columns = {"time": every, "survival": survival}
+    columns = with_limits_between(some, every, survival)
+    return long_frame(group.rows, **columns, past_last_event=np.array(False))
+
+
+def with_limits_between(some: pd.DataFrame, every: Floats, survival: Floats) -> dict[str, Floats]:
+    """Columns for curves (rows, times), with the limits of the same curves at fewer times."""
+    columns, known = (
+        {"time": every, "survival": survival},
+        some["time"][: len(some) // len(survival)],
+    )
     for side in ("lower", "upper"):
         gaps = (some[side] - some["survival"]).to_numpy().reshape(len(survival), -1)
-        columns[side] = (survival + [np.interp(every, thinned(every), g) for g in gaps]).clip(0, 1)
-    return long_frame(group.rows, **columns, past_last_event=np.array(False))
+        columns[side] = (survival + [np.interp(every, known, own) for own in gaps]).clip(0, 1)
+    return columns
 
 
 def long_frame(rows: Indices, **columns: np.ndarray) -> pd.DataFrame:

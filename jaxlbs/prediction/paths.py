@@ -24,6 +24,7 @@ class Path:
     Attributes:
         row: The position of its earliest row in the new data.
         x, score: The pieces' centred terms, and their scores.
+        rivals: The same path under each competing cause. Survival is then from all causes.
     """
 
     model: Predictor
@@ -32,6 +33,7 @@ class Path:
     x: Floats
     score: Floats
     strata: Indices
+    rivals: tuple["Path", ...] = ()
 
     @property
     def end(self) -> Floats:
@@ -46,7 +48,8 @@ class Path:
                 f"A path begins at {since:g}, and no event is seen after that, so nothing is "
                 "known of survival along it. Begin it earlier."
             )
-        own = np.unique(model.times[np.concatenate(spans)])
+        others = [rival.model.times[rival.model.times > since] for rival in self.rivals]
+        own = np.unique(np.concatenate([model.times[np.concatenate(spans)], *others]))
         at = thinned(own) if times is None else check_times(times)
         frame = curve_of(model, self._failures, spans, at, level, band, since)
         frame.insert(0, "row", self.row)
@@ -58,6 +61,12 @@ class Path:
         return frame.assign(past_last_event=np.any(late, axis=0))
 
     def _failures(self, times: Floats) -> tuple[Floats, Floats]:
+        parts = zip(*(path._hazard(times) for path in (self, *self.rivals)), strict=True)
+        total, influence = (np.sum(part, axis=0) for part in parts)
+        return -np.expm1(-total), (influence * np.exp(-total)).T
+
+    def _hazard(self, times: Floats) -> tuple[Floats, Floats]:
+        """This cause's cumulative hazard by each time, and its influences (units, m)."""
         model, each = self.model, np.arange(len(times))
         total, in_coef = np.zeros(len(times)), np.zeros((len(times), self.x.shape[1]))
         in_baseline = np.zeros((len(times), len(model.baseline)))
@@ -69,8 +78,7 @@ class Path:
                 total += sign * cumulative * (times > start)
                 in_baseline[each, index] += slope
                 in_coef += np.outer(slope, self.x[j])
-        influence = model.influence(in_baseline[:, :-1]) + model.estimate.influence @ in_coef.T
-        return -np.expm1(-total), (influence * np.exp(-total)).T
+        return total, model.influence(in_baseline[:, :-1]) + model.estimate.influence @ in_coef.T
 
 
 def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
@@ -87,7 +95,8 @@ def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
         cure = f"Give each path its own {show(subject)}." if subject else "Give one path at a time."
         twice = pd.DataFrame({"whose": whose, "start": start}).duplicated().to_numpy()
         table.refuse(twice, column, "repeats a time within a path", cure)
-    (x, score), found = scores(model, rows), []
+    models, found = [model, *map(Predictor, model.state.rivals)], []
+    scored = [scores(own, rows) for own in models]
     for at in pd.Series(whose).groupby(whose).indices.values():
         at = np.asarray(at)[np.argsort(start[at])]
         if np.ptp(since[at]) or (given is not None and since[at[0]] < start[at[0]]):
@@ -96,5 +105,9 @@ def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
                 f"See {table.where(at)}."
             )
         begins = np.maximum(start[at], since[at])
-        found.append(Path(model, int(at[0]), begins, x[at], score[at], rows.strata[at]))
+        first, *rivals = (
+            Path(own, int(at[0]), begins, x[at], score[at], rows.strata[at])
+            for own, (x, score) in zip(models, scored, strict=True)
+        )
+        found.append(dataclasses.replace(first, rivals=tuple(rivals)))
     return found

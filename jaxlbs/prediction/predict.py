@@ -1,5 +1,6 @@
 """The predictions that a fit offers, each with its warnings. `jaxlbs.Fit` describes them."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,33 +9,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.common.ties import TIE_TOLERANCE
+from jaxlbs.common.wording import option
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.follow_up.strata import stratum_name
+from jaxlbs.prediction import summaries
+from jaxlbs.prediction.causes import FROM_THE_START
 from jaxlbs.prediction.caveats import about_causes, about_span, about_ties
 from jaxlbs.prediction.curves import every_step, survival_curves
+from jaxlbs.prediction.incidence import Person, as_incidence, people
 from jaxlbs.prediction.paths import paths
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.predictor import Predictor, check_times, one_time, thinned
-from jaxlbs.prediction.product_limit import product_limits
 from jaxlbs.prediction.profiles import profiles
 from jaxlbs.state import FitState
 
 _MOST_STEPS = 400  # of a picture whose every point needs a solve
-
-
-def for_rows(
-    summary: Callable[..., pd.DataFrame], state: FitState, new: Any, given: Any, *asked: Any
-) -> pd.DataFrame:
-    """A summary of the new rows' curves, made stratum by stratum."""
-    model, frames, messages = Predictor(state), [], []
-    for group in profiles(model, new, given):
-        frames.append(summary(model, group, *asked))
-        until = frames[-1].get("horizon", frames[-1].get("time")).fillna(np.inf).max()
-        messages += about_span(state, group.stratum, group.since, until)
-    warn(*dict.fromkeys(messages), *(about_ties(model) if summary is not product_limits else ()))
-    return _joined(state, frames)
 
 
 def survival(
@@ -50,17 +41,89 @@ def survival(
     to_draw: bool = False,
 ) -> pd.DataFrame:
     """`Fit.predict_survival`. ``to_draw`` asks by default for every step of the curves."""
-    if to_draw and times is None and (path is not None or product_limit):
-        times = thinned(np.unique(state.design.times), _MOST_STEPS)
-    if path is not None and not product_limit:
-        return along_paths(state, new, path, given, times, level, band)
+    if product_limit and (path is not None or not state.cohort.has_no_covariates):
+        raise DataError(
+            "Kaplan and Meier's curve has no covariates, no offset and no path. Leave out "
+            f"{option('product_limit')}, or fit without them, with `strata` for groups."
+        )
     if path is not None:
-        raise DataError("Kaplan and Meier's curve has no covariates, and so no `path`.")
-    summary = product_limits if product_limit else every_step if to_draw else survival_curves
-    return for_rows(summary, state, new, given, times, level, band)
+        if to_draw and times is None:
+            times = thinned(np.unique(state.design.times), _MOST_STEPS)
+        return _along_paths(state, new, path, given, times, level, band)
+    if state.rivals or product_limit:
+        return _by_person(Person.survival, state, new, given, times, level, band, to_draw)
+    summary = every_step if to_draw else survival_curves
+    return _by_group(summary, state, new, given, times, level, band)
 
 
-def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any) -> pd.DataFrame:
+def incidence(
+    state: FitState,
+    new: Any,
+    times: Any,
+    *,
+    level: float = 0.95,
+    given: Any = None,
+    band: bool = False,
+    to_draw: bool = False,
+) -> pd.DataFrame:
+    _check_whole(state)
+    return _by_person(Person.incidence, state, new, given, times, level, band, to_draw)
+
+
+def quantiles(state: FitState, *asked: Any) -> pd.DataFrame:
+    if state.rivals:
+        return _by_person(Person.quantiles, state, *asked)
+    return _by_group(summaries.quantiles, state, *asked)
+
+
+def restricted_means(state: FitState, *asked: Any) -> pd.DataFrame:
+    if state.rivals:
+        return _by_person(Person.restricted_means, state, *asked)
+    return _by_group(summaries.restricted_means, state, *asked)
+
+
+def _by_group(
+    summary: Callable[..., pd.DataFrame], state: FitState, new: Any, given: Any, *asked: Any
+) -> pd.DataFrame:
+    """A summary of the new rows' curves under one cause, made for many rows at once."""
+    model, frames, messages = Predictor(state), [], []
+    for group in profiles(model, new, given):
+        frames.append(summary(model, group, *asked))
+        messages += about_span(state, group.stratum, group.since, _last_time(frames[-1]))
+    warn(*dict.fromkeys(messages), *about_ties(model))
+    return _joined(state, frames)
+
+
+def _by_person(
+    summary: Callable[..., pd.DataFrame], state: FitState, new: Any, given: Any, *asked: Any
+) -> pd.DataFrame:
+    """The same from the jumps of every cause, made row by row."""
+    frames, spans = [], []
+    for row, person in enumerate(people(state, new, given)):
+        frames.append(summary(person, *asked))
+        frames[-1].insert(0, "row", row)
+        spans.append((person.stratum, max(person.since, 0), _last_time(frames[-1])))
+    warn(*dict.fromkeys(one for span in dict.fromkeys(spans) for one in about_span(state, *span)))
+    return _joined(state, frames)
+
+
+def _last_time(frame: pd.DataFrame) -> float:
+    return frame["horizon" if "horizon" in frame else "time"].fillna(np.inf).max()
+
+
+def _check_whole(state: FitState) -> None:
+    if state.cohort.cause is not None and not state.rivals:
+        raise DataError("An incidence needs every cause. Ask the fit whose `causes` this is in.")
+
+
+def _of_any_cause(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
+    """With competing causes, a column says that survival is from all of them."""
+    if state.rivals and "cause" not in frame:
+        frame.insert(int("row" in frame), "cause", "any")
+    return frame
+
+
+def _along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any) -> pd.DataFrame:
     frames, messages = [], []
     for path in paths(Predictor(state), new, column, given):
         frames.append(path.curve(*asked))
@@ -74,23 +137,33 @@ def along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any)
 
 def _joined(state: FitState, frames: list[pd.DataFrame]) -> pd.DataFrame:
     warn(*about_causes(state))
-    return pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
+    return _of_any_cause(
+        state, pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
+    )
 
 
 def standardised(
-    state: FitState, times: Any, at: Mapping[str, Any] | None, given: Any, level: float, band: bool
+    state: FitState,
+    times: Any,
+    at: Mapping[str, Any] | None,
+    given: Any,
+    level: float,
+    band: bool,
+    by_cause: bool = False,
 ) -> pd.DataFrame:
+    """The population's survival or, ``by_cause``, its incidences."""
     asked = None if times is None else check_times(times)
-    since = None if given is None else one_time(given)
-    population, design = Population(Predictor(state), at, since), state.design
-    if asked is None:
-        own = np.isin(design.stratum, population.strata) & (design.times > (since or -1))
-        asked = thinned(np.unique(design.times[own]))
-    curve = population.curve(asked, level, band)
-    spans = (about_span(state, code, since or 0, asked.max()) for code in population.strata)
-    warn(*population.warnings(), *about_causes(state), *about_ties(population.model))
+    if by_cause:
+        _check_whole(state)
+    model = Predictor(state)
+    population = Population(model, at, FROM_THE_START if given is None else one_time(given))
+    asked = thinned(population.times) if asked is None else asked
+    curve = functools.partial(population.curve, asked, level, band)
+    found = as_incidence(population.causes, curve) if by_cause else _of_any_cause(state, curve())
+    spans = (about_span(state, code, given or 0, asked.max()) for code in population.strata)
+    warn(*population.warnings(), *about_causes(state), *about_ties(model))
     warn(*dict.fromkeys(message for own in spans for message in own))
-    return curve
+    return found
 
 
 def transformation(

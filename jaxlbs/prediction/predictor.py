@@ -15,7 +15,6 @@ from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import show
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
-from jaxlbs.execution.risk_sets import positions
 from jaxlbs.state import FitState
 
 _BLOCK_CELLS = 2**22
@@ -63,16 +62,6 @@ class Predictor:
     def past_last_event(self, stratum: int, times: Floats) -> np.ndarray:
         return times > self.times[self.span(stratum)[-1]] * (1 + TIE_TOLERANCE)
 
-    def anchor(self, stratum: int, given: float) -> int:
-        """The index of H at a time that has been survived to, or -1."""
-        index = int(positions(self.design, np.array([given]), stratum)[0])
-        if index == self.span(stratum)[-1]:
-            raise DataError(
-                f"`given` is {given:g}, and no event is seen after {self.times[index]:g}, so "
-                "nothing is known of survival from then on. Give an earlier time."
-            )
-        return index
-
     def blocks(self, values: np.ndarray) -> list[np.ndarray]:
         """The values in runs short enough that a column of influences for each fits in memory."""
         size = max((_BLOCK_CELLS if self.keeps_all else KEPT_CELLS) // len(self.cohort.x), 8)
@@ -118,6 +107,13 @@ def check_times(times: ArrayLike) -> Floats:
     return values
 
 
+def nothing_after(given: float) -> DataError:
+    return DataError(
+        f"`given` is {given:g}, and no event is seen after that, so nothing is known of survival "
+        "from then on. Give an earlier time."
+    )
+
+
 def one_time(given: object) -> float:
     if isinstance(given, numbers.Real) and 0 <= float(given) < np.inf:
         return float(given)
@@ -127,3 +123,11 @@ def one_time(given: object) -> float:
 def thinned(times: Floats, most: int = 64) -> Floats:
     """At most so many of these times, evenly spread by rank, with the first and the last."""
     return times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
+
+
+def spread(indices: Indices, most: int) -> Indices:
+    """At most so many of these, closest at the ends, where curves and errors change fastest."""
+    if len(indices) <= most:
+        return indices
+    places = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
+    return indices[np.arange(most) + (places * (len(indices) - most)).round().astype(int)]

@@ -9,12 +9,13 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.wording import listing
 from jaxlbs.errors import DataError
+from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.inputs.new_data import NewRows, coded_rows, new_table, on_the_clock
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
-from jaxlbs.prediction.predictor import Predictor, check_times
+from jaxlbs.prediction.predictor import Predictor, check_times, nothing_after
 
 _LARGEST_SCORE = 300
 _AT_ONCE = 128  # pairs of a new row and a time: few enough to stay in the processor's cache
@@ -41,16 +42,24 @@ class Profiles:
     later: Indices
 
 
-def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
+def read_rows(model: Predictor, new: Any, given: Any) -> tuple[NewRows, Floats]:
+    """The new rows, and the time that each has survived to."""
     with new_table(new, model.cohort, model.options, given) as table:
         rows = coded_rows(table, model.cohort, model.options)
-        since = read_given(table, given, model.options)
+        return rows, read_given(table, given, model.options)
+
+
+def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
+    rows, since = read_rows(model, new, given)
     x, score = scores(model, rows)
     groups = []
     alike = pd.DataFrame({"stratum": rows.strata, "since": since}).groupby(["stratum", "since"])
     for at in alike.indices.values():
         code, time = int(rows.strata[at[0]]), float(since[at[0]])
-        own, anchor = model.span(code), -1 if given is None else model.anchor(code, time)
+        own = model.span(code)
+        anchor = -1 if given is None else int(positions(model.design, np.array([time]), code)[0])
+        if anchor == own[-1]:
+            raise nothing_after(time)
         groups.append(
             Profiles(code, np.asarray(at), x[at], score[at], time, anchor, own[own > anchor])
         )

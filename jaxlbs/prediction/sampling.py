@@ -1,6 +1,6 @@
 """The chance that a subject with given covariates is sampled, and the weights that undo it.
 
-A subject is sampled if it survives to its entry time, so that chance is π(x) = ∫ S(a | x) dG(a).
+A subject is sampled if it survives every cause until its entry: π(x) = ∫ S(a | x) dG(a).
 Under length-biased sampling G is uniform, and π is the mean survival time. Under left truncation
 G is estimated by maximum likelihood, as the law of an entry time that does not depend on x: it
 has mass ``g_j ∝ ω_j / Σ_i u_i·S(A_j | x_i)`` at each entry, where ``u_i = ω_i / π(x_i)``.
@@ -13,12 +13,14 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.interpolation import cubic
+from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.risk_sets import positions
-from jaxlbs.prediction.predictor import Predictor
+from jaxlbs.prediction.causes import FROM_THE_START, Causes
+from jaxlbs.prediction.predictor import spread
 
 _EXACT_UP_TO = 400
 _STEP = 0.05  # cubic interpolation of S on this grid is good to about 1e-7
+_MOST_CELLS = 2**21
 _MAX_PASSES = 5000
 _TOLERANCE = 1e-9
 
@@ -28,23 +30,23 @@ class Slopes(NamedTuple):
 
     log_mass: Floats  # (copies · n, m), in the logarithm of each row's mass
     log_entry: Floats  # (n, m), in the logarithm of each entry time's weight
-    score: Floats  # (copies · n, m)
-    baseline: Floats  # (K, m)
+    score: Floats  # (J, copies · n, m)
+    heights: Floats  # (heights, m), in those of `Causes`
 
 
 class SamplingWeights:
-    """``weights`` u for the scores of one or more stacked copies of the cohort."""
+    """``weights`` u for the scores (J, rows) of one or more stacked copies of the cohort."""
 
-    def __init__(self, model: Predictor, score: Floats) -> None:
-        cohort = model.cohort
+    def __init__(self, causes: Causes, score: Floats) -> None:
+        cohort = causes.cohort
         self._own = (cohort.weights / cohort.weights.sum())[:, None]
-        copies = len(score) // len(self._own)
+        copies, self._causes = score.shape[1] // len(self._own), len(score)
         self._mass = np.tile(self._own / copies, (copies, 1))
-        self._size, self._kind = len(model.times), cohort.sampling
+        self._size, self._kind = len(causes.heights), cohort.sampling
         self.weights = self._mass[:, 0]
         if self._kind == "right-censored":
             return
-        steps = self._steps = _Steps(model, score)
+        steps = self._steps = _Steps(causes, score)
         self._law = steps.widths[:, None]
         if self._kind == "left-truncated":
             self._entries = np.exp(_fixed_point(self._improve, np.log(self._own)))
@@ -60,9 +62,10 @@ class SamplingWeights:
     def slopes(self, in_log_weights: Floats) -> Slopes:
         """From the derivatives (copies · n, m) in log u, whose columns each sum to 0."""
         width = in_log_weights.shape[1]
-        of_entries, baseline = np.zeros((len(self._own), width)), np.zeros((self._size + 1, width))
+        of_entries, heights = np.zeros((len(self._own), width)), np.zeros((self._size, width))
+        score = np.zeros((self._causes, *in_log_weights.shape))
         if self._kind == "right-censored":
-            return Slopes(in_log_weights, of_entries, np.zeros_like(in_log_weights), baseline[:-1])
+            return Slopes(in_log_weights, of_entries, score, heights)
         steps, weights = self._steps, self.weights[:, None]
         of_law = np.zeros((len(self._law), width))
         if self._kind == "left-truncated":  # the adjoint of the fixed point
@@ -76,16 +79,15 @@ class SamplingWeights:
             of_entries = _fixed_point(improve, of_entries)
             of_law = steps.entries @ (self._entries * of_entries)
         of_rows = (in_log_weights - weights * steps.survival.by_row(of_law)) / self._mass
-        score = -weights * (of_rows * steps.slope.by_row(self._law) + steps.slope.by_row(of_law))
-        baseline[steps.index] = -(
-            self._law * steps.slope.by_step(weights * of_rows)
-            + of_law * steps.slope.by_step(weights)
-        )
-        return Slopes(of_rows * self._mass, of_entries * self._own, score, baseline[:-1])
+        for j, (slope, index) in enumerate(zip(steps.slopes, steps.index, strict=True)):
+            score[j] = -weights * (of_rows * slope.by_row(self._law) + slope.by_row(of_law))
+            by_step = self._law * slope.by_step(weights * of_rows) + of_law * slope.by_step(weights)
+            np.subtract.at(heights, index, by_step)
+        return Slopes(of_rows * self._mass, of_entries * self._own, score, heights)
 
 
 class _Table(NamedTuple):
-    """f(score_i + H_k) for rows and steps of one stratum, as a product of three sparse factors."""
+    """A function of rows and steps of one stratum, as a product of three sparse factors."""
 
     rows: Any
     cells: Any
@@ -102,44 +104,73 @@ class _Steps:
     """The flat stretches of each stratum's survival curve, from 0 to its last exit.
 
     Attributes:
-        index, widths: Each one's index of H, or -1, and its length.
+        index, widths: Where each one's H stands for each cause (J, steps), and its length.
         entries: Which of the cohort's entry times each one holds; for left truncation only.
-        survival, slope: S and its derivative, for each row on each step of its own stratum.
+        survival, slopes: S, and its derivative in each cause's score, for each row on each step.
     """
 
-    def __init__(self, model: Predictor, score: Floats) -> None:
+    def __init__(self, causes: Causes, score: Floats) -> None:
         from scipy import sparse
 
-        cohort, family = model.cohort, model.family
+        cohort, family = causes.cohort, causes.family
         strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
-        stacked = np.tile(strata, len(score) // len(strata))
+        stacked = np.tile(strata, score.shape[1] // len(strata))
         parts = []
         for code in range(strata.max() + 1):
-            own, end = model.span(code), cohort.time[strata == code].max()
-            index, entries = np.append(-1, own), None
+            times, end = (
+                causes.event_times([code], FROM_THE_START),
+                cohort.time[strata == code].max(),
+            )
+            index, entries = causes.positions(np.append(FROM_THE_START, times), code), None
             if cohort.sampling == "left-truncated" and cohort.entry is not None:
                 held = np.flatnonzero(cohort.entry <= end)
-                step = np.searchsorted(index, positions(model.design, cohort.entry[held], code))
-                shape = (len(index), len(strata))
+                step = np.searchsorted(times, cohort.entry[held] * (1 + TIE_TOLERANCE), "right")
+                shape = (len(times) + 1, len(strata))
                 entries = sparse.csr_array((np.ones(len(held)), (step, held)), shape)
-            score_nodes, rows = _interpolation(score[stacked == code])
-            height_nodes, steps = _interpolation(np.maximum(model.baseline[index], -1000))
-            widths = np.diff(np.r_[0, model.times[own], end]).clip(0)
-            parts.append((index, widths, entries, rows, steps, score_nodes[:, None] + height_nodes))
-        indices, lengths, held_by, by_row, by_step, cells = zip(*parts, strict=True)
-        self.index, self.widths = np.concatenate(indices), np.concatenate(lengths)
+            rows, links, steps = _links(score[:, stacked == code], causes.heights[index])
+            widths = np.diff(np.r_[0, times, end]).clip(0)
+            parts.append((index, widths, entries, rows, steps, family.cumulative(links)))
+        indices, lengths, held_by, by_row, by_step, cumulatives = zip(*parts, strict=True)
+        self.index, self.widths = np.hstack(indices), np.concatenate(lengths)
         self.entries: Any = None if held_by[0] is None else sparse.vstack(held_by, "csr")
         rows = sparse.block_diag(by_row, "csr")[np.argsort(np.argsort(stacked, kind="stable"))]
         steps = sparse.block_diag(by_step, "csr")
 
-        def table(function: Callable[[Floats], Floats]) -> _Table:
-            blocks = [function(part) for part in cells]
+        def table(blocks: list[Floats]) -> _Table:
             if len(blocks) == 1:
                 return _Table(rows, blocks[0], steps)
             joined = sparse.block_diag([sparse.coo_array(block) for block in blocks], "csr")
             return _Table(rows, joined, steps)
 
-        self.survival, self.slope = table(family.survival), table(family.survival_slope)
+        survival = [np.exp(-own.sum(axis=0)) for own in cumulatives]
+        self.survival = table(survival)
+        self.slopes = [
+            table(
+                [-s * family.hazard(own[j]) for s, own in zip(survival, cumulatives, strict=True)]
+            )
+            for j in range(len(score))
+        ]
+
+
+def _links(score: Floats, heights: Floats) -> tuple[Any, Floats, Any]:
+    """Scores plus heights (J, a, b) at some nodes, between matrices that interpolate from those.
+
+    With one cause, survival is smooth in the score and in H. With several, each row is a node, and
+    in a large cohort its curve is taken as straight between some of the steps.
+    """
+    from scipy import sparse
+
+    heights, (n, size) = np.maximum(heights, -1000), (score.shape[1], heights.shape[1])
+    if len(score) == 1:
+        (at_score, rows), (at_height, steps) = map(_interpolation, (score[0], heights[0]))
+        return rows, (at_score[:, None] + at_height)[None], steps
+    every = np.arange(size)
+    nodes = every if n * size <= _MOST_CELLS else spread(every, max(_MOST_CELLS // n, 32))
+    place = np.interp(every, nodes, np.arange(len(nodes)))
+    below = np.minimum(place.astype(int), len(nodes) - 2)
+    shares = np.append(below + 1 - place, place - below)
+    steps = sparse.csr_array((shares, (np.tile(every, 2), np.append(below, below + 1))))
+    return sparse.eye_array(n, format="csr"), score[..., None] + heights[:, None, nodes], steps
 
 
 def _interpolation(values: Floats) -> tuple[Floats, Any]:

@@ -12,7 +12,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inference.pointwise import Pointwise
 from jaxlbs.prediction.curves import long_frame
 from jaxlbs.prediction.limits import monotone_limits
-from jaxlbs.prediction.predictor import Predictor, check_times
+from jaxlbs.prediction.predictor import Predictor, check_times, spread
 from jaxlbs.prediction.profiles import Profiles, errors, linked, pointwise_reach
 
 _KNOTS = 63  # with the anchor, one batch of influences
@@ -22,12 +22,9 @@ _SCORE_STEP = 0.125
 def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: float) -> pd.DataFrame:
     """The first times at which the curve and its pointwise limits fall to 1 - probability."""
     pointwise = Pointwise(model.estimate, level)
-    wanted = (
-        "`probabilities` must be one or more numbers between 0 and 1, such as 0.5 for the median"
-    )
-    asked = _checked(probabilities, 0, 1, wanted)
+    asked = check_probabilities(probabilities)
     targets = model.family.inverse(-np.log1p(-asked))
-    grid = group.later if model.keeps_all else _knots(group.later)
+    grid = group.later if model.keeps_all else spread(group.later, _KNOTS)
     at_knots = linked(model, group.score, group.anchor, grid)
     error = errors(model, group.anchor, grid, pointwise)
     reach = pointwise_reach(model, group.x, at_knots, error, pointwise)
@@ -45,12 +42,14 @@ def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: floa
     return long_frame(group.rows, **columns, past_last_event=np.isinf(time))
 
 
-def _knots(indices: Indices) -> Indices:
-    """Where the standard error is exact: closest at the ends, where it changes fastest."""
-    if len(indices) <= _KNOTS:
-        return indices
-    spread = (1 - np.cos(np.linspace(0, np.pi, _KNOTS))) / 2
-    return indices[np.arange(_KNOTS) + (spread * (len(indices) - _KNOTS)).round().astype(int)]
+def check_probabilities(given: Any) -> Floats:
+    wanted = "one or more numbers between 0 and 1, such as 0.5 for the median"
+    return _checked(given, 0, 1, f"`probabilities` must be {wanted}")
+
+
+def check_horizons(given: Any, since: float) -> Floats:
+    wanted = f"one or more finite times after {since:g}, counted from the time origin"
+    return _checked(given, since, np.inf, f"`horizons` must be {wanted}")
 
 
 def _checked(given: Any, low: float, high: float, wanted: str) -> Floats:
@@ -68,8 +67,7 @@ def restricted_means(
 
     of_coef, nodes = model.estimate.influence, _nodes(group.score)
     pointwise = Pointwise(model.estimate, level)
-    wanted = f"one or more finite times after {group.since:g}, counted from the time origin"
-    asked = _checked(horizons, group.since, np.inf, f"`horizons` must be {wanted}")
+    asked = check_horizons(horizons, group.since)
     heavy = np.hstack([pointwise.heaviest(own) for *_, own in _areas(model, group, [0], asked)])
     parts = []
     for which, values, slope, influence in _areas(model, group, nodes, asked):

@@ -86,25 +86,39 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
     return ax
 
 
-def survival(
+def curves(
     prediction: pd.DataFrame,
     labels: Sequence[object] | None = None,
     *,
     joined: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A line for each row of a prediction, with crosses where it runs past the last event."""
-    rows = prediction.groupby("row")
-    labels = [f"row {row}" for row in rows.groups] if labels is None else labels
+    """A line for each row and cause, with crosses where it runs past the last event."""
+    rows, column = (
+        prediction.groupby("row"),
+        "incidence" if "incidence" in prediction else "survival",
+    )
+    if labels is None:
+        labels = [f"row {row}" * (len(rows) > 1 or column == "survival") for row in rows.groups]
     if isinstance(labels, str) or len(labels) != len(rows):
         raise DataError(f"`labels` must be a list with one label for each of the {len(rows)} rows.")
     ax = axes(ax)
-    for label, (_, part) in zip(labels, rows, strict=True):
-        part = part.sort_values("time")
-        known = part[~part["past_last_event"]]
-        line = steps(ax, known, "survival", label, joined)
-        if len(known) < len(part):
-            rest = part.iloc[len(known) :]
-            ax.plot(rest["time"], rest["survival"], "x", color=line.get_color(), markersize=4)
+    for label, (_, own) in zip(labels, rows, strict=True):
+        if column == "survival":
+            _curve(ax, own, column, label, joined)
+            continue
+        for cause, part in own.groupby("cause", sort=False):
+            _curve(ax, part, column, f"{label}, cause {cause}".removeprefix(", "), joined)
+    if column == "incidence":
+        ax.set_ylim(bottom=0)
+        return finish(ax, "time", "cumulative incidence")
     ax.set_ylim(0, 1.02)
-    return finish(ax, "time", "survival")
+    return finish(ax, "time", "survival" + " from all causes" * ("cause" in prediction))
+
+
+def _curve(ax: "Axes", frame: pd.DataFrame, column: str, label: object, joined: bool) -> None:
+    frame = frame.sort_values("time")
+    late = frame["past_last_event"]
+    line = steps(ax, frame[~late], column, label, joined)
+    if late.any():
+        ax.plot(frame["time"][late], frame[column][late], "x", color=line.get_color(), markersize=4)

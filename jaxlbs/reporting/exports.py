@@ -20,7 +20,15 @@ from jaxlbs.state import FitState
 
 _KEYS = ["coef", "se", "z", "p_value", "lower", "upper", "mc_error"]
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic")
-_READING = ("sampling", "event_value", "date_order", "end_of_study", "time_from_entry", "origin")
+_READING = (
+    "sampling",
+    "event_value",
+    "competing",
+    "date_order",
+    "end_of_study",
+    "time_from_entry",
+    "origin",
+)
 
 
 def to_dict(state: FitState) -> dict[str, Any]:
@@ -29,6 +37,11 @@ def to_dict(state: FitState) -> dict[str, Any]:
     if corrections.offers(state, "curve"):
         values = dict(zip(terms, np.asarray(state.curve).T.tolist(), strict=True))
         curve = {"zetas": list(state.options.zetas), "coef": values}
+    causes = {
+        str(own.cohort.cause_label): to_dict(dataclasses.replace(own, rivals=()))
+        for own in state.causes
+        if state.rivals
+    }
     return {
         "n": cohort.subjects,
         "events": int(cohort.event.sum()),
@@ -42,7 +55,7 @@ def to_dict(state: FitState) -> dict[str, Any]:
         "failed_replicates": state.solver.failed,
         "warnings": list(state.warnings),
         "version": state.versions["jaxlbs"] if state.versions else __version__,
-    }
+    } | ({"causes": causes} if causes else {})
 
 
 def to_json(state: FitState) -> str:

@@ -48,9 +48,9 @@ def report(state: FitState, appended: str = "") -> str:
         for name, value in exports.settings(state).items()
     }
     sections = {
-        "Survival": _survival(state),
+        "Cumulative incidence" if state.rivals else "Survival": _survival(state),
         "What was fitted": markup.pairs(facts(state)),
-        "Plots": markup.gallery(_figures(state)) + appended,
+        "Plots": markup.gallery(one for own in state.causes for one in _figures(own)) + appended,
         "Settings": markup.pairs(settings),
         "Versions": markup.pairs(exports.versions(state)),
     }
@@ -70,29 +70,30 @@ def report(state: FitState, appended: str = "") -> str:
 def _survival(state: FitState) -> str:
     subjects = typical.typical(state)
     curves, messages = typical.curves(state, subjects)
-    caption = "Survival in the population"
+    caption = f"{'The risk from each cause' if state.rivals else 'Survival'} in the population"
     caption += f", at {subjects.shared}" if subjects.shared else ""
     caption += (
         ", with pointwise 95% limits, until few are left. Below, the numbers under observation."
     )
     caption += " Covariates are true values." * state.cohort.has_error
-    draw = functools.partial(plots.typical_survival, state, subjects, curves)
+    draw = functools.partial(plots.typical_curves, state, subjects, curves)
     figure = markup.gallery([markup.figure(draw, caption, 4.2, 0.9)])
     return figure + (markup.warnings(messages) if len(state.terms) else "")
 
 
 def _figures(state: FitState) -> list[str]:
-    figures = []
+    figures, cohort = [], state.cohort
+    of = "" if cohort.cause is None else f" of cause {cohort.cause_label}"
     if len(state.terms):
         draw = functools.partial(plots.coefficients, state, per_sd=True)
-        caption = "Coefficients with 95% intervals, per standard deviation of each term."
+        caption = f"Coefficients{of} with 95% intervals, per standard deviation of each term."
         height = max(plots.coefficients_height(state), markup.HEIGHT)
         figures.append(markup.figure(draw, caption, height))
     if corrections.offers(state, "curve"):
         for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
-            caption = f"The SIMEX curve of {term}. Error grows to the right, and is absent at -1."
+            caption = f"The SIMEX curve of {term}{of}. Error grows to the right; at -1 it is 0."
             figures.append(markup.figure(functools.partial(plots.simex, state, term), caption))
-    if state.stationarity is not None:
+    if state.stationarity is not None and (cohort.cause is None or state.rivals):
         caption = "Entry and residual times. Under length-biased sampling the curves coincide."
         figures.append(markup.figure(functools.partial(plots.durations, state), caption))
     return figures

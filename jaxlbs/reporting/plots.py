@@ -1,5 +1,6 @@
 """Pictures of a fit. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxlbs.corrections import require
 from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
+from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.prediction.predict import transformation
 from jaxlbs.reporting import drawing, typical
 from jaxlbs.reporting.tables import coefficient_table, z_test
@@ -88,13 +90,27 @@ def corrections(
     return drawing.finish(ax, f"coefficient of {term}, with {100 * level:g}% interval", "")
 
 
-def typical_survival(
+def curves(
+    state: FitState,
+    prediction: pd.DataFrame,
+    by_stratum: bool,
+    labels: Sequence[object] | None,
+    at_risk: bool,
+    ax: "Axes | None",
+) -> "Axes":
+    if by_stratum and labels is None:
+        labels = [stratum_name(label) for label in state.cohort.strata_labels] or None
+    ax = drawing.curves(prediction, labels, ax=ax)
+    return with_numbers_at_risk(state, slice(None), ax) if at_risk else ax
+
+
+def typical_curves(
     state: FitState, subjects: typical.Typical, curves: pd.DataFrame, ax: "Axes | None" = None
 ) -> "Axes":
-    """It ends where few are left at risk, since the curves beyond say next to nothing."""
+    """They end where few are left at risk, since beyond that they say next to nothing."""
     end = typical.last_well_observed(state.cohort, subjects.followed)
     shown = curves["time"] <= np.maximum(end, curves.groupby("row")["time"].transform("min"))
-    ax = drawing.survival(curves[shown], subjects.labels, ax=ax)
+    ax = drawing.curves(curves[shown], subjects.labels, ax=ax)
     return with_numbers_at_risk(state, subjects.followed, ax)
 
 
@@ -134,12 +150,12 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
     ax = drawing.axes(ax)
     for label, times, seen in [
         ("origin to entry", entry, np.ones_like(cohort.event)),
-        ("entry to event", residual, cohort.event),
+        ("entry to event", residual, cohort.failed),
     ]:
         steps, survival = kaplan_meier(times, seen, cohort.weights)
         shown = drawing.visible_steps(survival)
         ax.step(steps[shown], survival[shown], where="post", label=label)
-    test = stationarity(cohort.entry, cohort.time, cohort.event, cohort.weights, cohort.cluster)
+    test = stationarity(cohort.entry, cohort.time, cohort.failed, cohort.weights, cohort.cluster)
     if test is not None:
         ax.set_title(f"Stationarity: {z_test(test.z, test.p_value)}", size="medium")
     ax.set_ylim(0, 1.02)

@@ -16,10 +16,14 @@ _WIDTH = 100
 
 def model_name(state: FitState) -> str:
     if not len(state.terms):
-        return "Survival of the population, without covariates"
+        what = "Cumulative incidence in" if state.rivals else "Survival of"
+        return f"{what} the population, without covariates"
     r = state.options.r
     names = {0: "Proportional hazards model", 1: "Proportional odds model"}
-    return names.get(r, f"Transformation model with r = {r:g}")  # type: ignore[call-overload]
+    name = names.get(r, f"Transformation model with r = {r:g}")  # type: ignore[call-overload]
+    if state.cohort.cause is None:
+        return name
+    return name + (" for each cause" if state.rivals else f" for cause {state.cohort.cause_label}")
 
 
 def ratio_name(r: float) -> str:
@@ -32,7 +36,10 @@ def facts(state: FitState) -> dict[str, str]:
     sampling: str = cohort.sampling
     if sampling == "length-biased":
         sampling += f", {cohort.design_kind} estimator"
-    sizes = [f"n = {cohort.subjects:,}", f"{cohort.event.sum():,} events"]
+    sizes = [f"n = {cohort.subjects:,}"]
+    for own in (one.cohort for one in state.causes):
+        of = "" if own.cause is None else f" of cause {own.cause_label}"
+        sizes.append(f"{own.event.sum():,} events{of}")
     if cohort.subject is not None:
         sizes[0] += " subjects" + f" in {len(cohort.x):,} intervals" * cohort.has_paths
     if options.frequency is not None:
@@ -70,18 +77,30 @@ def facts(state: FitState) -> dict[str, str]:
 def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
     """As text, the coefficients or, if there are none, the curve; and every warning about them."""
     if len(state.terms):
-        return _coefficients(state), list(state.warnings)
+        table = _side_by_side(state) if state.rivals else _coefficients(state)
+        return table, list(state.warnings)
     cohort, subjects = state.cohort, typical.typical(state)
-    times = typical.round_times(cohort.time[cohort.event])
+    times = typical.round_times(cohort.time[cohort.failed if state.rivals else cohort.event])
     curve, messages = typical.curves(state, subjects, times)
     shown = pd.DataFrame({"time": curve["time"].map("{:g}".format)})
+    if state.rivals:
+        shown.insert(0, "cause", curve["cause"].map(str))
     if cohort.strata is None:
-        followed = typical.under_observation(cohort, subjects.followed, times)
+        followed = typical.under_observation(cohort, subjects.followed, curve["time"].to_numpy())
         shown["at risk"] = list(map(str, followed))
-    survival, lower, upper = (curve[k].map("{:.3f}".format) for k in ("survival", "lower", "upper"))
-    shown = shown.assign(survival=survival, **{"95% interval": lower + " to " + upper})
+    name = "incidence" if state.rivals else "survival"
+    value, lower, upper = (curve[k].map("{:.3f}".format) for k in (name, "lower", "upper"))
+    shown = shown.assign(**{name: value, "95% interval": lower + " to " + upper})
     shown.index = pd.Index([subjects.labels[row] or subjects.shared for row in curve["row"]])
     return shown[~curve["past_last_event"].to_numpy()], [*state.warnings, *messages]
+
+
+def _side_by_side(state: FitState) -> pd.DataFrame:
+    """For each term, a line for each cause."""
+    tables = [_coefficients(own) for own in state.causes]
+    for table, own in zip(tables, state.causes, strict=True):
+        table.insert(0, "cause", str(own.cohort.cause_label))
+    return pd.concat(tables).fillna("-").loc[list(state.terms)]
 
 
 def _coefficients(state: FitState) -> pd.DataFrame:

@@ -32,7 +32,7 @@ def typical(state: FitState) -> Typical:
     """
     cohort, options = state.cohort, state.options
     strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
-    events = np.bincount(strata, cohort.event)
+    events = np.bincount(strata, cohort.failed if state.rivals else cohort.event)
     codes = np.argsort(-events, kind="stable")[
         : min(1 if len(state.terms) else _MOST_CURVES, np.count_nonzero(events))
     ]
@@ -76,9 +76,10 @@ def _in_words(values: dict[str, Any]) -> str:
 
 
 def curves(state: FitState, subjects: Typical, times: Any = None) -> tuple[pd.DataFrame, list[str]]:
-    """The subjects' curves, and the warnings that go with them."""
+    """The subjects' survival, or with competing causes their incidences; and any warnings."""
+    curve = predict.incidence if state.rivals else predict.survival
     with held_warnings() as messages:
-        found = predict.survival(state, subjects.rows, times, to_draw=True)
+        found = curve(state, subjects.rows, times, to_draw=True)
     return found, [message for message in messages if message not in state.warnings]
 
 

@@ -87,5 +87,6 @@ def _changed(state: FitState, change: Callable[[Cohort], Cohort]) -> FitState:
         cohort=change(state.cohort),
         options=dataclasses.replace(state.options, memory=None, progress=None),
         naive=state.naive and _changed(state.naive, change),
+        rivals=tuple(_changed(rival, change) for rival in state.rivals),
         versions=versions(state),
     )

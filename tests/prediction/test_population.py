@@ -77,7 +77,7 @@ def test_influences_match_a_change_of_weights(data, options):
     def failures(weights):
         result = fit(data.assign(weight=weights), weights="weight", **options)
         whole = population.Population(Predictor(result._state), {"x1": 0.5})
-        return result._state.cohort, *whole._failures(np.array(TIMES, float))
+        return result._state.cohort, *whole.failures(np.array(TIMES, float))
 
     change = np.random.default_rng(0).normal(size=len(data))
     change = change[data["family"]] if "cluster" in options else change
@@ -89,7 +89,7 @@ def test_influences_match_a_change_of_weights(data, options):
 
 
 def test_limits_are_on_the_scale_of_the_model(odds):
-    failed, influence = population.Population(Predictor(odds._state), None)._failures(
+    failed, influence = population.Population(Predictor(odds._state), None).failures(
         np.array([20.0])
     )
     (found,) = odds.standardised_survival([20]).itertuples()
@@ -145,7 +145,7 @@ def test_the_average_is_over_true_covariates(corrected, error):
         )
         model.cohort.__dict__["centre"], model.estimate = cohort.centre, estimate
         whole = population.Population(model, None)
-        failed = [sample.average(np.array([9.0])).failed[0] for sample in whole._samples]
+        failed = [sample.average(np.array([9.0]), None).failed[0] for sample in whole._samples]
         return np.dot(whole._weights, failed)
 
     truth = average(true, False)
@@ -159,7 +159,7 @@ def test_the_slope_in_an_estimated_error_variance(corrected):
         cohort = corrected._state.cohort
         additive = dataclasses.replace(cohort.additive, cov=cohort.additive.cov * factor)
         model = with_cohort(corrected, dataclasses.replace(cohort, additive=additive))
-        return population.Population(model, None)._samples[1].average(np.array(TIMES, float))
+        return population.Population(model, None)._samples[1].average(np.array(TIMES, float), None)
 
     change = np.diag([1.0, -2.0])
     numeric = (average(1 + 1e-4 * change).failed - average(1 - 1e-4 * change).failed) / 2e-4

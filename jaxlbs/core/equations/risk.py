@@ -15,6 +15,7 @@ from jaxlbs.core.sums import (
     recurrence,
     split_for_summing,
     sum_rows,
+    take,
 )
 
 
@@ -73,8 +74,8 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
     weight = jnp.asarray(design.share, dtype) * weights[None]
     time_weight = None if design.time_weight is None else jnp.asarray(design.time_weight, dtype)
     if design.censoring is not None:
-        time_weight = _censoring_integral(design.censoring, weights, design.parallel)
-        weight = weight / time_weight.at[design.event].get(mode="clip")[None]
+        time_weight, at_exit = censoring_integral(design.censoring, weights, design.parallel)
+        weight = weight / at_exit[None]
 
     # Weights of zero, as in a bootstrap, can remove a stratum's first events.
     position, strata = jnp.arange(size, dtype=jnp.int32), design.stratum_start.shape[0]
@@ -100,9 +101,9 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
     )
 
 
-def _censoring_integral(curve: Censoring, weights: Array, parallel: bool) -> Array:
-    """w(t_k): the integral of the weighted Kaplan-Meier curve of the residual censoring times."""
-    gap, beyond = jnp.asarray(curve.gap, weights.dtype), jnp.asarray(curve.beyond, weights.dtype)
+def censoring_integral(curve: Censoring, weights: Array, parallel: bool) -> tuple[Array, Array]:
+    """w at the event times and at the exits: the area under the residual censoring times' curve."""
+    gap = jnp.asarray(curve.gap, weights.dtype)
     ones, empty = jnp.ones_like(gap), jnp.zeros(gap.shape[0] + 1, gap.dtype)
     leaving = empty.at[curve.survives].add(weights)[1:]
     survivors = recurrence(ones, leaving, parallel=parallel, reverse=True)
@@ -111,7 +112,11 @@ def _censoring_integral(curve: Censoring, weights: Array, parallel: bool) -> Arr
     kept = jnp.where(at_risk > 0, survivors / jnp.where(at_risk > 0, at_risk, 1), 1)
     survival = recurrence(kept, jnp.zeros_like(kept).at[0].set(kept[0]), parallel=parallel)
     area = previous(recurrence(ones, survival * gap, parallel=parallel))
-    return area[curve.step] + survival[curve.step] * beyond
+
+    def integral(step: Array, beyond: Array) -> Array:
+        return take(area, step) + take(survival, step) * jnp.asarray(beyond, weights.dtype)
+
+    return integral(curve.step, curve.beyond), integral(curve.exit_step, curve.exit_beyond)
 
 
 def interval_sums(

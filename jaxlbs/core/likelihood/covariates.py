@@ -12,6 +12,7 @@ has nothing but elementwise arithmetic, which is several times as fast as its sm
 """
 
 import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -147,6 +148,26 @@ def scores(
             )
         )
     return found
+
+
+def true_values(
+    seen_along: Callable[[Vector], list[Score]], q: int
+) -> Iterator[tuple[Score, Vector, Triangle]]:
+    """In each component, given the readings: a `Score`, the mean of X, the covariance of (X, U).
+
+    ``seen_along`` gives the scores of any coefficients. Those of sums of two give the covariances.
+    """
+    pairs = [(j, k) for j in range(q) for k in range(j + 1)]
+    along = (seen_along([float(i in pair) for i in range(q)]) for pair in pairs)
+    for component in zip(*along, strict=True):
+        seen = dict(zip(pairs, component, strict=True))
+        alone = [seen[j, j] for j in range(q)]
+        cov = [
+            [(seen[j, k].variance - own.variance - alone[k].variance) / 2 for k in range(j)]
+            + [own.variance]
+            for j, own in enumerate(alone)
+        ]
+        yield alone[0], [own.mean for own in alone], [*cov, [*(x.covariance for x in alone), 1.0]]
 
 
 def condition(

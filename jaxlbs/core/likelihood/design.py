@@ -23,11 +23,13 @@ class Knots(NamedTuple):
         at: (strata, knots), from the first event to the last.
         edges: (strata, knots), where the pieces begin and end. Hazard counts from the first edge.
         crude: (strata, knots), the log of the events over the exposure about each knot.
+        rival_crude: (causes - 1, strata, knots), the same for the competing causes.
     """
 
     at: Leaf
     edges: Leaf
     crude: Leaf
+    rival_crude: Leaf
 
 
 class FollowUp(NamedTuple):
@@ -40,6 +42,7 @@ class FollowUp(NamedTuple):
         entry: (3, n), standardised: the entry time, its normal score, and the square of that.
         start, stop: (n,), the row is at risk at the event times with ``start ≤ position < stop``.
         first: (n,), the position of its stratum's first event time.
+        rival_event: (causes - 1, n), 1 for an event of each competing cause.
     """
 
     event: Leaf
@@ -50,6 +53,7 @@ class FollowUp(NamedTuple):
     start: Leaf
     stop: Leaf
     first: Leaf
+    rival_event: Leaf
 
 
 class SplineDesign(NamedTuple):
@@ -64,17 +68,26 @@ def spline_design(
     entry: ArrayLike | None = None,
     *,
     strata: ArrayLike | None = None,
+    competing: ArrayLike | None = None,
 ) -> SplineDesign:
-    """The design for `likelihood`. Exit times are positive, and ``strata`` are codes from 0."""
+    """The design for `likelihood`. Exit times are positive.
+
+    Args:
+        strata: Codes from 0.
+        competing: 1, 2, … for a failure from each competing cause, and else 0. The causes are
+            fitted together, on the same knots.
+    """
     time, event = np.asarray(time, float), np.asarray(event, bool)
-    expect(time.size, time=time, event=event, entry=entry, strata=strata)
+    expect(time.size, time=time, event=event, entry=entry, strata=strata, competing=competing)
     entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
     codes = np.zeros(len(time), int) if strata is None else np.asarray(strata, int)
     if not ((time > 0) & (entry >= 0) & (entry <= time)).all():
         raise ValueError("Every exit time must be positive, and every entry from 0 to its exit.")
     with np.errstate(divide="ignore"):
         ends = np.log([time, entry])
-    at = _place_knots(ends[0], event, codes)
+    rival = np.zeros_like(codes) if competing is None else np.asarray(competing, int)
+    rivals = rival == np.arange(1, rival.max() + 1)[:, None]
+    at = _place_knots(ends[0], event | (rival > 0), codes)
     # Hazard counts from the first entry, or from so long before any event that none is lost.
     first_entry = np.array([ends[1, codes == code].min(initial=np.inf) for code in range(len(at))])
     begin = np.clip(first_entry, 2 * at[:, 0] - at[:, -1], at[:, -1])[:, None]
@@ -82,18 +95,23 @@ def spline_design(
     own = edges[codes]
     ends = ends.clip(own[:, 0], own[:, -1])
     piece = (ends[..., None] > own[:, 1:-1]).sum(axis=-1)
+    start, stop, first = _positions(*snap_times(entry, time)[:2], event, codes)
     follow_up = FollowUp(
         event.astype(float),
         codes,
         piece + codes * (at.shape[1] - 1),
         ends - edges[codes, piece],
         _entry_terms(entry),
-        *_positions(*snap_times(entry, time)[:2], event, codes),
+        start,
+        stop,
+        first,
+        rivals.astype(float),
     )
     risk_sets = pad(
         design("left-truncated", time, event, entry, strata=codes), len(time), len(time)
     )
-    return SplineDesign(Knots(at, edges, _crude(at, ends, event, codes)), follow_up, risk_sets)
+    crude = np.array([_crude(at, ends, own, codes) for own in (event, *rivals)])
+    return SplineDesign(Knots(at, edges, crude[0], crude[1:]), follow_up, risk_sets)
 
 
 def _place_knots(log_time: Floats, event: Mask, codes: Indices) -> Floats:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxlbs.core.equations.profiled import solve
 from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import ProportionalHazards
-from jaxlbs.core.likelihood import baseline, derivatives
+from jaxlbs.core.likelihood import baseline, causes, derivatives, lattice
 from jaxlbs.core.likelihood.design import SplineDesign
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows, Shared, Stated
 from jaxlbs.core.likelihood.search import Maximum, differentiable_maximum, maximise
@@ -42,7 +42,7 @@ def likelihood(
 
     Args:
         r: The member of the logarithmic family.
-        design: From `spline_design`.
+        design: From `spline_design`. With competing causes, the result is that of its event.
         x: (n, p). The error falls on its first q columns, so it takes no ``loading``.
         components: The number of skew-normal parts in the law of the true covariates.
         berkson: How many of the q errors, the last ones, are Berkson's.
@@ -56,11 +56,16 @@ def likelihood(
     expect(r=r)
     if components < 1 or not 0 <= berkson <= len(error.cov):
         raise ValueError("`components` is at least 1, and `berkson` at most the number of errors.")
+    q = len(error.cov)
+    if len(design.follow_up.rival_event) and (q not in lattice.STEPS or 0 < berkson < q):
+        raise ValueError("Competing causes take 1 to 3 errors, all classical or all Berkson's.")
     data, scale = standardise(
         r, design, x, error, case_weights(x, weights), offset, berkson=berkson
     )
     plain, held = differentiable_maximum(*without_error(data)), lax.stop_gradient(data)
     start = first_start(lax.stop_gradient(plain.unknowns), held)
+    rivals = (causes.data_of(held, j) for j in range(1, 1 + len(design.follow_up.rival_event)))
+    start = causes.with_rivals(start, [maximise(*without_error(own)).at for own in rivals])
     for _ in range(1, components):
         start = split_start(maximise(start, held).at, held.rows)
     at, status, passes = differentiable_maximum(start, data)

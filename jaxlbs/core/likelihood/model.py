@@ -5,6 +5,7 @@ As in a generalised linear model, a row depends on the parameters through a few 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxlbs.core.laws import Logarithmic
-from jaxlbs.core.likelihood import baseline, covariates
+from jaxlbs.core.likelihood import baseline, covariates, lattice
 from jaxlbs.core.likelihood.baseline import Piece
 from jaxlbs.core.likelihood.covariates import Component, CovariateLaw, Triangle, Vector
 from jaxlbs.core.likelihood.design import FollowUp, Knots
-from jaxlbs.core.likelihood.quadrature import Integral, log_average
+from jaxlbs.core.likelihood.quadrature import WIDEST, Integral, log_average
 
 _UNCUT = 10.0  # a cut that keeps all of a normal law
 _NEVER = -100.0  # the gap of a row that is followed from the start
@@ -46,10 +47,18 @@ class Shared(NamedTuple):
     overlap: Any  # (q + b, q + b), the mean over rows of the products of their scales
 
 
+class Rival(NamedTuple):
+    """The parameters of a competing cause."""
+
+    coef: Any
+    log_rate: Any
+
+
 class Parameters(NamedTuple):
     coef: Any  # (p,)
     log_rate: Any  # (strata, knots); see `baseline`
     law: CovariateLaw
+    rivals: tuple[Rival, ...] = ()
 
 
 class Stated(NamedTuple):
@@ -65,6 +74,15 @@ class Data(NamedTuple):
     shared: Shared
 
 
+class RivalIndices(NamedTuple):
+    """The first four of `Indices`, for a competing cause."""
+
+    score: Any
+    exit: Piece
+    entry: Piece
+    coef: Vector
+
+
 class Indices(NamedTuple):
     score: Any  # of the terms without classical error
     exit: Piece
@@ -77,21 +95,25 @@ class Indices(NamedTuple):
     log_scale: Vector
     cut: Any
     parts: list[Component]
+    rivals: list[RivalIndices]
 
 
 def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
-    law, q, pieces = at.law, len(at.law.skew), baseline.pieces(at.log_rate, knots)
+    law, q = at.law, len(at.law.skew)
+
+    def of_cause(own: Parameters | Rival) -> RivalIndices:
+        pieces = baseline.pieces(own.log_rate, knots)
+        return RivalIndices(own.coef[q:], pieces, pieces, list(own.coef[: len(stated.cov)]))
+
     return Indices(
-        at.coef[q:],
-        pieces,
-        pieces,
-        list(at.coef[: len(stated.cov)]),
+        *of_cause(at),
         *_triangles((stated.cov + stated.cov.T) / 2, q),
         list(jnp.kron(jnp.eye(q), stated.shift[None])) if len(stated.shift) else None,
         list(law.mean),
         list(jnp.pad(law.spread, ((0, 0), (1, 0)))),
         law.cut,
         covariates.components(law),
+        list(map(of_cause, at.rivals)),
     )
 
 
@@ -122,7 +144,8 @@ def regressor_names(like: Indices) -> list[str]:
     """The field of `Regressors` that each leaf of the coefficients multiplies."""
     names = {"score": "exact", "exit": "exit", "entry": "entry", "moved": "shift"}
     names |= {"mean": "predictors", "log_scale": "bounded", "cut": "bounded"}
-    fields = like._asdict().items()
+    causes: list[Any] = [like._replace(rivals=[]), *like.rivals]
+    fields = [pair for own in causes for pair in own._asdict().items()]
     return [names.get(field, "one") for field, part in fields for _ in jax.tree.leaves(part)]
 
 
@@ -137,10 +160,8 @@ def _triangles(matrix: Array, q: int) -> tuple[Triangle, Triangle]:
 
 def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
     """Each row's log-likelihood but for a constant, and the variance of its unknown score."""
-    q, event, (to_exit, to_entry) = len(own.mean), rows.follow_up.event, rows.follow_up.elapsed
-    at_exit = own.exit.height(to_exit)
-    known, gap = own.score + rows.offset + at_exit, own.entry.height(to_entry) - at_exit
-    rate = event * (own.exit.log_rate + own.exit.slope * to_exit - at_exit)  # H's, in log time
+    q, event = len(own.mean), rows.follow_up.event
+    known, gap, rate = _on_the_curve(own, event, rows)
     if not own.coef:
         cumulative = Logarithmic(r).cumulative_hazard
         outcome = event * known - (1 + event * r) * cumulative(known) + cumulative(known + gap)
@@ -148,9 +169,11 @@ def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
     readings = [w + move for w, move in zip(rows.terms, own.moved or [0] * q, strict=False)]
     scale = list(rows.error_scale)
     error = covariates.scaled(own.error, scale)
-    seen = covariates.scores(
-        own.parts, own.mean, own.log_scale, own.cut, own.coef[:q], readings, error
-    )
+    given = own.parts, own.mean, own.log_scale, own.cut
+    seen_along = functools.partial(covariates.scores, *given, readings=readings, error=error)
+    if own.rivals:
+        return _of_all_causes(own, rows, r, seen_along)
+    seen = seen_along(own.coef[:q])
     berkson, parts = _quadratic_form(covariates.scaled(own.berkson, scale[q:]), own.coef[q:]), []
     for log_density, mean, *others in seen:
         integral = Integral(*jnp.broadcast_arrays(known + mean, gap, *others))
@@ -160,6 +183,56 @@ def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
             parts.append(log_density + log_average(r, event, integral))
     widest = functools.reduce(jnp.maximum, [score.variance for score in seen])
     return functools.reduce(jnp.logaddexp, parts) + rate, widest + berkson
+
+
+def _on_the_curve(own: Indices | RivalIndices, event: Array, rows: Rows) -> tuple[Array, ...]:
+    """The known score plus H at exit; H at entry less that at exit; and the log of H's slope."""
+    to_exit, to_entry = rows.follow_up.elapsed
+    at_exit = own.exit.height(to_exit)
+    rate = event * (own.exit.log_rate + own.exit.slope * to_exit - at_exit)
+    return own.score + rows.offset + at_exit, own.entry.height(to_entry) - at_exit, rate
+
+
+def _of_all_causes(
+    own: Indices, rows: Rows, r: Array, seen_along: Callable[[Vector], list[covariates.Score]]
+) -> tuple[Array, Array]:
+    """`log_likelihood` with competing causes, whose errors are all classical or all Berkson's.
+
+    Args:
+        seen_along: The law in each component of a combination of the true values, given readings.
+    """
+    events = jnp.concatenate([rows.follow_up.event[None], rows.follow_up.rival_event])
+    causes: list[Any] = [own, *own.rivals]
+    curves = (_on_the_curve(one, event, rows) for one, event in zip(causes, events, strict=True))
+    (known, gaps, rates), d = zip(*curves, strict=True), len(own.coef)
+    variances = []
+
+    def log_average(mean: Vector, root: Triangle, probit: Vector, entry: bool = False) -> Array:
+        """Over X = mean + root·z: of the outcome, or of survival to entry, from the origin."""
+        lines = []
+        for cause, level, gap in zip(causes, known, gaps, strict=True):
+            slopes = [
+                covariates.inner(cause.coef[k:], [row[k] for row in root[k:]]) for k in range(d)
+            ]
+            variances.append(covariates.inner(slopes, slopes))
+            lines.append([level + entry * gap + covariates.inner(cause.coef, mean), *slopes])
+        at = lattice.Linear(lines, list(gaps) if own.mean else [_NEVER] * len(gaps), probit)
+        at = jax.tree.map(lambda part: jnp.broadcast_to(part, events.shape[1:]), at)
+        return lattice.log_average(r, events * (not entry), at)
+
+    if own.berkson:  # they are normal in the population, among whom survival to entry selects
+        root = lattice.cholesky(covariates.scaled(own.berkson, list(rows.error_scale)))
+        outcome, entered = (log_average([], root, [_UNCUT] + [0.0] * d, k) for k in (False, True))
+        parts = [outcome - entered]
+    else:
+        parts = []
+        for first, mean, joint in covariates.true_values(seen_along, d):
+            *root, (*link, rest) = lattice.cholesky(joint)
+            probit = [entry / rest for entry in (first.cut, *link)]
+            parts.append(first.log_density + log_average(mean, root, probit))
+    coarseness = WIDEST * lattice.STEPS[d] / lattice.WIDEST_STEP  # so that one limit serves
+    widest = functools.reduce(jnp.maximum, variances) * coarseness**2
+    return functools.reduce(jnp.logaddexp, parts) + sum(rates), widest
 
 
 def _quadratic_form(cov: Triangle, coef: Vector) -> Any:
@@ -200,16 +273,24 @@ def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Arra
     law, q = at.law, len(at.law.skew)
     noise = 1 + 2 * shared.r  # the reciprocal of ε's information on its location
     error, berkson = _triangles((stated.cov + stated.cov.T) / 2 * shared.overlap, q)
-    cov, coef, zeros = covariates.covariance(law), list(at.coef), [0.0] * q
-    # An average row, with its error and with none. The densities give the two determinants.
-    seen, true = (
-        covariates.condition(cov, zeros, coef[:q], zeros, own, 0.0) for own in (error, [zeros] * q)
-    )
-    log_factor = jnp.log1p((seen.variance + _quadratic_form(berkson, coef[q:])) / noise) / 2
-    bias = log_factor + law.mean.shape[1] * seen.log_density + 2 * true.log_density
+    cov, zeros = covariates.covariance(law), [0.0] * q
+    causes = [Rival(at.coef, at.log_rate), *at.rivals]
+
+    def average_row(coef: Vector, error: Triangle) -> covariates.Score:
+        return covariates.condition(cov, zeros, coef[:q], zeros, error, 0.0)
+
+    def log_factor(coef: Vector) -> Array:
+        unknown = average_row(coef, error).variance + _quadratic_form(berkson, coef[q:])
+        return jnp.log1p(unknown / noise) / 2
+
+    # The densities of an average row, with its error and with none, give the two determinants.
+    seen, true = (average_row(zeros, own).log_density for own in (error, [zeros] * q))
+    log_factors = [log_factor(list(cause.coef)) for cause in causes]
+    bias = sum(log_factors) + law.mean.shape[1] * seen + 2 * true
+    crude = shared.knots.crude, *shared.knots.rival_crude
     standard_normals = [
-        baseline.bends(at.log_rate, shared.knots) / noise,
-        (at.log_rate - shared.knots.crude) / (40 * noise),
+        *(baseline.bends(cause.log_rate, shared.knots) / noise for cause in causes),
+        *((one.log_rate - rate) / (40 * noise) for one, rate in zip(causes, crude, strict=False)),
         law.mean,
         law.spread / 0.15,
         law.cut[:1] / 3,
@@ -222,4 +303,4 @@ def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Arra
     priors = sum(covariates.log_shares(law)) - jnp.sum(joined**2) / 2
     if q:  # With no skew the information is singular, and a search would stick there.
         priors += jnp.log(jnp.sum(law.skew**2)) / 2
-    return priors - bias, log_factor
+    return priors - bias, log_factors[0]

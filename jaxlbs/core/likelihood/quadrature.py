@@ -13,7 +13,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,30 +41,36 @@ class Integral(NamedTuple):
     covariance: Array  # of u and U
 
 
+def differentiable(evaluate: Callable[[Array, Array, Any], tuple]) -> Callable[..., Array]:
+    """A log integral as a function of (r, event, arguments).
+
+    ``evaluate`` gives it with its gradient and Hessian in the arguments, which autodiff then uses.
+    """
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+    def expansion(order: int, *given: Any) -> tuple:
+        return evaluate(*given)[: order + 1]
+
+    @functools.partial(expansion.defjvp, symbolic_zeros=True)
+    def _(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        moves = jax.tree.map(
+            lambda move: jnp.zeros(move.shape, move.dtype) if type(move) is SymbolicZero else move,
+            tangents,
+        )
+        if order == 2 or type(tangents[0]) is not SymbolicZero:
+            return jax.jvp(lambda *given: evaluate(*given)[: order + 1], primals, moves)
+        found, along = expansion(order + 1, *primals), jax.tree.leaves(moves[2])
+        changes = [inner(found[1], along)]
+        if order:
+            changes.append([inner(row, along) for row in found[2]])
+        return found[:-1], tuple(changes)
+
+    return lambda *given: expansion(0, *given)[0]
+
+
 def log_average(r: Array, event: Array, at: Integral) -> Array:
     """log F for the logarithmic law with this r."""
-    return _expansion(0, r, event, at)[0]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _expansion(order: int, r: Array, event: Array, at: Integral) -> tuple:
-    """log F and its derivatives in ``at``, up to this order: 0, 1 or 2."""
-    return _trapezoid(r, event, at)[: order + 1]
-
-
-@functools.partial(_expansion.defjvp, symbolic_zeros=True)
-def _expansion_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    moves = jax.tree.map(
-        lambda move: jnp.zeros(move.shape, move.dtype) if type(move) is SymbolicZero else move,
-        tangents,
-    )
-    if order == 2 or type(tangents[0]) is not SymbolicZero:
-        return jax.jvp(lambda *given: _trapezoid(*given)[: order + 1], primals, moves)
-    found = _expansion(order + 1, *primals)
-    changes = [inner(found[1], moves[2])]
-    if order:
-        changes.append([inner(row, moves[2]) for row in found[2]])
-    return found[:-1], tuple(changes)
+    return differentiable(_trapezoid)(r, event, at)
 
 
 @jax.jit

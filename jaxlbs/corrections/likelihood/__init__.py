@@ -1,19 +1,22 @@
 """The likelihood: a model of the true covariates, over which each row's outcome is averaged."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
 from jaxlbs.core import Status
+from jaxlbs.core.likelihood import causes
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.likelihood import breslow, superseded
+from jaxlbs.corrections.likelihood import breslow, refusals, superseded
 from jaxlbs.corrections.likelihood.advice import advice, second_opinion
 from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
 from jaxlbs.corrections.likelihood.problem import Problem, count
-from jaxlbs.corrections.likelihood.refusals import DECLARATION
 from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
-from jaxlbs.corrections.protocol import Baseline, Description
+from jaxlbs.corrections.protocol import Baseline, Description, about_cause
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
@@ -34,14 +37,40 @@ _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error gro
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    plain, problem = naive.fit(cohort, options), Problem(cohort, options.r)
-    best = problem.maximum()
+    return _together([cohort], options)[0]
+
+
+def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
+    """Each cause selects on the true values for the others, so one search finds them all."""
+    plain = []
+    for cohort in (ordered := sorted(cohorts, key=lambda cohort: cohort.own_cause)):
+        with about_cause(cohort):
+            plain.append(naive.fit(cohort, options))
+    first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
+    found = [_reached(first.maximum(rivals), ordered[0], options)]
+    for j, problem in enumerate(rivals, 1):
+        at = causes.parameters_of(found[0].at, j)
+        found.append(_reached(problem.confirmed(at), ordered[j], options))
+    states = list(map(functools.partial(_state, options), ordered, plain, problems, found))
+    return [states[ordered.index(cohort)] for cohort in cohorts]
+
+
+DECLARATION = refusals.DECLARATION._replace(together=_together)
+
+
+def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
     if best.status != Status.OK:
         raise ConvergenceError(
             "The likelihood has no maximum that could be found. That happens when the error is "
             "large for the number of events, or an error-prone variable has wild values. Check "
             f"both.{second_opinion(cohort, options)}"
         )
+    return best
+
+
+def _state(
+    options: Options, cohort: Cohort, plain: FitState, problem: Problem, best: Maximum
+) -> FitState:
     size, hessian, factor = count(best.at), best.totals.hessian, np.array(best.totals.factor)
     influence, anchored = problem.influence(best), anchor(cohort, options, problem, plain)
     in_error = problem.of_error(np.linalg.solve(-hessian[:size, :size], hessian[:size, size:]))
@@ -124,6 +153,7 @@ def describe(state: FitState) -> Description:
         follow = "a mean linear in" if old else "a mean, spread and skew that follow"
         law += f", with {follow} {listing(given, spell=str)}"
     method = f"likelihood, with H a spline on {knots} knots"
+    method += ", for all causes together" * (cohort.cause is not None)
     if cohort.sampling == "length-biased":
         method += "; given entry, so only the naive fit assumes stationarity"
     laws = [f"true {', '.join(modelled)}: {law}"] if modelled else []

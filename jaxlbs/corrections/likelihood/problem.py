@@ -1,6 +1,6 @@
 """A cohort as the core's likelihood takes it, and the compiled searches of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
-from jaxlbs.core.likelihood import estimator, search, starts
+from jaxlbs.core.likelihood import causes, estimator, search, starts
 from jaxlbs.core.likelihood.model import Data, Parameters
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.execution.precision import precision
@@ -43,9 +43,11 @@ class Problem:
         assert error.columns is not None
         self.errors = first = np.argsort(error.is_berkson, kind="stable")
         self.terms = np.append(np.take(error.columns, first), cohort.terms_without(error.variables))
-        self.design = core.spline_design(
-            cohort.time, cohort.event, cohort.entry, strata=cohort.strata
-        )
+        competing = np.zeros(self.n, int)
+        for code, rival in enumerate(cohort.rivals(), 1):
+            competing[rival.event] = code
+        follow_up: Any = cohort.time, cohort.event, cohort.entry
+        self.design = core.spline_design(*follow_up, strata=cohort.strata, competing=competing)
         self.law_is_amiss = False
         self._spare = max(_LEAST_ROWS, 1 << (self.n - 1).bit_length()) - self.n
 
@@ -68,8 +70,9 @@ class Problem:
         )
         self.without_error, self._start = _call(_begin, self.data)
 
-    def maximum(self) -> Maximum:
+    def maximum(self, rivals: Sequence["Problem"]) -> Maximum:
         """With one component, or with two where one looks amiss and AIC prefers them."""
+        self._start = causes.with_rivals(self._start, [one.without_error.at for one in rivals])
         best = _search(self._start, self.data)
         found, passes = best.status == core.Status.OK, int(best.passes)
         if len(best.at.law.skew) and (not found or self._looks_amiss(best)):
@@ -82,6 +85,10 @@ class Problem:
             elif gain > 1:
                 self.law_is_amiss = True
         return best._replace(passes=np.int32(passes))  # type: ignore[arg-type]
+
+    def confirmed(self, at: Parameters) -> Maximum:
+        """The derivatives at a maximum that another cause's search has found."""
+        return _search(at, self.data, near=True)
 
     def resampled(self, near: Parameters, counts: Floats) -> Floats:
         """β when each row counts so many times, or NaN."""

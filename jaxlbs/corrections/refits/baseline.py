@@ -11,7 +11,7 @@ import numpy as np
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.memo import once
-from jaxlbs.core.equations.risk import risk_sets
+from jaxlbs.core.equations.risk import censoring_integral
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.corrections.refits.baseline_influence import InfluenceSums, Replicates
 from jaxlbs.corrections.refits.equations import GivenCoef
@@ -84,8 +84,7 @@ class _Solves:
         if not len(wanted):
             return np.zeros((packed.rows, 0))
         if design.censoring is not None:
-            exits = np.minimum(design.event, packed.times - 1)
-            weights = weights / self._censoring(np.zeros((1, packed.times)))[0][exits]
+            weights = weights / self._censoring(np.zeros((1, packed.rows)))[0]
 
         def total(counts: Floats) -> tuple[Floats, Floats]:
             sums, solved = InfluenceSums(design, weights, packed.r, wanted), np.zeros(len(counts))
@@ -113,15 +112,13 @@ class _Solves:
         if not (np.abs(direct.sum(axis=0)) <= rounding * np.abs(direct).sum(axis=0) + 1e-13).all():
             return None
         if design.censoring is not None:
-            by_exit = np.zeros((packed.times + 1, len(wanted)))
-            np.add.at(by_exit, design.event, direct)
-            direct -= self._censoring(by_exit[:-1].T)[1]
+            direct -= self._censoring(direct.T)[1]
         return direct
 
     def from_autodiff(self, functionals: Floats) -> Floats:
         """The same for any linear functions of H, at a pull-back for each in every replicate."""
         packed, columns = self._packed, []
-        for count, padded in self._in_blocks(functionals):
+        for count, padded in _in_blocks(functionals, len(packed.data.design.stratum)):
             totals = self._run(padded.astype(packed.dtype), len(padded), self._draws, None)
             influence = np.tensordot(self._shares, totals.means()["influence"], 1)
             columns.append(influence[:count, : packed.rows].T)
@@ -147,28 +144,30 @@ class _Solves:
         job = dataclasses.replace(self._refits.job(outputs, given), size=draws)
         return self._refits.run(job, self._start, "H", gather)
 
-    def _censoring(self, by_time: Floats) -> tuple[Floats, Floats]:
-        """w at the event times, and the rows' influences (n, m) on ``by_time @ log(w)``."""
+    def _censoring(self, by_row: Floats) -> tuple[Floats, Floats]:
+        """w at the rows' exits, and their influences (n, m) on ``by_row @ log(w)``."""
         packed, columns = self._packed, []
         design, weights = packed.data.design, packed.data.weights.astype(float)
         with on_host():
-            for count, padded in self._in_blocks(by_time):
+            for count, padded in _in_blocks(by_row, len(weights)):
                 integral, influence = _censoring_influence(design, weights, padded)
                 columns.append(np.asarray(influence)[:count, : packed.rows].T)
-        return np.asarray(integral), np.hstack(columns)
+        return np.asarray(integral)[: packed.rows], np.hstack(columns)
 
-    def _in_blocks(self, by_time: Floats) -> Iterator[tuple[int, Floats]]:
-        """Rows (m, K) as padded blocks of one shape, each with its number of real rows."""
-        size = _OUTPUTS_AT_ONCE
-        for part in np.split(by_time, range(size, len(by_time), size)):
-            yield len(part), pad(pad(part, size), len(self._packed.data.design.stratum), 1)
+
+def _in_blocks(values: Floats, width: int) -> Iterator[tuple[int, Floats]]:
+    """Rows of values as padded blocks of one shape, each with its number of real rows."""
+    size = _OUTPUTS_AT_ONCE
+    for part in np.split(values, range(size, len(values), size)):
+        yield len(part), pad(pad(part, size), width, 1)
 
 
 @stored
 @jax.jit
-def _censoring_influence(design: core.Design, weights: Any, by_time: Any) -> tuple[Any, Any]:
-    def at(weights: Any) -> Any:
-        return risk_sets(design, weights).time_weight
+def _censoring_influence(design: core.Design, weights: Any, by_row: Any) -> tuple[Any, Any]:
+    def at_exits(weights: Any) -> Any:
+        assert design.censoring is not None
+        return censoring_integral(design.censoring, weights, design.parallel)[1]
 
-    integral, pull_back = jax.vjp(at, weights)
-    return integral, jax.vmap(pull_back)(by_time / integral[None])[0] * jnp.asarray(weights)[None]
+    integral, pull_back = jax.vjp(at_exits, weights)
+    return integral, jax.vmap(pull_back)(by_row / integral[None])[0] * jnp.asarray(weights)[None]

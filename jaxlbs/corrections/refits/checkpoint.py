@@ -112,6 +112,7 @@ def _fingerprints(cohort: Cohort) -> dict[str, Floats]:
     columns: tuple[str, ...] = ("time", "entry", "event", "weights", "cluster", "strata")
     columns += ("offset", "subject")
     parts = {name: [getattr(cohort, name)] for name in columns}
+    parts["event"].append(cohort.cause)
     numeric = cohort.variables.select_dtypes("number").to_numpy()
     parts["values of the covariates"] = [*cohort.x.T, *numeric.T]
     parts["error"] = [*error.cov.ravel(), *error.row_scale.T, error.noise] if error else []

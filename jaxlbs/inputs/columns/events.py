@@ -1,9 +1,9 @@
 """Which rows are events."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
 from jaxlbs.inputs.columns.meanings import says_event, words
 from jaxlbs.inputs.columns.numerals import is_number, read_number
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.table import Table, as_label
 from jaxlbs.options import Options
 
 _DEATH = ("dead", "died", "death", "deceased")
@@ -27,22 +27,30 @@ _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
 
 
-def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Floats, str, str]:
-    """1 for an event, 0 for a censored row and NaN for a missing one.
+class Events(NamedTuple):
+    """What the event column says."""
 
-    Then, in words: that coding, and any censored codes that may be other causes of exit.
-    """
+    codes: Floats  # 0 if censored, 1 for the event, 2 and on for competing causes; NaN if missing
+    coding: str  # the same in words
+    other_exits: str = ""  # any codes that count as censored, but may be causes, in words
+    causes: tuple[Hashable, ...] = ()  # the label of the event and of each competing cause
+
+
+def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
     name, event_value = options.event, options.event_value
     if name is None:
-        if event_value is not None:
-            raise DataError(f"{option('event_value')} needs the column, {option('event')}.")
+        for given in ("event_value", "competing"):
+            if getattr(options, given) is not None:
+                raise DataError(f"{option(given)} needs the column, {option('event')}.")
         if options.end_of_study is not None:
-            return np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}", ""
+            return Events(
+                np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
+            )
         table.warn_about(
             options.time,
             f"No column was named with {option('event')}, so every row counts as an event.",
         )
-        return np.ones(len(table)), "every row", ""
+        return Events(np.ones(len(table)), "every row")
     column = table.column(name)
     if column.dtype.kind in "biuf" and not table.options.missing:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -53,10 +61,14 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Float
         labels = categories(table, name).remove_unused_categories()
         del table.notes[before:]  # Spellings that look alike mean the same here.
         distinct, codes = labels.categories.tolist(), labels.codes
+    groups = [] if options.competing is None else _competing(table, name, distinct, options)
+    rivals = {value: code for code, group in enumerate(groups, 2) for value in group}
+    rest = [value for value in distinct if value not in rivals]
     if event_value is None:
-        flags = _usual_coding(table, name, distinct)
+        usual = _usual_coding(table, name, rest)
     else:
-        flags = _named_coding(table, name, distinct, event_value)
+        usual = _named_coding(table, name, rest, event_value)
+    flags = [0.0 if value in rivals else usual[rest.index(value)] for value in distinct]
     if None in flags:
         unclear = np.isin(codes, [i for i, flag in enumerate(flags) if flag is None])
         raise DataError(
@@ -64,15 +76,39 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> tuple[Float
             f"clear which rows are events (see {table.where(unclear)}). Name the event's value "
             f"with {option('event_value')}; every other value then counts as censored."
         )
-    coding = f"{name} = {_shown(table, name, compress(distinct, flags))}"
-    if censored := [value for value, flag in zip(distinct, flags, strict=True) if not flag]:
-        coding += f"; censored: {_shown(table, name, censored)}"
+    own = list(compress(distinct, flags))
+    censored = [value for value in rest if value not in own]
+    parts = {f"{name} =": own, "competing:": list(rivals), "censored:": censored}
+    coding = "; ".join(f"{k} {_shown(table, name, v)}" for k, v in parts.items() if v or v is own)
     _note_blanks(table, name, codes < 0, censored)
-    return (
-        np.array([*flags, np.nan], dtype=np.float64)[codes],
+    numbered = [rivals.get(v, int(v in own)) for v in distinct]
+    label = as_label(own[0]) if len(own) == 1 else ", ".join(str(as_label(one)) for one in own)
+    return Events(
+        np.array([*numbered, np.nan])[codes],
         coding,
-        ("" if event_value is None else _other_exits(table, name, censored)),
+        "" if event_value is None else _other_exits(table, name, censored),
+        (label, *(as_label(group[0]) for group in groups)),
     )
+
+
+def _competing(table: Table, name: object, distinct: list[Any], options: Options) -> list[list]:
+    """The column's spellings of each competing cause, in the order given."""
+    groups = []
+    for wanted in _listed(options.competing):
+        unsplit = not isinstance(wanted, str) or _matching(table, name, distinct, wanted)
+        for part in [wanted] if unsplit else wanted.split(","):
+            groups.append(_found(table, name, distinct, part, "competing cause"))
+    events = [] if options.event_value is None else _listed(options.event_value)
+    own = [value for wanted in events for value in _matching(table, name, distinct, wanted)]
+    for value in (rivals := [value for group in groups for value in group]):
+        if value in own or (not events and label_key(value) == 1):
+            raise DataError(
+                f"In column {show(name)}, {show(value)} would be both the event and a competing "
+                f"cause. Give {option('event_value')} and {option('competing')} different values."
+            )
+        if rivals.count(value) > 1:
+            raise DataError(f"{option('competing')} names {show(value)} twice. Name it once.")
+    return groups
 
 
 def _note_blanks(table: Table, name: object, blank: Mask, censored: list[Any]) -> None:
@@ -184,24 +220,36 @@ def _named_for_no_event(table: Table, name: object) -> bool:
 def _named_coding(
     table: Table, name: object, distinct: list[Any], named: Any
 ) -> list[float | None]:
-    labels = _labels(table, name)
-    events: set[int] = set()
-    for wanted in named if isinstance(named, list | tuple | set | np.ndarray) else [named]:
-        found = {
-            i
-            for i, value in enumerate(distinct)
-            if label_key(value) == label_key(wanted)
-            or _word(wanted) in (_word(value), _word(labels.get(value, value)))
-        }
-        if not found:
-            raise DataError(
-                f"The event's value {show(wanted)} is not in column {show(name)}, which holds "
-                f"{listing(distinct, 8)}."
-            )
-        events |= found
-    others = [value for i, value in enumerate(distinct) if i not in events]
+    events = [
+        v for one in _listed(named) for v in _found(table, name, distinct, one, "event's value")
+    ]
+    others = [value for value in distinct if value not in events]
     if len(others) > 1:
         table.warn_about(
             name, f"In column {show(name)}, {listing(others, 8)} all count as censored."
         )
-    return [float(i in events) for i in range(len(distinct))]
+    return [float(value in events) for value in distinct]
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
+
+
+def _matching(table: Table, name: object, distinct: list[Any], wanted: Any) -> list[Any]:
+    """The column's values that the user means, by their code or their label."""
+    labels = _labels(table, name)
+    return [
+        value
+        for value in distinct
+        if label_key(value) == label_key(wanted)
+        or _word(wanted) in (_word(value), _word(labels.get(value, value)))
+    ]
+
+
+def _found(table: Table, name: object, distinct: list[Any], wanted: Any, role: str) -> list[Any]:
+    if not (found := _matching(table, name, distinct, wanted)):
+        raise DataError(
+            f"The {role} {show(wanted)} is not in column {show(name)}, which holds "
+            f"{listing(distinct, 8)}."
+        )
+    return found

@@ -144,10 +144,10 @@ def _note_open_ends(table: Table, options: Options, blank: Mask, events: Floats)
     if options.event is None:
         living, marked = blank, dated and blank.any()
     else:
-        living, events_lost = blank & (events != 1), (blank & (events == 1)).sum()
-        many = living.sum() >= min(5, max((events != 1).sum() / 2, 1))
-        by_accident = events_lost / max((events == 1).sum(), 1)
-        marked = many and living.sum() / (events != 1).sum() > 5 * by_accident
+        living, events_lost = blank & ~(events > 0), (blank & (events > 0)).sum()
+        many = living.sum() >= min(5, max(np.sum(~(events > 0)) / 2, 1))
+        by_accident = events_lost / max((events > 0).sum(), 1)
+        marked = many and living.sum() / np.sum(~(events > 0)) > 5 * by_accident
     if marked:
         cure = "Give the date" if dated else f"Fill in their follow-up, or give {option('onset')}"
         table.warn_about(

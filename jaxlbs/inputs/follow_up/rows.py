@@ -21,7 +21,7 @@ class RowsInUse:
     """The rows of a table that are still in use. None is left out without a note.
 
     Attributes:
-        events, follow_up, subject: By row: the event, the time followed, and whose row it is.
+        events, follow_up, subject: By row: the event's code, the time followed, and whose it is.
         notes: Those of the table's notes that are about rows left out.
     """
 
@@ -46,8 +46,8 @@ class RowsInUse:
         self.table.notes.append(self.notes[-1])
 
     def _loss(self, rows: Mask) -> str:
-        events, followed = int(np.sum(self.events[rows] == 1)), self.follow_up[rows].sum()
-        lost = [f"{events:,} of {count(int(np.sum(self.events == 1)), 'event')}"] * bool(events)
+        events, followed = int(np.sum(self.events[rows] > 0)), self.follow_up[rows].sum()
+        lost = [f"{events:,} of {count(int(np.sum(self.events > 0)), 'event')}"] * bool(events)
         if followed:
             lost.append(f"{100 * followed / self.follow_up.sum():.2g}% of the follow-up")
         return f"That loses {' and '.join(lost)}." if lost else ""

@@ -50,7 +50,7 @@ def join_rows(
     runs = f"Each row runs from {option('entry')} to {option('time')}."
     refuse(entry[after] < time[before], "has rows that overlap", f"{runs} {dependent}")
     ends = "An event ends it: keep a final status in the last row alone. For events that recur, use"
-    refuse(event[before] == 1, "has an event before its last row", f"{ends} {option('cluster')}.")
+    refuse(event[before] > 0, "has an event before its last row", f"{ends} {option('cluster')}.")
     for name, values in fixed.items():
         refuse(~_unchanged([values], rows), f"has several values of {show(name)}", "Give it one.")
     joined = same & (entry[after] == time[before]) & _unchanged(changing, rows)

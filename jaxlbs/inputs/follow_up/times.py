@@ -90,7 +90,7 @@ def usable_times(
         empty = in_use.kept & (entry == time)
         _move_events_back(in_use, empty, time)
         cure = "If they were at risk for a moment, add a small time to their exits."
-        cure *= bool((in_use.events[empty] == 1).any())
+        cure *= bool((in_use.events[empty] > 0).any())
         in_use.leave_out(empty, "with entry equal to exit, and so no time at risk", cure)
     if options.sampling == "length-biased":
         cure = "A length-biased sample cannot hold a duration of 0. Correct or remove such rows."
@@ -100,12 +100,13 @@ def usable_times(
 
 def _move_events_back(in_use: RowsInUse, empty: Mask, time: Floats) -> None:
     """An event in a row of no length, such as a death at a visit, ends the row before it."""
-    if in_use.subject is None or not len(failing := np.flatnonzero(empty & (in_use.events == 1))):
+    if in_use.subject is None or not len(failing := np.flatnonzero(empty & (in_use.events > 0))):
         return
     ends = pd.MultiIndex.from_arrays([in_use.subject.codes, time])
     before = in_use.kept & ~empty & (in_use.events == 0) & ends.isin(ends[failing])
     if len(moved := failing[ends[failing].isin(ends[before])]):
-        in_use.events[before], in_use.events[moved] = 1, 0
+        causes = dict(zip(ends[moved], in_use.events[moved], strict=True))
+        in_use.events[before], in_use.events[moved] = [causes[end] for end in ends[before]], 0
         in_use.table.notes.append(
             f"Moved {count(int(before.sum()), 'event')} from a row of no length "
             f"({in_use.table.where(moved)}) to the subject's row that ends at the same time."

@@ -79,7 +79,8 @@ def _inside(cohort: Cohort, one: Measured) -> Validated:
     pairs = _recoded(cohort, one, one.evidence)
     source = measurements(cohort, [*one.evidence.T])
     first = np.ones(len(pairs), bool) if source is None else source == np.arange(len(pairs))
-    by_outcome = _depends(one.scale[first] == 0, outcomes(cohort)[first])
+    seen = one.scale[first] == 0
+    by_outcome = any(_depends(seen, outcomes(own)[first]) for own in (cohort, *cohort.rivals()))
     return Validated(
         one.stated.variable, pairs[:, 0], np.where(first[:, None], pairs, np.nan), by_outcome
     )

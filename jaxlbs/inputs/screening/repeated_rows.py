@@ -91,7 +91,7 @@ def note_copied_status(table: Table, cohort: Cohort, name: str) -> None:
     if cohort.entry is None or cohort.cluster is None:
         return
     later = _continues(cohort, cohort.cluster)
-    alike = _continues(cohort, 2 * cohort.cluster + cohort.event)
+    alike = _continues(cohort, 2 * cohort.cluster + cohort.failed)
     if (copies := int(np.sum(alike & cohort.event))) >= 5 and alike.sum() >= 0.95 * later.sum():
         table.warn_about(
             name,

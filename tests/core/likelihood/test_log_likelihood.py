@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxlbs import core
-from jaxlbs.core.likelihood import baseline, covariates, derivatives, estimator, model
+from jaxlbs.core.likelihood import baseline, causes, covariates, derivatives, estimator, model
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -54,7 +54,7 @@ def cumulative(at, stratum, time):
     return integrate.quad(rate, start, stop, points=knots, epsabs=1e-13)[0]
 
 
-def outcome(r, at, data, i, score):
+def outcome(r, at, data, i, score, event=EVENT):
     """The density of the exit in log time, and the chance of reaching entry, at these scores."""
     at_entry, at_exit = (cumulative(at, STRATA[i], t[i]) for t in (ENTRY, TIME))
     risk = np.exp(score + data.rows.offset[i])
@@ -62,7 +62,7 @@ def outcome(r, at, data, i, score):
         (1 + r * risk * g) ** (-1 / r) if r else np.exp(-risk * g) for g in (at_exit, at_entry)
     )
     hazard = risk * math.exp(log_rate(at, STRATA[i], math.log(TIME[i]))) / (1 + r * risk * at_exit)
-    return survives * hazard ** EVENT[i], enters
+    return survives * hazard ** event[i], enters
 
 
 def moments(law, c):
@@ -148,6 +148,43 @@ def test_survival_to_entry_selects_among_berkson_errors(berkson):
     assert_allclose(by_row(at, data)[np.array(ROWS)], list(map(literal, ROWS)), atol=1e-5)
 
 
+def with_a_rival(at, data):
+    """Every third event is of a second cause, with parameters of its own."""
+    rival, rng = EVENT & (np.arange(N) % 3 == 0), np.random.default_rng(3)
+    follow_up = data.rows.follow_up._replace(
+        event=1.0 * (EVENT & ~rival), rival_event=1.0 * rival[None]
+    )
+    knots = data.shared.knots._replace(rival_crude=data.shared.knots.crude[None] - 1)
+    data = data._replace(
+        rows=data.rows._replace(follow_up=follow_up), shared=data.shared._replace(knots=knots)
+    )
+    own = model.Rival(rng.normal(0, 0.5, 3), rng.normal(-0.5, 0.5, at.log_rate.shape))
+    return at._replace(rivals=(own,)), data
+
+
+@pytest.mark.parametrize(("r", "berkson", "components"), [(0.0, 0, 2), (1.5, 0, 1), (0.7, 2, 1)])
+def test_competing_causes_share_one_integral(r, berkson, components):
+    at, data = with_a_rival(*example(r, berkson, components))
+    events = data.rows.follow_up.event, *data.rows.follow_up.rival_event
+
+    def literal(i):
+        terms, error = data.rows.terms[:, i], data.stated.cov * np.outer(SCALE[i], SCALE[i])
+        reading, exits, enters = stats.multivariate_normal(terms[:2], error).pdf(PLANE), 1, 1
+        for own, event in zip((at, *at.rivals), events, strict=True):
+            score = np.clip(PLANE @ own.coef[:2] + own.coef[2] * terms[2], None, 5.0)
+            found = outcome(r, own, data, i, score, event)
+            exits, enters = exits * found[0], enters * found[1]
+        if berkson:
+            return math.log(np.sum(reading * exits) / np.sum(reading * enters))
+        true = density(at.law, data.rows.predictors[:, i], PLANE) * 2 * np.pi
+        return math.log(np.sum(true * reading * exits / np.maximum(enters, 1e-300)) * STEP**2)
+
+    assert_allclose(by_row(at, data)[np.array(ROWS)], list(map(literal, ROWS)), atol=1e-4)
+    objective = jax.jit(derivatives.objective)
+    swapped = causes.parameters_of(at, 1), causes.data_of(data, 1)
+    assert objective(*swapped) == pytest.approx(objective(at, data))
+
+
 @pytest.mark.parametrize(("berkson", "components"), [(0, 2), (1, 1)])
 def test_the_penalty_is_as_stated(berkson, components):
     (at, data), q, noise = example(1.0, berkson, components), 2 - berkson, 3
@@ -177,8 +214,9 @@ def test_the_penalty_is_as_stated(berkson, components):
     assert_allclose(jax.jit(model.penalty)(at, data.stated, data.shared), [expected, log_factor])
 
 
-def test_a_pass_gives_the_derivatives_of_the_objective():
-    at, data = example(0.5)
+@pytest.mark.parametrize("rival", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_pass_gives_the_derivatives_of_the_objective(rival):
+    at, data = with_a_rival(*example(0.5)) if rival else example(0.5)
     vector, unravel = ravel_pytree((at, data.stated))
 
     @jax.jit
