@@ -13,9 +13,8 @@ from support import COHORT, DATA, NOISE, arrays, assert_same, fit, public
 import jaxlbs
 from jaxlbs.cli import main
 from jaxlbs.execution import store
-from jaxlbs.prediction import sample, sampling
 from jaxlbs.prediction.incidence import people
-from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.population import Population, sample, sampling
 from jaxlbs.prediction.predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")

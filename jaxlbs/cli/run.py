@@ -1,14 +1,14 @@
 """Run one command, and turn its warnings and errors into lines and an exit status."""
 
-import functools
 import gc
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jaxlbs.cli import commands, process
 from jaxlbs.cli.parser import build_parser
 from jaxlbs.common import progress
-from jaxlbs.errors import ConvergenceError, DataError, warnings_to
+from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 BAD_INPUT = 2
 CLOSED_PIPE = 141
@@ -36,9 +36,11 @@ def _parse(argv: Sequence[str]) -> dict:
 def _run(options: dict) -> int:
     command = getattr(commands, options.pop("command"))
     try:
-        tell = functools.partial(_tell, "warning")
-        with warnings_to(tell), progress.waiting("Fitting", options.get("progress")):
-            output = command(**options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            with progress.waiting("Fitting", options.get("progress")):
+                output = command(**options)
     except (DataError, ConvergenceError, OSError) as error:
         _tell("error", error)
         return BAD_INPUT

@@ -41,6 +41,7 @@ class Declaration(NamedTuple):
         ignores: Those that it has always accepted to no effect, and that get a warning instead.
         offers: The results that only some corrections have: ``"curve"``, which is a table and a
             plot of β against added error; and ``"draws"``, to which more can be added.
+        reasons: Its own words, after its title, on why it refuses a request.
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
         together: Fits several causes at once, where one at a time would not do.
     """
@@ -49,6 +50,7 @@ class Declaration(NamedTuple):
     takes: Collection[str] = ()
     ignores: Collection[str] = ()
     offers: Collection[str] = ()
+    reasons: Mapping[str, str] = {}
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
 

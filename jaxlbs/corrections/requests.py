@@ -11,14 +11,15 @@ from jaxlbs.options import Options
 _DEFAULTS = Options(time="")
 SIMEX_DEFAULTS = {name: getattr(_DEFAULTS, name) for name in ("draws", "zetas", "extrapolant")}
 _REASONS = {  # why a request is refused, after the correction's title
-    "checkpoint": "has no draws, and `checkpoint` keeps the draws of SIMEX",
+    "checkpoint": "has no draws: `checkpoint` keeps those of SIMEX, and this fit has none",
     "calibration_predictors": "does not calibrate, and `calibration_predictors` needs correction "
     "'calibration'",
-    "jackknife": "has no SIMEX replicates, whose spread gives the jackknife variance",
+    "jackknife": "has no replicates, and the jackknife variance needs correction 'simex'",
     "as-printed": "has no form for estimator 'as-printed'",
     "efron": "has no form for Efron's rule for `ties`",
     "float32": "has derivatives that cancel too far for float32",
-    "berkson": "cannot correct the Berkson error of {berkson}",
+    "berkson": "cannot correct the Berkson error of {berkson}: it takes the recorded value for "
+    "the true one plus noise, and Berkson error is the reverse",
 }
 _ONLY_BERKSON = "No other correction takes Berkson error."  # SIMEX takes all else
 ANY_EQUATIONS = ("as-printed", "efron", "float32")
@@ -66,7 +67,10 @@ def check(
         if request in chosen.ignores:
             ignored.append(option(request))
         elif request not in chosen.takes:
-            reason = _REASONS.get(request, f"has no use for {option(request)}")
+            reasons = {**_REASONS, **chosen.reasons}
+            reason = reasons.get(
+                request, f"simulates nothing, so it has no use for {option(request)}"
+            )
             reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
             cures = ["leave that out"] * (request != "berkson")
             if others := " or ".join(serving(request)):

@@ -47,7 +47,7 @@ def test_json_holds_each_result_of_the_library(run):
         "survival": result.predict_survival(new, times, band=True, **options),
         "quantiles": result.predict_quantile(new, **options),
         "restricted_means": result.predict_restricted_mean(new, 30, **options),
-        "standardised": result.standardised_survival(times, at={"group": 1}, level=0.9, band=True),
+        "standardised": result.standardised_survival(times, at={"group": 1}, band=True, **options),
         "functional_form": result.test_functional_form(),
         "model_test": result.test_model(),
         "models": result.compare_models(["ph"]),
@@ -100,7 +100,7 @@ def test_a_diagnostic_with_nothing_to_test_is_warned_of(run, monkeypatch):
     ("flags", "message"),
     [
         ("--times 1", "--times needs --predict or --standardise"),
-        ("--standardise --given 0", "--given needs --predict"),
+        ("--given 0", "--given needs --predict"),
         ("--level 95", "`level` lies between"),
         ("--predict absent.csv", "--predict needs an ordinary file"),
         ("--contrast x1=1 x1=2", "names a term twice"),

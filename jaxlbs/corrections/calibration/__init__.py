@@ -24,8 +24,12 @@ from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
+_BERKSON = "cannot correct Berkson error: the recorded {berkson} is already the true one's mean"
 DECLARATION = Declaration(
-    "Calibration", (*ANY_EQUATIONS, "calibration_predictors"), obstacle=obstacle
+    "Calibration",
+    (*ANY_EQUATIONS, "calibration_predictors"),
+    reasons={"berkson": _BERKSON},
+    obstacle=obstacle,
 )
 
 

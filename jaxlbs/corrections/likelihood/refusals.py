@@ -57,4 +57,5 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
     return None
 
 
-DECLARATION = Declaration("The likelihood", ("berkson",), obstacle=obstacle)
+_REASONS = {"efron": "takes times as exact, so it has no rule for `ties`"}
+DECLARATION = Declaration("The likelihood", ("berkson",), reasons=_REASONS, obstacle=obstacle)

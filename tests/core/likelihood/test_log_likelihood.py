@@ -55,14 +55,12 @@ def cumulative(at, stratum, time):
 
 
 def outcome(r, at, data, i, score, event=EVENT):
-    """The density of the exit in log time, and the chance of reaching entry, at these scores."""
+    """At these scores: the density of the exit in log time given entry, and the chance of entry."""
     at_entry, at_exit = (cumulative(at, STRATA[i], t[i]) for t in (ENTRY, TIME))
     risk = np.exp(score + data.rows.offset[i])
-    survives, enters = (
-        (1 + r * risk * g) ** (-1 / r) if r else np.exp(-risk * g) for g in (at_exit, at_entry)
-    )
+    lost, before = (np.log1p(r * risk * g) / r if r else risk * g for g in (at_exit, at_entry))
     hazard = risk * math.exp(log_rate(at, STRATA[i], math.log(TIME[i]))) / (1 + r * risk * at_exit)
-    return survives * hazard ** event[i], enters
+    return np.exp(before - lost) * hazard ** event[i], np.exp(-before)
 
 
 def moments(law, c):
@@ -124,8 +122,8 @@ def test_rows_match_an_integral_over_the_true_covariates(r, components):
         reading = stats.multivariate_normal(terms[:2], error).pdf(PLANE) * 2 * np.pi
         true = density(at.law, data.rows.predictors[:, i], PLANE)
         score = np.clip(PLANE @ at.coef[:2] + at.coef[2] * terms[2], None, 5.0)
-        exits, enters = outcome(r, at, data, i, score)
-        return math.log(np.sum(true * reading * exits / np.maximum(enters, 1e-300)) * STEP**2)
+        exits, _ = outcome(r, at, data, i, score)
+        return math.log(np.sum(true * reading * exits) * STEP**2)
 
     assert_allclose(by_row(at, data)[np.array(ROWS)], list(map(literal, ROWS)), atol=1e-5)
 
@@ -139,11 +137,13 @@ def test_survival_to_entry_selects_among_berkson_errors(berkson):
         if berkson == 2:
             true = stats.multivariate_normal(terms[:2], error).pdf(PLANE)
             exits, enters = outcome(0.7, at, data, i, PLANE @ at.coef[:2] + at.coef[2] * terms[2])
-            return math.log(np.sum(true * exits) / np.sum(true * enters))
+            return math.log(np.sum(true * exits * enters) / np.sum(true * enters))
         reading, assigned = stats.norm(terms[:2, None], np.sqrt(np.diag(error))[:, None]).pdf(LINE)
         true = density(at.law, data.rows.predictors[:, i], LINE[:, None]) * math.sqrt(2 * np.pi)
         exits, enters = outcome(0.7, at, data, i, PLANE @ at.coef[:2] + at.coef[2] * terms[2])
-        return math.log(np.sum(true * reading * (exits @ assigned) / (enters @ assigned)) * STEP)
+        return math.log(
+            np.sum(true * reading * (exits * enters @ assigned) / (enters @ assigned)) * STEP
+        )
 
     assert_allclose(by_row(at, data)[np.array(ROWS)], list(map(literal, ROWS)), atol=1e-5)
 
@@ -175,11 +175,13 @@ def test_competing_causes_share_one_integral(r, berkson, components):
             found = outcome(r, own, data, i, score, event)
             exits, enters = exits * found[0], enters * found[1]
         if berkson:
-            return math.log(np.sum(reading * exits) / np.sum(reading * enters))
+            return math.log(np.sum(reading * exits * enters) / np.sum(reading * enters))
         true = density(at.law, data.rows.predictors[:, i], PLANE) * 2 * np.pi
-        return math.log(np.sum(true * reading * exits / np.maximum(enters, 1e-300)) * STEP**2)
+        return math.log(np.sum(true * reading * exits) * STEP**2)
 
-    assert_allclose(by_row(at, data)[np.array(ROWS)], list(map(literal, ROWS)), atol=1e-4)
+    # Under PH the last row has a chance of e⁻⁴³⁹, which lies past the reach of the lattice.
+    rows = ROWS if r else ROWS[:-1]
+    assert_allclose(by_row(at, data)[np.array(rows)], list(map(literal, rows)), atol=1e-4)
     objective = jax.jit(derivatives.objective)
     swapped = causes.parameters_of(at, 1), causes.data_of(data, 1)
     assert objective(*swapped) == pytest.approx(objective(at, data))

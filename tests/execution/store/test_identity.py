@@ -12,7 +12,8 @@ import jaxlbs.fitting  # noqa: F401
 from jaxlbs.core import laws, sums
 from jaxlbs.core.equations import compression, cox
 from jaxlbs.core.solvers import damping
-from jaxlbs.execution import identity, store
+from jaxlbs.execution import store
+from jaxlbs.execution.store import identity
 
 
 @pytest.mark.parametrize(

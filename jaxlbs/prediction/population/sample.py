@@ -10,9 +10,9 @@ from jaxlbs.corrections.simex import averages
 from jaxlbs.inputs.measurement.perturbation import slopes
 from jaxlbs.prediction import limits
 from jaxlbs.prediction.causes import Causes, Chances, Steps
+from jaxlbs.prediction.population.sampling import SamplingWeights
 from jaxlbs.prediction.predictor import thinned
 from jaxlbs.prediction.profiles import check_scores
-from jaxlbs.prediction.sampling import SamplingWeights
 
 _BLOCK_CELLS = 2**18
 _MOST_CELLS, _FEWEST_STEPS = 2**20, 256  # beyond so many rows × event times, steps are merged

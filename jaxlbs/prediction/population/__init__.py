@@ -23,8 +23,8 @@ from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.new_data import far_outside
 from jaxlbs.prediction.causes import FROM_THE_START, Causes
 from jaxlbs.prediction.incidence import cause_curve
+from jaxlbs.prediction.population.sample import Average, Sample
 from jaxlbs.prediction.predictor import Predictor
-from jaxlbs.prediction.sample import Average, Sample
 
 _DOMINANT = 0.1
 _STEEP = 0.03

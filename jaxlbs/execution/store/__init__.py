@@ -23,7 +23,7 @@ from jax.experimental import serialize_executable
 
 from jaxlbs.common import progress, tuning
 from jaxlbs.core.platform import current_device
-from jaxlbs.execution import cache, identity
+from jaxlbs.execution.store import cache, identity
 
 Effort = Literal["least", "some", "full"]
 """How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlbs.execution import cache, identity, store
+from jaxlbs.execution import store
+from jaxlbs.execution.store import cache, identity
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
