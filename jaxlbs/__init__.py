@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxlbs import core, datasets
     from jaxlbs.datasets.simulation import simulate
     from jaxlbs.fitting import fit, load
+    from jaxlbs.pooling import pool, side_by_side
     from jaxlbs.result import Fit
     from jaxlbs.sensitivity_analysis import sensitivity
 
@@ -23,7 +24,9 @@ __all__ = [
     "datasets",
     "fit",
     "load",
+    "pool",
     "sensitivity",
+    "side_by_side",
     "simulate",
 ]
 
@@ -32,6 +35,8 @@ _HOMES = {
     "fit": "fitting",
     "load": "fitting",
     "Fit": "result",
+    "pool": "pooling",
+    "side_by_side": "pooling",
     "sensitivity": "sensitivity_analysis",
     "simulate": "datasets.simulation",
 }

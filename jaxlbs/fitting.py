@@ -61,13 +61,18 @@ def fit(data: Any, options: Options) -> Fit:
         offset: A column that is added to x'β, with no coefficient.
         frequency: The column that says how many rows each stands for.
         ties: ``"breslow"`` (the default), or under PH without length bias ``"efron"``.
-        error_var: Error variances, by variable.
+        periods: For each term named, the times at which its coefficient may change.
+        missing: ``"drop"`` leaves out rows with blank covariates. ``"model"`` keeps them, by the
+            likelihood, which takes them to be missing at random.
+        error_var: Error variances, by variable, or on a scale of the formula's such as ``log(x)``.
+        error_var_se: The standard errors of those variances, where another study estimated them.
         error_cov: The error covariance, as a labelled matrix.
         reliability: The share of each variable's variance that is not error.
         repeats: For each new variable, the columns that measure it repeatedly.
-        error_sd: For each variable, the column of each row's error standard deviation.
+        error_sd: For each variable, its error's standard deviation, or the column of each row's.
         validation: For each variable or category, the column of its true values where known.
-        validation_data: An external sample that holds those pairs of columns.
+        validation_data: An external sample that holds those pairs of columns, or ``repeats``
+            that the cohort lacks.
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
         error_model: ``"classical"``, W = X + e; ``"linear"``, W = a + bX + c'Z + e, which needs
             ``validation``; or ``"berkson"``, X = W + e. Or a dict of them, by variable.

@@ -15,6 +15,7 @@ Estimator = Literal["weighted", "composite", "as-printed"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
 Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
+Missing = Literal["drop", "model"]
 ErrorModel = Literal["classical", "linear", "berkson"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 
@@ -58,11 +59,14 @@ class Options:
     offset: str | None = None
     frequency: str | None = None
     ties: Ties | None = None
+    periods: Mapping[str, Sequence[float]] | None = None
+    missing: Missing = "drop"
     error_var: Mapping[str, float] | None = None
+    error_var_se: Mapping[str, float] | None = None
     error_cov: Any = None
     reliability: Mapping[str, float] | None = None
     repeats: Mapping[str, Sequence[str]] | None = None
-    error_sd: Mapping[str, str] | None = None
+    error_sd: Mapping[str, str | float] | None = None
     validation: Mapping[str, str] | None = None
     validation_data: Any = None
     misclassification: Mapping[str, Any] | None = None
@@ -106,6 +110,7 @@ class Options:
         for name, kind in {
             "estimator": Estimator,
             "ties": Ties,
+            "missing": Missing,
             "variance": Variance,
             "dtype": Precision,
         }.items():

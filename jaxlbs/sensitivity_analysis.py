@@ -20,7 +20,8 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
 from jaxlbs.inputs.measurement.stated import stated_errors
 from jaxlbs.options import Options
-from jaxlbs.reporting import drawing, markup
+from jaxlbs.reporting import markup
+from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.tables import frame_text
 from jaxlbs.result import Fit
 from jaxlbs.state import FitState

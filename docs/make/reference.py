@@ -12,6 +12,9 @@ from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inference.wald import WaldTest
+from jaxlbs.pooling import Pooled
+from jaxlbs.reporting.paper import PaperTable
+from jaxlbs.reporting.performance import Performance
 from jaxlbs.sensitivity_analysis import Sensitivity
 
 HEAD = """# Reference
@@ -20,17 +23,28 @@ Every public name, from its docstring. [The command](command.md) has its own pag
 
 <!-- Made by `python docs/make api.md`. Edit the docstrings, not this file. -->
 """
-RETURNED = [Sensitivity, WaldTest, TippingPoint, Stationarity, Independence, SolverSummary]
+RETURNED = [
+    Pooled,
+    Performance,
+    PaperTable,
+    Sensitivity,
+    WaldTest,
+    TippingPoint,
+    Stationarity,
+    Independence,
+    SolverSummary,
+]
 _SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Example):\n((?:(?: {4}.*)?\n)*)", re.M)
 
 
 def make(path, write):
     """What was stale."""
-    first = ["fit", "load", "sensitivity", "simulate"]
+    first = ["fit", "load", "pool", "side_by_side", "sensitivity", "simulate"]
     others = [name for name in jaxlbs.__all__ if name not in [*first, "Fit", "core", "datasets"]]
     groups = {
         "jaxlbs": _names("jaxlbs", jaxlbs, [*first, *others]),
         "A fit": {"jaxlbs.Fit": jaxlbs.Fit},
+        **{kind.__doc__.splitlines()[0]: {"": kind} for kind in jaxlbs.Fit.__bases__},
         "What a fit returns": {kind.__name__: kind for kind in RETURNED},
         "jaxlbs.datasets": _names("datasets", jaxlbs.datasets, jaxlbs.datasets.__all__),
         "jaxlbs.core": _names("core", jaxlbs.core, jaxlbs.core.__all__),
@@ -50,6 +64,10 @@ def _names(prefix, module, names):
 
 
 def _entry(name, value):
+    if not name:  # the methods of a fit that answer one question
+        yield _markdown(inspect.cleandoc(value.__doc__).partition("\n")[2])
+        yield from _members("Fit", value)
+        return
     yield f"### `{name}`\n"
     if isinstance(value, str):
         yield "The version, as text.\n"
@@ -65,10 +83,14 @@ def _entry(name, value):
         yield f"```text\n{_call(name, value)}\n```\n"
     yield _markdown(inspect.cleandoc(value.__doc__))
     if inspect.isclass(value):
-        for member, own in vars(value).items():
-            shown = inspect.isfunction(own) or isinstance(own, property | functools.cached_property)
-            if shown and not member.startswith("_") and own.__doc__:
-                yield from _entry(f"{value.__name__}.{member}", own)
+        yield from _members(value.__name__, value)
+
+
+def _members(name, kind):
+    for member, own in vars(kind).items():
+        shown = inspect.isfunction(own) or isinstance(own, property | functools.cached_property)
+        if shown and not member.startswith("_") and own.__doc__:
+            yield from _entry(f"{name}.{member}", own)
 
 
 def _call(name, value):

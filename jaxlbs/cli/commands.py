@@ -1,16 +1,19 @@
 """What each command does. Each returns the text for standard output."""
 
+import os
+import pathlib
 from typing import Any
 
 import jaxlbs
 from jaxlbs.cli.request import Request, take_request
+from jaxlbs.errors import DataError
 
 
 def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> str:
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
     curve_only = covariates.strip(" ~") in ("", "1") and "offset" not in options
     request = take_request(options, curve_only)
-    files = [data, request.predict, options.get("validation_data"), options.get("error_cov")]
+    files = [data, *request.files, options.get("validation_data"), options.get("error_cov")]
     inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
     request.check(inputs, options.get("checkpoint"))
     if "error_cov" in options or "misclassification" in options:
@@ -26,13 +29,36 @@ def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> 
 def load(data: str, json: bool = False, **options: Any) -> str:
     result = jaxlbs.load(data)
     request = take_request(options, result.coef.empty and result._state.options.offset is None)
-    inputs = [*filter(None, [data, request.predict])]
+    inputs = [data, *request.files]
     request.check(inputs)
     if "draws" in options:
         result = result.with_draws(options["draws"])
     if "extrapolant" in options:
         result = result.with_extrapolant(options["extrapolant"])
     return _output(result, request, inputs, json)
+
+
+def pool(data: list[str], json: bool = False, **options: Any) -> str:
+    from jaxlbs.cli.output import deliver_pooled
+
+    result = jaxlbs.pool(map(jaxlbs.load, data))
+    request = take_request(options, result.coef.empty)
+    request.check(inputs := [*data, *request.files])
+    return deliver_pooled(result, request, inputs, as_json=json)
+
+
+def side_by_side(data: list[str], json: bool = False, **options: Any) -> str:
+    from jaxlbs.cli.output import deliver_table
+
+    pairs = (("", "", one) if os.path.exists(one) else one.rpartition("=") for one in data)
+    files = {head or pathlib.Path(path).stem: path for head, _, path in pairs}
+    if len(files) < len(data):
+        raise DataError("Two columns would have the same head. Name them, as in Crude=a.jaxlbs.")
+    request = take_request(options, False)
+    request.check(inputs := list(files.values()))
+    fits = {head: jaxlbs.load(path) for head, path in files.items()}
+    table = jaxlbs.side_by_side(fits, level=request.level or 0.95)
+    return deliver_table(table, request, inputs, as_json=json)
 
 
 def _output(result: "jaxlbs.Fit", request: Request, inputs: list[str], json: bool) -> str:

@@ -1,17 +1,24 @@
 """A fit and its further results, as text or JSON, and as the files asked for."""
 
+import functools
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from jaxlbs.cli.request import Request
-from jaxlbs.cli.sections import Section, own_table, requested_sections
+from jaxlbs.cli.sections import Section, own_table, pooled_sections, requested_sections
 from jaxlbs.errors import DataError, held_warnings, warn
+from jaxlbs.pooling import Pooled
 from jaxlbs.reporting import markup, page
-from jaxlbs.reporting.spreadsheets import csv_text
+from jaxlbs.reporting.formats import csv_text, latex_text
 from jaxlbs.reporting.tables import frame_text, records
 from jaxlbs.result import Fit
 from jaxlbs.storage.files import write
+
+_FORMATS: dict[str, Callable[[pd.DataFrame], str]] = {".tex": latex_text, ".html": markup.table}
 
 
 def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:
@@ -22,29 +29,87 @@ def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool)
         sections = list(requested_sections(fit, request))
     warn(*messages)
 
+    def report(further: str) -> str:
+        return page.report(fit._state, further)
+
+    _write(
+        request,
+        sections,
+        messages,
+        lambda name: own_table(fit, name, request.level),
+        report,
+        inputs,
+    )
+    return (
+        json.dumps(_content(fit.to_dict(), sections, messages))
+        if as_json
+        else _text(fit, sections, messages)
+    )
+
+
+def deliver_pooled(
+    pooled: Pooled, request: Request, inputs: Sequence[str], *, as_json: bool
+) -> str:
+    with held_warnings() as messages:
+        sections = list(pooled_sections(pooled, request))
+    warn(*messages)
+    table = pooled.table(request.level or 0.95)
+    by_cause = {label: own.table(request.level or 0.95) for label, own in pooled.causes.items()}
+    own = {
+        "coefficients": table,
+        "covariance": pooled.cov,
+        "causes": pd.concat(by_cause, names=["cause"]),
+    }
+    report = functools.partial(page.document, "Pooled fit", pooled._repr_html_())
+    _write(request, sections, messages, own.get, report, inputs)
+    content = {**table.to_dict(), "cov": pooled.cov.to_dict(), "warnings": list(pooled.warnings)}
+    return (
+        json.dumps(_content(content, sections, messages))
+        if as_json
+        else _text(pooled, sections, messages)
+    )
+
+
+def deliver_table(
+    table: pd.DataFrame, request: Request, inputs: Sequence[str], *, as_json: bool
+) -> str:
+    report = functools.partial(page.document, "Fits side by side", markup.table(table))
+    _write(request, [], [], {"coefficients": table}.get, report, inputs)
+    return json.dumps({"side_by_side": records(table)}) if as_json else frame_text(table)
+
+
+def _write(
+    request: Request,
+    sections: list[Section],
+    messages: list[str],
+    own: Callable[[str], pd.DataFrame | None],
+    report: Callable[[str], str],
+    inputs: Sequence[str],
+) -> None:
     files, made = {}, {section.key: section.table for section in sections}
     for name, path in request.table or ():
-        table = own_table(fit, name, request.level)
-        if table is None and name not in made:
-            raise DataError(f"The table {name!r} needs --competing, and takes no --path.")
-        files[path] = csv_text(made[name] if table is None else table)
+        if (table := own(name)) is None and (table := made.get(name)) is None:
+            why = (
+                "needs --competing, and takes no --path" if "incidence" in name else "is of one fit"
+            )
+            raise DataError(f"The table {name!r} {why}.")
+        files[path] = _FORMATS.get(os.path.splitext(path)[1].lower(), csv_text)(pd.DataFrame(table))
     if request.report is not None:
         with held_warnings():  # the pictures' are those of their tables
             further = _html(sections, messages)
-        files[request.report] = page.report(fit._state, further)
+        files[request.report] = report(further)
     for path, text in files.items():
         write(path, text, inputs)
 
-    if as_json:
-        return json.dumps(_content(fit, sections, messages))
-    parts = [str(fit), *(f"{part.title}\n{frame_text(part.table)}" for part in sections)]
+
+def _text(result: object, sections: list[Section], messages: list[str]) -> str:
+    parts = [str(result), *(f"{part.title}\n{frame_text(part.table)}" for part in sections)]
     if messages:
         parts.append("\n  - ".join(["Warnings about the further results", *messages]))
     return "\n\n".join(parts)
 
 
-def _content(fit: Fit, sections: list[Section], messages: list[str]) -> dict[str, Any]:
-    content = fit.to_dict()
+def _content(content: dict, sections: list[Section], messages: list[str]) -> dict[str, Any]:
     content["warnings"] += messages
     for section in sections:
         rows = records(section.table)
@@ -59,7 +124,11 @@ def _html(sections: list[Section], messages: list[str]) -> str:
     parts = []
     for section in sections:
         parts.append(markup.element("h2", section.title))
-        if section.draw is not None:
-            parts.append(markup.gallery([markup.figure(section.draw, f"{section.title}.")]))
+        draws = section.panels() if section.panels else filter(None, [section.draw])
+        parts.append(
+            markup.gallery(
+                markup.figure(draw, f"{section.title}.", section.height) for draw in draws
+            )
+        )
         parts.append(markup.table(section.table))
     return "".join(parts) + markup.warnings(messages)

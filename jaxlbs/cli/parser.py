@@ -54,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
         usage="jaxlbs fit FILE --time COLUMN [--event COLUMN] [--covariates FORMULA] [options]",
         epilog=_EXAMPLE,
     )
+    add: Callable[[argparse.ArgumentParser], object]
     for add in (_cohort, _model, _error, _correction, _reading, _running):
         add(fit)
     about = "report on a saved fit, predict from it or add draws to it"
@@ -62,8 +63,18 @@ def build_parser() -> argparse.ArgumentParser:
     load.add_argument("--draws", metavar="B", type=int, help="add SIMEX draws, up to this total")
     load.add_argument("--extrapolant", help=_EXTRAPOLANTS)
     for command in (fit, load):
-        for add in (_further, _prediction, _output):
+        for add in (_further, _effects, _prediction, _judging, _output):
             add(command)
+    about = "combine saved fits to imputed tables, by Rubin's rules"
+    pool = commands.add_parser("pool", help=about, description=f"{about[0].upper()}{about[1:]}.")
+    pool.add_argument("data", metavar="FILE", nargs="+", help="what --save wrote")
+    for add in (_tests, _effects, _prediction, _files):
+        add(pool)
+    about = "set saved fits in one table"
+    several = commands.add_parser("side-by-side", help=about, description=f"{about.capitalize()}.")
+    several.add_argument("data", metavar="[HEAD=]FILE", nargs="+", help="what --save wrote")
+    several.add_argument("--level", type=number, help="of the intervals, such as 0.9")
+    _files(several)
     return parser
 
 
@@ -94,6 +105,14 @@ def _model(fit: argparse.ArgumentParser) -> None:
     add("--sampling", help="length-biased, left-truncated or right-censored")
     add("--estimator", help="under length-biased sampling: weighted, composite or as-printed")
     add("--ties", help="breslow, or efron as in R")
+    add(
+        "--periods",
+        metavar="TERM=T,T",
+        type=named(numbers, last=True),
+        action=Collect,
+        help="let its effect change at these times",
+    )
+    add("--missing", help="drop rows with blank covariates, or model them")
 
 
 def _error(fit: argparse.ArgumentParser) -> None:
@@ -105,11 +124,14 @@ def _error(fit: argparse.ArgumentParser) -> None:
         add(flag, metavar=f"NAME={value}", type=named(convert), action=Collect, help=text)
 
     add_named("--error-var", "VARIANCE", number, "the variance of the error")
+    add_named("--error-var-se", "SE", number, "its standard error, if another study estimated it")
     add_named("--reliability", "SHARE", number, "the true variance over the observed variance")
-    add_named("--error-sd", "COLUMN", str, "each row's error standard deviation")
+    add_named(
+        "--error-sd", "SD", str, "the error's standard deviation, or the column of each row's"
+    )
     add_named("--repeats", "COLUMN,COLUMN", names, "repeated measurements")
     add_named("--validation", "COLUMN", str, "the true value, where it is known")
-    add("--validation-data", metavar="FILE", help="an external validation sample")
+    add("--validation-data", metavar="FILE", help="an external sample, with true values or repeats")
     add(
         "--error-model",
         metavar="[NAME=]MODEL",
@@ -154,7 +176,7 @@ def _reading(fit: argparse.ArgumentParser) -> None:
     )
 
 
-def _further(fit: argparse.ArgumentParser) -> None:
+def _tests(fit: argparse.ArgumentParser) -> Callable[..., Any]:
     add = fit.add_argument_group("further results").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "append"}
     add("--wald", metavar="TERM", **several, help="test that these terms are all 0")
@@ -165,6 +187,22 @@ def _further(fit: argparse.ArgumentParser) -> None:
         **several,
         help="test that this weighted sum of coefficients is 0",
     )
+    add("--level", type=number, help="of the intervals in further results and tables, such as 0.9")
+    return add
+
+
+def _further(fit: argparse.ArgumentParser) -> None:
+    add = _tests(fit)
+    add("--test-terms", action="store_true", help="test each term, each bend and any periods")
+    add("--effect", metavar="NAME", help="the ratio along this variable, against any --reference")
+    add(
+        "--forest",
+        metavar="TERM=STEP",
+        type=weighted_term,
+        nargs="*",
+        help="ratios, per any steps named",
+    )
+    add("--describe", metavar="BY", nargs="?", const="", help="the cohort's table, by any variable")
     add(
         "--sensitivity",
         metavar="NAME=SIZE,SIZE",
@@ -175,7 +213,38 @@ def _further(fit: argparse.ArgumentParser) -> None:
     add("--diagnostics", action="store_true", help="test the functional form and the model")
     add("--compare-models", metavar="ph,0.5,po", type=models, help="score these values of r")
     add("--compare-corrections", action="store_true", help="every correction, side by side")
-    add("--level", type=number, help="of the intervals in further results and tables, such as 0.9")
+
+
+def _effects(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("effects").add_argument
+    values: dict[str, Any] = {
+        "metavar": "NAME=VALUE",
+        "type": named(number_or_name),
+        "action": Collect,
+    }
+    add("--at", **values, help="with --standardise or --measure, give everyone this value")
+    add("--reference", **values, help="the value to compare with")
+    add("--ratios", metavar="FILE", help="the ratio of each row of this table to the --reference")
+    add(
+        "--measure",
+        help="of --at against --reference: risk-difference, risk-ratio or restricted-mean",
+    )
+    add("--population", help="to average over: source or cohort")
+    add(
+        "--cause", metavar="VALUE", help="the competing cause that effects and --performance are of"
+    )
+
+
+def _judging(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("how well it predicts").add_argument
+    add(
+        "--performance",
+        metavar="T,T",
+        type=numbers,
+        help="judge its risks within these times of entry",
+    )
+    add("--test-data", metavar="FILE", help="on this table")
+    add("--folds", metavar="K", type=int, help="by cross-validation")
 
 
 def _prediction(fit: argparse.ArgumentParser) -> None:
@@ -184,18 +253,12 @@ def _prediction(fit: argparse.ArgumentParser) -> None:
     add("--times", metavar="T,T", type=numbers, help="where to evaluate the curves")
     add("--given", metavar="TIME", type=number_or_name, help="a time survived to, or its column")
     add("--path", metavar="COLUMN", help="from when each row holds, for covariates that change")
+    add("--measured", action="store_true", help="the rows hold noisy readings, not true values")
     add("--band", action="store_true", help="limits that hold at all the times at once")
     add("--product-limit", action="store_true", help="without covariates, Kaplan-Meier's curve")
     add("--quantiles", metavar="P,P", type=numbers, help="times by which these shares have failed")
     add("--horizons", metavar="T,T", type=numbers, help="restricted means up to these times")
     add("--standardise", action="store_true", help="the curve averaged over the population")
-    add(
-        "--at",
-        metavar="NAME=VALUE",
-        type=named(number_or_name),
-        action=Collect,
-        help="with --standardise, give everyone this value",
-    )
 
 
 def _running(fit: argparse.ArgumentParser) -> None:
@@ -206,9 +269,13 @@ def _running(fit: argparse.ArgumentParser) -> None:
 
 
 def _output(fit: argparse.ArgumentParser) -> None:
-    add = fit.add_argument_group("output").add_argument
+    add = _files(fit)
     add("--save", metavar="FILE", help="write the whole fit, rows included, for `jaxlbs load`")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
+
+
+def _files(fit: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = fit.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
     add("--report", metavar="FILE", help="write a self-contained HTML page")
     add(
@@ -216,5 +283,6 @@ def _output(fit: argparse.ArgumentParser) -> None:
         metavar="[NAME=]FILE",
         type=table_file,
         action="append",
-        help="write the coefficients, or the table of that name, as CSV",
+        help="write the coefficients, or the table of that name: CSV, or a .tex or .html file",
     )
+    return add

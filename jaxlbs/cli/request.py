@@ -27,16 +27,33 @@ _TABLES = {
     "model_test": "diagnostics",
     "models": "compare_models",
     "corrections": "compare_corrections",
+    "terms": "test_terms",
+    "effect": "effect",
+    "forest": "forest",
+    "ratios": "ratios",
+    "standardised_contrast": "measure",
+    "describe": "describe",
+    "concordance": "performance",
+    "brier": "performance",
+    "calibration": "performance",
 }
 _NEEDS = {
-    "times": ("predict", "standardise"),
+    "times": ("predict", "standardise", "measure"),
     "band": ("predict", "standardise"),
-    "given": ("predict", "standardise"),
+    "given": ("predict", "standardise", "measure"),
     "product_limit": ("predict",),
     "path": ("predict",),
     "quantiles": ("predict",),
     "horizons": ("predict",),
-    "at": ("standardise",),
+    "measured": ("predict",),
+    "at": ("standardise", "measure", "effect"),
+    "population": ("standardise", "measure"),
+    "reference": ("measure", "effect", "ratios"),
+    "ratios": ("reference",),
+    "measure": ("at",),
+    "cause": ("measure", "performance", "effect", "ratios", "test_terms", "forest"),
+    "test_data": ("performance",),
+    "folds": ("performance",),
 }
 
 
@@ -58,6 +75,19 @@ class Request:
     horizons: Sequence[float] | None = None
     standardise: bool | None = None
     at: Mapping[str, Any] | None = None
+    measured: bool | None = None
+    population: str | None = None
+    reference: Mapping[str, Any] | None = None
+    ratios: str | None = None
+    measure: str | None = None
+    cause: str | None = None
+    effect: str | None = None
+    forest: Sequence[tuple[str, float]] | None = None
+    test_terms: bool | None = None
+    describe: str | None = None
+    performance: Sequence[float] | None = None
+    test_data: str | None = None
+    folds: int | None = None
     diagnostics: bool | None = None
     compare_models: Sequence[Any] | None = None
     compare_corrections: bool | None = None
@@ -66,6 +96,11 @@ class Request:
     save: str | None = None
     curve_only: bool = False  # no flag: the fit has no covariates, so it needs no rows to predict
 
+    @property
+    def files(self) -> list[str]:
+        """Those that it reads."""
+        return [path for path in (self.predict, self.ratios, self.test_data) if path is not None]
+
     def check(self, inputs: Sequence[str], checkpoint: str | None = None) -> None:
         """Refuse flags that would be ignored, and files that could not be written."""
         if self.level is not None:
@@ -73,8 +108,13 @@ class Request:
         for name, needed in _NEEDS.items():
             if self._has(name) and not any(map(self._has, needed)):
                 raise DataError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
-        if self.predict is not None and not os.path.isfile(os.path.expanduser(self.predict)):
-            raise DataError(f"--predict needs an ordinary file, and {self.predict!r} is not one.")
+        if self.measure is not None and self.times is None:
+            raise DataError("--measure needs --times.")
+        for name in ("predict", "ratios", "test_data"):
+            if (path := getattr(self, name)) is not None and not os.path.isfile(
+                os.path.expanduser(path)
+            ):
+                raise DataError(f"{_flag(name)} needs an ordinary file, and {path!r} is not one.")
         if self.path is not None and (self.quantiles or self.horizons):
             raise DataError("--path gives survival curves alone. Drop --quantiles and --horizons.")
         if any(len(dict(pairs)) < len(pairs) for pairs in self.contrast or ()):

@@ -34,7 +34,7 @@ def _parse(argv: Sequence[str]) -> dict:
 
 
 def _run(options: dict) -> int:
-    command = getattr(commands, options.pop("command"))
+    command = getattr(commands, options.pop("command").replace("-", "_"))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)

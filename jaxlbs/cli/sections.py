@@ -2,14 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from jaxlbs.cli.request import Request
+from jaxlbs.common.wording import named, show
+from jaxlbs.effects import contrasts
 from jaxlbs.errors import DataError, warn
-from jaxlbs.reporting import drawing
+from jaxlbs.pooling import Pooled
+from jaxlbs.reporting import markup
+from jaxlbs.reporting.figures import drawing, effects
 from jaxlbs.result import Fit
 from jaxlbs.sensitivity_analysis import over_grid
 
@@ -23,11 +27,21 @@ class Section:
     table: pd.DataFrame
     test: dict[str, float] | None = None  # a joint test's statistic, df and p-value
     draw: Callable[..., Any] | None = None  # takes ax=
+    panels: Callable[[], list[Callable[..., Any]]] | None = None  # makes several such
+    height: float = markup.HEIGHT
 
 
-def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
+def pooled_sections(pooled: Pooled, request: Request) -> Iterator[Section]:
     level = request.level or 0.95
     limits = f"{100 * level:g}% limits"
+    yield from _tests(pooled, request, level, limits)
+    for part in (_effects, _predictions):
+        yield from (
+            dataclasses.replace(own, draw=None) for own in part(pooled, request, level, limits)
+        )
+
+
+def _tests(fit: Fit | Pooled, request: Request, level: float, limits: str) -> Iterator[Section]:
     if request.level is not None:
         table = fit.table(level).loc[:, :"ratio_upper"]
         yield Section("coefficients", f"Coefficients, with {limits}", table)
@@ -35,6 +49,16 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
         test = fit.wald_test(hypothesis, level=level)
         numbers = {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
         yield Section("wald", f"{repr(test).splitlines()[0]}; {limits}", test.table, numbers)
+
+
+def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
+    level = request.level or 0.95
+    limits = f"{100 * level:g}% limits"
+    if request.describe is not None:
+        yield Section("describe", "The cohort", fit.describe(request.describe or None))
+    yield from _tests(fit, request, level, limits)
+    yield from _terms(fit, request, level, limits)
+    yield from _effects(fit, request, level, limits)
     if request.sensitivity:
         grid = over_grid(fit, request.sensitivity)
         table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
@@ -44,10 +68,82 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
         draw = functools.partial(fit.plot_corrections, level=level)
         yield Section("corrections", f"Corrections side by side, with {limits}", table, draw=draw)
     yield from _predictions(fit, request, level, limits)
-    yield from _diagnostics(fit, request)
+    yield from _diagnostics(fit, request, level)
+    if request.performance:
+        found = fit.performance(
+            request.performance, request.test_data, request.folds, cause=request.cause, level=level
+        )
+        where = (
+            f" in {request.folds} folds"
+            if request.folds
+            else " on other data" * bool(request.test_data)
+        )
+        yield Section(
+            "concordance", f"Concordance{where}", pd.DataFrame({"concordance": [found.concordance]})
+        )
+        yield Section("brier", f"Brier score{where}", found.brier)
+        yield Section(
+            "calibration", f"Calibration{where}, with {limits}", found.calibration, draw=found.plot
+        )
 
 
-def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
+def _of_cause(fit: Any, request: Request) -> tuple[Any, str]:
+    """The fit of the cause that is asked for, and words for it."""
+    labels = {str(label): own for label, own in fit.causes.items()}
+    label = next(iter(labels)) if request.cause is None else named(request.cause, labels, "cause")
+    return labels[label], f" of cause {label}" * (len(labels) > 1)
+
+
+def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
+    if not (request.test_terms or request.effect or request.forest is not None):
+        return
+    fit, of = _of_cause(fit, request)
+    if request.test_terms:
+        yield Section("terms", f"Tests of the terms{of}", fit.test_terms())
+    if request.forest is not None:
+        per, state = dict(request.forest), fit._state
+        draw = functools.partial(fit.plot_coefficients, level=level, ratios=True, per=per)
+        steps, labels = effects.steps(state, False, per)
+        table = fit.table(level)[["ratio", "ratio_lower", "ratio_upper"]].pow(steps, axis=0)
+        table, height = (
+            table.set_axis(pd.Index(labels, name="term")),
+            effects.forest_height(state, True),
+        )
+        yield Section("forest", f"Ratios{of}, with {limits}", table, draw=draw, height=height)
+    if request.effect:
+        others = dict(request.reference or {})
+        reference = others.pop(request.effect, None)
+        at = (request.at if not (request.measure or request.standardise) else None) or {}
+        at = {name: value for name, value in {**others, **at}.items() if name != request.effect}
+        table, name, reference = contrasts.along(fit._state, request.effect, reference, at, level)
+        draw = functools.partial(fit.plot_effect, name, reference, at=at, level=level)
+        title = f"Ratios{of} along {name}, against {show(reference)}, with {limits}"
+        values = table["value"].unique()
+        shown = table["value"].isin(values[:: 5 if len(values) == contrasts.POINTS else 1])
+        yield Section("effect", title, table[shown].reset_index(drop=True), draw=draw)
+
+
+def _effects(fit: Fit | Pooled, request: Request, level: float, limits: str) -> Iterator[Section]:
+    against = _in_words(request.reference) or "the covariates as they are"
+    if request.ratios is not None:
+        own, of = _of_cause(fit, request)
+        table = own.contrast(request.ratios, request.reference, level=level)
+        yield Section("ratios", f"Ratios{of} against {against}, with {limits}", table)
+    if request.measure is not None:
+        names = ("at", "reference", "measure", "given", "cause", "population")
+        asked = {name: value for name in names if (value := getattr(request, name)) is not None}
+        table = fit.standardised_contrast(request.times or (), **asked, level=level)
+        title = f"Standardised {request.measure}: {_in_words(request.at)} against {against}"
+        yield Section("standardised_contrast", f"{title}, with {limits}", table)
+
+
+def _in_words(values: Mapping[str, Any] | None) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in (values or {}).items())
+
+
+def _predictions(fit: Any, request: Request, level: float, limits: str) -> Iterator[Section]:
+    """Of a `Fit`, or of a `Pooled`, which draws nothing."""
+    measured, drawn = bool(request.measured), fit if isinstance(fit, Fit) else fit.fits[0]
     new, band, given = request.predict, bool(request.band), request.given
     curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
     of_all = " from all causes" * (len(fit.causes) > 1)
@@ -55,30 +151,39 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
     since = "" if given is None else f", given survival to {time}"
     if new is not None or request.curve_only:
         asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
-        asked |= {"level": level, "product_limit": bool(request.product_limit)}
+        asked |= {
+            "level": level,
+            "product_limit": bool(request.product_limit),
+            "measured": measured,
+        }
         table = fit.predict_survival(new, request.times, **asked)
         few = table["row"].nunique() <= drawing.LONGEST_LEGEND
-        draw = functools.partial(fit.plot_survival, new, request.times, **asked) if few else None
+        draw = functools.partial(drawn.plot_survival, new, request.times, **asked) if few else None
         title = f"Survival{of_all}{since}, with {curve_limits}"
         yield Section("survival", title, table, draw=draw)
         if of_all and request.path is None:
-            asked = {"given": given, "band": band, "level": level}
+            asked = {"given": given, "band": band, "level": level, "measured": measured}
             table = fit.predict_incidence(new, request.times, **asked)
-            draw = draw and functools.partial(fit.plot_incidence, new, request.times, **asked)
+            draw = draw and functools.partial(drawn.plot_incidence, new, request.times, **asked)
             title = f"Cumulative incidence{since}, with {curve_limits}"
             yield Section("incidence", title, table, draw=draw)
     if request.quantiles:
-        table = fit.predict_quantile(new, request.quantiles, level=level, given=given)
+        table = fit.predict_quantile(
+            new, request.quantiles, level=level, given=given, measured=measured
+        )
         yield Section("quantiles", f"Quantiles{since}, with {limits}", table)
     if request.horizons:
-        table = fit.predict_restricted_mean(new, request.horizons, level=level, given=given)
+        table = fit.predict_restricted_mean(
+            new, request.horizons, level=level, given=given, measured=measured
+        )
         yield Section("restricted_means", f"Restricted means{since}, with {limits}", table)
     if request.standardise:
         if isinstance(given, str):
             warn("--given names a column, so the standardised curve counts from the origin.")
             given, since = None, ""
         asked = {"at": request.at, "given": given, "level": level, "band": band}
-        at = "".join(f", {name} = {value}" for name, value in (request.at or {}).items())
+        asked["population"] = request.population or "source"
+        at = f", {_in_words(request.at)}" if request.at else ""
         curves: dict[str, Any] = {"standardised": (f"survival{of_all}", fit.standardised_survival)}
         if of_all:
             curves["standardised_incidence"] = "incidence", fit.standardised_incidence
@@ -89,7 +194,7 @@ def _predictions(fit: Fit, request: Request, level: float, limits: str) -> Itera
             yield Section(key, title, table, draw=draw)
 
 
-def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
+def _diagnostics(fit: Fit, request: Request, level: float) -> Iterator[Section]:
     naive, seed = fit.naive, fit._state.options.seed
     whose = "" if naive is fit else " (naive fit: measurement error alone can cause misfit)"
     tests = [
@@ -102,7 +207,8 @@ def _diagnostics(fit: Fit, request: Request) -> Iterator[Section]:
         except DataError as error:
             warn(f"{title}: {error}")
             table = pd.DataFrame(columns=["statistic", "p_value"])
-        yield Section(key, title + whose, table)
+        panels = functools.partial(effects.panels_in_time, fit._state, level)
+        yield Section(key, title + whose, table, panels=panels if key == "model_test" else None)
     if request.compare_models:
         table = naive.compare_models(request.compare_models)
         yield Section("models", f"Comparison of models{whose}", table)
@@ -112,8 +218,9 @@ def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
     """One of the tables that every fit has, or None if this is another."""
     if name == "residuals":
         influence = fit.influence_residuals().add_prefix("influence of row on ")
-        martingale = fit.naive.martingale_residuals()
-        martingale.name = "martingale" if fit.naive is fit else "naive martingale"
+        own = fit if fit._state.cohort.blanks else fit.naive
+        martingale = own.martingale_residuals()
+        martingale.name = "martingale" if own is fit else "naive martingale"
         table = pd.concat([martingale, influence], axis=1)
         rows = pd.Index(sorted(set(fit._state.cohort.rows)), name="row")
         return table.set_axis(rows) if fit._state.cohort.subject is None else table

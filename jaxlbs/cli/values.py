@@ -45,11 +45,13 @@ def table_file(text: str) -> tuple[str, str]:
     return (name, path) if equals and name.isidentifier() else ("coefficients", text)
 
 
-def named(convert: Callable[[str], object]) -> Callable[[str], tuple[str, object]]:
-    """A reader of NAME=VALUE."""
+def named(
+    convert: Callable[[str], object], last: bool = False
+) -> Callable[[str], tuple[str, object]]:
+    """A reader of NAME=VALUE. With ``last``, the name may hold = itself."""
 
     def pair(text: str) -> tuple[str, object]:
-        name, _, value = text.partition("=")
+        name, _, value = text.rpartition("=") if last else text.partition("=")
         if not (name.strip() and value):
             raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
         if convert is number and "=" in value:

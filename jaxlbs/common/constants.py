@@ -17,3 +17,4 @@ class Stream(enum.IntEnum):
     BOOTSTRAP = 2
     MULTIPLIERS = 3
     POPULATION = 4
+    FOLDS = 5

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxlbs.corrections import calibration, conditional_score, likelihood, naive, requests, simex
-from jaxlbs.corrections.protocol import Correction, about_cause
+from jaxlbs.corrections.protocol import Correction, TrueValues, about_cause
 from jaxlbs.corrections.refits import curve
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inputs.cohort import Cohort
@@ -24,8 +24,12 @@ RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
 def fit(cohort: Cohort, options: Options) -> FitState:
     """The fit by the correction that the options name, or the naive one if there is no error."""
     check_choice("correction", options.correction, CORRECTIONS)
+    if not cohort.has_error and options.missing == "model":  # the default, SIMEX, is for errors
+        changed = {"simex": "likelihood"} if cohort.blanks else {"likelihood": "simex"}
+        name = changed.get(options.correction, options.correction)
+        options = dataclasses.replace(options, correction=name)
     chosen = CORRECTIONS[options.correction]
-    if not cohort.has_error:
+    if not (cohort.has_error or cohort.blanks):
         if chosen is not simex or options.variance == "jackknife":
             asked = (
                 "variance 'jackknife'" if chosen is simex else f"correction {options.correction!r}"
@@ -65,6 +69,10 @@ def of(state: FitState) -> Correction:
     return naive if state.naive is None else CORRECTIONS[state.options.correction]
 
 
+def own_law(state: FitState) -> TrueValues | None:
+    return of(state).DECLARATION.own_law(state)
+
+
 def offers(state: FitState, result: str) -> bool:
     """Whether this fit has one of the results that only some corrections have."""
     return result in of(state).DECLARATION.offers
@@ -84,6 +92,7 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
     silent = cohort.additive and dataclasses.replace(cohort.additive, noise=None)
     for name, correction in CORRECTIONS.items():
         changes = {"correction": name, "calibration_predictors": None, **requests.SIMEX_DEFAULTS}
+        changes["missing"] = options.missing if cohort.blanks else "drop"
         changes["variance"] = None if options.variance == "jackknife" else options.variance
         try:
             own = state

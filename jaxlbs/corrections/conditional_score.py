@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlbs import core
@@ -14,9 +15,10 @@ from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits, single_state
 from jaxlbs.corrections.requests import SIMEX_DEFAULTS
+from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
-from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.cohort import AdditiveError, Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
@@ -24,7 +26,7 @@ from jaxlbs.state import FitState
 def _obstacle(cohort: Cohort, options: Options) -> str | None:
     if options.r > 0:
         return "The conditional score exists for proportional hazards only."
-    if cohort.error_is_nonlinear:
+    if _by_column(cohort).error_is_nonlinear:
         return (
             "The conditional score takes no misclassification, and no error-prone variable inside "
             "a transform or an interaction."
@@ -66,12 +68,44 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     plain = near = naive.fit(cohort, options)
     if cohort.recorded:  # the search begins on the true scale
         near = naive.fit(dataclasses.replace(cohort, recorded={}), options)
-    curve = _refits(cohort, options).coefficients(naive.root(near))
-    return dataclasses.replace(single_state(cohort, options, curve), naive=plain)
+    inner = _by_column(cohort)
+    state = single_state(inner, options, _refits(inner, options).coefficients(naive.root(near)))
+    if inner is not cohort and (slope := state.estimate.error_slope) is not None:
+        assert inner.additive is not None
+        places = error_places(cohort, list(inner.additive.variables))
+        in_cov, in_shift = np.hsplit(slope, [inner.additive.size])
+        slope = np.hstack([in_cov @ np.kron(places, places).T, in_shift])
+        state = dataclasses.replace(
+            state, estimate=dataclasses.replace(state.estimate, error_slope=slope)
+        )
+    return dataclasses.replace(state, cohort=cohort, naive=plain)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    return solved_baseline(_refits(state.cohort, state.options), state, functionals)
+    inner = dataclasses.replace(state, cohort=_by_column(state.cohort))
+    return solved_baseline(_refits(inner.cohort, state.options), inner, functionals)
+
+
+def _by_column(cohort: Cohort) -> Cohort:
+    """A variable with a column for each period has its error in each, while that one counts."""
+    error, terms = cohort.additive, cohort.terms
+    if error is None or error.columns is not None or cohort.period is None:
+        return cohort
+    if any(terms.groups.get(name) != terms.uses[name] for name in error.variables):
+        return cohort
+    own = [(j, column) for j, name in enumerate(error.variables) for column in terms.uses[name]]
+    at, columns = np.transpose(own)
+    counts = terms.active[cohort.period][:, columns]
+    influence, external = (
+        None if part is None else part[:, at][:, :, at]
+        for part in (error.influence, error.external_influence)
+    )
+    shift = error.shift and dataclasses.replace(
+        error.shift, slopes=error.shift.slopes[:, at] * counts[..., None]
+    )
+    names, cov = tuple(error.variables[j] for j in at), error.cov[np.ix_(at, at)]
+    parts = error.row_scale[:, at] * counts, tuple(columns.tolist()), influence, external
+    return dataclasses.replace(cohort, additive=AdditiveError(names, cov, *parts, shift=shift))
 
 
 def describe(state: FitState) -> Description:

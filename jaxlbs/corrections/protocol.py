@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
+from jaxlbs.corrections.true_values.readings import Copies, Readings
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
@@ -32,6 +33,16 @@ class Description(NamedTuple):
     assumes: str = ""  # a few words, for a comparison with other corrections
 
 
+class TrueValues(Protocol):
+    """A correction's own law of the true covariates."""
+
+    def of_the_cohort(self, state: FitState) -> Copies:
+        """Copies of equal chance, given all that is seen of each subject."""
+
+    def of_new_rows(self, state: FitState, readings: Readings, size: int) -> Copies:
+        """So many weighted copies of each, given its readings."""
+
+
 class Declaration(NamedTuple):
     """What a correction takes and gives, beyond what all do.
 
@@ -44,6 +55,7 @@ class Declaration(NamedTuple):
         reasons: Its own words, after its title, on why it refuses a request.
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
         together: Fits several causes at once, where one at a time would not do.
+        own_law: A fit's law of the true covariates, if it has one.
     """
 
     title: str
@@ -53,6 +65,7 @@ class Declaration(NamedTuple):
     reasons: Mapping[str, str] = {}
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
+    own_law: Callable[[FitState], TrueValues | None] = lambda state: None
 
 
 class Correction(Protocol):

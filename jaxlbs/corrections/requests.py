@@ -18,10 +18,10 @@ _REASONS = {  # why a request is refused, after the correction's title
     "as-printed": "has no form for estimator 'as-printed'",
     "efron": "has no form for Efron's rule for `ties`",
     "float32": "has derivatives that cancel too far for float32",
+    "missing": "cannot keep rows with blanks, as missing 'model' asks",
     "berkson": "cannot correct the Berkson error of {berkson}: it takes the recorded value for "
     "the true one plus noise, and Berkson error is the reverse",
 }
-_ONLY_BERKSON = "No other correction takes Berkson error."  # SIMEX takes all else
 ANY_EQUATIONS = ("as-printed", "efron", "float32")
 """What comes with solving the estimating equations as they stand."""
 
@@ -38,6 +38,7 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "as-printed": options.estimator == "as-printed",
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",
+        "missing": options.missing == "model" and (cohort.has_error or bool(cohort.blanks)),
         "berkson": bool(cohort.additive and cohort.additive.berkson),
     }
     return [name for name, is_made in made.items() if is_made]
@@ -45,12 +46,19 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
 
 def serves(correction: Declaration, cohort: Cohort, options: Options) -> bool:
     """Whether it takes this cohort and model, once other corrections' own options are left out."""
-    needed = set(asked(cohort, options)) & {*ANY_EQUATIONS, "berkson"}
+    needed = set(asked(cohort, options)) & {*ANY_EQUATIONS, "berkson", "missing"}
     return needed <= set(correction.takes) and not correction.obstacle(cohort, options)
 
 
 def best_simex(cohort: Cohort) -> str:
     return "'simex'" + " with extrapolant 'auto'" * bool(cohort.additive)
+
+
+def _no_other(cohort: Cohort) -> str:
+    if cohort.blanks:
+        return f"No other correction keeps rows with blanks, so leave out {option('missing')}."
+    berkson = cohort.additive and cohort.additive.berkson
+    return f"No other correction takes {'Berkson' if berkson else 'this'} error."
 
 
 def check(
@@ -74,13 +82,13 @@ def check(
             reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
             cures = ["leave that out"] * (request != "berkson")
             if others := " or ".join(serving(request)):
-                stated = "" if cohort.has_error else " with a stated error"
+                stated = "" if cohort.has_error or cohort.blanks else " with a stated error"
                 cures.append(f"use correction {others}{stated}")
             cure = ", or ".join(cures) or "no correction takes it with this model"
             raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")
     if obstacle := chosen.obstacle(cohort, options):
         others = " or ".join(reversed(serving())).replace("'simex'", best_simex(cohort))
-        cure = f"You can use correction {others}." if others else _ONLY_BERKSON
+        cure = f"You can use correction {others}." if others else _no_other(cohort)
         raise DataError(f"{obstacle} {cure}")
     if options.resamples != _DEFAULTS.resamples and options.variance != "bootstrap":
         ignored.append(f"{option('resamples')} without variance 'bootstrap'")

@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats
-from jaxlbs.common.wording import count
+from jaxlbs.common.family import Family
+from jaxlbs.common.wording import count, option, show
 from jaxlbs.corrections import naive
+from jaxlbs.corrections.true_values.readings import unknown_numbers
 from jaxlbs.diagnostics import processes
 from jaxlbs.diagnostics.processes import Process
 from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
+from jaxlbs.inputs.follow_up.periods import first_pieces
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
 from jaxlbs.state import FitState
 
@@ -25,15 +29,39 @@ _MAX_RESAMPLES = 20_000
 
 
 def martingale_residuals(state: FitState) -> pd.Series:
-    values = processes.martingale(_uncorrected(state))
+    values = (
+        _with_blanks(state) if state.cohort.blanks else processes.martingale(_uncorrected(state))
+    )
     return in_table_order(state, values[:, None], ["martingale"])["martingale"]
+
+
+def _with_blanks(state: FitState) -> Floats:
+    """Events less the hazard met, averaged over the true values given all that is seen."""
+    cohort, law, family = state.cohort, corrections.own_law(state), Family(state.options.r)
+    assert law is not None
+    whole = np.arange(len(cohort.x)) if cohort.whole is None else cohort.whole
+    x = cohort.terms.anywhere(
+        law.of_the_cohort(state).variables, cohort.variables[unknown_numbers(cohort)]
+    )
+    x = x.reshape(-1, whole.max() + 1, x.shape[1])[:, whole]
+    score = (cohort.in_force(x.reshape(-1, x.shape[2])) @ state.estimate.coef).reshape(len(x), -1)
+    score += 0 if cohort.offset is None else cohort.offset
+    design = state.design
+    heights = corrections.of(state).baseline(state, np.zeros((1, len(design.times)))).values
+    first = np.searchsorted(design.stratum, 0 if cohort.strata is None else cohort.strata)
+    at_entry, at_exit = (
+        family.cumulative(score + np.where(edge > first, heights[edge - 1], -np.inf))
+        for edge in (design.start[0], design.stop[0])
+    )
+    return cohort.event - np.mean(at_exit - at_entry, axis=0)
 
 
 def in_table_order(state: FitState, by_row: Floats, columns: Any) -> pd.DataFrame:
     """A line for each row of the table that was used; or for each subject, with its rows' sum."""
     cohort = state.cohort
     first = np.unique(cohort.rows, return_index=True)[1]
-    frame = pd.DataFrame(by_row, columns=columns).groupby(cohort.rows).mean()  # over its copies
+    copies = np.bincount(cohort.rows[first_pieces(cohort)])[cohort.rows]  # that a frequency made
+    frame = pd.DataFrame(by_row / copies[:, None], columns=columns).groupby(cohort.rows).sum()
     if cohort.subject_labels is None:
         return frame.set_axis(cohort.index[first])
     labels = cohort.subject_labels[first].rename(state.options.subject)
@@ -47,11 +75,24 @@ def test_functional_form(state: FitState, resamples: int, seed: int) -> pd.DataF
 
 def test_model(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
     nothing = "the events fall at too few distinct times"
-    return _supremum_tests(state, _model_processes, resamples, seed, nothing)
+    table = _supremum_tests(state, _model_processes, resamples, seed, nothing)
+    if table["p_value"].iloc[-1] < 0.05:
+        warn(
+            f"Constant effects are rejected, most clearly for {show(table['statistic'].idxmax())}. "
+            "See how each changes with plot_over_time(), and let it change with "
+            f"{option('periods')}."
+        )
+    return table
 
 
 def _uncorrected(state: FitState) -> FitState:
-    if state.naive is not None:
+    if state.cohort.blanks:
+        warn(
+            "This checks the naive fit, of the complete rows alone. Measurement error, or blanks "
+            "that depend on the outcome, can bend that model. Call it on `fit.naive` to avoid this "
+            "warning."
+        )
+    elif state.naive is not None:
         warn(
             "This checks the naive fit, on the covariates as recorded. Measurement error alone "
             "bends that model, so a misfit need not be one for the true covariates. Call it "

@@ -55,10 +55,8 @@ def _checked(state: FitState) -> FitState:
     cohort = naive.cohort
     if cohort.sampling == "left-truncated":
         naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
-    elif cohort.entry is not None:
-        test = stationarity(
-            cohort.entry, cohort.time, cohort.failed, cohort.weights, cohort.cluster
-        )
+    elif (own := state.cohort).is_truncated and own.entry is not None:  # blanks do not matter
+        test = stationarity(own.entry, own.time, own.failed, own.weights, own.cluster)
         naive = dataclasses.replace(naive, stationarity=test)
     found = (
         *_about_design(naive),

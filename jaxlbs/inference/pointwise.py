@@ -51,6 +51,12 @@ class Pointwise:
         df = degrees_of_freedom(shares, units=len(self._leverage))
         return stdtrit(df, (1 + self._level) / 2) * np.sqrt(widening) * se
 
+    def limits(self, values: Floats, influence: Floats) -> tuple[Floats, Floats]:
+        """The lower and upper limits of values (m,), from their influences (units, m)."""
+        se = np.linalg.norm(influence, axis=0)
+        below, above = self.sides(self.reach(influence, se), se, self.factor @ influence)
+        return values - below, values + above
+
     def sides(self, reach: Floats, se: Floats, with_factor: Floats) -> Floats:
         """A half-width, pointwise or a band's, as the reach below and above (2, ...).
 

@@ -176,6 +176,10 @@ class Cohort:
         cause: With competing causes, each row's: 0 if it is censored, and else counted from 1.
         cause_labels, own_cause: The label of each cause, and the code of the one in ``event``.
         recorded: Those of the variables that were brought to the true scale, as they were before.
+        blanks: For each variable that has blanks, its rows that do. They hold stand-ins.
+        left_out: By column, how many rows of the table were left out for a blank in it.
+        computed, inputs: The columns behind each variable that the formula computes; their values.
+        period, whole: If follow-up is cut, each piece's period, and a code for the row that it was.
     """
 
     time: Floats
@@ -210,6 +214,34 @@ class Cohort:
     cause: Indices | None = None
     cause_labels: tuple[Hashable, ...] = ()
     own_cause: int = 1
+    blanks: dict[str, Mask] = field(default_factory=dict)
+    left_out: dict[str, int] = field(default_factory=dict)
+    computed: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    inputs: dict[str, Floats] = field(default_factory=dict)
+    period: Indices | None = None
+    whole: Indices | None = None
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether a subject had to survive for a time to be in it."""
+        return self.sampling != "right-censored"
+
+    @property
+    def complete(self) -> Mask:
+        """Whether each row is free of blanks."""
+        return ~np.any([np.zeros(len(self.x), bool), *self.blanks.values()], axis=0)
+
+    def seen(self, name: str) -> pd.Series:
+        """A variable, or an input to one, without its blanks."""
+        if name not in self.variables:
+            return pd.Series(self.inputs[name], name=name).dropna()
+        return self.variables[name][~self.blanks.get(name, np.zeros(len(self.x), bool))]
+
+    def in_force(self, x: Floats) -> Floats:
+        """Terms (copies · n, p) as they count in each row's period."""
+        if self.period is None:
+            return x
+        return x * np.tile(self.terms.active[self.period], (len(x) // len(self.x), 1))
 
     @property
     def failed(self) -> Mask:
@@ -326,10 +358,15 @@ class Cohort:
         plain = replace(self, additive=None, misclassified=(), validation=None, predictors=None)
         return plain.with_values(self.recorded, recorded={}) if self.recorded else plain
 
+    def coding(self, variables: pd.DataFrame) -> Any:
+        """formulaic's record of how the terms are coded, learnt from these values of the rows."""
+        rows = slice(None) if self.whole is None else np.unique(self.whole, return_index=True)[1]
+        strata = None if self.strata is None else self.strata[rows]
+        return build_terms(self.terms.parsed, variables.iloc[rows], strata, [])[0].spec
+
     def with_values(self, values: dict[str, Floats], **changes: Any) -> "Cohort":
         """With other values of these variables, from which the terms are coded afresh."""
         variables = self.variables.assign(**values)
-        terms, _ = build_terms(self.terms.parsed, variables, self.strata, [])
-        return replace(
-            self, variables=variables, terms=terms, x=terms.rebuild(variables), **changes
-        )
+        terms = replace(self.terms, spec=self.coding(variables))
+        x = self.in_force(terms.rebuild(variables))
+        return replace(self, variables=variables, terms=terms, x=x, **changes)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
-from jaxlbs.common.wording import listing, matches, show
+from jaxlbs.common.wording import listing, matches, option, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.dates import since_onset
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
+from jaxlbs.inputs.formula.computed import add_column
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.readers.files import load_table
 from jaxlbs.inputs.readers.options import read_options
@@ -30,32 +31,49 @@ class NewRows(NamedTuple):
     offset: Floats
     strata: Indices
     table: Table
+    variables: pd.DataFrame
 
 
 @contextlib.contextmanager
-def new_table(data: Any, cohort: Cohort, options: Options, *columns: object) -> Iterator[Table]:
+def new_table(
+    data: Any, cohort: Cohort, options: Options, *columns: object, measured: bool = False
+) -> Iterator[Table]:
     """The table of new rows, to be read inside the block. None is enough without covariates."""
     wanted = [*cohort.terms.parsed.variables, *options.strata_columns, options.offset, *columns]
-    wanted.append(options.onset)
+    wanted += [options.onset, *cohort.inputs, *(options.error_sd or {}).values()]
     if data is None:
         if cohort.terms.names or options.offset is not None:
             raise DataError("Give `new`: a table of the covariates to predict for.")
         data = by_column(cohort.strata_labels, options.strata_columns) or {"row": [0]}
-    if _holds_numbers(data):
-        raise DataError("`new` is a table of rows, not numbers. For times, write times=[...].")
     for name, repeats in (options.repeats or {}).items():
         wanted += repeats if name in wanted else []
-    # A code such as -99 means 'missing' in new rows too.
-    kept = ("missing", "not_missing", "checked")
-    shared = {k: v for k, v in (options.read or {}).items() if k in kept}
-    try:
-        names = [name for name in wanted if isinstance(name, str)]
-        table = load_table(data, names, read_options(shared))
-        _refuse_repeats(table, options)
+    with load_new(data, [name for name in wanted if isinstance(name, str)], options) as table:
+        for name in cohort.computed:
+            if not table.has(name):
+                add_column(table, name)
+        if not measured:
+            _refuse_repeats(table, options)
         yield table
+
+
+@contextlib.contextmanager
+def load_new(
+    data: Any, names: list[str], options: Options, what: str = "the new data"
+) -> Iterator[Table]:
+    """A table whose refusals and warnings say that they are about ``what``."""
+    if _holds_numbers(data):
+        raise DataError("`new` is a table of rows, not numbers. For times, write times=[...].")
+    try:
+        yield (table := load_table(data, names, read_options(shared_reading(options))))
     except DataError as error:
-        raise DataError(f"In the new data: {error}") from None
-    warn(*(f"In the new data: {note}" for note in dict.fromkeys(table.notes)))
+        raise DataError(f"In {what}: {error}") from None
+    warn(*(f"In {what}: {note}" for note in dict.fromkeys(table.notes)))
+
+
+def shared_reading(options: Options) -> dict[str, Any]:
+    """A code such as -99 means 'missing' in new rows too."""
+    kept = ("missing", "not_missing", "checked")
+    return {k: v for k, v in (options.read or {}).items() if k in kept}
 
 
 def _holds_numbers(data: Any) -> bool:
@@ -73,32 +91,49 @@ def _refuse_repeats(table: Table, options: Options) -> None:
             raise DataError(
                 f"There is no column {show(name)}. The fit made it from the repeats "
                 f"{listing(repeats)}, but predicts for true values, and their mean is not one. "
-                f"Add a column {show(name)} with the true values to predict for."
+                f"Add a column {show(name)} with the true values to predict for, or use "
+                f"{option('measured')}."
             )
 
 
 def coded_rows(
-    table: Table, cohort: Cohort, options: Options, fixed: Mapping[str, Any] = {}
+    table: Table,
+    cohort: Cohort,
+    options: Options,
+    fixed: Mapping[str, Any] = {},
+    blanks: Mapping[str, Mask] = {},
 ) -> NewRows:
-    """No row is left out. The variables in ``fixed`` are not read, and have that value."""
-    x, zeros = coded_terms(table, cohort.terms, fixed), np.zeros(len(table))
+    """No row is left out.
+
+    Args:
+        fixed: Variables that are not read, and have these values.
+        blanks: The rows in which variables may be blank. They get a stand-in.
+    """
+    values = dict(fixed)
+    for name in cohort.terms.parsed.variables:
+        if name not in fixed:
+            values[name] = read_variable(table, cohort.terms, name, name in blanks)
+        if name in blanks:
+            values[name] = np.where(blanks[name], cohort.seen(name).iloc[0], values[name])
+        if name not in cohort.terms.labels and np.ndim(values[name]):
+            seen = cohort.variables[name].to_numpy()
+            if doubt := far_outside(values[name], seen, table.where):
+                table.warn_about(name, f"Column {show(name)} has {doubt}")
+    frame, zeros = pd.DataFrame(values, pd.RangeIndex(len(table))), np.zeros(len(table))
+    x = _finite_terms(table, cohort.terms, frame)
     offset = zeros if options.offset is None else complete(table, options.offset)
-    for name in cohort.variables.columns.difference([*fixed, *cohort.terms.labels]):
-        seen = cohort.variables[name].to_numpy()
-        if doubt := far_outside(complete(table, name), seen, table.where):
-            table.warn_about(name, f"Column {show(name)} has {doubt}")
     if cohort.strata is None:
-        return NewRows(x, offset, zeros.astype(np.intp), table)
+        return NewRows(x, offset, zeros.astype(np.intp), table, frame)
     known, own = by_column(cohort.strata_labels, options.strata_columns), {}
-    for name, values in known.items():
-        distinct = pd.Index(list(dict.fromkeys(values)), tupleize_cols=False)
+    for name, labels in known.items():
+        distinct = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
         own[name] = distinct[_codes(table, name, distinct.tolist(), "stratum")]
     if ((strata := find_strata(known, own)) < 0).any():
         raise DataError(
             f"The fit has no stratum with the values of {listing(known)} in "
             f"{table.where(strata < 0)}. It knows {listing(cohort.strata_labels, 10)}."
         )
-    return NewRows(x, offset, strata, table)
+    return NewRows(x, offset, strata, table, frame)
 
 
 def far_outside(values: Floats, seen: Floats, where: Callable[[Mask], str] | None = None) -> str:
@@ -113,15 +148,20 @@ def far_outside(values: Floats, seen: Floats, where: Callable[[Mask], str] | Non
     )
 
 
-def coded_terms(table: Table, terms: Terms, fixed: Mapping[str, Any] = {}) -> Floats:
-    variables = dict(fixed)
-    for name in (name for name in terms.parsed.variables if name not in fixed):
-        if name in terms.labels:
-            known = pd.Index(terms.labels[name], tupleize_cols=False)
-            variables[name] = known[_codes(table, name, terms.labels[name], "category")]
-        else:
-            variables[name] = complete(table, name)
-    frame = pd.DataFrame(variables, pd.RangeIndex(len(table)))
+def read_variable(table: Table, terms: Terms, name: str, may_be_blank: bool = False) -> Any:
+    """A number, or a category with the fit's own labels."""
+    if name not in terms.labels:
+        return numbers(table, name) if may_be_blank else complete(table, name)
+    known = pd.Index(terms.labels[name], tupleize_cols=False)
+    return known[_codes(table, name, terms.labels[name], "category", may_be_blank)]
+
+
+def coded_terms(table: Table, terms: Terms) -> Floats:
+    values = {name: read_variable(table, terms, name) for name in terms.parsed.variables}
+    return _finite_terms(table, terms, pd.DataFrame(values, pd.RangeIndex(len(table))))
+
+
+def _finite_terms(table: Table, terms: Terms, frame: pd.DataFrame) -> Floats:
     x = terms.evaluate(frame)
     terms.check_finite(x, frame, table, np.arange(len(x)))
     return x
@@ -136,7 +176,7 @@ def on_the_clock(table: Table, name: str, options: Options) -> Floats:
         values = complete(table, name)
     else:
         (values,) = since_onset(table, [options.onset, name], options.date_order, None).spans
-        _refuse_missing(table, name, np.isnan(values))
+        refuse_missing(table, name, np.isnan(values))
     if options.origin and (early := values < options.origin).any():
         table.warn_about(
             name,
@@ -150,11 +190,11 @@ def on_the_clock(table: Table, name: str, options: Options) -> Floats:
 def complete(table: Table, name: str) -> Floats:
     """A column of numbers, of which none may be missing."""
     values = numbers(table, name)
-    _refuse_missing(table, name, np.isnan(values))
+    refuse_missing(table, name, np.isnan(values))
     return values
 
 
-def _refuse_missing(table: Table, name: str, missing: Mask) -> None:
+def refuse_missing(table: Table, name: str, missing: Mask) -> None:
     if missing.any():
         raise DataError(
             f"Column {show(name)} is missing in {table.where(missing)}. Fill in or remove such "
@@ -162,10 +202,12 @@ def _refuse_missing(table: Table, name: str, missing: Mask) -> None:
         )
 
 
-def _codes(table: Table, name: str, known: Sequence[Hashable], kind: str) -> Indices:
+def _codes(
+    table: Table, name: str, known: Sequence[Hashable], kind: str, may_be_blank: bool = False
+) -> Indices:
     labels = categories(table, name)
-    _refuse_missing(table, name, labels.codes < 0)
-    codes = np.array(find_labels(labels.categories.tolist(), known), np.intp)[labels.codes]
+    refuse_missing(table, name, (labels.codes < 0) & (not may_be_blank))
+    codes = np.array([*find_labels(labels.categories.tolist(), known), 0], np.intp)[labels.codes]
     cure = f"The fit knows {listing(known, 10)}."
     table.refuse(codes < 0, name, f"has a {kind} that the fit has not seen", cure)
     return codes

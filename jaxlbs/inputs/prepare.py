@@ -9,14 +9,16 @@ import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.constants import Kind, Sampling
-from jaxlbs.common.wording import count, option
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.blanks import measured_with_blanks, with_stand_ins
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.events import read_events
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
 from jaxlbs.inputs.follow_up.clock import closed_at_end, read_times
+from jaxlbs.inputs.follow_up.periods import checked_periods, given_entry, with_periods
 from jaxlbs.inputs.follow_up.rows import (
     RowsInUse,
     clusters_of,
@@ -26,15 +28,28 @@ from jaxlbs.inputs.follow_up.rows import (
 )
 from jaxlbs.inputs.follow_up.strata import combined, strata_of
 from jaxlbs.inputs.follow_up.subjects import join_rows, with_subjects
+from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.inputs.follow_up.times import check_clock, resolve_sampling, usable_times
 from jaxlbs.inputs.formula.checks import check_events, check_rank
 from jaxlbs.inputs.formula.coding import build_terms
+from jaxlbs.inputs.formula.computed import add_column, as_variable
 from jaxlbs.inputs.formula.parsing import ParsedFormula, as_formula, parse_covariates, texts
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.evidence import measure
 from jaxlbs.inputs.measurement.models import error_settings, with_errors
-from jaxlbs.inputs.measurement.stated import match_variables, stated_errors, with_models
-from jaxlbs.inputs.measurement.validation import outside_table, with_validation
+from jaxlbs.inputs.measurement.stated import (
+    Stated,
+    as_the_table_has_them,
+    match_variables,
+    stated_errors,
+    with_models,
+    with_standard_errors,
+)
+from jaxlbs.inputs.measurement.validation import (
+    outside_table,
+    with_outside_repeats,
+    with_validation,
+)
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.roles import check_roles, column_roles, shown, strata_names
@@ -53,7 +68,10 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     """
     roles = column_roles(options)
     sampling = resolve_sampling(options.sampling, options.entry is not None)
-    options = replace(options, sampling=sampling)
+    periods, first_notes = checked_periods(options.periods), list[str]()
+    if periods and sampling == "length-biased":
+        options, sampling = given_entry(options, first_notes), "left-truncated"
+    options = replace(options, sampling=sampling, periods=periods)
     check_clock(options)
     kind, reading = _design_kind(options, sampling), read_options(options.read)
     stated = stated_errors(**{way: getattr(options, way) for way in ERROR_OPTIONS})
@@ -67,6 +85,9 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         *texts(predictor_formula),
     ]
     table = load_table(data, [*wanted, *(name for one in stated for name in one.columns)], reading)
+    table.notes += first_notes
+    stated = as_the_table_has_them(stated, table, options.validation_data is not None)
+    formula, stated, inputs = _on_their_scales(table, covariates, stated)
     strata = strata_names(table, options)
     named: dict[str, Any] = {"strata": strata if len(strata) > 1 else next(iter(strata), None)}
     named |= roles
@@ -74,13 +95,15 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     clock = read_times(table, options)
     events, coding, other_exits, causes = read_events(table, options, clock.blank)
     times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
-    parsed = parse_covariates(covariates, table, [s.variable for s in stated if s.way == "repeats"])
+    parsed = parse_covariates(formula, table, [s.variable for s in stated if s.way == "repeats"])
     predicting = parse_covariates(predictor_formula, table, [])
     stated = with_models(match_variables(stated, parsed.variables), options.error_model)
+    stated = with_standard_errors(stated, options.error_var_se, options.validation_data is not None)
+    _check_inputs(parsed, inputs)
     check_roles(table, roles, [parsed, predicting], stated)
     outside = outside_table(options, stated, wanted, reading)
     measured = [
-        measure(table, one, parsed, outside is not None)
+        with_outside_repeats(measure(table, one, parsed, outside is not None), outside, table.notes)
         for one in stated
         if one.way != "misclassification"
     ]
@@ -93,13 +116,14 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     follow_up = times["time"] - (0 if options.time_from_entry else times.get("entry", 0))
     in_use = RowsInUse(table, events, follow_up, by_role.get("subject"))
     needed: dict[str, Values] = {"event": events, **times, **by_role}
-    in_use.leave_out_missing(
-        {shown(roles, role): values for role, values in needed.items() if role in roles}
-        | by_stratum
-        | predictors
-        | variables
-        | {one.stated.value: one.scale for one in measured if one.stated.way == "error_sd"}
-    )
+    modelled = options.missing == "model"
+    scales = {  # a blank that is modelled has no error
+        one.stated.value: np.where(modelled & np.isnan(one.values), 1, one.scale)
+        for one in measured
+        if one.stated.way == "error_sd"
+    }
+    needed = {shown(roles, role): values for role, values in needed.items() if role in roles}
+    in_use.leave_out_missing(needed | by_stratum | predictors | scales, variables, modelled)
     in_use.leave_out(by_role["weights"] == 0, "with weight 0")
     if "frequency" in roles:
         in_use.leave_out(by_role["frequency"] == 0, "with frequency 0")
@@ -113,6 +137,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     rows = in_use.sorted_rows([*stratum, exits], [entries, 1.0 * (events == 1), *content, events])
     rows, copy = repeated(rows, by_role["frequency"][rows]) if "frequency" in roles else (rows, 0)
 
+    variables, blanks = with_stand_ins(variables, rows)
     cause = events[rows].astype(np.intp)
     is_event = cause == 1
     with table.recalling(in_use.notes):
@@ -150,16 +175,22 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         cause=cause if len(causes) > 1 else None,
         cause_labels=causes,
         predictors=predictor_x if predictor_formula else None,
+        blanks=blanks,
+        left_out=in_use.blanks,
+        computed={name: tuple(own) for name, own in inputs.items()},
+        inputs={name: values[rows] for own in inputs.values() for name, values in own.items()},
     )
     if "subject" in roles:
         cohort = with_subjects(cohort, by_role["subject"][rows], copy)
     note_implausible(table, cohort, options, times, measured)
-    measured = [one.take(rows) for one in measured]
+    measured = [measured_with_blanks(cohort, one.take(rows)) for one in measured]
     cohort = with_validation(cohort, options, measured, predictor_terms, outside, table.notes)
     with table.recalling(table.doubts):
         cohort = with_errors(cohort, table, stated, measured, options.noise)
     if cohort.has_error:
-        note_derived(table, cohort, options, measured)
+        kept = np.flatnonzero(cohort.complete)
+        whole = take(cohort, kept) if blanks else cohort
+        note_derived(table, whole, options, [one.take(kept) for one in measured])
     note_unused_options(table)
     event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {
@@ -171,13 +202,38 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         "end_of_study": None if end is None else str(end).removesuffix(" 00:00:00"),
         "time_from_entry": bool(options.time_from_entry),
         "origin": None if origin is None else float(origin),
-        **dict.fromkeys([*ERROR_OPTIONS, "validation_data", "noise"]),
+        **dict.fromkeys([*ERROR_OPTIONS, "error_var_se", "validation_data", "noise"]),
         **error_settings(cohort, stated),
         "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
     options = replace(options, **settled)
     lines, notes = read_as(cohort, options, clock, coding), tuple(dict.fromkeys(table.notes))
-    return replace(cohort, read_as=lines, notes=notes), options
+    cohort = replace(cohort, read_as=lines, notes=notes)
+    return with_periods(cohort, periods, options.r) if periods else cohort, options
+
+
+def _on_their_scales(
+    table: Table, formula: str | list[str], stated: list[Stated]
+) -> tuple[str | list[str], list[Stated], dict[str, dict[str, Floats]]]:
+    """Make a column of each expression that has a stated error. Last come their inputs."""
+    stated, inputs = list(stated), {}
+    for j, one in enumerate(stated):
+        if isinstance(formula, list) or one.way == "repeats" or table.has(one.variable):
+            continue
+        if found := as_variable(formula, one.variable):
+            formula, name = found
+            stated[j], inputs[name] = replace(one, variable=name), add_column(table, name)
+    return formula, stated, inputs
+
+
+def _check_inputs(parsed: ParsedFormula, inputs: dict[str, dict[str, Floats]]) -> None:
+    for name, own in inputs.items():
+        if set(own) <= set(parsed.variables):
+            raise DataError(
+                f"The error is stated for {show(name)}, but the formula also has {listing(own)} "
+                "on another scale, where it would be taken as exact. Write every term of it "
+                f"with {name}."
+            )
 
 
 def _variables(table: Table, parsed: ParsedFormula, known: dict[str, Values]) -> dict[str, Values]:

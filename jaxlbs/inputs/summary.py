@@ -22,4 +22,9 @@ def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[
     lines = {"Event": event, "Time": time}
     if references := cohort.terms.references:
         lines["Reference"] = ", ".join(f"{name} = {show(label)}" for name, label in references)
+    if cohort.blanks:
+        counts = ", ".join(f"{blank.sum():,} in {name}" for name, blank in cohort.blanks.items())
+        lines["Blanks"] = (
+            f"{counts}; the naive fit is of the {cohort.complete.sum():,} complete rows"
+        )
     return lines

@@ -5,7 +5,7 @@ Without covariates these are the product limits: Aalen and Johansen's, and Kapla
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,21 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.corrections import naive
+from jaxlbs.corrections.true_values.readings import Readings
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.prediction.causes import FROM_THE_START, Causes, Steps
+from jaxlbs.inputs.measurement.new_readings import measured_rows
+from jaxlbs.inputs.new_data import coded_rows, new_table
+from jaxlbs.prediction.causes import FROM_THE_START, Causes, Exposure, Steps
 from jaxlbs.prediction.curves import with_limits_between
+from jaxlbs.prediction.measured import Possible, possible_values
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
-from jaxlbs.prediction.profiles import read_rows, scores
+from jaxlbs.prediction.profiles import check_scores, read_given
 from jaxlbs.prediction.risk_curves import curve_of
 from jaxlbs.prediction.summaries import check_horizons, check_probabilities
 from jaxlbs.state import FitState
 
 _EXACT_TIMES = 512  # beyond so many event times, limits are found at some, and interpolated
+_COPIES = 256  # of a row that holds noisy readings
 
 
 def cause_curve(
@@ -63,13 +68,29 @@ def as_incidence(causes: Causes, curve: Callable[[int], pd.DataFrame]) -> pd.Dat
 
 @dataclasses.dataclass(frozen=True)
 class Person:
-    """A new row, with its centred terms and its score (J,) for each cause."""
+    """A new row, as weighted copies with the true values that it may have; or as itself.
+
+    Attributes:
+        score: (C, copies).
+    """
 
     causes: Causes
     stratum: int
-    x: Floats
+    values: Possible
     score: Floats
     since: float
+
+    @functools.cached_property
+    def share(self) -> Floats:
+        """Of each copy, among those who survive to ``since``."""
+        lost = self._before.total[:, 0]
+        weights = self.values.share[:, 0] * np.exp(lost.min() - lost)
+        return weights / weights.sum()
+
+    @functools.cached_property
+    def _before(self) -> Exposure:
+        strata, until = np.full(self.score.shape[1], self.stratum), np.array([self.since])
+        return Exposure(self.causes, strata, self.score, self.values.since[0], until)
 
     @functools.cached_property
     def times(self) -> Floats:
@@ -104,7 +125,7 @@ class Person:
             """(times, horizons): for how long the curve stays at each time's value."""
             return np.diff(np.minimum(np.append(times, np.inf)[:, None], asked), axis=0)
 
-        share = 1 - steps.failed[0, 1:] @ widths(self.times) / (asked - start)
+        share = 1 - self.share @ steps.failed[:, 1:] @ widths(self.times) / (asked - start)
         influence = self._failures(steps, some, -widths(some) / (asked - start))[1].T
         se = np.linalg.norm(influence, axis=0)
         pointwise = Pointwise(self.causes.models[0].estimate, level)
@@ -131,33 +152,56 @@ class Person:
         )
         if not whole or times is not None or len(at) == len(self.times):
             return found
-        columns = with_limits_between(found, self.times, 1 - self._steps(cause).failed[:, 1:])
+        columns = with_limits_between(
+            found, self.times, 1 - self.share[None] @ self._steps(cause).failed[:, 1:]
+        )
         return pd.DataFrame({k: v.ravel() for k, v in columns.items()}).assign(
             past_last_event=False
         )
 
     def _steps(self, cause: int | None) -> Steps:
-        codes, plain = np.arange(len(self.score)), self.causes.cohort.has_no_covariates
-        chosen = codes >= 0 if cause is None else codes == cause
-        score = self.score[:, None]
-        return Steps(self.causes, self.stratum, score, chosen, self.since, self.times, plain)
+        plain = self.causes.cohort.has_no_covariates
+        return Steps(self.causes, self.stratum, self.score, cause, self.since, self.times, plain)
 
     def _failures(self, steps: Steps, times: Floats, mix: Any = None) -> tuple[Floats, Floats]:
         """The chances by these times and their influences (m, units), or those of their mixes."""
-        found = steps.chances(times, np.ones(1))
+        found, copies = steps.chances(times, self.share), self.values.copies
         values, in_score, in_heights = found if mix is None else (part @ mix for part in found)
-        return values[0], self.causes.influence(in_heights, self.x[:, None] * in_score).T
+        in_weights = self.share[:, None] * (values - self.share @ values)
+        surviving, earlier = self._before.slopes(-in_weights)
+        in_coef = self.causes.in_coef(self.values.x, in_score + surviving)
+        influence = self.causes.influence(in_heights + earlier, in_coef)
+        return self.share @ values, (
+            influence + copies.influence @ (copies.scores.T @ in_weights)
+        ).T
 
 
-def people(state: FitState, new: Any, given: Any) -> list[Person]:
-    if state.cohort.has_no_covariates and state.cohort.ties != "breslow":
+def people(state: FitState, new: Any, given: Any, measured: bool) -> Iterator[Person]:
+    """``measured`` says that the rows hold noisy readings."""
+    cohort, options = state.cohort, state.options
+    if cohort.has_no_covariates and cohort.ties != "breslow":
         state = _by_breslow(state)  # whose jumps are the events over those at risk
     causes = Causes(Predictor(state))
-    rows, since = read_rows(causes.models[0], new, given)
-    x, score = zip(*(scores(model, rows) for model in causes.models), strict=True)
-    since = np.full(len(since), FROM_THE_START) if given is None else since
-    each = zip(rows.strata.tolist(), x[0], np.transpose(score), since.tolist(), strict=True)
-    return [Person(causes, *own) for own in each]
+    with new_table(new, cohort, options, given, measured=measured) as table:
+        if measured:
+            rows, scale = measured_rows(table, cohort, options)
+        else:
+            rows, scale = coded_rows(table, cohort, options), pd.DataFrame(index=range(len(table)))
+        since = read_given(table, given, options) + FROM_THE_START * (given is None)
+    for score in causes.scores(rows.x, rows.offset):
+        check_scores(score, rows.table.index)
+    readings = Readings(
+        rows.variables, None if cohort.offset is None else rows.offset, scale, rows.strata
+    )
+    for i, one in enumerate(np.arange(len(since))[:, None]):
+        if measured:
+            values = possible_values(
+                state, readings.take(one), rows.strata[one], since[one], _COPIES
+            )
+        else:
+            values = Possible.exactly(state, rows.x[one], since[one])
+        score = causes.scores(values.x, rows.offset[i])
+        yield Person(causes, int(rows.strata[i]), values, score, float(since[i]))
 
 
 @once

@@ -11,7 +11,8 @@ from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
 from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inputs.columns.categories import categories
-from jaxlbs.inputs.new_data import coded_rows, new_table, on_the_clock
+from jaxlbs.inputs.formula.terms import Terms
+from jaxlbs.inputs.new_data import NewRows, coded_rows, new_table, on_the_clock
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.prediction.profiles import read_given, scores
 from jaxlbs.prediction.risk_curves import curve_of
@@ -96,18 +97,36 @@ def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
         twice = pd.DataFrame({"whose": whose, "start": start}).duplicated().to_numpy()
         table.refuse(twice, column, "repeats a time within a path", cure)
     models, found = [model, *map(Predictor, model.state.rivals)], []
-    scored = [scores(own, rows) for own in models]
+    source, start, rows = _cut(model.cohort.terms, rows, start, whose)
+    since, whose, scored = since[source], whose[source], [scores(own, rows) for own in models]
     for at in pd.Series(whose).groupby(whose).indices.values():
         at = np.asarray(at)[np.argsort(start[at])]
         if np.ptp(since[at]) or (given is not None and since[at[0]] < start[at[0]]):
             raise DataError(
                 f"`given` must be one time for a path, and not before its first {show(column)}. "
-                f"See {table.where(at)}."
+                f"See {table.where(source[at])}."
             )
         begins = np.maximum(start[at], since[at])
         first, *rivals = (
-            Path(own, int(at[0]), begins, x[at], score[at], rows.strata[at])
+            Path(own, int(source[at[0]]), begins, x[at], score[at], rows.strata[at])
             for own, (x, score) in zip(models, scored, strict=True)
         )
         found.append(dataclasses.replace(first, rivals=tuple(rivals)))
     return found
+
+
+def _cut(
+    terms: Terms, rows: NewRows, start: Floats, whose: Indices
+) -> tuple[Indices, Floats, NewRows]:
+    """A piece for each row in each period that it reaches: its row, its start, and its terms."""
+    end = pd.Series(start).sort_values().groupby(pd.Series(whose)).shift(-1).sort_index()
+    edges = np.r_[0, terms.cuts, np.inf]
+    source, period = np.nonzero(
+        (start[:, None] < edges[1:]) & ~(end.to_numpy()[:, None] <= edges[:-1])
+    )
+    pieces: dict[str, Any] = {
+        "x": rows.x[source] * terms.active[period],
+        "offset": rows.offset[source],
+    }
+    cut = rows._replace(**pieces, strata=rows.strata[source], variables=rows.variables.iloc[source])
+    return source, np.maximum(start[source], edges[period]), cut

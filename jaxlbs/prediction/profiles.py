@@ -42,15 +42,10 @@ class Profiles:
     later: Indices
 
 
-def read_rows(model: Predictor, new: Any, given: Any) -> tuple[NewRows, Floats]:
-    """The new rows, and the time that each has survived to."""
+def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
     with new_table(new, model.cohort, model.options, given) as table:
         rows = coded_rows(table, model.cohort, model.options)
-        return rows, read_given(table, given, model.options)
-
-
-def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
-    rows, since = read_rows(model, new, given)
+        since = read_given(table, given, model.options)
     x, score = scores(model, rows)
     groups = []
     alike = pd.DataFrame({"stratum": rows.strata, "since": since}).groupby(["stratum", "since"])
@@ -69,7 +64,7 @@ def profiles(model: Predictor, new: Any, given: Any) -> list[Profiles]:
 def scores(model: Predictor, rows: NewRows) -> tuple[Floats, Floats]:
     """The centred terms, and their product with β plus the centred offset."""
     x, offset = rows.x - model.cohort.centre, rows.offset - model.cohort.offset_centre
-    return x, check_scores(x @ model.estimate.coef + offset, rows.table.index)
+    return x, check_scores(x @ model.estimate.coef + offset, rows.table.index[rows.variables.index])
 
 
 def check_scores(score: Floats, labels: Any) -> Floats:

@@ -81,9 +81,20 @@ def settings(state: FitState) -> dict[str, object]:
     found: dict[str, object] = {}
     if state.cohort.files:
         found["files"] = [os.path.basename(path) for path in state.cohort.files]
-    for name in ("covariates", *ROLES, *_READING, *ERROR_OPTIONS, "ties", "read"):
+    for name in (
+        "covariates",
+        *ROLES,
+        *_READING,
+        *ERROR_OPTIONS,
+        "error_var_se",
+        "ties",
+        "periods",
+        "read",
+    ):
         if (value := getattr(options, name)) is not None and value is not False:
             found[name] = value
+    if options.missing != "drop":
+        found["missing"] = options.missing
     if options.error_model != "classical":
         found["error_model"] = options.error_model
     made: dict[str, object] = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxlbs.reporting.pictures import svg
+from jaxlbs.reporting.figures.pictures import svg
 from jaxlbs.reporting.tables import cells
 
 HEIGHT = 3.8  # of a picture, in inches

@@ -4,7 +4,9 @@ import functools
 import json
 
 from jaxlbs import corrections
-from jaxlbs.reporting import exports, markup, plots, typical
+from jaxlbs.errors import held_warnings
+from jaxlbs.reporting import exports, markup, typical
+from jaxlbs.reporting.figures import effects, plots
 from jaxlbs.reporting.text import facts, main_table, model_name
 from jaxlbs.state import FitState
 
@@ -54,14 +56,20 @@ def report(state: FitState, appended: str = "") -> str:
         "Settings": markup.pairs(settings),
         "Versions": markup.pairs(exports.versions(state)),
     }
+    body = (markup.element("h2", title) + content for title, content in sections.items() if content)
+    return document(model_name(state), _main(state), *body)
+
+
+def document(title: str, first: str, *more: str) -> str:
+    """A self-contained page with this title and these parts."""
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        markup.element("title", f"{model_name(state)} - jaxlbs"),
+        markup.element("title", f"{title} - jaxlbs"),
         f"<style>{_STYLE}</style>\n</head>\n<body>",
-        markup.element("h1", model_name(state)) + _main(state),
-        *(markup.element("h2", title) + content for title, content in sections.items() if content),
+        markup.element("h1", title) + first,
+        *more,
         "</body>\n</html>\n",
     ]
     return "\n".join(lines)
@@ -85,10 +93,15 @@ def _figures(state: FitState) -> list[str]:
     figures, cohort = [], state.cohort
     of = "" if cohort.cause is None else f" of cause {cohort.cause_label}"
     if len(state.terms):
-        draw = functools.partial(plots.coefficients, state, per_sd=True)
+        draw = functools.partial(effects.forest, state, per_sd=True)
         caption = f"Coefficients{of} with 95% intervals, per standard deviation of each term."
-        height = max(plots.coefficients_height(state), markup.HEIGHT)
+        height = max(effects.forest_height(state), markup.HEIGHT)
         figures.append(markup.figure(draw, caption, height))
+    for name in [name for name in cohort.terms.uses if cohort.terms.bends(name)][:_MOST_CURVES]:
+        caption = f"The effect of {name}{of}, with 95% limits, and its recorded values below."
+        with held_warnings() as messages:
+            figure = markup.figure(functools.partial(effects.effect, state, name), caption)
+        figures.append(figure + markup.warnings(messages))
     if corrections.offers(state, "curve"):
         for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
             caption = f"The SIMEX curve of {term}{of}. Error grows to the right; at -1 it is 0."

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.wording import show
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.reporting import typical
 from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
 from jaxlbs.state import FitState
@@ -40,8 +41,9 @@ def facts(state: FitState) -> dict[str, str]:
     for own in (one.cohort for one in state.causes):
         of = "" if own.cause is None else f" of cause {own.cause_label}"
         sizes.append(f"{own.event.sum():,} events{of}")
-    if cohort.subject is not None:
-        sizes[0] += " subjects" + f" in {len(cohort.x):,} intervals" * cohort.has_paths
+    if options.subject is not None:
+        whole = uncut(cohort)
+        sizes[0] += " subjects" + f" in {len(whole.x):,} intervals" * whole.has_paths
     if options.frequency is not None:
         sizes[0] += f" from {len(np.unique(cohort.rows)):,} rows with frequencies"
     if options.cluster is not None and cohort.cluster is not None:
@@ -122,7 +124,8 @@ def _coefficients(state: FitState) -> pd.DataFrame:
 
 def report(state: FitState) -> str:
     lines = [model_name(state)]
-    lines += [f"  {label + ':':<14}{text}" for label, text in facts(state).items()]
+    for label, text in facts(state).items():
+        lines.append(f"  {label + ':':<14}" + text.replace("\n", "\n" + 16 * " "))
     table, messages = main_table(state)
     widths = {name: max(len(name), table[name].str.len().max()) + 1 for name in table}
     lines += ["", table.to_string(col_space=widths)]
@@ -143,6 +146,8 @@ def _error(state: FitState) -> str:
                 single = f" in one measurement, {mean:.4g} on average over rows"
                 given = f"{name} has a variance for each row, {mean:.4g} on average"
                 parts[-1] = given if additive.cov[j, j] == 1 else parts[-1] + single
+            if se := (state.options.error_var_se or {}).get(name):
+                parts[-1] += f", with a standard error of {se:.3g}"
             if name in additive.berkson:
                 parts[-1] += " (Berkson)"
             if name in additive.instruments:

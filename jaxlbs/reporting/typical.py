@@ -8,6 +8,7 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats
 from jaxlbs.errors import held_warnings
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import first_pieces
 from jaxlbs.inputs.follow_up.strata import by_column
 from jaxlbs.prediction import predict
 from jaxlbs.state import FitState
@@ -37,7 +38,7 @@ def typical(state: FitState) -> Typical:
         : min(1 if len(state.terms) else _MOST_CURVES, np.count_nonzero(events))
     ]
     followed = np.isin(strata, codes)
-    own = cohort.variables[followed]
+    own = cohort.variables.iloc[np.intersect1d(np.flatnonzero(followed), first_pieces(cohort))]
     values = {
         str(name): _usual(column, name in cohort.terms.labels) for name, column in own.items()
     }
@@ -91,7 +92,8 @@ def under_observation(cohort: Cohort, rows: np.ndarray | slice, times: Floats) -
 
 def last_well_observed(cohort: Cohort, rows: np.ndarray) -> float:
     """When ten of these rows are left, or a hundredth of them; in a small cohort, a tenth."""
-    exits = np.sort(cohort.time[rows])
+    exits = pd.Series(cohort.time[rows])
+    exits = np.sort(exits if cohort.whole is None else exits.groupby(cohort.whole[rows]).max())
     return exits[-max(min(_FEW_LEFT, len(exits) // 10), len(exits) // 100, 1)]
 
 

@@ -37,6 +37,14 @@ def check_destination(path: Destination, inputs: Iterable[Destination]) -> Path:
     return target
 
 
+def deliver(text: str, path: Destination | None, inputs: Iterable[Destination] = ()) -> str | None:
+    """The text itself; or given a path, nothing, once it is written there."""
+    if path is None:
+        return text
+    write(path, text, inputs)
+    return None
+
+
 def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
     with replacing(path, inputs) as file:
         file.write(text.encode("utf-8", "backslashreplace"))

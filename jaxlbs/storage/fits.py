@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,8 @@ from jaxlbs.inputs.cohort import (
     Validated,
     Validation,
 )
-from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.parsing import ParsedFormula
-from jaxlbs.inputs.formula.terms import Terms
+from jaxlbs.inputs.formula.terms import Periods, Terms
 from jaxlbs.inputs.formula.trust import check_harmless
 from jaxlbs.options import Options
 from jaxlbs.reporting.exports import versions
@@ -36,6 +36,7 @@ RECORDS = corrections.RECORDS | {
     "options": Options,
     "cohort": Cohort,
     "terms": Terms,
+    "periods": Periods,
     "formula": ParsedFormula,
     "additive error": AdditiveError,
     "misclassification": Misclassification,
@@ -63,30 +64,39 @@ def load(path: Destination) -> FitState:
     return archive.read(path, "fit", RECORDS, lambda state: _changed(state, _with_coding))
 
 
-def _portable(cohort: Cohort) -> Cohort:
+def _portable(cohort: Cohort, _: Cohort | None) -> Cohort:
     check_harmless(cohort.terms.parsed)
     terms, names = dataclasses.replace(cohort.terms, spec=None), map(os.path.basename, cohort.files)
     return dataclasses.replace(cohort, terms=terms, files=tuple(names))
 
 
-def _with_coding(cohort: Cohort) -> Cohort:
-    """formulaic's record of the coding is learnt again from the rows, and must give their terms."""
+def _with_coding(cohort: Cohort, corrected: Cohort | None) -> Cohort:
+    """formulaic's record of the coding is learnt again from the rows, and must give their terms.
+
+    The complete rows of a ``corrected`` cohort with blanks are coded as the whole was.
+    """
     check_harmless(cohort.terms.parsed)
     variables = cohort.variables.reindex(range(len(cohort.x)))  # no columns leave it no rows
-    terms, x = build_terms(cohort.terms.parsed, variables, cohort.strata, [])
+    cohort = source = dataclasses.replace(cohort, variables=variables)
+    if corrected is not None and corrected.blanks:
+        source = corrected.without_error()
+    terms = dataclasses.replace(cohort.terms, spec=source.coding(source.variables))
+    x = cohort.in_force(terms.evaluate(variables))
     if x.shape != cohort.x.shape or (np.abs(x - cohort.x) > 1e-8 * np.abs(x).max(axis=0)).any():
         raise DataError("its formula does not give the terms that were fitted")
-    terms = dataclasses.replace(cohort.terms, spec=terms.spec)
-    return dataclasses.replace(cohort, terms=terms, variables=variables)
+    return dataclasses.replace(cohort, terms=terms)
 
 
-def _changed(state: FitState, change: Callable[[Cohort], Cohort]) -> FitState:
+def _changed(
+    state: FitState, change: Callable[[Cohort, Any], Cohort], corrected: Cohort | None = None
+) -> FitState:
     """With this change to its cohorts, and without the settings that suit one machine."""
+    cohort = change(state.cohort, corrected)
     return dataclasses.replace(
         state,
-        cohort=change(state.cohort),
+        cohort=cohort,
         options=dataclasses.replace(state.options, memory=None, progress=None),
-        naive=state.naive and _changed(state.naive, change),
+        naive=state.naive and _changed(state.naive, change, cohort),
         rivals=tuple(_changed(rival, change) for rival in state.rivals),
         versions=versions(state),
     )

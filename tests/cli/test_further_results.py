@@ -131,3 +131,36 @@ def test_a_contrast_needs_weights(run, capsys):
     with pytest.raises(SystemExit, match="2"):
         run("--contrast x1")
     assert "write TERM=WEIGHT" in capsys.readouterr().err
+
+
+def test_a_papers_results_are_those_of_the_library(run, tmp_path):
+    status, output, _ = run(
+        "--json --periods x2=24 --error-sd x1=0.3 --error-var-se x1=0.02 --correction calibration "
+        "--describe group --test-terms --forest x2=10 --effect x1 --reference group=0 --at group=1 "
+        "--measure risk-ratio --times 25 --given 12 --population cohort --ratios new.csv "
+        "--predict new.csv --measured --performance 5 --folds 2 --diagnostics --report page.html "
+        "--table describe=one.tex"
+    )
+    assert status == 0
+    stated = {"error_sd": {"x1": 0.3}, "error_var_se": {"x1": 0.02}, "correction": "calibration"}
+    found, result = json.loads(output), fit(periods={"x2": [24]}, **stated)
+    asked = {"at": {"group": 1}, "reference": {"group": 0}, "given": 12, "population": "cohort"}
+    judged, values = result.performance([5], folds=2), [row["value"] for row in found["effect"]]
+    expected = {
+        "terms": result.test_terms(),
+        "effect": result.contrast({"x1": values}, {"x1": COHORT["x1"].median()})[["ratio"]],
+        "ratios": result.contrast(COHORT[:2], {"group": 0}),
+        "standardised_contrast": result.standardised_contrast([25], measure="risk-ratio", **asked),
+        "survival": result.predict_survival(COHORT[:2], [25], given=12, measured=True),
+        "brier": judged.brier,
+        "calibration": judged.calibration,
+    }
+    for key, table in expected.items():
+        assert_holds(found[key], table)
+    assert found["forest"][1]["ratio"] == pytest.approx(result.table()["ratio"].iloc[1] ** 10)
+    assert (tmp_path / "one.tex").read_text() == result.describe("group").to_latex()
+    page = (tmp_path / "page.html").read_text()
+    assert all(
+        f"<figcaption>{title}" in page
+        for title in ("Ratios along x1", "Calibration in 2", "Test that effects")
+    )

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlbs.core.likelihood.design import FollowUp, Knots
+from jaxlbs.core.likelihood.design import JUMP, FollowUp, Knots
 from jaxlbs.core.sums import dot
 
 _NO_HAZARD = 1e-40  # stands for G = 0, so that H is finite
@@ -47,16 +47,23 @@ def _area(start: Array, slope: Array, length: Array) -> Array:
 
 
 def bends(log_rate: Array, knots: Knots) -> Array:
-    """How far the log rate strays from a straight line about each inner knot."""
+    """How far the log rate strays from a straight line about each inner knot, but for steps."""
     gaps = jnp.diff(knots.at)
-    return jnp.diff(jnp.diff(log_rate) / gaps) * 2 / (1 / gaps[:, 1:] + 1 / gaps[:, :-1])
+    each = jnp.arange(gaps.shape[1])[None]
+    own = jax.nn.one_hot(
+        lax.cummax(jnp.where(gaps < JUMP, 0, each), axis=1), each.size, dtype=gaps.dtype
+    )
+    slopes, gaps = (
+        jnp.sum(own * part[:, None], axis=2) for part in (jnp.diff(log_rate) / gaps, gaps)
+    )
+    return jnp.diff(slopes) * 2 / (1 / gaps[:, 1:] + 1 / gaps[:, :-1])
 
 
 def steps(follow_up: FollowUp, weights: Array, relative_risk: Array) -> Array:
     """Breslow's estimate of G at each row's exit, from the rows' expected relative risks."""
     empty, risk = jnp.zeros(len(weights) + 1, weights.dtype), weights * relative_risk
     leaving = empty.at[follow_up.stop].add(risk).at[follow_up.start].add(-risk)
-    at_risk = jax.lax.cumsum(leaving, reverse=True)
+    at_risk = lax.cumsum(leaving, reverse=True)
     events = empty.at[follow_up.stop].add(weights * follow_up.event)
     total = jnp.cumsum(events / jnp.where(events > 0, at_risk, 1))
     return total[follow_up.stop] - total[follow_up.first]

@@ -28,7 +28,7 @@ def data_of(data: Data, j: int) -> Data:
 def parameters_of(at: Parameters, j: int) -> Parameters:
     """The parameters with cause j first."""
     first, *rivals = in_turn([Rival(at.coef, at.log_rate), *at.rivals], j)
-    return Parameters(*first, at.law, tuple(rivals))
+    return Parameters(*first, at.law, tuple(rivals), at.listed)
 
 
 def with_rivals(start: Parameters, alone: Sequence[Parameters]) -> Parameters:

@@ -1,10 +1,12 @@
 """The penalised log-likelihood with its first two derivatives, in one pass over the rows.
 
-Autodiff goes through each row's few indices only, and matrix products take its results to the
-coefficients. So a pass costs little more for many terms, strata or knots than for few. The rows are
-taken a block at a time, so that its working memory does not grow with n.
+Autodiff goes through each line's few indices only, and matrix products take its results to the
+coefficients. So a pass costs little more for many terms, strata or knots than for few. A sum over
+nodes has the mean of their gradients, and the mean of their Hessians plus the covariance of their
+gradients (Louis 1982).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 
-from jaxlbs.core.likelihood import model
-from jaxlbs.core.likelihood.model import Data, Indices, Parameters, Regressors, Rows, Shared
+from jaxlbs.core.likelihood import blocks, listed, model
+from jaxlbs.core.likelihood.listed import Factor
+from jaxlbs.core.likelihood.model import Data, Indices, Parameters, Rows, Stated
 from jaxlbs.core.sums import dot
-
-BLOCK = 256
 
 
 class Totals(NamedTuple):
@@ -39,7 +41,7 @@ class ByRow(NamedTuple):
 
 
 def objective(at: Parameters, data: Data) -> Array:
-    """The value alone, for autodiff in anything."""
+    """The value alone, for autodiff in anything. There must be no listed variables."""
     values, _ = model.log_likelihood(indices(at, data), data.rows, data.shared.r)
     return dot(data.rows.weights, values) + model.penalty(at, data.stated, data.shared)[0]
 
@@ -49,73 +51,85 @@ def relative_risk(at: Parameters, data: Data) -> Array:
 
     Under PH that is the mean of exp(x'β). It is minus the slope of the log-likelihood in G at exit.
     """
-    slopes, _ = _slopes(indices(at, data), data.rows, data.shared.r)
-    return -slopes.exit.before
+    slopes = jax.grad(lambda own: model.log_likelihood(own, data.rows, data.shared.r)[0].sum())
+    return -slopes(indices(at, data)).exit.before
 
 
 def indices(at: Parameters, data: Data) -> Indices:
-    coefficients = model.coefficients(at, data.stated, data.shared.knots)
-    return _products(coefficients, model.regressors(data.rows, data.shared.knots))
+    leaves, structure = jax.tree.flatten(model.coefficients(at, data.stated, data.shared.knots))
+    return jax.tree.unflatten(structure, _products(leaves, _factors(at, data, data.rows)[0]))
 
 
-def _products(coefficients: Indices, regressors: Regressors) -> Indices:
-    leaves, structure = jax.tree.flatten(coefficients)
-    named = zip(leaves, model.regressor_names(coefficients), strict=True)
-    return jax.tree.unflatten(
-        structure, [dot(jnp.atleast_1d(leaf), getattr(regressors, name)) for leaf, name in named]
-    )
+def log_densities(
+    at: Parameters, data: Data, values: listed.Values, leads: Array
+) -> tuple[Array, Array]:
+    """Each row's log-likelihood, had its listed variables these values; and its gradient.
 
-
-def _groups(coefficients: Indices) -> dict[str, list[int]]:
-    """The positions of the indices that share each matrix of regressors."""
-    names = model.regressor_names(coefficients)
-    return {name: [i for i, own in enumerate(names) if own == name] for name in names}
-
-
-def _in_groups(tree: Indices) -> list[Array]:
-    leaves = jax.tree.leaves(tree)
-    return [jnp.stack([leaves[i] for i in group]) for group in _groups(tree).values()]
-
-
-def _slopes(own: Indices, rows: Rows, r: Array) -> tuple[Indices, tuple[Array, Array]]:
-    """Each row's derivatives in its indices, beside what `model.log_likelihood` returns."""
-    values, pull, variance = jax.vjp(
-        lambda at: model.log_likelihood(at, rows, r), own, has_aux=True
-    )
-    return pull(jnp.ones_like(values))[0], (values, variance)
-
-
-def in_blocks(rows: Rows, used: Any) -> Rows:
-    """The first ``used`` rows, with a first axis of blocks; those after the last have no weight.
-
-    A block takes every so many rows, so that a few blocks are a fair sample of them all.
+    Their own density is counted where the row ``leads`` its subject's.
     """
-    place = jnp.arange(count_blocks(len(rows.weights)))[:, None]
-    place += count_blocks(used) * jnp.arange(BLOCK)[None]
-    blocks = jax.tree.map(lambda part: jnp.moveaxis(part[..., place % used], -2, 0), rows)
-    return blocks._replace(weights=blocks.weights * (place < used))
+    vector, unravel = ravel_pytree((at, data.stated))
+    factors, logs, scores = _factors(at, data, data.rows, values, leads), [], []
+    for leaves, factor in zip(_coefficients((at, data.stated), data), factors, strict=True):
+        (log, _), pull = jax.vjp(factor.log, _products(leaves, factor))
+        (first,) = pull((jnp.ones_like(log), jnp.zeros_like(log)))
+        logs.append(log)
+        scores += [slope[None] * x for slope, x in zip(first, factor.regressors, strict=True)]
+    jacobian = jax.jacfwd(lambda at: ravel_pytree(_coefficients(unravel(at), data))[0])(vector)
+    return sum(logs[1:], logs[0]), dot(jacobian.T, jnp.concatenate(scores))
 
 
-def from_blocks(blocks: ByRow, used: Any, n: int) -> ByRow:
-    """The reverse, with zeros after the first ``used`` of n rows."""
-    within, block = jnp.divmod(jnp.arange(n), count_blocks(used))
-    return jax.tree.map(
-        lambda part: (
-            jnp.moveaxis(part, 0, -2)[..., block, within]
-            .at[...]
-            .mul(lax.broadcast_to_rank(jnp.arange(n) < used, part.ndim - 1))
-        ),
-        blocks,
-    )
+def _coefficients(given: tuple[Parameters, Stated], data: Data) -> list[list[Array]]:
+    """For each of `_factors`, those of each of its indices."""
+    at, stated = given
+    own = jax.tree.leaves(model.coefficients(at, stated, data.shared.knots))
+    if stated.listed is None:
+        return [own]
+    return [own, *listed.coefficients(at.listed, stated.listed, stated.shift)]
 
 
-def count_blocks(rows: Any) -> Any:
-    return -(-rows // BLOCK)
+def _factors(
+    at: Parameters, data: Data, rows: Rows, values: listed.Values | None = None, leads: Any = 1
+) -> list[Factor]:
+    """That of `model.log_likelihood`, and then any of the listed variables.
+
+    Each gives its log, and the variance of any score that it integrates over.
+    """
+    like = model.coefficients(at, data.stated, data.shared.knots)
+    regressors, structure = model.regressors(rows, data.shared.knots), jax.tree.structure(like)
+    found = [
+        Factor(
+            [getattr(regressors, name) for name in model.regressor_names(like)],
+            lambda own: model.log_likelihood(
+                jax.tree.unflatten(structure, own), rows, data.shared.r
+            ),
+        )
+    ]
+    if values is None:
+        return found
+
+    def once_a_node(log: Callable[[list[Array]], Array]) -> Any:
+        return lambda own: (leads * log(own), jnp.zeros_like(own[0]))
+
+    known: Any = at.listed, data.stated.listed, data.shared.stretch_knots, rows.readings
+    known += values, (regressors.predictors, regressors.bounded)
+    more = listed.factors(*known)
+    return found + [factor._replace(log=once_a_node(factor.log)) for factor in more]
+
+
+def _products(coefficients: list[Array], factor: Factor) -> list[Array]:
+    pairs = zip(coefficients, factor.regressors, strict=True)
+    return [dot(jnp.atleast_1d(own), regressors) for own, regressors in pairs]
+
+
+def _groups(factor: Factor) -> list[list[int]]:
+    """The positions of the indices that share each matrix of regressors."""
+    names = list(map(id, factor.regressors))
+    return [[i for i, own in enumerate(names) if own == name] for name in dict.fromkeys(names)]
 
 
 def no_rows(at: Parameters, data: Data) -> ByRow:
     """Room for what the rows give, where ``data`` is in blocks."""
-    (count, size), vector = data.rows.weights.shape, ravel_pytree((at, data.stated))[0]
+    (count, size), vector = blocks.shape(data), ravel_pytree((at, data.stated))[0]
     slopes = jnp.zeros((count, len(vector), size), vector.dtype)
     return ByRow(slopes, slopes[:, 0], slopes)
 
@@ -123,25 +137,27 @@ def no_rows(at: Parameters, data: Data) -> ByRow:
 def one_pass(at: Parameters, data: Data, count: Any, by_row: ByRow) -> tuple[Totals, ByRow]:
     """Over the first ``count`` blocks of ``data``, whose part of ``by_row`` is written over."""
     vector, unravel = ravel_pytree((at, data.stated))
-    like = model.coefficients(at, data.stated, data.shared.knots)
+    rows, nodes = blocks.lines(at, data, 0)
+    groups = list(map(_groups, _factors(at, data, rows, nodes and nodes.values)))
 
     def coefficients(vector: Array) -> Array:
-        at, stated = unravel(vector)
-        return ravel_pytree(_in_groups(model.coefficients(at, stated, data.shared.knots)))[0]
+        """Factor by factor, and group by group."""
+        pairs = zip(_coefficients(unravel(vector), data), groups, strict=True)
+        return ravel_pytree([[own[i] for g in order for i in g] for own, order in pairs])[0]
 
     jacobian = jax.jacfwd(coefficients)(vector)
 
     def add_block(i: Array, so_far: tuple) -> tuple:
-        rows = jax.tree.map(lambda part: part[i], data.rows)
-        sums, widest, own = _of_block(like, jacobian, rows, data.shared)
+        sums, widest, own = _of_block(at, data, i, jacobian)
         return (
             jax.tree.map(jnp.add, so_far[0], sums),
             jnp.maximum(so_far[1], widest),
             jax.tree.map(lambda whole, part: whole.at[i].set(part), so_far[2], own),
         )
 
-    zeros = tuple(jnp.zeros((len(jacobian),) * order, vector.dtype) for order in range(3))
-    (value, slope, curvature), widest, by_row = lax.fori_loop(
+    shapes = [(len(jacobian),) * order for order in range(3)] + [(len(vector),) * 2]
+    zeros = tuple(jnp.zeros(shape, vector.dtype) for shape in shapes)
+    (value, slope, curvature, spread), widest, by_row = lax.fori_loop(
         0, count, add_block, (zeros, zeros[0], by_row)
     )
 
@@ -156,50 +172,90 @@ def one_pass(at: Parameters, data: Data, count: Any, by_row: ByRow) -> tuple[Tot
         return (gradient, log_factor), (gradient, added)
 
     (hessian, factor), (gradient, added) = jax.jacfwd(first, has_aux=True)(vector)
-    hessian += dot(jacobian.T, dot(curvature, jacobian))
+    hessian += dot(jacobian.T, dot(curvature, jacobian)) + spread
     return Totals(value + added, gradient, hessian, widest, factor), by_row
 
 
-def _of_block(coefficients: Indices, jacobian: Array, rows: Rows, shared: Shared) -> tuple:
-    """The value with its derivatives in the coefficients; the widest variance; and a `ByRow`."""
-    regressors, groups = model.regressors(rows, shared.knots), _groups(coefficients)
-    own = _products(coefficients, regressors)
-    order = np.concatenate(list(groups.values()))
-    first, along, (values, variance) = jax.linearize(
-        lambda at: _slopes(at, rows, shared.r), own, has_aux=True
-    )
-    unit = [
-        jnp.broadcast_to(1.0 * (order == i)[:, None], (len(order), BLOCK))
-        for i in range(len(order))
-    ]
-    moves = jax.tree.unflatten(jax.tree.structure(own), unit)
-    # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops that.
-    second = lax.cond(rows.weights.any(), jax.vmap(along), lambda moves: moves, moves)
-    matrices = [getattr(regressors, name) for name in groups]
-    cuts = np.cumsum(list(map(len, groups.values())))[:-1]
+def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array) -> tuple:
+    """The sums of block i; the widest variance; and a `ByRow`.
 
-    def by_coefficient(by_group: list[Array]) -> Array:
-        """Slopes (coefficients, n), from those (indices, n) of each group."""
-        pairs = zip(by_group, matrices, strict=True)
-        return jnp.concatenate(
-            [(slope[:, None] * x[None]).reshape(-1, BLOCK) for slope, x in pairs]
-        )
+    The sums are the value, its two derivatives in the coefficients, and Louis's covariance.
+    """
+    rows, nodes = blocks.lines(at, data, i)
+    factors = _factors(at, data, rows, nodes and nodes.values, nodes and nodes.leads)
+    pairs = zip(_coefficients((at, data.stated), data), factors, strict=True)
+    own, *_ = parts = [_Expansion(*pair, rows.weights.any()) for pair in pairs]
+    log, weights = sum((part.log for part in parts[1:]), own.log), rows.weights
+    slopes = jnp.concatenate([part.slopes for part in parts])
+    scores, at_exit = dot(jacobian.T, slopes), model.HEIGHT_AT_EXIT
+    risk, bends = -own.first[at_exit], own.bends(at_exit)
+    risk_slopes = -dot(jacobian[: len(bends)].T, bends)
+    if nodes is None:
+        value, spread = dot(weights, log), jnp.zeros((), log.dtype)
+        by_row = ByRow(scores * weights[None], risk, risk_slopes)
+    else:
+        log, share, apart, scores = blocks.posterior(nodes, log, scores)
+        weights, by_slot = weights * share, data.rows.weights[nodes.rows]
+        slots = share[:, None] * (nodes.slot[:, None] == jnp.arange(len(by_slot))[None])
+        value = dot(weights * nodes.leads, log)
+        spread = dot(apart * (weights * nodes.leads)[None], apart.T)
+        risk_slopes = dot(risk_slopes + risk[None] * apart, slots)
+        by_row = ByRow(scores * by_slot[None], dot(risk, slots), risk_slopes)
+    curvature = block_diag(*(part.curvature(weights) for part in parts))
+    return (value, dot(slopes, weights), curvature, spread), own.variance.max(), by_row
 
-    def crossed(bend: Array, x: Array, y: Array) -> Array:
-        """The Hessian in two groups' coefficients, from that (indices, indices, n) in theirs."""
-        products = (x * rows.weights[None])[:, None] * y[None]
-        sums = jnp.tensordot(bend, products, (2, 2), precision="highest").swapaxes(1, 2)
-        return sums.reshape(len(bend) * len(x), bend.shape[1] * len(y))
 
-    upper = {
-        (g, h): crossed(bend, matrices[g], matrices[h])
-        for g, bends in enumerate(_in_groups(second))
-        for h, bend in enumerate(jnp.split(bends, cuts, axis=1))
-        if g <= h
-    }
-    span = range(len(groups))
-    curvature = jnp.block([[upper[g, h] if g <= h else upper[h, g].T for h in span] for g in span])
-    scores = by_coefficient(_in_groups(first)) * rows.weights[None]
-    risk_slopes = -by_coefficient(jnp.split(second.exit.before, cuts))
-    by_row = ByRow(dot(jacobian.T, scores), -first.exit.before, dot(jacobian.T, risk_slopes))
-    return (dot(rows.weights, values), scores.sum(axis=1), curvature), variance.max(), by_row
+class _Expansion:
+    """A factor's log in each line, with its first and second derivatives in its indices.
+
+    Args:
+        needed: False if the second derivatives will count for nothing.
+    """
+
+    def __init__(self, coefficients: list[Array], factor: Factor, needed: Array) -> None:
+        def slopes(own: list[Array]) -> tuple[list[Array], tuple[Array, Array]]:
+            log, pull, variance = jax.vjp(factor.log, own, has_aux=True)
+            return pull(jnp.ones_like(log))[0], (log, variance)
+
+        own = _products(coefficients, factor)
+        self.first, along, (self.log, self.variance) = jax.linearize(slopes, own, has_aux=True)
+        groups = _groups(factor)
+        unit = np.eye(len(own))[:, np.concatenate(groups), None]
+        moves = [jnp.broadcast_to(one, (len(own), *own[0].shape)) for one in unit]
+        # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops it.
+        self.second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
+        self._groups, self._matrices = groups, [factor.regressors[own[0]] for own in groups]
+
+    @property
+    def slopes(self) -> Array:
+        """The first derivatives (coefficients, lines)."""
+        return self._by_coefficient([jnp.stack([self.first[i] for i in g]) for g in self._groups])
+
+    def bends(self, index: int) -> Array:
+        """Those of the first derivative in this index."""
+        return self._by_coefficient(self._split(self.second[index], 0))
+
+    def curvature(self, weights: Array) -> Array:
+        """The weighted sum of the Hessians in the coefficients."""
+
+        def crossed(bend: Array, x: Array, y: Array) -> Array:
+            """That of two groups, from theirs (indices, indices, lines) in their indices."""
+            products = (x * weights[None])[:, None] * y[None]
+            sums = jnp.tensordot(bend, products, (2, 2), precision="highest").swapaxes(1, 2)
+            return sums.reshape(len(bend) * len(x), bend.shape[1] * len(y))
+
+        upper = {
+            (g, h): crossed(bend, self._matrices[g], self._matrices[h])
+            for g, group in enumerate(self._groups)
+            for h, bend in enumerate(self._split(jnp.stack([self.second[i] for i in group]), 1))
+            if g <= h
+        }
+        span = range(len(self._groups))
+        return jnp.block([[upper[g, h] if g <= h else upper[h, g].T for h in span] for g in span])
+
+    def _split(self, by_index: Array, axis: int) -> list[Array]:
+        return jnp.split(by_index, np.cumsum(list(map(len, self._groups)))[:-1], axis)
+
+    def _by_coefficient(self, by_group: list[Array]) -> Array:
+        pairs = zip(by_group, self._matrices, strict=True)
+        return jnp.concatenate([(s[:, None] * x[None]).reshape(-1, x.shape[1]) for s, x in pairs])

@@ -12,6 +12,8 @@ from jaxlbs.core.designs import Design, Leaf, design, pad
 from jaxlbs.core.shapes import expect
 
 FEWEST_TIMES = 5
+JUMP = 1e-5
+"""Knots nearer than this, in log time, stand for a step in the hazard."""
 _KNOTS = {0: 3, 30: 6, 1000: 10}  # by the least events in an average stratum
 _NORMAL_SCORES = np.linspace(-2.5, 2.5, 101)
 
@@ -69,6 +71,8 @@ def spline_design(
     *,
     strata: ArrayLike | None = None,
     competing: ArrayLike | None = None,
+    breaks: ArrayLike = (),
+    knots: Knots | None = None,
 ) -> SplineDesign:
     """The design for `likelihood`. Exit times are positive.
 
@@ -76,6 +80,9 @@ def spline_design(
         strata: Codes from 0.
         competing: 1, 2, … for a failure from each competing cause, and else 0. The causes are
             fitted together, on the same knots.
+        breaks: Times at which the hazard may jump, as it must where coefficients do.
+        knots: Those of another design. Cohorts with the same rows, strata and knots have designs of
+            one shape, which can be stacked for `jax.vmap`.
     """
     time, event = np.asarray(time, float), np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=entry, strata=strata, competing=competing)
@@ -87,7 +94,17 @@ def spline_design(
         ends = np.log([time, entry])
     rival = np.zeros_like(codes) if competing is None else np.asarray(competing, int)
     rivals = rival == np.arange(1, rival.max() + 1)[:, None]
-    at = _place_knots(ends[0], event | (rival > 0), codes)
+    if knots is None:
+        at = _with_breaks(_place_knots(ends[0], event | (rival > 0), codes), np.log(breaks))
+    else:
+        at = np.array(knots.at)
+        if codes.max() >= len(at):
+            raise ValueError("`knots` must come from a design with as many strata.")
+        last = [
+            ends[0, (event | (rival > 0)) & (codes == code)].max(initial=-np.inf)
+            for code in range(len(at))
+        ]
+        at[:, -1] = np.maximum(last, at[:, -2] + np.diff(at)[:, -1] / 10)
     # Hazard counts from the first entry, or from so long before any event that none is lost.
     first_entry = np.array([ends[1, codes == code].min(initial=np.inf) for code in range(len(at))])
     begin = np.clip(first_entry, 2 * at[:, 0] - at[:, -1], at[:, -1])[:, None]
@@ -101,7 +118,7 @@ def spline_design(
         codes,
         piece + codes * (at.shape[1] - 1),
         ends - edges[codes, piece],
-        _entry_terms(entry),
+        entry_terms(entry),
         start,
         stop,
         first,
@@ -128,6 +145,15 @@ def _place_knots(log_time: Floats, event: Mask, codes: Indices) -> Floats:
     return np.array([np.quantile(t if len(t) >= FEWEST_TIMES else pooled, shares) for t in own])
 
 
+def _with_breaks(at: Floats, breaks: Floats) -> Floats:
+    """Two more knots just after each break, across which the log hazard can change by any step."""
+    if not len(breaks):
+        return at
+    inside = np.clip(breaks, at[:, :1] + 10 * JUMP, at[:, -1:] - 10 * JUMP)
+    joined = np.sort(np.hstack([at, inside, inside]), axis=1)
+    return joined + np.cumsum(np.diff(joined, prepend=-np.inf) < JUMP, axis=1) * JUMP / 100 + 1e-9
+
+
 def _positions(entry: Floats, time: Floats, event: Mask, codes: Indices) -> list[Indices]:
     """How many event times, ordered by stratum, come up to each entry, exit and stratum's start."""
     distinct = np.unique(time[event])
@@ -147,7 +173,7 @@ def _crude(at: Floats, ends: Floats, event: Mask, codes: Indices) -> Floats:
     return np.log((events + 0.5) / (exposure + np.gradient(at, axis=1) / 2))
 
 
-def _entry_terms(entry: Floats) -> Floats:
+def entry_terms(entry: Floats) -> Floats:
     """Functions of the entry time on which the law of the true covariates may depend."""
     ordered = np.sort(entry)
     share = (

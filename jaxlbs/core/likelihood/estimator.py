@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from jaxlbs.core.equations.profiled import solve
 from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import ProportionalHazards
-from jaxlbs.core.likelihood import baseline, causes, derivatives, lattice
+from jaxlbs.core.likelihood import baseline, causes, derivatives
 from jaxlbs.core.likelihood.design import SplineDesign
+from jaxlbs.core.likelihood.integrals import lattice
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows, Shared, Stated
 from jaxlbs.core.likelihood.search import Maximum, differentiable_maximum, maximise
 from jaxlbs.core.likelihood.starts import first_start, split_start

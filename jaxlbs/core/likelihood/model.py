@@ -15,12 +15,15 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxlbs.core.laws import Logarithmic
-from jaxlbs.core.likelihood import baseline, covariates, lattice
+from jaxlbs.core.likelihood import baseline, covariates, listed
 from jaxlbs.core.likelihood.baseline import Piece
 from jaxlbs.core.likelihood.covariates import Component, CovariateLaw, Triangle, Vector
 from jaxlbs.core.likelihood.design import FollowUp, Knots
-from jaxlbs.core.likelihood.quadrature import WIDEST, Integral, log_average
+from jaxlbs.core.likelihood.integrals import lattice
+from jaxlbs.core.likelihood.integrals.quadrature import WIDEST, Integral, log_average
+from jaxlbs.core.likelihood.listed import Errors, Laws, Readings
 
+_BLANK = 1e6  # the variance of an error that makes a reading tell nothing
 _UNCUT = 10.0  # a cut that keeps all of a normal law
 _NEVER = -100.0  # the gap of a row that is followed from the start
 _BOUND = 3.0  # standard deviations of a predictor
@@ -31,12 +34,14 @@ class Rows(NamedTuple):
     """Standardised data, with the rows along the last axis."""
 
     follow_up: FollowUp
-    terms: Any  # (p, n): q with classical error, then b with Berkson error, then the exact ones
-    predictors: Any  # (k, n), of the q true values; the first is 1
+    terms: Any  # (p, n): q with classical error, then b with Berkson error, then the rest
+    predictors: Any  # (k, n), of the true values; the first is 1, and the last `listed.features`
     error_scale: Any  # (q + b, n)
     offset: Any  # (n,)
     weights: Any  # (n,)
     shift: Any  # (q, d, n), the slopes of the readings in d estimated parameters
+    blank: Any = None  # (q, n), where a reading was not taken
+    readings: Readings | None = None
 
 
 class Shared(NamedTuple):
@@ -45,6 +50,7 @@ class Shared(NamedTuple):
     r: Any
     knots: Knots
     overlap: Any  # (q + b, q + b), the mean over rows of the products of their scales
+    stretch_knots: Any = None  # (v, knots), for the laws of the listed numbers
 
 
 class Rival(NamedTuple):
@@ -59,6 +65,7 @@ class Parameters(NamedTuple):
     log_rate: Any  # (strata, knots); see `baseline`
     law: CovariateLaw
     rivals: tuple[Rival, ...] = ()
+    listed: Laws = Laws()
 
 
 class Stated(NamedTuple):
@@ -66,12 +73,14 @@ class Stated(NamedTuple):
 
     cov: Any  # (q + b, q + b), of a row whose scale is 1
     shift: Any  # (d,), how far the parameters behind the readings are moved: not at all
+    listed: Errors | None = None
 
 
 class Data(NamedTuple):
     rows: Rows
     stated: Stated
     shared: Shared
+    nodes: Any = None  # `blocks.Nodes`, if any variables are listed
 
 
 class RivalIndices(NamedTuple):
@@ -98,6 +107,10 @@ class Indices(NamedTuple):
     rivals: list[RivalIndices]
 
 
+HEIGHT_AT_EXIT = 3
+"""Where ``exit.before`` stands among the leaves of `Indices`."""
+
+
 def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
     law, q = at.law, len(at.law.skew)
 
@@ -108,11 +121,11 @@ def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
     return Indices(
         *of_cause(at),
         *_triangles((stated.cov + stated.cov.T) / 2, q),
-        list(jnp.kron(jnp.eye(q), stated.shift[None])) if len(stated.shift) else None,
+        list(jnp.kron(jnp.eye(q), stated.shift[None])) if q * len(stated.shift) else None,
         list(law.mean),
         list(jnp.pad(law.spread, ((0, 0), (1, 0)))),
-        law.cut,
-        covariates.components(law),
+        law.cut if len(stated.cov) else None,
+        covariates.components(law) if len(stated.cov) else [],
         list(map(of_cause, at.rivals)),
     )
 
@@ -161,14 +174,14 @@ def _triangles(matrix: Array, q: int) -> tuple[Triangle, Triangle]:
 def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
     """Each row's log-likelihood but for a constant, and the variance of its unknown score."""
     q, event = len(own.mean), rows.follow_up.event
-    known, gap, rate = _on_the_curve(own, event, rows)
     if not own.coef:
-        cumulative = Logarithmic(r).cumulative_hazard
-        outcome = event * known - (1 + event * r) * cumulative(known) + cumulative(known + gap)
-        return outcome + rate, jnp.zeros_like(known)
+        return _with_known_score(own, rows, r), jnp.zeros_like(own.score)
+    known, gap, rate = _on_the_curve(own, event, rows)
     readings = [w + move for w, move in zip(rows.terms, own.moved or [0] * q, strict=False)]
     scale = list(rows.error_scale)
     error = covariates.scaled(own.error, scale)
+    for j in range(0 if rows.blank is None else q):
+        error[j][j] += _BLANK * rows.blank[j]
     given = own.parts, own.mean, own.log_scale, own.cut
     seen_along = functools.partial(covariates.scores, *given, readings=readings, error=error)
     if own.rivals:
@@ -183,6 +196,19 @@ def log_likelihood(own: Indices, rows: Rows, r: Array) -> tuple[Array, Array]:
             parts.append(log_density + log_average(r, event, integral))
     widest = functools.reduce(jnp.maximum, [score.variance for score in seen])
     return functools.reduce(jnp.logaddexp, parts) + rate, widest + berkson
+
+
+def _with_known_score(own: Indices, rows: Rows, r: Array) -> Array:
+    cumulative, total = Logarithmic(r).cumulative_hazard, jnp.zeros_like(own.score)
+    events = rows.follow_up.event, *rows.follow_up.rival_event
+    causes: list[Any] = [own, *own.rivals]
+    for cause, event in zip(causes, events, strict=False):
+        known, gap, rate = _on_the_curve(cause, event, rows)
+        known = jnp.minimum(known, 100)  # a far node may have any score
+        total += (
+            event * known - (1 + event * r) * cumulative(known) + cumulative(known + gap) + rate
+        )
+    return total
 
 
 def _on_the_curve(own: Indices | RivalIndices, event: Array, rows: Rows) -> tuple[Array, ...]:
@@ -298,6 +324,7 @@ def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Arra
         law.skew / 3,
         law.root - law.root.mean(axis=0, keepdims=True),
         law.centre / 3,
+        *listed.standard_normals(at.listed),
     ]
     joined = jnp.concatenate([part.ravel() for part in standard_normals])
     priors = sum(covariates.log_shares(law)) - jnp.sum(joined**2) / 2

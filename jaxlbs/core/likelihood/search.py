@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxlbs.core.likelihood import derivatives
+from jaxlbs.core.likelihood import blocks, derivatives
 from jaxlbs.core.likelihood.derivatives import ByRow, Totals
+from jaxlbs.core.likelihood.integrals.quadrature import WIDEST
 from jaxlbs.core.likelihood.model import Data, Parameters
-from jaxlbs.core.likelihood.quadrature import WIDEST
 from jaxlbs.core.solvers.newton import Root, implicit_root
 from jaxlbs.core.solvers.problem import Linearised, Status
 from jaxlbs.core.sums import dot
@@ -20,7 +20,7 @@ _MAX_PASSES = 150
 _SETTLED = 0.1  # the squared length of the last Newton step, in standard errors, is below this
 _LAST_STEP = 3e-3  # and it moves no parameter further. Once taken, it leaves about the square.
 _ROUGHLY_SETTLED = 10.0
-_THINNING, _FEWEST_BLOCKS = 4, 2  # a large cohort starts from the maximum of a part of its rows
+_THINNING, _FEWEST_ROWS = 4, 400  # a large cohort starts from the maximum of a part of its rows
 
 
 class Maximum(NamedTuple):
@@ -57,15 +57,13 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
         near: Whether the start is so near that all rows should be used at once.
     """
     vector, unravel = ravel_pytree(start)
-    size, n = len(vector), len(data.rows.weights)
-    used = jnp.max(jnp.where(data.rows.weights > 0, jnp.arange(1, n + 1), 0))
-    count = derivatives.count_blocks(used)
-    blocks = data._replace(rows=derivatives.in_blocks(data.rows, used))
+    size, (arranged, used, place) = len(vector), blocks.arranged(data)
+    count = 1 + jnp.max(jnp.where(place[1] < 0, 0, place[0]))
 
     def advance(now: _State) -> _State:
         best, at = now.best, now.best.at + now.step
         part = count // _THINNING**now.thinnings
-        totals, _ = last = derivatives.one_pass(unravel(at), blocks, part, now.last[1])
+        totals, _ = last = derivatives.one_pass(unravel(at), arranged, part, now.last[1])
         tried = _Point(at, totals.value, totals.gradient[:size], -totals.hessian[:size, :size])
         promised = dot(now.step, best.gradient - dot(best.information, now.step) / 2)
         # A gain too small to be told from the error of the integrals is taken on trust.
@@ -84,17 +82,18 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
         best = best._replace(value=jnp.where(onward, -jnp.inf, best.value))
         return _State(best, step, radius, now.thinnings - onward, status, now.passes + 1, last)
 
-    by_row, zero = derivatives.no_rows(start, blocks), jnp.zeros_like(vector)
+    by_row, zero = derivatives.no_rows(start, arranged), jnp.zeros_like(vector)
     every = by_row.scores[0, :, 0]
     totals = Totals(zero[0], every, jnp.diag(every), zero[0], every)
-    thinnings = jnp.sum(count // _THINNING ** jnp.arange(1, 12) >= _FEWEST_BLOCKS) * (1 - near)
+    parts = count // _THINNING ** jnp.arange(1, 12)
+    thinnings = jnp.sum(parts * (used / count) >= _FEWEST_ROWS) * (1 - near)
     nowhere, going = _Point(vector, -jnp.inf, zero, jnp.eye(size)), Status.NOT_CONVERGED.value
     end = lax.while_loop(
         lambda now: (now.status == going) & (now.passes < _MAX_PASSES),
         advance,
         _State(nowhere, zero, 2.0, thinnings, going, 0, (totals, by_row)),
     )
-    totals, by_row = end.last[0], derivatives.from_blocks(end.last[1], used, n)
+    totals, by_row = end.last[0], ByRow(*(blocks.by_row(part, place) for part in end.last[1]))
     by_row = by_row._replace(risk=by_row.risk + dot(end.step, by_row.risk_slopes[:size]))
     imprecise = (end.status == Status.OK.value) & (totals.widest > WIDEST**2)
     status = jnp.where(imprecise, Status.IMPRECISE.value, end.status)
@@ -124,10 +123,9 @@ def differentiable_maximum(start: Parameters, data: Data) -> Root:
         return Root(*maximise(start, data)[:3])
 
     def linearise(data: Data, at: Parameters) -> Linearised:
-        (vector, unravel), n = ravel_pytree(at), len(data.rows.weights)
-        blocks = data._replace(rows=derivatives.in_blocks(data.rows, n))
-        room = derivatives.no_rows(at, blocks)
-        totals, _ = derivatives.one_pass(at, blocks, derivatives.count_blocks(n), room)
+        (vector, unravel), arranged = ravel_pytree(at), blocks.arranged(data)[0]
+        room = derivatives.no_rows(at, arranged)
+        totals, _ = derivatives.one_pass(at, arranged, len(room.risk), room)
         inverse = jnp.linalg.inv(totals.hessian[: len(vector), : len(vector)])
         return Linearised(
             totals.gradient, lambda push: unravel(dot(inverse, ravel_pytree(push)[0])), jnp.int32(0)

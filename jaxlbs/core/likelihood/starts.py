@@ -11,7 +11,9 @@ from jaxlbs.core.sums import dot
 
 def first_start(uncorrected: Parameters, data: Data) -> Parameters:
     """β and H as with no error; for X, least squares and a skew towards its longer tail."""
-    rows, stated, shared = data
+    rows, stated, shared, _ = data
+    if not len(stated.cov):
+        return uncorrected
     q, predictors = len(rows.shift), rows.predictors
     weighted, k = predictors * rows.weights[None], len(predictors)
     mean = jnp.linalg.solve(
@@ -71,8 +73,9 @@ def misfit(at: Parameters, data: Data) -> Array:
     for j, (mean, log_scale) in enumerate(zip(own.mean, own.log_scale, strict=True)):
         variance = jnp.exp(2 * log_scale) * (part.cov[j][j] + second * part.link[j] ** 2)
         sd = jnp.sqrt(variance + own.error[j][j] * rows.error_scale[j] ** 2)
+        weights = rows.weights if rows.blank is None else rows.weights * ~rows.blank[j]
         t, link = (rows.terms[j] - mean) / sd, jnp.exp(log_scale) * part.link[j] / sd
-        skew = dot(t**3 - 3 * t - link**3 * third, rows.weights)
-        tails = dot(t**4 - 6 * t**2 + 3 - link**4 * fourth, rows.weights)
-        found.append((skew**2 / 6 + tails**2 / 24) / rows.weights.sum())
+        skew = dot(t**3 - 3 * t - link**3 * third, weights)
+        tails = dot(t**4 - 6 * t**2 + 3 - link**4 * fourth, weights)
+        found.append((skew**2 / 6 + tails**2 / 24) / weights.sum())
     return jnp.max(jnp.array([0.0, *found]))

@@ -10,18 +10,17 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlbs.core.likelihood.covariates import CovariateLaw
-from jaxlbs.core.likelihood.model import Data, Parameters, Stated
+from jaxlbs.core.likelihood.model import Data, Parameters, Shared, Stated
 
 
 def without_error(data: Data) -> tuple[Parameters, Data]:
     """A point to start from, and the same data with every term taken as exact."""
     rows, shared, empty = data.rows, data.shared, jnp.zeros((0, 0))
-    rows = rows._replace(
-        predictors=rows.predictors[:1], error_scale=rows.error_scale[:0], shift=rows.shift[:0, :0]
-    )
+    rows = rows._replace(predictors=rows.predictors[:1], error_scale=rows.error_scale[:0])
+    rows = rows._replace(shift=rows.shift[:0, :0], blank=None, readings=None)
     no_law = CovariateLaw(*map(jnp.zeros, [(0, 1), (0, 0), 1, 0, (1, 0), (0, 0), 0]))
     start = Parameters(jnp.zeros(len(rows.terms)), jnp.asarray(shared.knots.crude), no_law)
-    return start, Data(rows, Stated(empty, jnp.zeros(0)), shared._replace(overlap=empty))
+    return start, Data(rows, Stated(empty, jnp.zeros(0)), Shared(shared.r, shared.knots, empty))
 
 
 def anchoring(r: Any) -> Any:

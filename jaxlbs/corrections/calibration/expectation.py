@@ -116,9 +116,10 @@ def _loading(cohort: Cohort, name: str) -> Floats:
     """(n or 1, c, m), the slopes of the terms in a variable, or in each category but the first."""
     frame, labels = cohort.variables, _labels(cohort, name)
     step = 1.0 if labels else float(frame[name].std())
-    frame = frame if cohort.error_is_nonlinear else frame[:1]  # else all rows are alike
+    frame = frame if (differ := cohort.error_is_nonlinear) else frame[:1]  # else all rows are alike
     values = labels or (frame[name], frame[name] + step)
-    first, *others = (cohort.terms.rebuild(frame.assign(**{name: value})) for value in values)
+    built = (cohort.terms.rebuild(frame.assign(**{name: value})) for value in values)
+    first, *others = map(cohort.in_force, built) if differ else built
     return (np.stack(others, axis=1) - first[:, None])[..., _changed_terms(cohort)] / step
 
 

@@ -47,6 +47,6 @@ def _bent_terms(cohort: Cohort) -> Mask:
             near, far = (
                 terms.evaluate(frame.assign(**{name: frame[name] + k * step})) for k in (1, 2)
             )
-            curvature = np.abs(far - 2 * near + cohort.x).max(axis=0)
+            curvature = np.abs(cohort.in_force(far - 2 * near) + cohort.x).max(axis=0)
             bent |= ~(curvature <= 1e-8 * np.abs(cohort.x).max(axis=0))
     return bent

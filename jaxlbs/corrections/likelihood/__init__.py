@@ -8,20 +8,23 @@ import numpy as np
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
 from jaxlbs.core import Status
-from jaxlbs.core.likelihood import causes
+from jaxlbs.core.likelihood import causes, listed, model
+from jaxlbs.core.likelihood.covariates import CovariateLaw
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.likelihood import breslow, refusals, superseded
+from jaxlbs.corrections.likelihood import breslow, imputation, refusals, superseded
 from jaxlbs.corrections.likelihood.advice import advice, second_opinion
 from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
 from jaxlbs.corrections.likelihood.problem import Problem, count
 from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
-from jaxlbs.corrections.protocol import Baseline, Description, about_cause
+from jaxlbs.corrections.likelihood.unknowns import Unknowns
+from jaxlbs.corrections.protocol import Baseline, Description, TrueValues, about_cause
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import by_unit, sandwich
+from jaxlbs.inputs.blanks import complete_rows
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -32,6 +35,11 @@ RECORDS = {
     "likelihood": SplineDetails,
     "likelihood among entrants": breslow.Details,
     "expected risk sets": breslow.RiskSets,
+    "likelihood parameters": model.Parameters,
+    "rival parameters": model.Rival,
+    "skew-normal law": CovariateLaw,
+    "listed laws": listed.Laws,
+    "stretched law": listed.NumberLaw,
 }
 _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error grows as the cube
 
@@ -45,7 +53,7 @@ def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     plain = []
     for cohort in (ordered := sorted(cohorts, key=lambda cohort: cohort.own_cause)):
         with about_cause(cohort):
-            plain.append(naive.fit(cohort, options))
+            plain.append(naive.fit(complete_rows(cohort.without_error()), options))
     first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
     found = [_reached(first.maximum(rivals), ordered[0], options)]
     for j, problem in enumerate(rivals, 1):
@@ -55,7 +63,11 @@ def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     return [states[ordered.index(cohort)] for cohort in cohorts]
 
 
-DECLARATION = refusals.DECLARATION._replace(together=_together)
+def _own_law(state: FitState) -> TrueValues | None:
+    return None if isinstance(state.details, SplineDetails) else imputation
+
+
+DECLARATION = refusals.DECLARATION._replace(together=_together, own_law=_own_law)
 
 
 def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
@@ -123,10 +135,8 @@ def _details(
     slopes = np.hstack([slopes[:, :size], risk_sets.height_slopes((risk * terms).T) - to_zero])
     influence = np.hstack([influence, problem.standardised(anchored.influence)])
     shares = np.exp(np.append(0, best.at.law.logit))
-    knots = problem.design.knots.at
-    return breslow.Details(
-        risk_sets, heights, slopes, error_slopes, influence, knots, shares / shares.sum()
-    )
+    law = problem.design.knots.at, shares / shares.sum(), best.at, in_error
+    return breslow.Details(risk_sets, heights, slopes, error_slopes, influence, *law)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -136,8 +146,8 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 def describe(state: FitState) -> Description:
     cohort, shares, knots = state.cohort, state.details.shares, state.details.knots.shape[1]
-    assert cohort.additive is not None
-    modelled = [name for name in cohort.additive.variables if name not in cohort.additive.berkson]
+    own = Unknowns.of(cohort)
+    modelled, bent = own.classical, [name for name in own.bent if name not in own.berkson]
     old = isinstance(state.details, SplineDetails)
     law = "normal" if old else "skew-normal"
     if len(shares) > 1:
@@ -146,7 +156,7 @@ def describe(state: FitState) -> Description:
     predictors = {
         "the exact terms": cohort.x.shape[1] > len(modelled),
         "stratum": cohort.strata is not None,
-        "entry time": cohort.entry is not None,
+        "entry time": cohort.is_truncated,
         "offset": cohort.offset is not None,
     }
     if given := [name for name, used in predictors.items() if used]:
@@ -157,7 +167,10 @@ def describe(state: FitState) -> Description:
     if cohort.sampling == "length-biased":
         method += "; given entry, so only the naive fit assumes stationarity"
     laws = [f"true {', '.join(modelled)}: {law}"] if modelled else []
-    laws += [f"true {name}: normal about the recorded value" for name in cohort.additive.berkson]
+    laws += [f"true {name}: a flexible law, given the other variables" for name in bent]
+    laws += [f"true {name}: logistic, given the other variables" for name in own.categories]
+    laws += [f"true {name}: normal about the recorded value" for name in own.berkson]
+    laws += ["blanks: missing at random, given all that was seen"] * bool(cohort.blanks)
     settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
-    lines = {"Correction": method, "Assumed": "; ".join(laws)}
+    lines = {"Correction": method, "Assumed": ";\n".join(laws)}
     return Description(lines, settings, "normal error; a smooth H; a law for the true values")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlbs.common.wording import listing
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.calibration.refusals import obstacle as calibration_obstacle
+from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.requests import best_simex
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
@@ -18,18 +19,18 @@ _TIED_SHARE = 0.2
 
 def second_opinion(cohort: Cohort, options: Options) -> str:
     """A sentence that names the corrections with which a doubtful fit can be compared."""
-    if cohort.additive and cohort.additive.berkson:
+    if cohort.blanks or (cohort.additive and cohort.additive.berkson):
         return ""
     calibration = "" if calibration_obstacle(cohort, options) else "'calibration' or "
     return f" Compare with correction {calibration}{best_simex(cohort)}."
 
 
 def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str]:
-    assert cohort.additive is not None
-    yield from (one + second_opinion(cohort, options) for one in cohort.additive.departures)
+    for one in cohort.additive.departures if cohort.additive else ():
+        yield one + second_opinion(cohort, options)
     if law_is_amiss:
         yield (
-            f"The law of {listing(cohort.additive.variables)} is not the one assumed: a mixture "
+            f"The law of {listing(Unknowns.of(cohort).classical)} is not the one assumed: a mixture "
             "fits better, but has no maximum. Look for outliers or heaped values."
             + second_opinion(cohort, options)
         )
@@ -41,7 +42,7 @@ def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str
             f"times.{second_opinion(cohort, options)}"
         )
     dilution = Dilution.of(cohort)
-    if cohort.additive.berkson:  # which is no part of the recorded variance
+    if cohort.additive and cohort.additive.berkson:  # which is no part of the recorded variance
         dilution = Dilution.of(resized(cohort, np.where(cohort.additive.is_berkson, 0, 1.0)))
     if dilution and (share := error_share(*dilution.covariances())) > LARGEST_ERROR_SHARE:
         yield (

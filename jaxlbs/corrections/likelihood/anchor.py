@@ -14,6 +14,7 @@ from jaxlbs.corrections.likelihood.advice import second_opinion
 from jaxlbs.corrections.likelihood.problem import Problem
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inputs.blanks import complete_rows
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -32,21 +33,26 @@ class Anchor(NamedTuple):
 
 
 def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) -> Anchor:
-    """See `jaxlbs.core.likelihood.uncorrected`. ``plain`` is the naive fit."""
-    refit, r = problem.without_error, plain.options.r
+    """See `jaxlbs.core.likelihood.uncorrected`. ``plain`` is the naive fit.
+
+    The gap is measured in the complete rows, and counts as far as they do.
+    """
+    refit, r, complete = problem.without_error, plain.options.r, cohort.complete
     nothing = np.zeros(cohort.x.shape[1]), np.zeros_like(cohort.x)
     try:
         if refit.status != Status.OK:
             raise ConvergenceError("The refit has no maximum.")
-        same = _given_entry(cohort, plain, r)
-        cox = _given_entry(cohort, plain, 0.0) if r and anchoring(r) else same
+        same = _given_entry(complete_rows(cohort), plain, r)
+        cox = _given_entry(complete_rows(cohort), plain, 0.0) if r and anchoring(r) else same
     except ConvergenceError as error:
         unchecked = "The likelihood could not be checked by a refit with no error."
         return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
-    coef, influence = problem.coef(refit), problem.of_coef(problem.influence(refit))
+    coef, influence = problem.coef(refit), problem.of_coef(problem.influence(refit))[complete]
+    share, on_gap = anchoring(r) * np.average(complete, weights=cohort.weights), nothing[1]
+    on_gap[complete] = share * (cox.estimate.by_row - influence)
     return Anchor(
-        anchoring(r) * (cox.estimate.coef - coef),
-        anchoring(r) * (cox.estimate.by_row - influence),
+        share * (cox.estimate.coef - coef),
+        on_gap,
         [one + second_opinion(cohort, options) for one in _disagreement(same, coef, influence)],
     )
 

@@ -8,6 +8,7 @@ import dataclasses
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.core.likelihood.model import Parameters
 from jaxlbs.corrections.protocol import Baseline
 from jaxlbs.execution.risk_sets import exposures, totals
 from jaxlbs.inference.estimate import by_unit
@@ -66,6 +67,7 @@ class Details:
         slopes, error_slopes: (K, P) and (K, D): in the parameters, and in all in the error's.
         influence: (n, P), each row's on the parameters.
         knots, shares: (strata, knots), in log t; and (components,), of each part of the law.
+        at, in_error: The parameters, and their slopes (P, D) in the error's.
     """
 
     risk_sets: RiskSets
@@ -75,6 +77,8 @@ class Details:
     influence: Floats
     knots: Floats
     shares: Floats
+    at: Parameters
+    in_error: Floats
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:

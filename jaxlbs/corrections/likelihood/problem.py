@@ -1,83 +1,59 @@
-"""A cohort as the core's likelihood takes it, and the compiled searches of it."""
+"""The compiled searches of one cohort's likelihood."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
-from jaxlbs.core.likelihood import causes, estimator, search, starts
-from jaxlbs.core.likelihood.model import Data, Parameters
+from jaxlbs.core.likelihood import causes, estimator, listed, search, starts
+from jaxlbs.core.likelihood.model import Data, Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
-from jaxlbs.execution.precision import precision
+from jaxlbs.corrections.likelihood.layout import Layout, call
+from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
 
-_LEAST_ROWS = 4096  # rows are padded to this, or to a power of two, so that cohorts share a program
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 
-
-_standardise = stored(jax.jit(estimator.standardise, static_argnames="berkson"))
 _begin, _maximise, _split, _misfit = (
     stored(jax.jit(function))
     for function in (estimator.begin, search.maximise, starts.split_start, starts.misfit)
 )
 
 
-class Problem:
-    """The searches of one cohort's likelihood.
+class Problem(Layout):
+    """A `Layout` with its nodes and its start.
 
     Attributes:
-        errors, terms: The order in which the core has them: classical errors, then Berkson's.
-        design, data, scale: The follow-up; and all the data, padded and in standard units.
-        without_error: The maximum were there no error.
+        without_error: The maximum over the complete rows, were there no error.
         law_is_amiss: Whether `maximum` saw a mixture that fits better, but has no maximum.
     """
 
     def __init__(self, cohort: Cohort, r: float) -> None:
-        error, self.n = cohort.additive, len(cohort.x)
-        assert error is not None
-        assert error.columns is not None
-        self.errors = first = np.argsort(error.is_berkson, kind="stable")
-        self.terms = np.append(np.take(error.columns, first), cohort.terms_without(error.variables))
-        competing = np.zeros(self.n, int)
-        for code, rival in enumerate(cohort.rivals(), 1):
-            competing[rival.event] = code
-        follow_up: Any = cohort.time, cohort.event, cohort.entry
-        self.design = core.spline_design(*follow_up, strata=cohort.strata, competing=competing)
-        self.law_is_amiss = False
-        self._spare = max(_LEAST_ROWS, 1 << (self.n - 1).bit_length()) - self.n
-
-        def padded(by_row: Any) -> Any:
-            return np.concatenate([by_row, by_row[:1].repeat(self._spare, axis=0)])
-
-        follow_up = jax.tree.map(lambda part: padded(part.T).T, self.design.follow_up)
-        cov, row_scale = error.cov[np.ix_(first, first)], padded(error.row_scale[:, first])
-        self.data, self.scale = _call(
-            _standardise,
-            np.array(r),
-            self.design._replace(follow_up=follow_up, risk_sets=None),  # type: ignore[arg-type]
-            padded(cohort.x[:, self.terms]),
-            core.MeasurementError(cov, None, row_scale),  # type: ignore[arg-type]
-            np.pad(cohort.weights, (0, self._spare)),
-            None if cohort.offset is None else padded(cohort.offset),
-            error.shift and padded(error.shift.slopes[:, first]),
-            berkson=len(error.berkson),
-            effort="least",
-        )
-        self.without_error, self._start = _call(_begin, self.data)
+        super().__init__(cohort, r)
+        self.law_is_amiss, rows, own = False, self.data.rows, self.unknowns
+        self.without_error, self._start = call(_begin, self._counted(self.data, cohort.complete))
+        self._searched, self._doubled = self.data, own.bends_berkson and cohort.is_truncated
+        if own.listed:
+            readings = self.readings.take(np.pad(self.whole, (0, self.spare)))
+            data = self.with_listed(rows, readings, own.bent)
+            self._start = self._start._replace(listed=self._listed_start(data))
+            self._searched = data._replace(
+                rows=self._with_entry_undone(data.rows) if self._doubled else data.rows,
+                nodes=nodes_of(self, len(rows.weights) * self._doubled),
+            )
 
     def maximum(self, rivals: Sequence["Problem"]) -> Maximum:
         """With one component, or with two where one looks amiss and AIC prefers them."""
         self._start = causes.with_rivals(self._start, [one.without_error.at for one in rivals])
-        best = _search(self._start, self.data)
+        best = self._search(self._start, self._searched)
         found, passes = best.status == core.Status.OK, int(best.passes)
         if len(best.at.law.skew) and (not found or self._looks_amiss(best)):
-            start = _call(_split, best.at if found else self._start, self.data.rows, effort="least")
-            mixture = _search(start, self.data)
+            start = call(_split, best.at if found else self._start, self.data.rows, effort="least")
+            mixture = self._search(start, self._searched)
             gain = (mixture.totals.value - best.totals.value) / (count(start) - count(best.at))
             passes += int(mixture.passes)
             if mixture.status == core.Status.OK and (not found or gain > 1):
@@ -88,13 +64,11 @@ class Problem:
 
     def confirmed(self, at: Parameters) -> Maximum:
         """The derivatives at a maximum that another cause's search has found."""
-        return _search(at, self.data, near=True)
+        return self._search(at, self._searched, near=True)
 
     def resampled(self, near: Parameters, counts: Floats) -> Floats:
         """β when each row counts so many times, or NaN."""
-        weights = self.data.rows.weights * np.pad(counts, (0, self._spare))
-        data = self.data._replace(rows=self.data.rows._replace(weights=weights))
-        found = _search(near, data, near=True)
+        found = self._search(near, self._counted(self._searched, counts), near=True)
         return self.coef(found) * (1 if found.status == core.Status.OK else np.nan)
 
     def coef(self, found: Maximum) -> Floats:
@@ -112,28 +86,69 @@ class Problem:
     def influence(self, found: Maximum) -> Floats:
         """Each row's influence (n, P) on the parameters."""
         size, weights = count(found.at), self.data.rows.weights[: self.n]
+        weights = weights * self.cohort.complete if found is self.without_error else weights
         scores = found.by_row.scores[:size, : self.n]
         scores = scores - np.outer(scores.sum(axis=1), weights / weights.sum())
         return (np.linalg.inv(-found.totals.hessian[:size, :size]) @ scores).T
 
     def of_error(self, slopes: Floats) -> Floats:
         """Slopes (m, D) in the error, from the core's units and order to the cohort's."""
-        q, back = len(self.errors), np.argsort(self.errors)
-        in_cov = slopes[:, : q * q].reshape(-1, q, q) / np.outer(*[self.scale.unit[:q]] * 2)
-        return np.hstack([in_cov[:, back][:, :, back].reshape(-1, q * q), slopes[:, q * q :]])
+        return slopes @ self.error_map(self.data.stated, self.unknowns.bent)
+
+    def _search(self, start: Parameters, data: Data, *, near: bool = False) -> Maximum:
+        found = call(_maximise, start, data, np.array(near))
+        if not self._doubled:
+            return found
+        scores = np.add(*np.hsplit(found.by_row.scores, 2))
+        return found._replace(by_row=found.by_row._replace(scores=scores))
+
+    def _counted(self, data: Data, counts: np.ndarray) -> Data:
+        counts = np.resize(np.pad(counts, (0, self.spare)), len(data.rows.weights))
+        return data._replace(rows=data.rows._replace(weights=data.rows.weights * counts))
+
+    def _with_entry_undone(self, rows: Rows) -> Rows:
+        """Berkson errors are normal in the population, and survival to entry selects among them.
+
+        So each row is followed from the origin; and then, with its weight negated, to its entry.
+        """
+        own, pieces = rows.follow_up, self.design.knots.at.shape[1] - 1
+
+        def from_the_origin(end: int) -> Rows:
+            piece = np.stack([own.piece[end], own.stratum * pieces])
+            elapsed = np.stack([own.elapsed[end], 0 * own.elapsed[end]])
+            events = {"event": own.event * (1 - end), "rival_event": own.rival_event * (1 - end)}
+            follow_up = own._replace(piece=piece, elapsed=elapsed, **events)
+            return rows._replace(follow_up=follow_up, weights=rows.weights * (1 - 2 * end))
+
+        return jax.tree.map(lambda *both: np.concatenate(both, -1), *map(from_the_origin, (0, 1)))
+
+    def _listed_start(self, data: Data) -> listed.Laws:
+        """Each variable as recorded, given the predictors and the variables before it."""
+        predictors, rows = data.rows.predictors[:, : self.n], self.readings.take(self.whole)
+        values = self.values(rows.variables, self.unknowns.bent)
+        levels = [len(labels) for labels in self.law.categories.values()]
+        k, categories, numbers = len(predictors) - len(listed.features(values, levels)), [], []
+        for codes, size in zip(values.codes, levels, strict=True):
+            counts = np.log(np.bincount(codes, minlength=size) + 0.5)
+            categories.append(np.pad((counts[1:] - counts[0])[:, None], ((0, 0), (0, k - 1))))
+            k += size - 1
+        for j, name in enumerate(self.unknowns.bent * (not self.unknowns.bends_berkson)):
+            seen = ~np.isnan(rows.scale[name].to_numpy())
+            design, own = predictors[: k + j, seen], values.numbers[j, seen]
+            mean = np.linalg.solve(design @ design.T + np.eye(k + j), design @ own)
+            left = np.var(own - mean @ design)
+            error = data.stated.listed.cov[j, j] * np.mean(rows.scale[name] ** 2)  # type: ignore[union-attr]
+            log_scale = np.pad([np.log(max(left - error, left / 10)) / 2], (0, k + j - 1))
+            flat = np.zeros(data.shared.stretch_knots.shape[1])
+            numbers.append(listed.NumberLaw(mean, log_scale, 0 * mean, flat))
+        return listed.Laws(tuple(categories), tuple(numbers))
 
     def _looks_amiss(self, best: Maximum) -> bool:
-        unknown = float(best.totals.widest)
-        return unknown > _UNKNOWN and _call(_misfit, best.at, self.data, effort="least") > _MISFIT
-
-
-def _search(start: Parameters, data: Data, *, near: bool = False) -> Maximum:
-    return _call(_maximise, start, data, np.array(near))
-
-
-def _call(program: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-    with precision("float64"):
-        return jax.device_get(program(*arguments, **static))
+        unknown, rows = float(best.totals.widest), self.data.rows
+        if rows.blank is not None:  # the widest score is then a blank's, however few they are
+            error = np.diag(self.data.stated.cov * self.data.shared.overlap)[: len(rows.blank)]
+            unknown = best.at.coef[: len(error)] ** 2 @ (error + rows.blank[:, : self.n].mean(1))
+        return unknown > _UNKNOWN and call(_misfit, best.at, self.data, effort="least") > _MISFIT
 
 
 def count(at: Parameters) -> int:

@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from jaxlbs.common.wording import count, option
+from jaxlbs.common.wording import count, listing, option
 from jaxlbs.core.likelihood.design import FEWEST_TIMES
-from jaxlbs.core.likelihood.lattice import STEPS
+from jaxlbs.core.likelihood.integrals.lattice import STEPS
+from jaxlbs.corrections.likelihood.nodes import LATTICES, node_counts
+from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Declaration
+from jaxlbs.corrections.true_values.readings import Readings
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.options import Options
 
 _EVENTS_A_STRATUM = 10
 _MOST_STRATA = 50
+_MOST_NODES, _MOST_LINES = 4096, 30_000_000
 
 
 def obstacle(cohort: Cohort, options: Options) -> str | None:
@@ -20,22 +25,13 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
         min(int(own.event.sum()) for own in (cohort, *cohort.rivals())),
         len(cohort.strata_labels),
     )
-    if cohort.error_is_nonlinear:
-        return (
-            "The likelihood takes no misclassification, and no error-prone variable inside a "
-            "transform or an interaction."
-        )
-    q, berkson = len(cohort.error_prone), len(getattr(cohort.additive, "berkson", ()))
-    if cohort.cause is not None and (q > max(STEPS) or 0 < berkson < q):
-        return (
-            f"With competing causes the likelihood takes at most {max(STEPS)} error-prone "
-            "variables, whose errors are all classical or all Berkson's."
-        )
-    if cohort.has_paths:
+    if uncut(cohort).has_paths:
         return (
             "The likelihood takes one row for each subject, so no covariates that change and no "
             "gaps in follow-up."
         )
+    if reason := _about_unknowns(cohort):
+        return reason
     if cohort.sampling == "length-biased" and cohort.entry is None:
         return f"The likelihood conditions on entry, so it needs {option('entry')}."
     if (times := len(np.unique(cohort.time[cohort.failed]))) < FEWEST_TIMES:
@@ -57,5 +53,40 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
     return None
 
 
+def _about_unknowns(cohort: Cohort) -> str | None:
+    own = Unknowns.of(cohort)
+    if len(own.bent) > max(LATTICES):
+        where = "with periods" if cohort.whole is not None else "inside transforms or interactions"
+        return (
+            f"The likelihood takes at most {max(LATTICES)} numbers with error or blanks {where}, "
+            f"counting any whose errors are correlated with theirs. Here are {listing(own.bent, 8)}."
+        )
+    mixed = 0 < len(own.classical) < len(own.linear)
+    if cohort.cause is not None and (len(own.linear) > max(STEPS) or mixed):
+        return (
+            f"With competing causes the likelihood takes at most {max(STEPS)} plain terms with "
+            "error or blanks, whose errors are all classical or all Berkson's."
+        )
+    if blank := [name for name in own.berkson if name in cohort.blanks]:
+        return f"With Berkson error the recorded value has no law, so {listing(blank)} cannot be blank."
+    others = len(own.linear + own.listed) > len(own.berkson)
+    if own.bends_berkson and (others or (cohort.whole is not None and cohort.is_truncated)):
+        return (
+            "A Berkson error inside a transform, an interaction or periods can be joined by no other "
+            "kind of error and no blanks; and with periods, by no delayed entry."
+        )
+    lines = node_counts(cohort, Readings.of(cohort), own).prod(axis=1)
+    periods = len(cohort.terms.active)
+    if lines.max() * periods > _MOST_NODES or lines.sum() > _MOST_LINES:
+        return (
+            f"The likelihood would sum over {lines.sum():,.0f} combinations of "
+            f"{listing(own.listed, 8)}, and {lines.max() * periods:,.0f} in one row. It takes "
+            f"{_MOST_LINES:,} and {_MOST_NODES:,}. Merge categories, or bend fewer variables."
+        )
+    return None
+
+
 _REASONS = {"efron": "takes times as exact, so it has no rule for `ties`"}
-DECLARATION = Declaration("The likelihood", ("berkson",), reasons=_REASONS, obstacle=obstacle)
+DECLARATION = Declaration(
+    "The likelihood", ("berkson", "missing"), reasons=_REASONS, obstacle=obstacle
+)

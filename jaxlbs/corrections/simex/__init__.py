@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import show
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
@@ -20,13 +21,27 @@ from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.misclassification import power_gap
 from jaxlbs.options import MAX_DRAWS, Extrapolant, Options, whole_number
 from jaxlbs.state import FitState
+
+
+def _obstacle(cohort: Cohort, options: Options) -> str | None:
+    for one in cohort.misclassified:
+        if not one.size and power_gap(one.matrix):
+            return (
+                f"The misclassification matrix of {show(one.variable)} has fractional powers that "
+                "are not matrices of probabilities, and MC-SIMEX needs them. If A can be taken for "
+                "B and B for C, then A for C needs some probability too."
+            )
+    return None
+
 
 DECLARATION = Declaration(
     "SIMEX",
     (*ANY_EQUATIONS, *SIMEX_DEFAULTS, "noise", "checkpoint", "jackknife"),
     offers=("curve", "draws"),
+    obstacle=_obstacle,
 )
 
 

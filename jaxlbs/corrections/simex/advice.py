@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlbs.common.wording import listing
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
 from jaxlbs.corrections.requests import asked, serves
+from jaxlbs.corrections.simex.averages import about_powers
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
 from jaxlbs.state import FitState
@@ -28,7 +30,21 @@ def advice(state: FitState) -> Iterator[str]:
             f"The Monte Carlo error is up to {share:.0%} of a standard error, so another seed "
             "would give other estimates. Raise `draws`, or add some with fit.with_draws(total)."
         )
+    yield from about_powers(state.cohort)
+    yield from _about_basis(state)
     yield from _about_extrapolant(state) if len(state.options.zetas) >= 3 else ()
+
+
+def _about_basis(state: FitState) -> Iterator[str]:
+    """A polynomial is linear in the coefficients, so it alone is the same for any basis."""
+    cohort, chosen = state.cohort, state.options.extrapolant
+    names = cohort.additive.variables if cohort.additive else ()
+    if chosen in ("auto", "rational") and (bent := [k for k in names if cohort.terms.bends(k)]):
+        yield (
+            f"Extrapolant {chosen!r} cannot be trusted for the curve in {listing(bent)}. It takes "
+            "each coefficient by itself, so the curve depends on the basis and can change much "
+            f"with the seed. {_cure(state)}"
+        )
 
 
 def _about_extrapolant(state: FitState) -> Iterator[str]:
@@ -61,7 +77,9 @@ def _cure(state: FitState) -> str:
     if serves(LIKELIHOOD, state.cohort, state.options):
         without = ", without SIMEX's options" * bool(asked(state.cohort, state.options))
         return f"{bias} Prefer correction 'likelihood' (--correction likelihood){without}."
-    if state.options.extrapolant == "auto" or state.cohort.additive is None:
+    additive = state.cohort.additive
+    bent = additive is None or any(map(state.cohort.terms.bends, additive.variables))
+    if state.options.extrapolant == "auto" or bent:
         return f"{bias} Treat the size of the correction as uncertain, and report both."
     return (
         f"{bias} Prefer extrapolant 'auto': --extrapolant auto, or fit.with_extrapolant('auto'), "

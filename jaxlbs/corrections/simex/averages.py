@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
+from jaxlbs.common.wording import show
 from jaxlbs.core.simex.extrapolation import polynomial
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.misclassification import power_gap
 from jaxlbs.inputs.measurement.perturbation import perturbed
 
 _PSEUDO_ROWS = 6400
@@ -21,6 +23,15 @@ _PSEUDO_ROWS = 6400
 def weights(cohort: Cohort) -> Floats:
     """Those of the averages at ζ = 0, 1, … in the average at ζ = -1."""
     return polynomial(np.arange(3.0), np.eye(3), 2) if cohort.has_error else np.ones(1)
+
+
+def about_powers(cohort: Cohort) -> list[str]:
+    return [
+        f"The estimated misclassification matrix of {show(one.variable)} has no fractional powers. "
+        f"SIMEX uses the nearest that has, which differs by up to {gap:.2g}."
+        for one in cohort.misclassified
+        if (gap := power_gap(one.matrix)) > 1e-3
+    ]
 
 
 def pseudo_data(cohort: Cohort, zeta: int, seed: int) -> tuple[pd.DataFrame, Floats, Floats]:

@@ -78,7 +78,7 @@ class PseudoErrors(Inputs):
         frame = pd.concat([frame for frame, _ in made], ignore_index=True)
 
         def terms(frame: pd.DataFrame) -> Floats:
-            x = cohort.terms.rebuild(frame).reshape(len(zetas), len(draws), n, p)
+            x = cohort.in_force(cohort.terms.rebuild(frame)).reshape(len(zetas), len(draws), n, p)
             return (x - cohort.centre) @ packed.basis
 
         built = {"terms": terms(frame)}

@@ -71,7 +71,7 @@ def _tabulate(cohort: Cohort, reach: Floats) -> TermTables | None:
     columns = sorted({column for name in names for column in cohort.terms.uses[name]})
     fixed = (frame.assign(**dict(zip(names, values[model_rows[c]], strict=True))) for c in columns)
     for column, x in zip(columns, _evaluated(cohort, fixed), strict=True):
-        exact[:, column] = x[:, column]
+        exact[:, column] = cohort.in_force(x)[:, column]
 
     pieces = np.zeros((len(names), _PIECES, len(_NODES), p))
     pieces[:, :, -1] = 1
@@ -96,7 +96,7 @@ def _tabulate(cohort: Cohort, reach: Floats) -> TermTables | None:
     errors = [reach * share for share in (0 * scattered, scattered, signs, -signs)]
     moved = (frame.assign(**dict(zip(names, (values + own).T, strict=True))) for own in errors)
     for own, x in zip(errors, _evaluated(cohort, moved), strict=True):
-        if not (np.abs(tables.raw_terms(own, np) - x) <= 4 * allowed).all():
+        if not (np.abs(tables.raw_terms(own, np) - cohort.in_force(x)) <= 4 * allowed).all():
             return None
     return tables
 

@@ -15,6 +15,7 @@ from jaxlbs.inputs.limits import MAX_ROWS, check_limit
 from jaxlbs.inputs.table import Table
 
 _FEW_CLUSTERS = 20
+_FEW_BLANKS = 0.03  # a share of the rows
 
 
 class RowsInUse:
@@ -23,6 +24,7 @@ class RowsInUse:
     Attributes:
         events, follow_up, subject: By row: the event's code, the time followed, and whose it is.
         notes: Those of the table's notes that are about rows left out.
+        blanks: By column, how many were left out for a blank in it.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class RowsInUse:
         self.follow_up = np.nan_to_num(follow_up).clip(0)
         self.kept: Mask = np.ones(len(table), bool)
         self.notes: list[str] = []
+        self.blanks: dict[str, int] = {}
 
     def leave_out(self, rows: Mask, reason: str, cure: str = "") -> None:
         """Leave out rows, and say what is lost. The reason completes 'Left out 3 rows ...'."""
@@ -52,18 +55,32 @@ class RowsInUse:
             lost.append(f"{100 * followed / self.follow_up.sum():.2g}% of the follow-up")
         return f"That loses {' and '.join(lost)}." if lost else ""
 
-    def leave_out_missing(self, columns: Mapping[str, Values]) -> None:
-        """Leave out the rows in which any of these columns is missing."""
+    def leave_out_missing(
+        self, needed: Mapping[str, Values], covariates: Mapping[str, Values], modelled: bool
+    ) -> None:
+        """Leave out the rows that lack a needed value; or a covariate, unless those are modelled."""
         missing = {
-            name: gaps for name, values in columns.items() if (gaps := pd.isna(values)).any()
+            name: gaps
+            for name, values in {**needed, **covariates}.items()
+            if (gaps := pd.isna(values)).any()
         }
         for name, gaps in missing.items():
             if gaps.all():
                 raise DataError(f"Column {show(name)} has no values.")
-        if missing:
-            counts = ", ".join(f"{gaps.sum():,} in {show(name)}" for name, gaps in missing.items())
-            rows = np.logical_or.reduce(list(missing.values()))
-            self.leave_out(rows, f"with missing values ({counts})", self._about_subjects(rows))
+        missing = {name: gaps for name, gaps in missing.items() if name in needed or not modelled}
+        if not missing:
+            return
+        self.blanks = {name: int(gaps.sum()) for name, gaps in missing.items()}
+        counts = ", ".join(f"{size:,} in {show(name)}" for name, size in self.blanks.items())
+        rows = np.logical_or.reduce(list(missing.values()))
+        lost = np.any([~rows, *(gaps for name, gaps in missing.items() if name in needed)], axis=0)
+        cure = self._about_subjects(rows)
+        if self.subject is None and np.mean(~lost) > _FEW_BLANKS:
+            cure = (
+                f"To keep the {np.sum(~lost):,} that lack only covariates, use {option('missing')} "
+                "'model', with correction 'likelihood'."
+            )
+        self.leave_out(rows, f"with missing values ({counts})", cure)
 
     def _about_subjects(self, rows: Mask) -> str:
         if self.subject is None:

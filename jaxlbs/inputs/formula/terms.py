@@ -1,16 +1,17 @@
 """The terms of a model: built once from the cohort, and again for perturbed or new variables."""
 
+import itertools
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxlbs.common.arrays import Floats
+from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.silence import filtered
 from jaxlbs.common.wording import listing, matches, show, suggestion
 from jaxlbs.errors import DataError
@@ -18,6 +19,21 @@ from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
 
 CONTEXT = {"sqrt": np.sqrt}
+
+
+class Periods(NamedTuple):
+    """Follow-up in K periods, in each of which only some of the p columns count."""
+
+    cuts: Floats  # (K - 1,), the times that end a period
+    base: Indices  # (p,), the formula's column of which each is a copy
+    active: Mask  # (K, p)
+    names: tuple[str, ...]  # of the formula's columns
+
+
+def spans(cuts: Iterable[float]) -> list[str]:
+    """The names of the periods that these times end, and of the last."""
+    edges = [f"{time:.10g}" for time in (0, *cuts)]
+    return [*(f"({a}, {b}]" for a, b in itertools.pairwise(edges)), f"({edges[-1]}, inf)"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +48,7 @@ class Terms:
         spec: formulaic's record of the coding; None where the columns are the variables.
         kept: Which of formulaic's columns these are. H holds the others.
         references: Each variable that is coded against one category, with that category.
+        periods: None unless effects change with time. The terms are built as if all counted.
     """
 
     names: tuple[str, ...]
@@ -42,10 +59,33 @@ class Terms:
     spec: Any = None
     kept: tuple[int, ...] = ()
     references: tuple[tuple[str, Hashable], ...] = ()
+    periods: Periods | None = None
 
-    def rebuild(self, variables: pd.DataFrame) -> Floats:
-        """The terms of clean variables, with the fit's own coding. No row is dropped."""
-        x = self.evaluate(variables)
+    @property
+    def active(self) -> Mask:
+        """(K, p), the columns that count in each period; K is 1 without periods."""
+        return self.periods.active if self.periods else np.ones((1, len(self.names)), bool)
+
+    @property
+    def cuts(self) -> Floats:
+        return self.periods.cuts if self.periods else np.zeros(0)
+
+    @property
+    def base(self) -> Indices:
+        """For each column, which of `plain_names` it is a period of."""
+        return self.periods.base if self.periods else np.arange(len(self.names))
+
+    @property
+    def plain_names(self) -> tuple[str, ...]:
+        return self.periods.names if self.periods else self.names
+
+    def period_names(self, firsts: Indices) -> list[str]:
+        """Such as '(90, 180]', for the stretches of time that begin with these periods."""
+        return spans(self.cuts[firsts[1:] - 1])
+
+    def rebuild(self, variables: pd.DataFrame, seen: pd.DataFrame | None = None) -> Floats:
+        """The terms of clean variables, with the fit's own coding. For ``seen``, see `anywhere`."""
+        x = self.evaluate(variables) if seen is None else self.anywhere(variables, seen)
         if not np.isfinite(x).all():
             row, column = np.argwhere(~np.isfinite(x))[0]
             raise DataError(
@@ -58,12 +98,22 @@ class Terms:
     def evaluate(self, variables: pd.DataFrame) -> Floats:
         """As ``rebuild``, but a term may come out infinite or NaN."""
         if self.spec is None:
-            columns = [variables[name].to_numpy(np.float64) for name in self.names]
-            return np.column_stack(columns or [np.empty((len(variables), 0))])
-        with quiet_formulaic(self.parsed):
-            data = placeholder_frame(self.parsed, variables, self.labels)
-            matrix = self.spec.get_model_matrix(data, context=CONTEXT)
-            return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).take(self.kept, 1))
+            columns = [variables[name].to_numpy(np.float64) for name in self.parsed.variables]
+            x = np.column_stack(columns or [np.empty((len(variables), 0))])
+        else:
+            with quiet_formulaic(self.parsed):
+                data = placeholder_frame(self.parsed, variables, self.labels)
+                matrix = self.spec.get_model_matrix(data, context=CONTEXT)
+                x = np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).take(self.kept, 1))
+        return x.take(self.periods.base, 1) if self.periods else x
+
+    def anywhere(self, variables: pd.DataFrame, seen: pd.DataFrame) -> Floats:
+        """As ``evaluate``, but a spline that ends with the values ``seen`` is flat beyond them."""
+        try:
+            return self.evaluate(variables)
+        except DataError:
+            inside = {str(k): variables[k].clip(own.min(), own.max()) for k, own in seen.items()}
+            return self.evaluate(variables.assign(**inside))
 
     def check_finite(
         self, x: Floats, variables: pd.DataFrame, table: Table, rows: NDArray[np.intp]
@@ -87,6 +137,15 @@ class Terms:
         """The column that is this variable itself, if no other column depends on it."""
         columns = self.uses[name]
         return columns[0] if len(columns) == 1 and self.groups.get(name) == columns else None
+
+    def curve_columns(self, name: str) -> list[int]:
+        """The columns that depend on this variable and on no other."""
+        others = {j for other, columns in self.uses.items() if other != name for j in columns}
+        return sorted(set(self.uses[name]) - others)
+
+    def bends(self, name: str) -> bool:
+        """Whether a number has several columns of its own at once, as in a spline."""
+        return name not in self.labels and self.active[0, self.curve_columns(name)].sum() > 1
 
     def columns_of(self, name: str) -> list[int]:
         """The columns for the name of a column, or of a term such as "C(celltype)"."""

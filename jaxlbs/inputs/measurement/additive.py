@@ -23,6 +23,8 @@ from jaxlbs.inputs.measurement.evidence import (
 )
 from jaxlbs.inputs.measurement.linear import Instrument, instrument, note_dependence
 
+_OUTSIDE_UNITS = 200
+
 
 def with_additive(
     cohort: Cohort, measured: Sequence[Measured], noise: Floats | None, notes: list[str]
@@ -52,7 +54,7 @@ def with_additive(
             blocks[way, j].append((j, np.sqrt(1 - value) * deviations, freedom))
         else:
             if way == "repeats":
-                counted = dataclasses.replace(one, evidence=one.evidence * once[:, None])
+                counted = _repeats_of(one, once)
                 deviations, freedom = repeat_deviations(counted, notes)
                 departures += among_repeats(name, counted.evidence)
             elif one.stated.model == "linear":
@@ -65,7 +67,7 @@ def with_additive(
                 note_dependence(cohort, validated[name], notes)
             if way == "validation":
                 departures += in_validation(name, deviations[:, 0], validated[name].pairs[:, 1])
-            rows = np.isnan(deviations).tobytes(), source[:, j].tobytes()
+            rows = np.isnan(deviations).tobytes(), source[:, j].tobytes(), one.stated.outside
             blocks[way, rows].append((j, deviations, freedom))
         if ((one.values == 0) | (one.values == 1)).all() and one.stated.model != "berkson":
             notes.append(
@@ -74,8 +76,10 @@ def with_additive(
             )
     influences: dict[bool, Floats] = {}
     for (way, _), block in blocks.items():
-        outside = way == "validation" and cohort.external_validation
         at, freedom = np.array([j for j, _, _ in block]), block[0][2]
+        outside = measured[at[0]].stated.outside or (
+            way == "validation" and cohort.external_validation
+        )
         own = np.ones(len(freedom)) if outside else cohort.weights
         part, influence = _pooled(np.stack([d for _, d, _ in block], axis=1), freedom, own)
         cov[at[:, None], at] = part
@@ -91,6 +95,8 @@ def with_additive(
         moved = np.outer(found.influence[:, -1] / found.coef[-1], cov[j])
         influences[cohort.external_validation][:, j] -= moved
         influences[cohort.external_validation][:, :, j] -= moved
+    if any(one.stated.se for one in measured):
+        influences[True] = _of_stated_variances([one.stated.se for one in measured])
     columns = [c for name in names if (c := cohort.terms.column_of_variable(name)) is not None]
     error = AdditiveError(
         variables=names,
@@ -109,6 +115,27 @@ def with_additive(
     cohort = _rescaled(cohort, error, instruments) if instruments else cohort
     check_error_fits(cohort, error)
     return cohort
+
+
+def _repeats_of(one: Measured, once: Floats) -> Measured:
+    """With each measurement's repeats as evidence just once, and their means as the values."""
+    if one.outside is None:
+        return dataclasses.replace(one, evidence=one.evidence * once[:, None])
+    counts = np.maximum(np.sum(~np.isnan(one.outside), axis=1), 1)
+    return dataclasses.replace(one, values=np.nansum(one.outside, 1) / counts, evidence=one.outside)
+
+
+def _of_stated_variances(standard_errors: Sequence[float]) -> Floats:
+    """Influences (m, q, q) of outside units that give the variances these standard errors.
+
+    Each variance has many units of its own, so that none has leverage and they can be resampled.
+    """
+    signs, q = (
+        np.resize([1.0, -1.0], _OUTSIDE_UNITS) / np.sqrt(_OUTSIDE_UNITS),
+        len(standard_errors),
+    )
+    cells = [se * np.diag(np.eye(q)[j]) for j, se in enumerate(standard_errors) if se]
+    return np.concatenate([signs[:, None, None] * cell for cell in cells])
 
 
 def _rescaled(cohort: Cohort, error: AdditiveError, found: dict[int, Instrument]) -> Cohort:

@@ -31,6 +31,7 @@ class Measured:
         scale: The size of each row's error, relative to the common one.
         evidence: (rows, k), the repeats, or the recorded and the true value; NaN where absent.
         labels: If it is a category, what the codes in ``evidence`` stand for.
+        outside: (m, k), the repeats of an outside study, or None.
     """
 
     stated: Stated
@@ -38,11 +39,12 @@ class Measured:
     scale: Floats
     evidence: Floats
     labels: tuple[Hashable, ...] = ()
+    outside: Floats | None = None
 
     def take(self, rows: Indices) -> "Measured":
         """These rows, in this order."""
         parts = self.values[rows], self.scale[rows], self.evidence[rows]
-        return Measured(self.stated, *parts, self.labels)
+        return Measured(self.stated, *parts, self.labels, self.outside)
 
 
 def measure(table: Table, stated: Stated, parsed: ParsedFormula, external: bool) -> Measured:
@@ -110,16 +112,28 @@ def _side_by_side(
     return np.column_stack([read(table, name) for name in names])
 
 
+def repeat_columns(table: Table, stated: Stated) -> Floats:
+    return _side_by_side(table, stated, stated.value)
+
+
 def _repeated(table: Table, stated: Stated) -> Measured:
-    repeats = _side_by_side(table, stated, stated.value)
-    if table.has(stated.variable):
+    """With an outside study's repeats, the cohort has some of their columns, or one reading."""
+    names = stated.value
+    if stated.outside:
+        names = [name for name in names if table.has(name)] or [stated.variable]
+    repeats = _side_by_side(table, stated, names)
+    if table.has(stated.variable) and names != [stated.variable]:
         table.notes.append(
-            f"The variable {show(stated.variable)} is the mean of {listing(stated.value)}, in "
+            f"The variable {show(stated.variable)} is the mean of {listing(names)}, in "
             "place of the column of that name."
         )
     counts = (~np.isnan(repeats)).sum(axis=1)
     divisor = np.where(counts > 0, counts, np.nan)
-    return Measured(stated, np.nansum(repeats, axis=1) / divisor, 1 / np.sqrt(divisor), repeats)
+    mean, evidence = (
+        np.nansum(repeats, axis=1) / divisor,
+        repeats[:, : 0 if stated.outside else None],
+    )
+    return Measured(stated, mean, 1 / np.sqrt(divisor), evidence)
 
 
 def repeat_deviations(measured: Measured, notes: list[str]) -> tuple[Floats, Floats]:

@@ -49,11 +49,9 @@ def stated_matrix(cohort: Cohort, name: str, given: Any, notes: list[str]) -> Mi
     if np.abs(sums - 1).max() > 1e-9:
         notes.append(f"{what} was rescaled, as its columns summed to {listing(sums)}.")
     matrix = matrix / sums
-    if (rates := _rates(matrix)) is None or _least_rate(rates) < -1e-10:
+    if _rates(matrix) is None:
         raise DataError(
-            f"{what} has fractional powers that are not matrices of probabilities, and MC-SIMEX "
-            "needs them. Each category must mostly be recorded as itself, and if A can be taken "
-            "for B and B for C, then A for C needs some probability too."
+            f"{what} has no fractional powers. Each category must mostly be recorded as itself."
         )
     source = measurements(cohort, [codes])
     return Misclassification(name, tuple(known), codes, matrix, source=source)
@@ -79,16 +77,11 @@ def estimated_matrix(
     matrix, influence = np.zeros((size, size)), np.zeros((len(own.pairs), size, size))
     np.add.at(matrix, (recorded, true), share)
     influence[used, :, true] = share[:, None] * (np.eye(size)[recorded] - matrix[:, true].T)
-    if (rates := _rates(matrix)) is None or np.linalg.det(matrix) < 10 * _STEP:
+    if _rates(matrix) is None or np.linalg.det(matrix) < 10 * _STEP:
         raise DataError(
             f"In the validation sample, {name} is not mostly recorded as its true category, so it "
             f"cannot be corrected. Check that the two columns of {option('validation')} are coded "
             "alike."
-        )
-    if _least_rate(rates) < -1e-10 and (gap := np.abs(power(matrix, 1) - matrix).max()) > 1e-3:
-        notes.append(
-            f"The estimated misclassification matrix of {name} has no fractional powers. SIMEX "
-            f"and standardised curves use the nearest that has, which differs by up to {gap:.2g}."
         )
     inside, outside = (None, influence) if cohort.external_validation else (influence, None)
     source = measurements(cohort, [codes, 1.0 * exact])
@@ -126,6 +119,14 @@ def power(matrix: Floats, zeta: float) -> Floats:
     return expm(zeta * (rates - np.diag(rates.sum(axis=0)))).clip(0)
 
 
+def power_gap(matrix: Floats) -> float:
+    """How far it is from the nearest matrix whose fractional powers hold probabilities."""
+    rates = _rates(matrix)
+    assert rates is not None
+    least = rates[~np.eye(len(rates), dtype=bool)].min(initial=0.0)
+    return float(np.abs(power(matrix, 1) - matrix).max()) if least < -1e-10 else 0.0
+
+
 def power_scores(matrix: Floats, zeta: float) -> Floats:
     """(new, recorded, entries): how the log of each entry of `power` moves with the matrix's."""
     steps = _STEP * np.eye(matrix.size).reshape(-1, *matrix.shape)
@@ -142,7 +143,3 @@ def _rates(matrix: Floats) -> Floats | None:
         return None
     with filtered("ignore"):
         return logm(matrix).real
-
-
-def _least_rate(rates: Floats) -> float:
-    return rates[~np.eye(len(rates), dtype=bool)].min(initial=0.0)

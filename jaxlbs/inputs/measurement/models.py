@@ -57,5 +57,7 @@ def error_settings(cohort: Cohort, stated: list[Stated]) -> dict[str, object]:
             labels = [str(label) for label in matrices[one.variable].labels]
             value = pd.DataFrame(matrices[one.variable].matrix, labels, labels).to_dict()
         settings.setdefault(one.way, {})[one.variable] = value
+        if one.se:
+            settings.setdefault("error_var_se", {})[one.variable] = one.se
     models = {one.variable: one.model for one in stated if one.model != "classical"}
     return {**settings, "error_model": models or "classical"}

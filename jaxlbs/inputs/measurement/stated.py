@@ -12,6 +12,7 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing, matches, named, option, show, suggestion
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.inputs.table import Table
 from jaxlbs.options import ErrorModel, check_choice
 
 _EXAMPLES = {
@@ -30,12 +31,18 @@ class Stated:
     """One variable's error: the option that states it, and that option's checked value.
 
     For ``error_cov`` the value is the variable's row of the matrix.
+
+    Attributes:
+        se: The standard error of a stated variance.
+        outside: Whether the repeats are those of an outside study.
     """
 
     variable: str
     way: str
     value: Any
     model: str = "classical"
+    se: float = 0.0
+    outside: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -59,6 +66,39 @@ def stated_errors(**ways: Any) -> list[Stated]:
             raise DataError(f"{option(way)} must name its variables, as in {_EXAMPLES[way]}.")
         stated += [Stated(str(k), way, _checked(way, k, value)) for k, value in given.items()]
     return stated
+
+
+def as_the_table_has_them(stated: Sequence[Stated], table: Table, outside: bool) -> list[Stated]:
+    """An ``error_sd`` that names no column is a number; repeats that it lacks are ``outside``."""
+    found = []
+    for one in stated:
+        if one.way == "error_sd" and not table.has(one.value):
+            if not math.isnan(_number(one.value)):
+                sd = _size("error_sd", one.variable, one.value, "a standard deviation")
+                one = replace(one, way="error_var", value=sd**2)
+        elif one.way == "repeats" and outside and not all(map(table.has, one.value)):
+            one = replace(one, outside=True)
+        found.append(one)
+    return found
+
+
+def with_standard_errors(stated: Sequence[Stated], given: Any, outside: bool) -> list[Stated]:
+    """The same entries, with the standard errors of their variances."""
+    if given is None:
+        return list(stated)
+    what = option("error_var_se")
+    if not isinstance(given, Mapping | pd.Series):
+        raise DataError(f'{what} must name its variables, as in {{"bmi": 0.5}}.')
+    if outside:
+        raise DataError(f"{what} and {option('validation_data')} cannot be used together.")
+    variances = [one.variable for one in stated if one.way == "error_var"]
+    if not variances:
+        raise DataError(f"{what} needs the variance itself, from {option('error_var')}.")
+    sizes = {
+        named(name, variances, "stated variance"): _size("error_var_se", name, se, "a number")
+        for name, se in given.items()
+    }
+    return [replace(one, se=sizes.get(one.variable, 0.0)) for one in stated]
 
 
 def match_variables(stated: Sequence[Stated], variables: Sequence[str]) -> list[Stated]:
@@ -105,18 +145,33 @@ def with_models(stated: Sequence[Stated], given: Any) -> list[Stated]:
     return found
 
 
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _size(way: str, name: object, value: Any, kind: str) -> float:
+    if not 0 <= _number(value) < math.inf:
+        raise DataError(
+            f"{option(way)} for {show(name)} must be {kind}, finite and 0 or more, not "
+            f"{show(value)}."
+        )
+    return float(value)
+
+
 def _checked(way: str, name: object, value: Any) -> Any:
     what = f"{option(way)} for {show(name)}"
-    if way in ("error_var", "reliability"):
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = math.nan
-        if way == "error_var" and not 0 <= number < math.inf:
-            raise DataError(f"{what} must be a variance, finite and 0 or more, not {show(value)}.")
-        if way == "reliability" and not 0 < number <= 1:
+    if way == "error_var":
+        return _size(way, name, value, "a variance")
+    if way == "reliability":
+        if not 0 < _number(value) <= 1:
             raise DataError(f"{what} must be above 0 and at most 1, not {show(value)}.")
-        return number
+        return float(value)
+    if way == "error_sd" and isinstance(value, float | np.number):
+        _size(way, name, value, "a standard deviation")
+        return str(value)
     if way == "repeats":
         listed = isinstance(value, list | tuple | pd.Index | np.ndarray)
         if not listed or len(value) < 2:

@@ -14,7 +14,7 @@ from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.columns.placeholders import note_codes
 from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
 from jaxlbs.inputs.formula.terms import Terms
-from jaxlbs.inputs.measurement.evidence import CLEAR, Measured, validation_pairs
+from jaxlbs.inputs.measurement.evidence import CLEAR, Measured, repeat_columns, validation_pairs
 from jaxlbs.inputs.measurement.misclassification import coded
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.new_data import coded_rows, coded_terms
@@ -39,13 +39,27 @@ def outside_table(
     if options.validation_data is None:
         return None
     names = [name for s in stated if s.way == "validation" for name in (s.variable, s.value)]
+    names += [name for one in stated if one.outside for name in one.value]
     if not names:
         raise DataError(
-            f"{option('validation_data')} needs {option('validation')} to name its columns."
+            f"{option('validation_data')} needs {option('validation')} to name its columns, or "
+            f"{option('repeats')} that the cohort lacks."
         )
     with _blamed():
         shared = replace(reading, sheet=None, encoding=None, separator=None, header=None)
         return load_table(options.validation_data, [*names, *wanted], shared)
+
+
+def with_outside_repeats(one: Measured, outside: Table | None, notes: list[str]) -> Measured:
+    if outside is None or not one.stated.outside:
+        return one
+    with _blamed():
+        repeats, rows = repeat_columns(outside, one.stated), np.arange(len(outside))
+        for column, values in zip(one.stated.value, repeats.T, strict=True):
+            note_codes(outside, column, values, rows)
+        note_second_readings(outside, one.stated, repeats, rows)
+    notes += [f"In the validation data: {note}" for note in outside.notes]
+    return replace(one, outside=repeats)
 
 
 def with_validation(
@@ -66,7 +80,7 @@ def with_validation(
         found = Validation(tuple(_outside(cohort, one, outside) for one in validated))
     fixed = {one.variable: cohort.variables[one.variable].iloc[0] for one in found.variables}
     try:  # Not every correction needs these, so those that do are left to refuse.
-        x, offset, strata, _ = coded_rows(outside, cohort, options, fixed)
+        x, offset, strata, *_ = coded_rows(outside, cohort, options, fixed)
         predictors = coded_terms(outside, predictor_terms)
         found = replace(found, x=x, strata=strata, predictors=predictors, offset=offset)
     except DataError as error:

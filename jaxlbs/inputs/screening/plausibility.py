@@ -1,6 +1,7 @@
 """Warnings for a cohort that can be fitted, but may not say what its owner means."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,18 +31,19 @@ def note_implausible(
     measured: Sequence[Measured],
 ) -> None:
     """Note placeholders, outliers, copied readings and subjects that have several rows."""
-    rows, columns = cohort.rows, {}
-    for name, column in cohort.variables.items():
+    rows, columns = cohort.rows, dict[Any, Any](cohort.inputs)
+    for name in cohort.variables.columns:
+        column = cohort.variables[name]
         reference = dict(cohort.terms.references).get(name)
         if name not in cohort.terms.labels:
-            columns[name] = column.to_numpy()
+            columns[name] = np.where(cohort.blanks.get(name, False), np.nan, column)
         elif column.dtype.kind != "f":
             note_labels(table, name, cohort.terms.labels[name], reference)
         else:  # Any other code has a term of its own, for all to see.
             note_codes(table, name, column.to_numpy(), rows, among=[reference])
     for one in (one for one in measured if not one.labels):
         stated = one.stated
-        if stated.way == "repeats":
+        if stated.way == "repeats" and not stated.outside:
             del columns[stated.variable]
             columns |= zip(stated.value, one.evidence[rows].T, strict=True)
         elif stated.way == "error_sd":
@@ -52,7 +54,7 @@ def note_implausible(
             note_shared_values(table, cohort, stated.variable, stated.value)
     if options.offset is not None:
         columns[options.offset] = cohort.offset
-    true_zeros = [options.offset, *(options.error_sd or {}).values()]
+    true_zeros = [options.offset, *(options.error_sd or {}).values(), *cohort.computed]
     coded = np.zeros(len(rows), bool)
     for name, values in columns.items():
         coded |= note_codes(table, name, values, rows, zero=name not in true_zeros)

@@ -1,6 +1,7 @@
 """The curves of the whole population: each subject's, averaged with selection undone.
 
-On a corrected fit the average is over the true covariates: see `corrections.simex.averages`.
+On a corrected fit the average is over the true covariates: by the correction's own law of them, if
+it has one, and else as in `corrections.simex.averages`.
 """
 
 import functools
@@ -12,19 +13,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
-from jaxlbs.common.wording import listing, show, suggestion
+from jaxlbs.common.wording import listing, option, show, suggestion
 from jaxlbs.corrections.simex import averages
+from jaxlbs.corrections.true_values.readings import Copies
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
+from jaxlbs.inputs.follow_up.periods import first_pieces, uncut
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
+from jaxlbs.inputs.formula.computed import with_computed
 from jaxlbs.inputs.new_data import far_outside
+from jaxlbs.options import Options, check_choice
 from jaxlbs.prediction.causes import FROM_THE_START, Causes
 from jaxlbs.prediction.incidence import cause_curve
-from jaxlbs.prediction.population.sample import Average, Sample
+from jaxlbs.prediction.population.sample import Average, Sample, Setting
 from jaxlbs.prediction.predictor import Predictor
+from jaxlbs.state import FitState
 
 _DOMINANT = 0.1
 _STEEP = 0.03
@@ -33,34 +40,46 @@ _STEEP = 0.03
 class Population:
     """The cohort reweighted, with the variables in ``at`` set to the same values for everyone.
 
-    From ``since`` it is those of the population who survive to that time, as they are.
+    From ``since`` it is those of the population who survive to that time, as they are. Or else
+    ``whom`` is "cohort", and they are the cohort's own subjects, each supposed alive then.
 
     Attributes:
         times: The event times after that, of any cause.
+        size: The number of rows that an average is over.
     """
 
     def __init__(
-        self, model: Predictor, at: Mapping[str, Any] | None, since: float = FROM_THE_START
+        self,
+        model: Predictor,
+        at: Mapping[str, Any] | None,
+        since: float = FROM_THE_START,
+        whom: str = "source",
     ) -> None:
-        _check_population(model.cohort)
-        fixed, strata = _fixed_values(model, {} if at is None else at)
-        self.causes, self.strata, self.since = Causes(model), np.unique(strata).tolist(), since
+        self.causes, self.since, self._source = Causes(model), since, whom == "source"
+        _check_population(cohort := self.causes.cohort, whom, since)
+        fixed, strata = _fixed_values(cohort, model.options, {} if at is None else at)
+        self.strata, setting = (
+            np.unique(strata).tolist(),
+            Setting(fixed, strata, since, self._source),
+        )
         self.times = self.causes.event_times(self.strata, since)
-        self._weights = averages.weights(model.cohort)
-        zetas = range(len(self._weights))
-        self._samples = [Sample(self.causes, fixed, strata, zeta, since) for zeta in zetas]
+        self._weights, drawn = _true_values(model.state)
+        self._samples = [Sample(self.causes, *own, setting) for own in drawn]
+        self._on_law, self._by_simex = drawn[0][0].influence, len(drawn) > 1
+        self.size = sum(len(sample.share) for sample in self._samples)
 
     def warnings(self) -> list[str]:
         """Signs of people whom the sampling all but misses, so that no weight restores them."""
         cohort, sample = self.causes.cohort, self._samples[0]
-        if cohort.sampling == "right-censored":
-            return []
-        row, found = int(sample.share.argmax()), []
-        own = cohort.weights / cohort.weights.sum()
-        if sample.share[row] > max(_DOMINANT, 10 * own[row]):
+        powers = averages.about_powers(cohort) if self._by_simex else []
+        if not (cohort.is_truncated and self._source):
+            return powers
+        share, own = sample.share.reshape(-1, len(cohort.x)).sum(axis=0), cohort.weights
+        row, found = int(share.argmax()), []
+        if share[row] > max(_DOMINANT, 10 * own[row] / own.sum()):
             found.append(
                 f"The row labelled {show(cohort.index[row])} was so unlikely to be sampled that "
-                f"it stands for {sample.share[row]:.0%} of the population."
+                f"it stands for {share[row]:.0%} of the population."
             )
         steep = max(_STEEP, 5 * max(len(cohort.strata_labels), 1) / len(own))
         if self.since == FROM_THE_START and (drop := sample.first_drop()) > steep:
@@ -69,7 +88,7 @@ class Population:
             "People who fail that early may be missing from the cohort altogether, so the "
             "standardised curve may be too high and its limits too narrow. Move `origin` later."
         )
-        return [" ".join([*found, effect])] if found else []
+        return powers + [" ".join([*found, effect])] * bool(found)
 
     def curve(
         self, times: Floats, level: float, band: bool, cause: int | None = None
@@ -84,33 +103,62 @@ class Population:
         """The chance of failure by each time, and its influences (m, units)."""
         parts = zip(*(sample.average(times, cause) for sample in self._samples), strict=True)
         total = Average(*(np.tensordot(self._weights, part, 1) for part in parts))
-        direct = by_unit(self.causes.cohort, total.by_row, total.error)
+        pieces = self.causes.models[0].cohort
+        by_row = np.zeros((len(pieces.x), len(times)))
+        by_row[first_pieces(pieces)] = total.by_row
+        direct = by_unit(pieces, by_row) + self._on_law @ total.law.T
         return total.failed, (direct + self.causes.influence(total.heights, total.coef)).T
 
+    def failed(self, times: Floats, cause: int | None) -> Floats:
+        """The chance alone."""
+        return self._weights @ [sample.failed(times, cause) for sample in self._samples]
 
-def _check_population(cohort: Cohort) -> None:
+
+def _true_values(state: FitState) -> tuple[Floats, list[tuple[Copies, Floats | None]]]:
+    """Sets of copies with any pseudo-errors, and the weights of their averages."""
+    cohort = uncut(state.cohort)
+    if (law := corrections.own_law(state)) and (cohort.blanks or not _has_berkson(cohort)):
+        return np.ones(1), [(law.of_the_cohort(state), None)]
+    weights, errors = averages.weights(cohort), sum(part.size for part in cohort.error_parts)
+    influence = by_unit(state.cohort, np.zeros((len(state.cohort.x), errors)), np.eye(errors))
+    made = (averages.pseudo_data(cohort, zeta, state.options.seed) for zeta in range(len(weights)))
+    return weights, [(Copies(frame, scores, influence), noise) for frame, scores, noise in made]
+
+
+def _has_berkson(cohort: Cohort) -> bool:
+    return bool(cohort.additive and cohort.additive.berkson)
+
+
+def _check_population(cohort: Cohort, whom: str, since: float) -> None:
+    check_choice("population", whom, ("source", "cohort"))
+    if whom == "cohort" and cohort.is_truncated and since == FROM_THE_START:
+        raise DataError(
+            "The cohort's own subjects have survived to their entry, so an average over them needs "
+            f"a time from which to count, {option('given')}."
+        )
     if cohort.has_paths:
         raise DataError(
             "A standardised curve needs each subject's covariates from the origin on, and here "
             "they change or have gaps. Predict along a path, with `path`."
         )
-    if cohort.additive and cohort.additive.berkson and cohort.sampling != "right-censored":
+    if _has_berkson(cohort) and cohort.is_truncated:
         raise DataError(
             "With Berkson error and delayed entry there is no standardised curve: the survivors' "
             "true values no longer centre on the recorded ones. Predict for given covariates."
         )
 
 
-def _fixed_values(model: Predictor, at: Mapping[str, Any]) -> tuple[dict[str, Any], Indices]:
+def _fixed_values(
+    cohort: Cohort, options: Options, at: Mapping[str, Any]
+) -> tuple[dict[str, Any], Indices]:
     """The variables that are set, coded as the fit's own, and each row's stratum afterwards."""
     if not isinstance(at, Mapping):
         raise DataError(f"`at` maps variables to values, as in {{'treated': 1}}, not {at!r}.")
-    cohort = model.cohort
     strata = np.zeros(len(cohort.x), np.intp) if cohort.strata is None else cohort.strata
-    before = by_column(cohort.strata_labels, model.options.strata_columns)
+    before = by_column(cohort.strata_labels, options.strata_columns)
     known, after = [*cohort.variables, *before], dict(before)
     fixed: dict[str, Any] = {}
-    for name, value in at.items():
+    for name, value in with_computed(at, cohort.computed).items():
         if name not in known:
             hint = suggestion(name, known, "variables")
             raise DataError(f"`at` names {show(name)}, which the fit does not use. {hint}")

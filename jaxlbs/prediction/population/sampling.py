@@ -30,19 +30,25 @@ class Slopes(NamedTuple):
 
     log_mass: Floats  # (copies · n, m), in the logarithm of each row's mass
     log_entry: Floats  # (n, m), in the logarithm of each entry time's weight
-    score: Floats  # (J, copies · n, m)
+    score: Floats  # (C, copies · n, m)
     heights: Floats  # (heights, m), in those of `Causes`
 
 
 class SamplingWeights:
-    """``weights`` u for the scores (J, rows) of one or more stacked copies of the cohort."""
+    """``weights`` u for the scores (C, rows) of one or more stacked copies of the cohort.
 
-    def __init__(self, causes: Causes, score: Floats) -> None:
+    Unless selection is to be ``undone``, they are the case weights.
+    """
+
+    def __init__(self, causes: Causes, score: Floats, undone: bool) -> None:
         cohort = causes.cohort
         self._own = (cohort.weights / cohort.weights.sum())[:, None]
         copies, self._causes = score.shape[1] // len(self._own), len(score)
         self._mass = np.tile(self._own / copies, (copies, 1))
-        self._size, self._kind = len(causes.heights), cohort.sampling
+        self._size, self._kind = (
+            len(causes.heights),
+            cohort.sampling if undone else "right-censored",
+        )
         self.weights = self._mass[:, 0]
         if self._kind == "right-censored":
             return
@@ -79,8 +85,8 @@ class SamplingWeights:
             of_entries = _fixed_point(improve, of_entries)
             of_law = steps.entries @ (self._entries * of_entries)
         of_rows = (in_log_weights - weights * steps.survival.by_row(of_law)) / self._mass
-        for j, (slope, index) in enumerate(zip(steps.slopes, steps.index, strict=True)):
-            score[j] = -weights * (of_rows * slope.by_row(self._law) + slope.by_row(of_law))
+        for j, index, slope in steps.slopes:
+            score[j] -= weights * (of_rows * slope.by_row(self._law) + slope.by_row(of_law))
             by_step = self._law * slope.by_step(weights * of_rows) + of_law * slope.by_step(weights)
             np.subtract.at(heights, index, by_step)
         return Slopes(of_rows * self._mass, of_entries * self._own, score, heights)
@@ -104,9 +110,10 @@ class _Steps:
     """The flat stretches of each stratum's survival curve, from 0 to its last exit.
 
     Attributes:
-        index, widths: Where each one's H stands for each cause (J, steps), and its length.
+        widths: The length of each.
         entries: Which of the cohort's entry times each one holds; for left truncation only.
-        survival, slopes: S, and its derivative in each cause's score, for each row on each step.
+        survival: S, for each row on each step.
+        slopes: Its derivatives in links: whose score each has, where its H stands, and the table.
     """
 
     def __init__(self, causes: Causes, score: Floats) -> None:
@@ -131,7 +138,7 @@ class _Steps:
             widths = np.diff(np.r_[0, times, end]).clip(0)
             parts.append((index, widths, entries, rows, steps, family.cumulative(links)))
         indices, lengths, held_by, by_row, by_step, cumulatives = zip(*parts, strict=True)
-        self.index, self.widths = np.hstack(indices), np.concatenate(lengths)
+        self.widths = np.concatenate(lengths)
         self.entries: Any = None if held_by[0] is None else sparse.vstack(held_by, "csr")
         rows = sparse.block_diag(by_row, "csr")[np.argsort(np.argsort(stacked, kind="stable"))]
         steps = sparse.block_diag(by_step, "csr")
@@ -142,20 +149,23 @@ class _Steps:
             joined = sparse.block_diag([sparse.coo_array(block) for block in blocks], "csr")
             return _Table(rows, joined, steps)
 
-        survival = [np.exp(-own.sum(axis=0)) for own in cumulatives]
-        self.survival = table(survival)
-        self.slopes = [
-            table(
-                [-s * family.hazard(own[j]) for s, own in zip(survival, cumulatives, strict=True)]
-            )
-            for j in range(len(score))
+        late = np.flatnonzero(np.diff(causes.cause_of, prepend=-1) == 0)  # of a later period
+        survival = [np.exp(own[late, :, :1].sum(axis=0) - own.sum(axis=0)) for own in cumulatives]
+        self.survival, self.slopes = table(survival), []
+        moved: list[Any] = [(j, -1, slice(None)) for j in range(len(score))] + [
+            (j, 1, slice(1)) for j in late
         ]
+        for j, sign, at in moved:
+            pairs = zip(survival, cumulatives, strict=True)
+            slope = table([sign * s * family.hazard(own[j, :, at]) for s, own in pairs])
+            index = np.hstack([np.resize(own[j, at], own.shape[1]) for own in indices])
+            self.slopes.append((j, index, slope))
 
 
 def _links(score: Floats, heights: Floats) -> tuple[Any, Floats, Any]:
-    """Scores plus heights (J, a, b) at some nodes, between matrices that interpolate from those.
+    """Scores plus heights (C, a, b) at some nodes, between matrices that interpolate from those.
 
-    With one cause, survival is smooth in the score and in H. With several, each row is a node, and
+    With one hazard, survival is smooth in the score and in H. With several, each row is a node, and
     in a large cohort its curve is taken as straight between some of the steps.
     """
     from scipy import sparse

@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxlbs import core
-from jaxlbs.core.likelihood import baseline, causes, covariates, derivatives, estimator, model
+from jaxlbs.core.likelihood import (
+    baseline,
+    blocks,
+    causes,
+    covariates,
+    derivatives,
+    estimator,
+    model,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -230,11 +238,9 @@ def test_a_pass_gives_the_derivatives_of_the_objective(rival):
     @jax.jit
     def passed(vector):
         at, stated = unravel(vector)
-        blocks = data._replace(
-            rows=derivatives.in_blocks(jax.device_put(data.rows), N), stated=stated
-        )
-        totals, rows = derivatives.one_pass(at, blocks, 1, derivatives.no_rows(at, blocks))
-        return totals, derivatives.from_blocks(rows, N, N)
+        arranged, _, place = blocks.arranged(jax.device_put(data._replace(stated=stated)))
+        totals, rows = derivatives.one_pass(at, arranged, 1, derivatives.no_rows(at, arranged))
+        return totals, jax.tree.map(lambda part: blocks.by_row(part, place), rows)
 
     def slopes(function):
         steps = 1e-5 * np.eye(len(vector))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize
 from scipy.special import log_ndtr
 
-from jaxlbs.core.likelihood.quadrature import WIDEST, Integral, log_average
+from jaxlbs.core.likelihood.integrals.quadrature import WIDEST, Integral, log_average
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -77,6 +77,19 @@ def visible_steps(values: np.ndarray) -> np.ndarray:
     return np.append(np.diff(height, prepend=np.inf) != 0, True)
 
 
+def logarithmic(ax: "Axes", which: str) -> None:
+    """Make the x or the y axis logarithmic, with plain numbers at its ticks."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    spaced = ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if high < 6 * low else spaced)
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def finish(ax: "Axes", across: str, up: str) -> "Axes":
     """Label the axes, and add a legend if one would help."""
     ax.set(xlabel=plain(across), ylabel=plain(up))

@@ -1,4 +1,4 @@
-"""Pictures of a fit. Each draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of a correction, of survival curves, and of the sampling design."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,9 +15,11 @@ from jaxlbs.corrections import require
 from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.prediction.predict import transformation
-from jaxlbs.reporting import drawing, typical
+from jaxlbs.reporting import typical
+from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.tables import coefficient_table, z_test
 from jaxlbs.state import FitState
 
@@ -44,30 +46,6 @@ def simex(
     label = f"corrected ({'own function' if callable(chosen) else chosen})"
     ax.plot(-1, limits["coef"], "D", color="0.2", label=label)
     return drawing.finish(ax, "added error ζ", f"coefficient of {term}")
-
-
-def coefficients(
-    state: FitState, level: float = 0.95, per_sd: bool = False, ax: "Axes | None" = None
-) -> "Axes":
-    if not len(state.terms):
-        raise DataError("This fit has no coefficients to draw. Use plot_survival().")
-    scale = state.cohort.x.std(axis=0, ddof=1) if per_sd else 1.0
-    shown: list[tuple[str, FitState, float, str]] = [("estimate", state, 0.0, "C0")]
-    if state.naive is not None:
-        shown = [("naive", state.naive, -0.15, "0.55"), ("corrected", state, 0.15, "C0")]
-    limits = [one.estimate.interval(level) for _, one, _, _ in shown]
-    ax, rows = drawing.axes(ax, coefficients_height(state)), np.arange(len(state.terms))
-    ax.axvline(0, **drawing.GUIDE)
-    for (label, one, shift, colour), (lower, upper) in zip(shown, limits, strict=True):
-        ax.hlines(rows + shift, lower * scale, upper * scale, color=colour)
-        ax.plot(one.estimate.coef * scale, rows + shift, "o", color=colour, label=label)
-    ax.set_yticks(rows, [drawing.plain(term) for term in state.terms])
-    ax.set_ylim(len(rows) - 0.4, -0.6)
-    unit = " per SD" if per_sd else ""
-    drawing.finish(ax, f"coefficient{unit}, with {100 * level:g}% interval", "")
-    if state.naive is not None:  # above the axes, where its marks cannot pass for estimates
-        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return ax
 
 
 def corrections(
@@ -141,7 +119,7 @@ def baseline(
 
 
 def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
-    cohort = state.cohort
+    cohort = uncut(state.cohort)
     if cohort.entry is None:
         raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")
     if cohort.has_paths:
@@ -166,10 +144,6 @@ def error_prone_terms(state: FitState) -> list[str]:
     cohort = state.cohort
     columns = {column for name in cohort.error_prone for column in cohort.terms.uses[name]}
     return [cohort.terms.names[column] for column in sorted(columns)]
-
-
-def coefficients_height(state: FitState) -> float:
-    return min(1.6 + 0.45 * len(state.terms), 40)
 
 
 def _extrapolants(zetas: Floats, values: Floats, along: Floats) -> dict[str, Floats]:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxlbs.core.laws import Logarithmic
 from jaxlbs.core.likelihood.covariates import Triangle, Vector, inner
-from jaxlbs.core.likelihood.quadrature import differentiable
+from jaxlbs.core.likelihood.integrals.quadrature import differentiable
 
 STEPS = {1: 0.35, 2: 0.55, 3: 0.8}
 """The lattice's spacing, by its dimensions. There can be no more of them."""

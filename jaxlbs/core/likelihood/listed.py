@@ -1,0 +1,169 @@
+"""The unknowns whose possible values are listed: categories, and numbers that the formula bends.
+
+A *node* is one set of values that a subject's listed variables may have. Its likelihood is that of
+a subject who has them, times their chance, times the chance of what was recorded. The chance is
+built one variable at a time, each given the predictors and the variables before it. None of it
+involves β, so with no error and no blanks β owes nothing to it.
+
+A category has a logistic model. A number x is first stretched by an increasing spline g, which can
+take up any skew or second mode that all rows share. Then t = (g(x) - mean) / scale is skewed again:
+sinh(asinh(t) - skew) is standard normal (Jones and Pewsey 2009, Biometrika). The mean, the log
+scale and the skew are linear in the predictors.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlbs.core.likelihood import covariates
+from jaxlbs.core.likelihood.covariates import Vector, inner
+
+
+class NumberLaw(NamedTuple):
+    mean: Any  # (k,), for the first k predictors
+    log_scale: Any  # (k,)
+    skew: Any  # (k,)
+    stretch: Any  # (knots,), the log of g's slope at each
+
+
+class Laws(NamedTuple):
+    """Those of the categories, each (levels - 1, k); and then of the numbers, but for Berkson's."""
+
+    categories: tuple[Any, ...] = ()
+    numbers: tuple[NumberLaw, ...] = ()
+
+
+class Errors(NamedTuple):
+    """What is known of how the listed variables are recorded."""
+
+    cov: Any  # (v, v), of the numbers' errors in a row whose scale is 1
+    matrices: tuple[Any, ...]  # P(recorded | true) of each category; None unless it is estimated
+
+
+class Readings(NamedTuple):
+    """What was recorded, with the rows along the last axis."""
+
+    values: Any  # (v, n)
+    scale: Any  # (v, n), 0 where a value is exact or blank
+    shift: Any  # (v, d, n), as for `model.Rows`
+    codes: Any  # (c, n), -1 where a category is exact or blank
+
+
+class Values(NamedTuple):
+    """Those that each node gives to the listed variables."""
+
+    numbers: Any  # (v, nodes)
+    codes: Any  # (c, nodes)
+
+
+class Factor(NamedTuple):
+    """A factor of each node's likelihood. Its log depends on the parameters through a few indices.
+
+    Each index is a vector of coefficients times a matrix with a column for each node.
+    """
+
+    regressors: list[Array]  # one for each index
+    log: Callable[[Vector], Any]
+
+
+def features(values: Values, levels: Sequence[int]) -> list[Array]:
+    """What the variables add to the predictors: the categories' indicators, then the numbers."""
+    pairs = zip(values.codes, levels, strict=True)
+    indicators = [1.0 * (codes == level) for codes, size in pairs for level in range(1, size)]
+    return [*indicators, *values.numbers]
+
+
+def coefficients(laws: Laws, errors: Errors, shift: Array) -> list[Vector]:
+    """For each of `factors`, the coefficients of each index."""
+    v, cov = len(errors.cov), (errors.cov + errors.cov.T) / 2
+    moves = list(jnp.kron(jnp.eye(v), shift[None])) if len(shift) else []
+    return [
+        *map(list, laws.categories),
+        *([*law[:3], *[jnp.exp(law.stretch - law.stretch.mean())] * 2] for law in laws.numbers),
+        *([matrix.ravel()] for matrix in errors.matrices if matrix is not None),
+        *([[cov[j, k] for j in range(v) for k in range(j + 1)] + moves] if v else []),
+    ]
+
+
+def factors(
+    laws: Laws,
+    errors: Errors,
+    knots: Array,
+    readings: Readings,
+    values: Values,
+    predictors: tuple[Array, Array],
+) -> list[Factor]:
+    """``predictors`` are as they stand and bounded; ``knots`` (v, knots) are those of each g."""
+    (free, bounded), found = predictors, []
+    for law, codes in zip(laws.categories, values.codes, strict=True):
+        found.append(Factor([free[: law.shape[1]]] * len(law), functools.partial(_logistic, codes)))
+    for own, x, at in zip(laws.numbers, values.numbers, knots, strict=False):
+        within = bounded[: len(own.mean)]
+        found.append(Factor([free[: len(own.mean)], within, within, *_hats(x, at)], _skewed))
+    for matrix, recorded, true in zip(errors.matrices, readings.codes, values.codes, strict=True):
+        if matrix is not None:
+            cell = (recorded * len(matrix) + true)[None] == jnp.arange(matrix.size)[:, None]
+            found.append(Factor([1.0 * cell], functools.partial(_misclassified, recorded >= 0)))
+    if v := len(errors.cov):
+        moves = [readings.shift.reshape(-1, free.shape[1])] * v * bool(readings.shift.size)
+        log = functools.partial(_measured, readings.values - values.numbers, readings.scale)
+        found.append(Factor([free[:1]] * (v * (v + 1) // 2) + moves, log))
+    return found
+
+
+def _logistic(codes: Array, logits: Vector) -> Array:
+    chosen = inner(logits, [codes == 1 + level for level in range(len(logits))])
+    return chosen - functools.reduce(jnp.logaddexp, logits, jnp.zeros_like(chosen))
+
+
+def _hats(x: Array, knots: Array) -> tuple[Array, Array]:
+    """g and its slope are these (knots, nodes) times the slopes at the knots."""
+    gaps = jnp.diff(knots)[:, None]
+
+    def rises(at: Array) -> tuple[Array, Array]:
+        """The integrals of 1 and of functions that rise from 0 to 1 across each gap; and those."""
+        share = jnp.clip((at[None] - knots[:-1, None]) / gaps, 0, 1)
+        area = gaps * share**2 / 2 + jnp.maximum(at[None] - knots[1:, None], 0)
+        return jnp.concatenate([at[None], area]), jnp.concatenate([1 + 0 * at[None], share])
+
+    area, height = rises(x)
+    area -= rises(jnp.zeros(1, x.dtype))[0]
+    return -jnp.diff(area, axis=0, append=0.0), -jnp.diff(height, axis=0, append=0.0)
+
+
+def _skewed(indices: Vector) -> Array:
+    mean, log_scale, skew, stretched, slope = indices
+    t, up = (stretched - mean) * jnp.exp(-log_scale), jnp.exp(skew)
+    cosh, sinh, root = (up + 1 / up) / 2, (up - 1 / up) / 2, jnp.sqrt(1 + t**2)
+    normal = t * cosh - root * sinh
+    return jnp.log(slope * (cosh - t * sinh / root)) - log_scale - normal**2 / 2
+
+
+def _misclassified(counts: Array, indices: Vector) -> Array:
+    return jnp.log(jnp.where(counts, indices[0], 1) + 1e-100)
+
+
+def _measured(errors: Array, scale: Array, indices: Vector) -> Array:
+    """The normal density of the errors. A variable without a reading stands apart, as a 0."""
+    v, read, entries = len(scale), list(scale > 0), iter(indices)
+    cov = [
+        [jnp.where(read[j] & read[k], next(entries), 1.0 * (j == k)) for k in range(j + 1)]
+        for j in range(v)
+    ]
+    unit = jnp.where(scale > 0, scale, jnp.inf)
+    residual = [(errors[j] + next(entries, 0)) / unit[j] for j in range(v)]
+    zeros = [0.0] * v
+    return covariates.condition([zeros] * v, zeros, zeros, residual, cov, 0.0).log_density
+
+
+def standard_normals(laws: Laws) -> list[Array]:
+    """Weak priors, for directions of which a cohort may say almost nothing."""
+    found = [law / 3 for law in laws.categories]
+    for law in laws.numbers:
+        found += [law.mean / 2, law.log_scale[:1] / 2, law.log_scale[1:] / 0.15]
+        found += [law.skew[:1] / 0.5, law.skew[1:] / 0.1]
+        found += [law.stretch, jnp.diff(law.stretch, 2) / 0.5]
+    return found

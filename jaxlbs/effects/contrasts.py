@@ -1,0 +1,122 @@
+"""The ratio between two sets of values, through any splines and interactions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.wording import listing, named, show
+from jaxlbs.errors import DataError, warn
+from jaxlbs.inference.estimate import Estimate
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.formula.computed import with_computed
+from jaxlbs.inputs.new_data import far_outside, load_new, read_variable
+from jaxlbs.options import check_level
+from jaxlbs.state import FitState
+
+_AT_ONCE = 64
+POINTS, _EDGE = 101, 0.01  # of a curve; and the share of the data that it leaves out at each end
+
+
+def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.DataFrame:
+    """`Fit.contrast`."""
+    check_level(level)
+    cohort, sides = state.cohort, {"new": new, "reference": reference}
+    one, other = (_values(state, name, given) for name, given in sides.items())
+    if len(other) not in (1, len(one)):
+        raise DataError(f"`reference` has {len(other)} rows. Give one, or one for each of `new`.")
+    _check_range(cohort, one, other)
+    other = other.iloc[np.arange(len(one)) % len(other)].reset_index(drop=True)
+    absent = [name for name in cohort.variables if name not in {*one, *other}]
+    usual = {name: _usual(cohort, str(name)) for name in absent}
+    frames = [
+        pd.DataFrame(usual | dict(rest) | dict(own)) for own, rest in [(one, other), (other, one)]
+    ]
+    difference = np.subtract(*map(cohort.terms.rebuild, frames))
+    moved = np.flatnonzero(difference.any(axis=0))
+    if held := [
+        f"{k} = {show(v)}" for k, v in usual.items() if {*cohort.terms.uses[str(k)]} & {*moved}
+    ]:
+        warn(
+            f"The ratio depends on other variables, which were held at {listing(held, spell=str)}."
+        )
+    terms, tables = cohort.terms, []
+    periods = terms.active[:, moved]
+    changes = np.flatnonzero(np.append(True, (periods[1:] != periods[:-1]).any(axis=1)))
+    for k, period in zip(changes, terms.period_names(changes), strict=True):
+        tables.append(_ratios(state.estimate, difference * terms.active[k], level))
+        tables[-1].insert(0, "row", np.arange(len(one)))
+        if len(changes) > 1:
+            tables[-1].insert(1, "period", period)
+    return pd.concat(tables).sort_values("row", kind="stable", ignore_index=True)
+
+
+def along(
+    state: FitState, variable: str, reference: Any, at: Mapping[str, Any] | None, level: float
+) -> tuple[pd.DataFrame, str, Any]:
+    """The ratios at each value of a variable; its name; and the reference value."""
+    cohort = state.cohort
+    name = named(variable, [*map(str, cohort.variables), *cohort.inputs], "variable")
+    seen = cohort.seen(name)
+    values = list(cohort.terms.labels.get(name) or np.unique(seen))
+    if reference is None:
+        few = name in cohort.terms.labels or len(values) == 2
+        reference = dict(cohort.terms.references).get(name, values[0] if few else seen.median())
+    if name not in cohort.terms.labels and len(values) > 2:
+        values = list(np.linspace(seen.quantile(_EDGE), seen.quantile(1 - _EDGE), POINTS))
+    if not isinstance(at, Mapping | None):
+        raise DataError(f"`at` maps other variables to values, as in {{'sex': 1}}, not {at!r}.")
+    table = contrast(state, {name: values}, {**(at or {}), name: reference}, level)
+    table.insert(0, "value", [values[row] for row in table.pop("row")])
+    return table, name, reference
+
+
+def _values(state: FitState, side: str, given: Any) -> pd.DataFrame:
+    """The variables that one side sets. A table may have other columns, and a dict may not."""
+    cohort, options = state.cohort, state.options
+    known = [*map(str, cohort.variables), *cohort.inputs]
+    if not known:
+        raise DataError("This fit has no covariates to contrast.")
+    for name in given if isinstance(given, Mapping) else ():
+        if name not in (*options.strata_columns, options.offset):
+            named(name, known, "variable")
+    with load_new(given, known, options, f"`{side}`") as table:
+        found = {
+            name: read_variable(table, cohort.terms, name) for name in known if table.has(name)
+        }
+        found = with_computed(found, cohort.computed)
+        if lacking := [name for name in found if name not in cohort.variables] or not found:
+            wanted = known if lacking is True else cohort.inputs
+            raise DataError(f"It must set variables of the formula, from {listing(wanted, 10)}.")
+    return pd.DataFrame(found, pd.RangeIndex(len(table)))
+
+
+def _check_range(cohort: Cohort, new: pd.DataFrame, reference: pd.DataFrame) -> None:
+    for name in (str(name) for name in cohort.variables if name not in cohort.terms.labels):
+        seen = cohort.seen(name).to_numpy()
+        if name in new and (doubt := far_outside(new[name].to_numpy(), seen)):
+            warn(f"`new` sets {show(name)} to {doubt}")
+        if name in reference and (out := ~reference[name].between(seen.min(), seen.max())).any():
+            raise DataError(
+                f"The reference sets {show(name)} to {listing(reference[name][out].unique())}, "
+                f"outside the cohort's range of {seen.min():.4g} to {seen.max():.4g}. Choose a "
+                "value within it."
+            )
+
+
+def _usual(cohort: Cohort, name: str) -> Any:
+    seen = cohort.seen(name)
+    return seen.mode()[0] if name in cohort.terms.labels or seen.nunique() <= 2 else seen.median()
+
+
+def _ratios(estimate: Estimate, matrix: Floats, level: float) -> pd.DataFrame:
+    found, differ = np.zeros((4, len(matrix))), np.flatnonzero(matrix.any(axis=1))
+    for rows in (differ[first : first + _AT_ONCE] for first in range(0, len(differ), _AT_ONCE)):
+        own = estimate.contrasts(matrix[rows])
+        found[:, rows] = own.coef, own.se, *own.interval(level)
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(found[[0, 2, 3]])
+    columns = {"estimate": found[0], "se": found[1], "ratio": ratio}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper})

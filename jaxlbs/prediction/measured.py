@@ -1,0 +1,89 @@
+"""New rows that hold noisy readings, as copies with the true values that they may have.
+
+Someone who is alive at a time has the law of those who entered then. After the last entries, that
+law is carried forward by survival.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlbs import corrections
+from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.wording import option
+from jaxlbs.corrections.true_values.normal import normal_law
+from jaxlbs.corrections.true_values.readings import Copies, Readings
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.inputs.follow_up.subjects import first_entries
+from jaxlbs.prediction.causes import FROM_THE_START
+from jaxlbs.state import FitState
+
+_EDGE = 0.02  # the law is not read off the very first and last entries
+
+
+class Possible(NamedTuple):
+    """Weighted copies of n rows, with the law that they had at the times ``since``."""
+
+    copies: Copies
+    x: Floats  # (copies · n, p), their terms
+    share: Floats  # (copies, n)
+    since: Floats  # (n,)
+
+    @classmethod
+    def exactly(cls, state: FitState, x: Floats, since: Floats) -> "Possible":
+        """Rows whose terms are known."""
+        nothing = Copies(pd.DataFrame(), x[:, :0], state.estimate.influence[:, :0])
+        return cls(nothing, x, np.ones((1, len(x))), since)
+
+
+def possible_values(
+    state: FitState, recorded: Readings, strata: Indices, since: Floats, size: int
+) -> Possible:
+    """``recorded.rows`` is not read. A fit with no error and no blanks gives each row itself."""
+    cohort, n = uncut(state.cohort), len(since)
+    if not (cohort.has_error or cohort.blanks):
+        return Possible.exactly(state, cohort.terms.evaluate(recorded.variables), since)
+    berkson = cohort.additive.berkson if cohort.additive else ()
+    _check(cohort, len(berkson))
+    rows, entered = _like(cohort, strata, since)
+    law, readings = normal_law(cohort), recorded._replace(rows=rows)
+    if (own := corrections.own_law(state)) and not berkson:
+        copies = own.of_new_rows(state, readings, size)
+    else:
+        copies = law.copies(state.cohort, readings, size)
+    x = cohort.terms.anywhere(copies.variables, cohort.variables[law.numbers])
+    defined = np.isfinite(x.sum(axis=1))
+    share = defined.reshape(size, n) * (1 if copies.share is None else copies.share)
+    entered = np.full(n, FROM_THE_START) if berkson else np.minimum(entered, since)
+    return Possible(copies, np.where(defined[:, None], x, 0), share / share.sum(axis=0), entered)
+
+
+def _check(cohort: Cohort, berkson: int) -> None:
+    if cohort.is_truncated and cohort.entry is None:
+        raise DataError(
+            "What a noisy reading says of the true value depends on the time survived, so this "
+            f"needs a fit with {option('entry')}."
+        )
+    if cohort.is_truncated and 0 < berkson < len({*cohort.error_prone, *cohort.blanks}):
+        raise DataError(
+            "Under delayed entry, noisy readings cannot be predicted from when only some of their "
+            "errors are Berkson's. Predict for true values."
+        )
+
+
+def _like(cohort: Cohort, strata: Indices, since: Floats) -> tuple[Indices, Floats]:
+    """The rows that entered each stratum nearest these times; and by when, their law is known."""
+    entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
+    first = np.ones(len(entry), bool) if cohort.entry is None else entry == first_entries(cohort)
+    rows, known = np.zeros(len(since), np.intp), np.full(len(since), FROM_THE_START)
+    for code, new in pd.Series(strata).groupby(strata).indices.items():
+        own = np.flatnonzero(first if cohort.strata is None else first & (cohort.strata == code))
+        own = own[np.argsort(entry[own], kind="stable")]
+        own = own[int(_EDGE * len(own)) : len(own) - int(_EDGE * len(own))]
+        rows[new] = own[np.searchsorted(entry[own], since[new]).clip(max=len(own) - 1)]
+        if cohort.is_truncated:
+            known[new] = entry[own[-1]]
+    return rows, known
