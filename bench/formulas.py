@@ -1,10 +1,10 @@
 """The likelihood on any formula, categories and blanks: python bench/formulas.py [PART ...]
 
-In the population z is a fair coin, and x has variance 1 and is 0.5 higher where z is 1. It is normal,
-or skewed (gamma with shape 3). The hazard is 2t·exp(score). Entry is uniform from 0 to 1.5, so about
-half die unseen and selection reshapes x; about a third are censored. The error of x has variance
-0.5. Blanks fall on 20% of those who are censored and 45% of those who fail, in both x and z.
-It can be stopped and resumed, and prints the manual's tables.
+In the population z is a fair coin, and x has variance 1 and is 0.5 higher where z is 1. It is
+normal, or skewed (gamma with shape 3). The hazard is 2t·exp(score). Entry is uniform from 0 to 1.5,
+so about half die unseen and selection reshapes x; about a third are censored. The error of x has
+variance 0.5. Blanks fall on 20% of those who are censored and 45% of those who fail, in both x and
+z. It can be stopped and resumed, and prints the manual's tables.
 """
 
 import functools
@@ -49,10 +49,14 @@ TARGETS = {  # a coefficient's position, or for the spline a value of x to set a
 TRUTH = {"square": (0.5, 0.4), "interaction": (0.3, 0, 0.5)}
 
 
+def people(size, skewed, rng):
+    z = rng.integers(2, size=size)
+    x = (rng.gamma(3, size=size) - 3) / np.sqrt(3) if skewed else rng.normal(size=size)
+    return 0.968 * x + 0.5 * (z - 0.5), z
+
+
 def cohort(n, score, skewed, rng):
-    z = rng.integers(2, size=8 * n)
-    x = (rng.gamma(3, size=8 * n) - 3) / np.sqrt(3) if skewed else rng.normal(size=8 * n)
-    x = 0.968 * x + 0.5 * (z - 0.5)
+    x, z = people(8 * n, skewed, rng)
     end, entry = np.sqrt(rng.exponential(np.exp(-score(x, z)))), rng.uniform(0, 1.5, 8 * n)
     time = np.minimum(end, entry + rng.uniform(0, 1.5, 8 * n))
     data = pd.DataFrame({"x": x, "z": z, "entry": entry, "time": time, "event": time == end})

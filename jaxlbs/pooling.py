@@ -202,8 +202,8 @@ def pool(fits: Iterable[Fit]) -> Pooled:
         >>> import jaxlbs
         >>> tables = [jaxlbs.simulate(200, seed=seed) for seed in (1, 2)]
         >>> columns = {"time": "time", "event": "event", "entry": "entry"}
-        >>> list(jaxlbs.pool(jaxlbs.fit(table, "x1 + x2", **columns) for table in tables).coef.index)
-        ['x1', 'x2']
+        >>> list(jaxlbs.pool(jaxlbs.fit(table, "x1 + x2", **columns) for table in
+        tables).coef.index) ['x1', 'x2']
     """
     given = tuple(fits) if isinstance(fits, Iterable) and not isinstance(fits, str) else ()
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
@@ -262,8 +262,8 @@ def _basis(first: Fit, fit: Fit, number: int) -> Floats:
     basis = np.linalg.lstsq(ours, theirs)[0]
     if (other := np.abs(ours @ basis - theirs).max(axis=0) > 1e-7 * theirs.std(axis=0)).any():
         raise DataError(
-            f"The terms {listing(first.coef.index[other])} of fit {number} are other functions than "
-            "the first one's, as when a spline takes its knots from imputed values. State its "
+            f"The terms {listing(first.coef.index[other])} of fit {number} are other functions "
+            "than the first one's, as when a spline takes its knots from imputed values. State its "
             "knots, lower_bound and upper_bound."
         )
     return basis

@@ -28,6 +28,7 @@ class FitState:
         versions: Those that made the fit, if it has been through a file.
         design_kind: The form of the risk sets behind H, where that is not the cohort's own.
         rivals: The fits of the competing causes, which have none of their own.
+        checkpoint: The file to which further draws are written. A saved fit has none.
     """
 
     cohort: Cohort
@@ -43,6 +44,7 @@ class FitState:
     independence: Independence | None = None
     design_kind: Kind | None = None
     rivals: tuple["FitState", ...] = ()
+    checkpoint: str | None = None
 
     @property
     def causes(self) -> tuple["FitState", ...]:

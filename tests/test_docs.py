@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 import jaxlbs
-from jaxlbs import core, fitting
+from jaxlbs import core, fitting, pooling
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SLOW = [page.name for page in PAGES[1:] if "```python" in page.read_text("utf-8")]
 SLOW += ["pictures", *(path.name for path in sorted(ROOT.glob("notebooks/*.ipynb")))]
 
@@ -44,7 +44,7 @@ def test_a_stale_output_and_a_stale_figure_are_noticed(tmp_path):
     assert (done.returncode, done.stdout.count("Stale:")) == (1, 2), done.stderr
 
 
-@pytest.mark.parametrize("module", [core, fitting])
+@pytest.mark.parametrize("module", [core, fitting, pooling])
 def test_docstring_examples_hold(module):
     failed, tried = doctest.testmod(module)
     assert (failed, tried > 0) == (0, True)

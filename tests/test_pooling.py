@@ -67,12 +67,16 @@ def test_another_basis_of_the_same_spline_is_pooled_in_the_first_ones():
     [
         ("x1 + x2", {"covariates": "x1 + group"}, "differs from the first in its terms"),
         ("x1 + x2", {"design": "right-censored"}, "in its sampling"),
-        ("bs(x1, df=5, extrapolation='extend')", {}, "State its knots"),
+        (
+            "bs(x1, df=5, extrapolation='extend')",
+            {"data": TABLES[1].eval("x1 = x1**3 / 4")},
+            "State its knots",
+        ),
     ],
 )
 def test_fits_that_differ_are_refused(one, other, said):
     with pytest.raises(jaxlbs.DataError, match=said):
-        jaxlbs.pool([fit(TABLES[0], one), fit(TABLES[1], **{"covariates": one} | other)])
+        jaxlbs.pool([fit(TABLES[0], one), fit(**{"data": TABLES[1], "covariates": one} | other)])
 
 
 def test_fits_stand_side_by_side(pooled):

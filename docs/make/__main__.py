@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def main():
-    paths = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    paths = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     jobs = {path.name: functools.partial(pages.make, path) for path in paths}
     jobs["api.md"] = functools.partial(reference.make, ROOT / "docs" / "api.md")
     jobs["pictures"] = functools.partial(pictures.make, ROOT / "docs" / "figures")

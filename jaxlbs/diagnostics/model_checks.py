@@ -76,9 +76,10 @@ def test_functional_form(state: FitState, resamples: int, seed: int) -> pd.DataF
 def test_model(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
     nothing = "the events fall at too few distinct times"
     table = _supremum_tests(state, _model_processes, resamples, seed, nothing)
-    if table["p_value"].iloc[-1] < 0.05:
+    if table["p_value"].iloc[-1] < 0.05 and table.index.isin(state.terms).any():
+        worst = table["statistic"].filter(list(state.terms)).idxmax()
         warn(
-            f"Constant effects are rejected, most clearly for {show(table['statistic'].idxmax())}. "
+            f"Constant effects are rejected, most clearly for {show(worst)}. "
             "See how each changes with plot_over_time(), and let it change with "
             f"{option('periods')}."
         )

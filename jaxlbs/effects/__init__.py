@@ -1,1 +1,1 @@
-"""What a fit's coefficients say of a variable: ratios between its values, and tests of its terms."""
+"""What the coefficients say of a variable: ratios between its values, and tests of its terms."""

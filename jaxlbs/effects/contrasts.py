@@ -11,6 +11,7 @@ from jaxlbs.common.wording import listing, named, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.formula.computed import with_computed
 from jaxlbs.inputs.new_data import far_outside, load_new, read_variable
 from jaxlbs.options import check_level
@@ -23,7 +24,7 @@ POINTS, _EDGE = 101, 0.01  # of a curve; and the share of the data that it leave
 def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.DataFrame:
     """`Fit.contrast`."""
     check_level(level)
-    cohort, sides = state.cohort, {"new": new, "reference": reference}
+    cohort, sides = uncut(state.cohort), {"new": new, "reference": reference}
     one, other = (_values(state, name, given) for name, given in sides.items())
     if len(other) not in (1, len(one)):
         raise DataError(f"`reference` has {len(other)} rows. Give one, or one for each of `new`.")
@@ -57,7 +58,7 @@ def along(
     state: FitState, variable: str, reference: Any, at: Mapping[str, Any] | None, level: float
 ) -> tuple[pd.DataFrame, str, Any]:
     """The ratios at each value of a variable; its name; and the reference value."""
-    cohort = state.cohort
+    cohort = uncut(state.cohort)
     name = named(variable, [*map(str, cohort.variables), *cohort.inputs], "variable")
     seen = cohort.seen(name)
     values = list(cohort.terms.labels.get(name) or np.unique(seen))

@@ -59,7 +59,7 @@ def over_time(state: FitState, level: float) -> OverTime:
 
 
 def _risk_sets(state: FitState, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """The means (K, p) of x; their mean covariance; and the log hazard's mean slope in the score."""
+    """The means (K, p) of x; their mean covariance; and the log hazard's slope in the score."""
     cohort, model, family = state.cohort, Predictor(state), Family(state.options.r)
     design = design_of(cohort, "right-censored" if cohort.entry is None else "left-truncated")
     unbiased = cohort.time if cohort.is_truncated and cohort.entry is None else 1

@@ -66,7 +66,7 @@ def complete_rows(cohort: Cohort) -> Cohort:
         check_rank(kept.x, kept.terms.names, kept.strata)
     except DataError as error:
         raise DataError(
-            f"Blanks in {listing(cohort.blanks)} leave {len(kept.x):,} complete rows, which are too "
-            f"few or too alike to model the blanks from. Among them: {error}"
+            f"Blanks in {listing(cohort.blanks)} leave {len(kept.x):,} complete rows, which are "
+            f"too few or too alike to model the blanks from. Among them: {error}"
         ) from None
     return kept

@@ -104,8 +104,8 @@ def _groups(column: pd.Series) -> dict[str, Mask]:
     codes, labels = pd.factorize(column, sort=column.dtype != object)
     if len(labels) > _MOST_GROUPS:
         raise DataError(
-            f"`by` needs a variable with at most {_MOST_GROUPS} values, and {show(column.name)} has "
-            f"{len(labels):,}."
+            f"`by` needs a variable with at most {_MOST_GROUPS} values, and {show(column.name)} "
+            f"has {len(labels):,}."
         )
     groups = {
         f"{column.name} = {_label(label)}": codes == code for code, label in enumerate(labels)

@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: does the model fit, and how well does it predict?"""
+"""The methods of `Fit` that ask: does the model fit, and how well does it predict?"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

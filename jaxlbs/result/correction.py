@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: how much rests on the correction?"""
+"""The methods of `Fit` that ask: how much rests on the correction?"""
 
 from typing import TYPE_CHECKING, Any
 

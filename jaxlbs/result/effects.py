@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: what is the effect of a variable?"""
+"""The methods of `Fit` that ask: what is the effect of a variable?"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -53,8 +53,8 @@ class Effects(Record):
     def test_terms(self) -> pd.DataFrame:
         """A Wald test of each term of the formula as a whole: ``statistic``, ``df``, ``p_value``.
 
-        A spline or a polynomial in x adds the row ``x: bend``, which tests it against a line. A term
-        with ``periods`` adds ``term: periods alike``.
+        A spline or a polynomial in x adds the row ``x: bend``, which tests it against a line. A
+        term with ``periods`` adds ``term: periods alike``.
         """
         return term_tests.test_terms(self._state)
 
@@ -87,13 +87,13 @@ class Effects(Record):
     ) -> pd.DataFrame:
         """One `standardised_survival` against another, as an absolute effect.
 
-        The columns are ``time``, ``estimate``, ``lower`` and ``upper``; and ``at`` and ``reference``,
-        the two risks or means themselves.
+        The columns are ``time``, ``estimate``, ``lower`` and ``upper``; and ``at`` and
+        ``reference``, the two risks or means themselves.
 
         Args:
             reference: By default the covariates as they are.
-            measure: ``"risk-difference"``, ``"risk-ratio"``, or ``"restricted-mean"``: the difference
-                in the mean time without the event, from ``given`` to each time.
+            measure: ``"risk-difference"``, ``"risk-ratio"``, or ``"restricted-mean"``: the
+                difference in the mean time without the event, from ``given`` to each time.
             cause: With competing causes, the one whose risk is meant, or ``"any"``. By default the
                 fit's event.
         """

@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: what was estimated?"""
+"""The methods of `Fit` that ask: what was estimated?"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: how do I report it, or keep it?"""
+"""The methods of `Fit` that ask: how do I report it, or keep it?"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,4 @@
-"""The methods of `jaxlbs.Fit` for one question: what will happen to someone, or to the population?"""
+"""The methods of `Fit` that ask: what will happen to someone, or to the population?"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -19,8 +19,8 @@ class Predictions(Record):
 
     Predictions are for the population that the cohort was drawn from, with limits from the sandwich
     variance of β and H together, widened for small samples. After a correction, new rows'
-    covariates are true values, unless they are ``measured``. With competing causes, survival is from
-    all of them, as a column ``cause`` says.
+    covariates are true values, unless they are ``measured``. With competing causes, survival is
+    from all of them, as a column ``cause`` says.
     """
 
     @may_be_long
@@ -56,8 +56,9 @@ class Predictions(Record):
             product_limit: For a fit without covariates, give Kaplan and Meier's curve in place of
                 Nelson and Aalen's. They differ where events are tied, or few are at risk.
             measured: Whether ``new`` holds noisy readings, taken as the cohort's were, and not true
-                values. It may hold their ``repeats``, and any blanks that the fit modelled. The curve
-                is the mean over the true values of those with such readings who are alive at ``given``.
+                values. It may hold their ``repeats``, and any blanks that the fit modelled. The
+                curve is the mean over the true values of those with such readings who are alive at
+                ``given``.
         """
         asked: dict[str, Any] = {"band": band, "path": path, "product_limit": product_limit}
         asked["measured"] = measured
@@ -139,11 +140,11 @@ class Predictions(Record):
         Args:
             at: Variables to set to one value for everyone, such as ``{"treated": 1}``.
             given: A time already survived to. The curves count from it.
-            population: ``"source"`` is those of the population who survive to ``given``: each subject
-                is weighted by its chance of that, over its chance of being sampled. Under left
-                truncation this takes entry not to depend on the covariates, which is seldom true of
-                age. ``"cohort"`` is the subjects as they are. It assumes nothing, and with delayed
-                entry needs ``given``.
+            population: ``"source"`` is those of the population who survive to ``given``: each
+                subject is weighted by its chance of that, over its chance of being sampled. Under
+                left truncation this takes entry not to depend on the covariates, which is seldom
+                true of age. ``"cohort"`` is the subjects as they are. It assumes nothing, and with
+                delayed entry needs ``given``.
         """
         return predict.standardised(self._state, times, at, given, population, level, band)
 

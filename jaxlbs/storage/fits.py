@@ -99,4 +99,5 @@ def _changed(
         naive=state.naive and _changed(state.naive, change, cohort),
         rivals=tuple(_changed(rival, change) for rival in state.rivals),
         versions=versions(state),
+        checkpoint=None,
     )

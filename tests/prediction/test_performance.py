@@ -86,8 +86,8 @@ def test_folds_keep_clusters_whole_and_do_not_flatter(data, monkeypatch):
     )
     monkeypatch.setattr(corrections, "fit", lambda c, o: kept.append(set(c.index)) or refit(c, o))
     inside, across = found.performance([8]), found.performance([8], folds=3)
-    assert across.concordance < inside.concordance - 0.03
-    assert across.brier["explained"][0] < inside.brier["explained"][0]
+    assert across.concordance < inside.concordance
+    assert across.brier["explained"][0] < 0 < inside.brier["explained"][0]  # they are noise
     held = pd.DataFrame([~data.index.isin(own) for own in kept], columns=data.index).T
     assert (held.sum(axis=1) == 1).all()
     assert (held.groupby(data["family"]).nunique() == 1).all(axis=None)

@@ -10,7 +10,8 @@ from support import TERMS, fit
 
 import jaxlbs
 from jaxlbs.inputs.cohort import Misclassification
-from jaxlbs.prediction import population, sampling
+from jaxlbs.prediction import population
+from jaxlbs.prediction.population import sampling
 from jaxlbs.prediction.predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Vector = list[Any]
@@ -33,6 +34,12 @@ class CovariateLaw(NamedTuple):
     root: Any  # (C, q(q + 1)/2), log standard deviations in turn, then a unit lower triangle
     centre: Any  # (C - 1, q), each further component's mean less the first one's
     logit: Any  # (C - 1,), and its log odds against the first
+
+
+def zeros(q: int, k: int) -> CovariateLaw:
+    """A law of one component, whose parameters are all 0."""
+    shapes = [(q, k), (q, k - 1), k, q, (1, q * (q + 1) // 2), (0, q), 0]
+    return CovariateLaw(*(np.zeros(shape) for shape in shapes))  # type: ignore[call-overload]
 
 
 class Component(NamedTuple):

@@ -7,9 +7,10 @@ vanishes, the estimate under PH becomes Cox's exactly.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-from jaxlbs.core.likelihood.covariates import CovariateLaw
+from jaxlbs.core.likelihood import covariates
 from jaxlbs.core.likelihood.model import Data, Parameters, Shared, Stated
 
 
@@ -18,7 +19,7 @@ def without_error(data: Data) -> tuple[Parameters, Data]:
     rows, shared, empty = data.rows, data.shared, jnp.zeros((0, 0))
     rows = rows._replace(predictors=rows.predictors[:1], error_scale=rows.error_scale[:0])
     rows = rows._replace(shift=rows.shift[:0, :0], blank=None, readings=None)
-    no_law = CovariateLaw(*map(jnp.zeros, [(0, 1), (0, 0), 1, 0, (1, 0), (0, 0), 0]))
+    no_law = jax.tree.map(jnp.asarray, covariates.zeros(0, 1))
     start = Parameters(jnp.zeros(len(rows.terms)), jnp.asarray(shared.knots.crude), no_law)
     return start, Data(rows, Stated(empty, jnp.zeros(0)), Shared(shared.r, shared.knots, empty))
 

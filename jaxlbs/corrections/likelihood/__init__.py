@@ -50,11 +50,13 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """Each cause selects on the true values for the others, so one search finds them all."""
-    plain = []
-    for cohort in (ordered := sorted(cohorts, key=lambda cohort: cohort.own_cause)):
-        with about_cause(cohort):
-            plain.append(naive.fit(complete_rows(cohort.without_error()), options))
+    ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []
+    complete = [complete_rows(cohort.without_error()) for cohort in ordered]
     first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
+    first.compile_ahead()
+    for cohort in complete:
+        with about_cause(cohort):
+            plain.append(naive.fit(cohort, options))
     found = [_reached(first.maximum(rivals), ordered[0], options)]
     for j, problem in enumerate(rivals, 1):
         at = causes.parameters_of(found[0].at, j)

@@ -30,8 +30,8 @@ def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str
         yield one + second_opinion(cohort, options)
     if law_is_amiss:
         yield (
-            f"The law of {listing(Unknowns.of(cohort).classical)} is not the one assumed: a mixture "
-            "fits better, but has no maximum. Look for outliers or heaped values."
+            f"The law of {listing(Unknowns.of(cohort).classical)} is not the one assumed: a "
+            "mixture fits better, but has no maximum. Look for outliers or heaped values."
             + second_opinion(cohort, options)
         )
     times, tied = np.unique(cohort.time[cohort.event], return_counts=True)

@@ -1,5 +1,6 @@
 """The compiled searches of one cohort's likelihood."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -7,12 +8,12 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
-from jaxlbs.core.likelihood import causes, estimator, listed, search, starts
+from jaxlbs.core.likelihood import causes, covariates, estimator, listed, model, search, starts
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections.likelihood.layout import Layout, call
 from jaxlbs.corrections.likelihood.nodes import nodes_of
-from jaxlbs.execution.store import stored
+from jaxlbs.execution.store import compile_ahead, stored
 from jaxlbs.inputs.cohort import Cohort
 
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
@@ -28,31 +29,48 @@ class Problem(Layout):
     """A `Layout` with its nodes and its start.
 
     Attributes:
-        without_error: The maximum over the complete rows, were there no error.
         law_is_amiss: Whether `maximum` saw a mixture that fits better, but has no maximum.
     """
 
     def __init__(self, cohort: Cohort, r: float) -> None:
         super().__init__(cohort, r)
-        self.law_is_amiss, rows, own = False, self.data.rows, self.unknowns
-        self.without_error, self._start = call(_begin, self._counted(self.data, cohort.complete))
+        self.law_is_amiss, self._laws, rows, own = (
+            False,
+            listed.Laws(),
+            self.data.rows,
+            self.unknowns,
+        )
         self._searched, self._doubled = self.data, own.bends_berkson and cohort.is_truncated
         if own.listed:
             readings = self.readings.take(np.pad(self.whole, (0, self.spare)))
             data = self.with_listed(rows, readings, own.bent)
-            self._start = self._start._replace(listed=self._listed_start(data))
+            self._laws = self._listed_start(data)
             self._searched = data._replace(
                 rows=self._with_entry_undone(data.rows) if self._doubled else data.rows,
                 nodes=nodes_of(self, len(rows.weights) * self._doubled),
             )
 
+    @property
+    def without_error(self) -> Maximum:
+        """The maximum over the complete rows, were there no error."""
+        return self._begun[0]
+
+    def compile_ahead(self) -> None:
+        """The search takes longest to compile, so that goes on beside the fits that precede it."""
+        own = model.Rival(np.zeros(len(self.terms)), self.design.knots.crude)
+        q, k = len(self.unknowns.classical), len(self.data.rows.predictors)
+        law = covariates.zeros(q, k if self.unknowns.linear else 1)
+        like = Parameters(*own, law, (own,) * len(self.design.knots.rival_crude), self._laws)
+        compile_ahead(_maximise, like, self._searched, np.array(False))
+
     def maximum(self, rivals: Sequence["Problem"]) -> Maximum:
         """With one component, or with two where one looks amiss and AIC prefers them."""
-        self._start = causes.with_rivals(self._start, [one.without_error.at for one in rivals])
-        best = self._search(self._start, self._searched)
+        first = self._begun[1]._replace(listed=self._laws)
+        first = causes.with_rivals(first, [one.without_error.at for one in rivals])
+        best = self._search(first, self._searched)
         found, passes = best.status == core.Status.OK, int(best.passes)
         if len(best.at.law.skew) and (not found or self._looks_amiss(best)):
-            start = call(_split, best.at if found else self._start, self.data.rows, effort="least")
+            start = call(_split, best.at if found else first, self.data.rows, effort="least")
             mixture = self._search(start, self._searched)
             gain = (mixture.totals.value - best.totals.value) / (count(start) - count(best.at))
             passes += int(mixture.passes)
@@ -94,6 +112,10 @@ class Problem(Layout):
     def of_error(self, slopes: Floats) -> Floats:
         """Slopes (m, D) in the error, from the core's units and order to the cohort's."""
         return slopes @ self.error_map(self.data.stated, self.unknowns.bent)
+
+    @functools.cached_property
+    def _begun(self) -> tuple[Maximum, Parameters]:
+        return call(_begin, self._counted(self.data, self.cohort.complete))
 
     def _search(self, start: Parameters, data: Data, *, near: bool = False) -> Maximum:
         found = call(_maximise, start, data, np.array(near))

@@ -59,7 +59,7 @@ def _about_unknowns(cohort: Cohort) -> str | None:
         where = "with periods" if cohort.whole is not None else "inside transforms or interactions"
         return (
             f"The likelihood takes at most {max(LATTICES)} numbers with error or blanks {where}, "
-            f"counting any whose errors are correlated with theirs. Here are {listing(own.bent, 8)}."
+            f"and any whose errors are correlated with theirs. Here are {listing(own.bent, 8)}."
         )
     mixed = 0 < len(own.classical) < len(own.linear)
     if cohort.cause is not None and (len(own.linear) > max(STEPS) or mixed):
@@ -68,12 +68,12 @@ def _about_unknowns(cohort: Cohort) -> str | None:
             "error or blanks, whose errors are all classical or all Berkson's."
         )
     if blank := [name for name in own.berkson if name in cohort.blanks]:
-        return f"With Berkson error the recorded value has no law, so {listing(blank)} cannot be blank."
+        return f"Under Berkson error a reading has no law, so {listing(blank)} cannot be blank."
     others = len(own.linear + own.listed) > len(own.berkson)
     if own.bends_berkson and (others or (cohort.whole is not None and cohort.is_truncated)):
         return (
-            "A Berkson error inside a transform, an interaction or periods can be joined by no other "
-            "kind of error and no blanks; and with periods, by no delayed entry."
+            "A Berkson error inside a transform, an interaction or periods can be joined by no "
+            "other kind of error and no blanks; and with periods, by no delayed entry."
         )
     lines = node_counts(cohort, Readings.of(cohort), own).prod(axis=1)
     periods = len(cohort.terms.active)

@@ -51,7 +51,8 @@ class Refits:
         Args:
             earlier: The same for fewer draws, which are not solved again.
         """
-        curve = self._curve(start, self.checkpoint.curve if self.checkpoint else earlier)
+        done = filter(None, [earlier, self.checkpoint and self.checkpoint.curve])
+        curve = self._curve(start, max(done, key=lambda own: own.draws, default=None))
         if self.options.variance != "bootstrap":
             return curve
         if earlier and earlier.resampled is not None and earlier.draws >= BOOTSTRAP_DRAWS:

@@ -1,6 +1,7 @@
 """SIMEX: add error, refit, and extrapolate back to no error."""
 
 import dataclasses
+import os
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jaxlbs.corrections.simex.advice import advice
 from jaxlbs.corrections.simex.extrapolants import zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
 from jaxlbs.corrections.simex.variances import corrected_estimate
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inputs.cohort import Cohort
@@ -59,9 +60,11 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         refits = dataclasses.replace(refits, checkpoint=Checkpoint(path, cohort, options))
     curve = refits.coefficients()
     if cohort.recorded:  # the curve begins on the true scale
-        return _state(cohort, options, curve, naive.fit(cohort, options))
-    plain = single_state(cohort.without_error(), options, curve.at_zero())
-    return _state(cohort, options, curve, plain)
+        plain = naive.fit(cohort, options)
+    else:
+        plain = single_state(cohort.without_error(), options, curve.at_zero())
+    kept = None if path is None else os.path.abspath(os.path.expanduser(path))
+    return dataclasses.replace(_state(cohort, options, curve, plain), checkpoint=kept)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -89,7 +92,7 @@ def describe(state: FitState) -> Description:
 def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
     options = dataclasses.replace(state.options, extrapolant=extrapolant)
     changed = _state(state.cohort, options, state.details, state.naive)
-    return dataclasses.replace(changed, versions=state.versions)
+    return dataclasses.replace(changed, versions=state.versions, checkpoint=state.checkpoint)
 
 
 def variants(state: FitState) -> dict[str, FitState]:
@@ -107,7 +110,15 @@ def with_draws(state: FitState, total: int) -> FitState:
     total = whole_number("total", total, state.options.draws, MAX_DRAWS)
     options = dataclasses.replace(state.options, draws=total)
     refits = _refits(state.cohort, options, jackknife=options.variance == "jackknife")
-    return _state(state.cohort, options, refits.coefficients(None, state.details), state.naive)
+    if state.checkpoint is not None:
+        try:
+            refits = dataclasses.replace(
+                refits, checkpoint=Checkpoint(state.checkpoint, state.cohort, options)
+            )
+        except DataError as error:
+            warn(f"These draws are not kept in the checkpoint. {error}")
+    more = _state(state.cohort, options, refits.coefficients(None, state.details), state.naive)
+    return dataclasses.replace(more, checkpoint=state.checkpoint)
 
 
 def _refits(cohort: Cohort, options: Options, *, jackknife: bool = False) -> Refits:

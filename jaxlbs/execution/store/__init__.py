@@ -23,6 +23,7 @@ from jax.experimental import serialize_executable
 
 from jaxlbs.common import progress, tuning
 from jaxlbs.core.platform import current_device
+from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import cache, identity
 
 Effort = Literal["least", "some", "full"]
@@ -74,10 +75,28 @@ def stored(jitted: Any) -> Callable[..., Any]:
     return call
 
 
+def compile_ahead(function: Any, *arguments: Any) -> None:
+    """Have another thread ready a `stored` function for such arguments, in float64."""
+    device = current_device()
+
+    def ready() -> None:
+        # Whatever goes wrong here will do so again when the function is called.
+        with contextlib.suppress(Exception), precision("float64"), jax.default_device(device):
+            _program(function.__wrapped__, arguments, "some", {})
+
+    if not _config.jax_disable_jit:
+        threading.Thread(target=ready, name="jaxlbs-compiler").start()
+
+
 def _run(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves = jax.tree.leaves(arguments)
     if _config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return jitted(*arguments, **static)
+    return _program(jitted, arguments, effort, static)(*leaves)
+
+
+def _program(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
     device, types = current_device(), tuple(map(jax.typeof, leaves))
     settings = [getattr(_config, name) for name in _SETTINGS]
     settings.append(jax.config.values["jax_disable_most_optimizations"])
@@ -99,7 +118,7 @@ def _run(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) 
         if slot.program is None:
             _snapshots[:] = [identity.Snapshot()]  # a new one also sees arrays changed in place
             slot.program = _compile(name_on_disk(), jitted, flat, leaves, effort)
-    return slot.program(*leaves)
+    return slot.program
 
 
 def _slot(*key: Any) -> _Slot:
@@ -138,16 +157,22 @@ def _compile(
         with _TRACING:
             _snapshots[0].forget_traces(jitted)
             lowered = jax.jit(flat).lower(*leaves)
-        try:
-            program = lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
-                raise
-            program = lowered.compile()
+        program = _with_known_options(lowered, options)
     if name:
         with contextlib.suppress(Exception):  # a backend may be unable to write its programs
             cache.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compiled without just those options that this release of XLA does not have."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if "No such compile option" not in str(error) or known == options:
+            raise
+        return _with_known_options(lowered, known)
 
 
 @functools.cache

@@ -142,8 +142,8 @@ def _check_events(cohort: Cohort) -> None:
         of = "" if cohort.cause is None else f" of cause {show(cohort.cause_label)}"
         times = cohort.time[cohort.event]
         raise DataError(
-            f"The period of {show(cohort.terms.names[int(seen.argmin())])} has no events{of}, which "
-            f"fall from {times.min():.6g} to {times.max():.6g}. Drop a time from "
+            f"The period of {show(cohort.terms.names[int(seen.argmin())])} has no events{of}, "
+            f"which fall from {times.min():.6g} to {times.max():.6g}. Drop a time from "
             f"{option('periods')}. They count from the origin."
         )
 

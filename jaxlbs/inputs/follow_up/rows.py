@@ -58,7 +58,7 @@ class RowsInUse:
     def leave_out_missing(
         self, needed: Mapping[str, Values], covariates: Mapping[str, Values], modelled: bool
     ) -> None:
-        """Leave out the rows that lack a needed value; or a covariate, unless those are modelled."""
+        """Leave out rows that lack a needed value; or a covariate, unless those are modelled."""
         missing = {
             name: gaps
             for name, values in {**needed, **covariates}.items()

@@ -1,4 +1,4 @@
-"""How well a fit predicts, from what one would have in practice: the readings as they were taken."""
+"""How well a fit predicts, from what one would have in practice: the readings as taken."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -14,6 +14,7 @@ from jaxlbs.common.wording import named, show
 from jaxlbs.effects import contrasts
 from jaxlbs.effects.over_time import OverTime, over_time
 from jaxlbs.errors import DataError, held_warnings
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.text import ratio_name
 from jaxlbs.state import FitState
@@ -77,7 +78,7 @@ def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floa
         raise DataError("`per` maps terms to steps, as in {'sbp': 10}, and takes no `per_sd`.")
     scale = np.ones(len(labels))
     if per_sd:
-        scale = terms.evaluate(state.cohort.variables).std(axis=0, ddof=1)
+        scale = terms.evaluate(uncut(state.cohort).variables).std(axis=0, ddof=1)
     for name, step in per.items():
         columns = terms.columns_of(name)
         if not (isinstance(step, numbers.Real) and 0 < float(step) < np.inf):
@@ -85,7 +86,7 @@ def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floa
         uses = [key for key, own in terms.uses.items() if columns[0] in own]
         if any(terms.bends(key) for key in uses) or all(key in terms.labels for key in uses):
             raise DataError(
-                f"The term {show(name)} has no one ratio for a step. Use contrast() or plot_effect()."
+                f"The term {show(name)} has no one ratio for a step. Use plot_effect()."
             )
         for column in columns:
             scale[column], labels[column] = step, f"{labels[column]}, per {step:g}"
@@ -116,7 +117,7 @@ def effect(
         with held_warnings():  # they were given above
             whole = dataclasses.replace(state.naive, cohort=state.cohort)
             tables.insert(0, contrasts.along(whole, name, reference, at, level)[0])
-    ax, seen = drawing.axes(ax), state.cohort.seen(name)
+    ax, seen = drawing.axes(ax), uncut(state.cohort).seen(name)
     values = list(own["value"].unique())
     few = name in state.cohort.terms.labels or len(values) == 2
     ax.axhline(1, **drawing.GUIDE)

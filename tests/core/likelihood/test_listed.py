@@ -86,7 +86,9 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
     (totals, rows), nodes, value = passed(vector), problem._searched.nodes, 0.0
     for i in np.flatnonzero(nodes.rows[:, 0] >= 0):
         lines = pd.DataFrame({"subject": nodes.subject[i], "node": nodes.node[i]})
-        lines = lines.assign(log=of_lines(i), weight=nodes.log_weight[i]).query("node >= 0")
+        lines = lines.assign(log=np.array(of_lines(i)), weight=nodes.log_weight[i]).query(
+            "node >= 0"
+        )
         each = lines.groupby(["subject", "node"]).agg({"log": "sum", "weight": "first"}).sum(axis=1)
         value += each.groupby("subject").agg(special.logsumexp).sum()
     penalty = model.penalty(*unravel(vector), data.shared)[0]

@@ -173,3 +173,15 @@ def test_a_killed_run_goes_on_with_another_number_of_devices(tmp_path, solved):
     found = fit(**SIMEX, draws=3000, checkpoint=path)
     assert 0 < sum(solved) < 3000
     assert_one_run(found, fit(**SIMEX, draws=3000))
+
+
+@pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
+def test_more_draws_go_to_the_checkpoint_and_come_from_it(solved, tmp_path):
+    few = fit(**SIMEX, draws=51, checkpoint=tmp_path / "run")
+    more = few.with_extrapolant("quadratic").with_draws(200)
+    solved.clear()
+    assert_one_run(fit(**SIMEX, draws=200, checkpoint=tmp_path / "run"), more)
+    assert_one_run(few.with_draws(200), more)
+    assert not solved
+    with pytest.warns(jaxlbs.FitWarning, match="not kept in the checkpoint"):
+        assert_one_run(few.with_draws(60), fit(**SIMEX, draws=60))

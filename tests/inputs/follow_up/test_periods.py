@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from support import COHORT, REGISTRY, assert_same, fit, influence_check, public
 
 import jaxlbs
-
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
+from jaxlbs.errors import held_warnings
 
 CUT, PERIODS = 24, {"periods": {"x1": [24]}}
 EARLY = REGISTRY[REGISTRY["entry"] < CUT].assign(late=0)
@@ -84,7 +83,8 @@ def test_every_correction_takes_one_measurement_through_the_periods(options, tmp
     assert (np.abs(found.naive.coef - [0.6, -0.3]) > 3 * found.naive.se).all()
     assert_allclose(found.error_derivative()["w"] > 0, [True, False])
     found.save(tmp_path / "fit")
-    curve = jaxlbs.load(tmp_path / "fit").predict_survival({"w": 6}, [0.5, 1])["survival"]
+    with held_warnings():
+        curve = jaxlbs.load(tmp_path / "fit").predict_survival({"w": 6}, [0.5, 1])["survival"]
     assert_allclose(curve, np.exp(-np.cumsum([np.exp(0.6) / 2, np.exp(-0.3)])), atol=0.04)
 
 

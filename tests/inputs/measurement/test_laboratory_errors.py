@@ -8,8 +8,6 @@ from support import COHORT, assert_same, fit
 
 import jaxlbs
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
-
 DATA = COHORT.assign(level=np.exp(COHORT["x1"]))
 EVERY = [
     {"draws": 8},
