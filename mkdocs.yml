@@ -22,26 +22,36 @@ markdown_extensions:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guide:
-      - choosing.md
+  - Recipes:
+      - recipes/age-scale.md
+      - recipes/which-correction.md
+      - recipes/stating-the-error.md
+      - recipes/unknown-error.md
+      - recipes/dose-response.md
+      - recipes/blanks.md
+      - recipes/competing-causes.md
+      - recipes/changing-covariates.md
+      - recipes/risk-difference.md
+      - recipes/fading-effects.md
+      - recipes/checking.md
+      - recipes/one-patient.md
+      - recipes/colab.md
+      - recipes/writing-up.md
+  - Explanations:
+      - designs.md
+      - corrections.md
+      - method.md
+      - evidence.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - api.md
+      - command.md
       - input.md
-      - registries.md
-      - measurement-error.md
-      - likelihood.md
-      - calibration.md
       - prediction.md
       - diagnostics.md
       - reports.md
       - saving.md
-      - performance.md
-      - migrating.md
       - extending.md
-  - Look up:
-      - api.md
-      - command.md
+      - migrating.md
       - glossary.md
-  - Background:
-      - method.md
-      - paper.md
-      - validation.md
-      - architecture.md

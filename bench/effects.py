@@ -96,7 +96,7 @@ def times():
 
 PARTS = {
     f"effects-{n}{'-skewed' * skewed}": (cohorts, functools.partial(records, n, skewed), show)
-    for n, skewed, cohorts in [(1000, 0, 300), (1000, 1, 200)]
+    for n, skewed, cohorts in [(1000, 0, 300), (1000, 1, 100)]
 }
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ def show(summary):
 
 PARTS = {
     f"formulas-{n}{'-skewed' * skewed}": (cohorts, functools.partial(records, n, skewed), show)
-    for n, skewed, cohorts in [(2000, 0, 300), (300, 0, 300), (2000, 1, 200)]
+    for n, skewed, cohorts in [(2000, 0, 300), (300, 0, 200), (2000, 1, 100)]
 }
 
 if __name__ == "__main__":

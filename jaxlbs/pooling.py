@@ -202,8 +202,9 @@ def pool(fits: Iterable[Fit]) -> Pooled:
         >>> import jaxlbs
         >>> tables = [jaxlbs.simulate(200, seed=seed) for seed in (1, 2)]
         >>> columns = {"time": "time", "event": "event", "entry": "entry"}
-        >>> list(jaxlbs.pool(jaxlbs.fit(table, "x1 + x2", **columns) for table in
-        tables).coef.index) ['x1', 'x2']
+        >>> fits = [jaxlbs.fit(table, "x1 + x2", **columns) for table in tables]
+        >>> list(jaxlbs.pool(fits).coef.index)
+        ['x1', 'x2']
     """
     given = tuple(fits) if isinstance(fits, Iterable) and not isinstance(fits, str) else ()
     if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):

@@ -49,7 +49,8 @@ def in_one_structure(design):
     spare = ((0, 2 - len(design.start)), (0, 0))
     intervals = {name: np.pad(getattr(design, name), spare) for name in ("start", "stop", "share")}
     rows, times = np.zeros(ROWS, np.int32), np.zeros(TIMES, np.int32)
-    level = Censoring(rows + 1, rows > 0, np.zeros(ROWS), times, np.ones(TIMES))
+    at_times, at_exits = (times, np.ones(TIMES)), (rows, np.ones(ROWS))
+    level = Censoring(rows + 1, rows > 0, np.zeros(ROWS), *at_times, *at_exits)
     return dataclasses.replace(design, **intervals, censoring=design.censoring or level)
 
 

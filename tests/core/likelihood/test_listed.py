@@ -67,7 +67,8 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
     options = Options("x1 + I(x1**2) + group", periods={"group": 25}, **columns, **stated)
     problem = Problem(prepare(data, options)[0], 0.5)
     data = jax.device_put(problem._searched)
-    vector, unravel = ravel_pytree((problem._start, data.stated))
+    start = problem._begun[1]._replace(listed=problem._laws)
+    vector, unravel = ravel_pytree((start, data.stated))
     vector += 0.02 * np.cos(np.arange(len(vector))) * (np.arange(len(vector)) < len(vector) - 5)
 
     @jax.jit
