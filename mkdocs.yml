@@ -7,7 +7,6 @@ validation:
   anchors: warn
 
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 

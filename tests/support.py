@@ -73,8 +73,12 @@ def assert_same(one, other, tolerance=1e-9):
     np.testing.assert_allclose(one.se, other.se, rtol=tolerance)
 
 
-def influence_check(data, *arguments, rtol=1e-5, **options):
-    """Hold the influences on β, H and a standardised curve to differences in the case weights."""
+def influence_check(data, *arguments, rtol=1e-5, jumps=False, **options):
+    """Hold the influences on β, H and a standardised curve to differences in the case weights.
+
+    A curve over resampled true values `jumps` as they change. Its difference spans many jumps, and
+    is judged against the size of a slope in a random direction, which is its standard error.
+    """
     direction = np.random.default_rng(1).normal(size=len(data))
 
     def at(step):
@@ -85,6 +89,10 @@ def influence_check(data, *arguments, rtol=1e-5, **options):
         influence = np.hstack([state.estimate.influence, found.influence, of_curve.T])
         rows = state.cohort.rows[first_pieces(state.cohort)]
         moved = direction[rows] @ influence[: len(rows)]
-        return np.r_[state.estimate.coef, found.values[9], failed], moved
+        return np.r_[state.estimate.coef, found.values[9], failed], moved, np.linalg.norm(of_curve)
 
-    np.testing.assert_allclose(at(0)[1], (at(1e-4)[0] - at(-1e-4)[0]) / 2e-4, rtol=rtol, atol=1e-7)
+    (_, moved, se), smooth = at(0), slice(-1 if jumps else None)
+    slopes = (at(1e-4)[0] - at(-1e-4)[0]) / 2e-4
+    np.testing.assert_allclose(moved[smooth], slopes[smooth], rtol=rtol, atol=1e-7)
+    if jumps:
+        assert abs(moved[-1] - (at(0.1)[0] - at(-0.1)[0])[-1] / 0.2) < rtol * se

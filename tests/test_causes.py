@@ -81,7 +81,7 @@ def test_r_on_pregnancies_with_delayed_entry():
     found = both(data, (), **options, event_value=3, competing=[1, 2])
     risks = found.predict_incidence(times=[10, 20, 43]).query("cause == 3")
     assert_allclose(risks["incidence"], answer["incidence"], atol=1e-7)
-    persons, times = people(found._state, None, None), np.array([10.0, 20, 43])
+    persons, times = people(found._state, None, None, False), np.array([10.0, 20, 43])
     errors = [np.linalg.norm(one.failures(times, 0)[1], axis=1) for one in persons]
     assert_allclose(np.ravel(errors), answer["se"], rtol=1e-5)
 
@@ -165,7 +165,7 @@ def test_influences_match_a_change_of_weights(covariates, options, since):
         whole = Population(Predictor(state), {"x1": 0.5} if covariates else None, since)
         parts = [
             own.failures(times, cause)
-            for own in (whole, people(state, NEW, None if since < 0 else since)[1])
+            for own in (whole, [*people(state, NEW, None if since < 0 else since, False)][1])
             for cause in (0, 1, None)
         ]
         values, influence = map(np.concatenate, zip(*parts, strict=True))

@@ -48,6 +48,6 @@ def curve_of(
     low, high = limits.monotone_limits(family.inverse(cumulative), sides)
     column = np.searchsorted(grid, times)
     survival = 1 - risk[column]
-    lower = np.where((times <= since) & (survival == 1), 1, family.survival(high[column]))
+    lower = np.where((times <= max(since, 0)) & (survival == 1), 1, family.survival(high[column]))
     columns = {"time": times, "survival": survival, "lower": np.minimum(lower, survival)}
     return pd.DataFrame(columns | {"upper": family.survival(low[column])})

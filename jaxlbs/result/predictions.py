@@ -173,7 +173,7 @@ class Predictions(Record):
 
         The index is the time, or the stratum and the time. H is a step function: -∞ before the
         first event, with no standard error, and unknown after the last, where its last value is
-        given. Either case is warned of.
+        given. Either case is warned of. Under PH, a term with ``periods`` is at its median.
 
         Args:
             times: By default each stratum's event times, thinned to at most 64.

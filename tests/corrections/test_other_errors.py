@@ -79,7 +79,7 @@ def test_each_correction_recovers_the_truth_from_a_biased_instrument(options, tm
 @pytest.mark.slow
 def test_the_likelihoods_influences_hold_the_instrument():
     data = cohort(3000)
-    influence_check(data, "w + z + g", **LINEAR, correction="likelihood", rtol=0.05)
+    influence_check(data, "w + z + g", **LINEAR, correction="likelihood", rtol=0.05, jumps=True)
 
 
 def test_the_warnings_name_the_cure_and_it_silences_them():
@@ -212,7 +212,6 @@ def test_powers_of_an_estimated_matrix_are_probabilities():
         ({"validation": {"local": "flipped"}}, "not mostly recorded as its true category"),
         ({"validation": {"local": "ones"}}, "has 0 rows whose true 'local' is 0"),
         ({"covariates": "C(local)", "validation": {"local": "true"}}, "has another category"),
-        ({"validation": {"local": "central"}, "correction": "likelihood"}, "no misclassification"),
         (
             {"error_var": {"w": 0.1}, "calibration_predictors": "x"},
             "needs correction 'calibration'",
@@ -237,12 +236,12 @@ def test_the_comparison_holds_each_corrections_own_fit(tmp_path, capsys):
         "simex, quadratic": result,
         "simex, auto": result.with_extrapolant("auto"),
     }
-    own["calibration"] = fit(SMALL, **options, correction="calibration")
+    own |= {name: fit(SMALL, **options, correction=name) for name in ("likelihood", "calibration")}
     assert list(table.index.unique("correction")) == list(own)
     for name, one in own.items():
         pd.testing.assert_frame_equal(table.loc[name].iloc[:, :5], one.table()[table.columns[:5]])
-    assert set(table.attrs["left_out"]) == {"likelihood", "conditional-score"}
-    assert table["assumes"].nunique() == 4
+    assert set(table.attrs["left_out"]) == {"conditional-score"}
+    assert table["assumes"].nunique() == 5
     assert [tick.get_text() for tick in result.plot_corrections().get_yticklabels()] == list(own)
 
     result.save(saved := str(tmp_path / "fit"))

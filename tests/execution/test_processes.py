@@ -71,14 +71,21 @@ runner.solve_chunk = watched
 
 
 @pytest.mark.slow
-def test_two_hosts_agree():
+def test_two_hosts_agree_and_one_that_works_alone_keeps_its_own_checkpoint(tmp_path):
+    alone = f"""
+with jax.default_device(jax.local_devices()[0]):
+    own = {str(tmp_path)!r} + "/" + sys.argv[2]
+    jaxlbs.fit({str(DATA / "cohort.csv")!r}, "x1", time="time", event="event", checkpoint=own,
+               error_var=dict(x1=0.05), draws=2 + 2 * jax.process_index())
+"""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    hosts = [start(JOIN + FIT, address, str(host), GLOO_SOCKET_IFNAME="lo") for host in (0, 1)]
+    hosts = [start(JOIN + FIT + alone, address, host, GLOO_SOCKET_IFNAME="lo") for host in "01"]
     try:
         for host in hosts:
             finish(host, 2)
     finally:
         for host in hosts:
             host.kill()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]

@@ -10,6 +10,7 @@ from support import TERMS, fit
 
 import jaxlbs
 from jaxlbs.inputs.cohort import Misclassification
+from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.prediction import population
 from jaxlbs.prediction.population import sampling
 from jaxlbs.prediction.predictor import Predictor
@@ -62,6 +63,7 @@ def with_cohort(result, cohort):
     """The same β and H, with the cohort described otherwise."""
     model = Predictor(result._state)
     model.baseline, model.cohort = model.baseline, cohort
+    model.state = dataclasses.replace(model.state, cohort=cohort)
     return model
 
 
@@ -121,7 +123,8 @@ def test_interpolation_changes_nothing(monkeypatch, fit_case):
 def test_the_average_is_over_true_covariates(corrected, error):
     """With β and H model, 20,000 recorded rows must give the average of their true values."""
     rng, cohort, n = np.random.default_rng(0), corrected._state.cohort, 20_000
-    true = cohort.variables.iloc[rng.integers(len(cohort.x), size=n)].reset_index(drop=True)
+    centre, cohort = cohort.centre, take(cohort, rng.integers(len(cohort.x), size=n))
+    true = cohort.variables.reset_index(drop=True)
     recorded, additive, misclassified = true.copy(), None, ()
     estimate = dataclasses.replace(
         corrected._state.estimate, coef=corrected._state.estimate.coef + np.array([0, 0, 2])
@@ -140,11 +143,10 @@ def test_the_average_is_over_true_covariates(corrected, error):
         changes = {"variables": variables, "x": variables[TERMS].to_numpy(), "weights": np.ones(n)}
         changes["additive"] = additive if corrected_too else None
         changes["misclassified"] = misclassified if corrected_too else ()
-        changes["time"] = np.resize(cohort.time, n)
         model = with_cohort(
             corrected, dataclasses.replace(cohort, **changes, sampling="length-biased")
         )
-        model.cohort.__dict__["centre"], model.estimate = cohort.centre, estimate
+        model.cohort.__dict__["centre"], model.estimate = centre, estimate
         whole = population.Population(model, None)
         failed = [sample.average(np.array([9.0]), None).failed[0] for sample in whole._samples]
         return np.dot(whole._weights, failed)
@@ -164,7 +166,7 @@ def test_the_slope_in_an_estimated_error_variance(corrected):
 
     change = np.diag([1.0, -2.0])
     numeric = (average(1 + 1e-4 * change).failed - average(1 - 1e-4 * change).failed) / 2e-4
-    slope = average(1).error @ (corrected._state.cohort.additive.cov * change).ravel()
+    slope = average(1).law @ (corrected._state.cohort.additive.cov * change).ravel()
     assert_allclose(slope, numeric, rtol=1e-4)
 
 

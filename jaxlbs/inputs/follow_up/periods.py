@@ -1,6 +1,7 @@
 """Effects by period: follow-up is cut at stated times, and a term gets a column for each period.
 
-The pieces of a row are one subject, with one measurement.
+The pieces of a row are one subject, with one measurement. Under PH such a term counts from its
+median. That changes no estimate, and keeps one period's baseline from swamping another's.
 """
 
 import itertools
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxlbs.common.memo import once
+from jaxlbs.common.arrays import Floats
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError
@@ -61,9 +63,9 @@ def given_entry(options: Options, notes: list[str]) -> Options:
 
 def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -> Cohort:
     """The cohort cut into pieces, with a column for each period of the terms named."""
-    terms = _by_period(cohort.terms, periods)
+    terms = _by_period(cohort.terms, periods, cohort.centre * (r == 0))
     assert terms.periods is not None
-    (cuts, base, active, _), n = terms.periods, len(cohort.x)
+    (cuts, base, active, _, origin), n = terms.periods, len(cohort.x)
     entry = np.zeros(n) if cohort.entry is None else cohort.entry
     last = np.searchsorted(cuts * (1 + TIE_TOLERANCE), cohort.time)
     first = np.minimum(np.searchsorted(cuts * (1 - TIE_TOLERANCE), entry, "right"), last)
@@ -87,7 +89,7 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
         design_kind="left-truncated",
         terms=terms,
         period=period,
-        x=cut.x[:, base] * active[period],
+        x=(cut.x[:, base] - origin) * active[period],
     )
     if error := cut.additive:
         columns = [
@@ -110,7 +112,7 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
     return replace(cut, notes=cut.notes + (note,) * bool(r and len(far)))
 
 
-def _by_period(terms: Terms, periods: Mapping[str, list[float]]) -> Terms:
+def _by_period(terms: Terms, periods: Mapping[str, list[float]], centre: Floats) -> Terms:
     cuts_of: dict[int, list[float]] = {}
     for name, times in periods.items():
         for column in terms.columns_of(name):
@@ -129,7 +131,8 @@ def _by_period(terms: Terms, periods: Mapping[str, list[float]]) -> Terms:
     def spread(columns: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
         return {k: tuple(j for j, b in enumerate(base) if b in own) for k, own in columns.items()}
 
-    found = Periods(cuts, np.array(base), np.transpose(active), terms.names)
+    origin = centre[base] * np.isin(base, list(cuts_of))
+    found = Periods(cuts, np.array(base), np.transpose(active), terms.names, origin)
     changes: dict[str, Any] = {"groups": spread(terms.groups), "uses": spread(terms.uses)}
     return replace(terms, names=tuple(names), periods=found, **changes)
 

@@ -28,6 +28,7 @@ class Periods(NamedTuple):
     base: Indices  # (p,), the formula's column of which each is a copy
     active: Mask  # (K, p)
     names: tuple[str, ...]  # of the formula's columns
+    origin: Floats  # (p,), the value from which each column counts
 
 
 def spans(cuts: Iterable[float]) -> list[str]:
@@ -105,7 +106,7 @@ class Terms:
                 data = placeholder_frame(self.parsed, variables, self.labels)
                 matrix = self.spec.get_model_matrix(data, context=CONTEXT)
                 x = np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).take(self.kept, 1))
-        return x.take(self.periods.base, 1) if self.periods else x
+        return x.take(self.periods.base, 1) - self.periods.origin if self.periods else x
 
     def anywhere(self, variables: pd.DataFrame, seen: pd.DataFrame) -> Floats:
         """As ``evaluate``, but a spline that ends with the values ``seen`` is flat beyond them."""

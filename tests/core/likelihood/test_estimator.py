@@ -51,3 +51,16 @@ def test_it_gives_the_fit_and_its_exact_derivatives_under_vmap():
 def test_it_takes_berkson_error_and_an_offset():
     solution = solve(jnp.array([0, 0.5, 1, 0]), berkson=1, offset=COHORT["known"].to_numpy())
     assert_is_the_fit(solution, fitted(error_model="berkson", offset="known"))
+
+
+def test_cohorts_with_the_same_knots_are_one_vmap():
+    other = jaxlbs.simulate(200, covariates="skewed", seed=4)
+    follow_up, x = [other[name] for name in ("time", "event", "entry")], other[["w1", "w2"]].values
+    designs = DESIGN, core.spline_design(*follow_up, knots=DESIGN.knots)
+    error = core.MeasurementError(jnp.array([[0.5]]))
+    both = jax.vmap(lambda design, x: core.likelihood(0.0, design, x, error))(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *designs), np.stack([X, x])
+    )
+    assert_allclose(both.coef[0], fitted().coef, atol=1e-7)
+    alone = fit(other, "w1 + w2", error_var={"w1": 0.5}, correction="likelihood")
+    assert (abs(both.coef[1] - alone.coef) < 0.1 * alone.se).all()

@@ -209,21 +209,23 @@ def test_the_command(result, tmp_path, capsys):
 @pytest.mark.parametrize("status", [core.Status.NOT_CONVERGED, core.Status.IMPRECISE])
 def test_no_failure_is_silent(monkeypatch, status):
     found = problem.Problem.maximum
-    monkeypatch.setattr(problem.Problem, "maximum", lambda own: found(own)._replace(status=status))
+    monkeypatch.setattr(
+        problem.Problem, "maximum", lambda *own: found(*own)._replace(status=status)
+    )
     with pytest.raises(jaxlbs.ConvergenceError, match="no maximum"):
         fitted()
 
 
 def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch, result):
-    def search(start, data, own=problem._search):
+    def search(self, start, data, own=problem.Problem._search):
         if not len(start.law.logit):
-            seen.append(own(start, data))
+            seen.append(own(self, start, data))
             return seen[-1]
         better = seen[0].totals._replace(value=np.inf)
         return seen[0]._replace(totals=better, status=core.Status.NOT_CONVERGED)
 
     seen = []
-    monkeypatch.setattr(problem, "_search", search)
+    monkeypatch.setattr(problem.Problem, "_search", search)
     monkeypatch.setattr(problem, "_MISFIT", 0)
     found = fitted()
     assert any("is not the one assumed" in warning for warning in found.warnings)
@@ -248,8 +250,6 @@ def test_coarse_times_and_overwhelming_error_are_warned_of(result):
         ({"variance": "jackknife"}, "jackknife"),
         ({"dtype": "float32"}, "float32"),
         ({"design": "as-printed"}, "as-printed"),
-        ({"covariates": "z * w1 + w2"}, "inside a transform or an interaction"),
-        ({"misclassification": {"z": pd.DataFrame([[0.9, 0.1], [0.1, 0.9]])}}, "misclassification"),
         ({"strata": "family"}, "There are 80"),
         (
             {

@@ -239,7 +239,8 @@ def test_auto_is_not_advised_for_a_category_where_it_overshoots():
     options = {"misclassification": {"g": matrix}, "draws": 8, "extrapolant": "linear"}
     with pytest.warns(jaxlbs.FitWarning):
         (doubt,) = doubts(jaxlbs.fit(data, "g", time="time", **options), "disagree")
-    assert "report both" in doubt
+    assert "Prefer correction 'likelihood'" in doubt
+    assert "Prefer extrapolant" not in doubt
 
 
 def test_an_error_that_is_most_of_the_variance_is_warned_of():

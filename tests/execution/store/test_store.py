@@ -37,6 +37,19 @@ def compiles(power=2):
     return bool(traces)
 
 
+def test_only_a_compiler_option_that_is_unknown_is_dropped():
+    lowered, tried = jax.jit(lambda x: x + 1).lower(1.0), []
+
+    class Watched:
+        def compile(self, options):
+            tried.append(options)
+            return lowered.compile(options)
+
+    known = {"xla_backend_optimization_level": 0}
+    assert store._with_known_options(Watched(), known | {"xla_of_another_release": True})(1.0) == 2
+    assert tried[-1] == known
+
+
 def test_programs_are_reused_and_a_cut_one_is_replaced(folder):
     assert [compiles(2), compiles(2), compiles(3)] == [True, False, True]
     for length in (-1, 10, 0):

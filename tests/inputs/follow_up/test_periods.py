@@ -88,6 +88,18 @@ def test_every_correction_takes_one_measurement_through_the_periods(options, tmp
     assert_allclose(curve, np.exp(-np.cumsum([np.exp(0.6) / 2, np.exp(-0.3)])), atol=0.04)
 
 
+@pytest.mark.parametrize("correction", [None, "calibration"])
+def test_under_ph_nothing_depends_on_where_a_term_is_zero(correction):
+    error = {"error_var": {"x1": 0.1}, "correction": correction} if correction else {}
+    near, far = (fit(COHORT.eval(f"x1 = x1 + {by}"), "x1", **PERIODS, **error) for by in (0, 2000))
+    assert_same(near, far, 1e-7)
+    assert_allclose(
+        near.predict_survival({"x1": 1}, [20, 30]).astype(float),
+        far.predict_survival({"x1": 2001}, [20, 30]).astype(float),
+        atol=1e-7,
+    )
+
+
 def test_a_length_biased_cohort_is_fitted_given_entry_and_an_origin_that_matters_is_named():
     assert_same(fit(design="right-censored", entry="entry", **PERIODS), fit(**PERIODS))
     said = fit(design="right-censored", entry="entry", sampling="length-biased", **PERIODS).warnings

@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from inputs.cohorts import N, assert_noted, cohort, refused, table, unsorted
+from inputs.cohorts import COLUMNS, N, assert_noted, cohort, refused, table, unsorted
 from support import public
+
+import jaxlbs
 
 ROW = np.arange(N)
 E = np.random.default_rng(1).normal(size=(6, N))
@@ -194,7 +196,7 @@ NEIGHBOURS = [[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]
         ({"repeats": {"bmi": "b1"}}, "must list two or more columns"),
         ({"repeats": {"bmi": ["b1", "B1"]}}, "uses one column twice"),
         ({"repeats": {"bmi": ["b1", "blank"]}}, "No row used has two of 'b1' and 'blank'"),
-        ({"error_sd": {"bmi": 0.5}}, "must be the name of a column"),
+        ({"error_sd": {"bmi": [0.5]}}, "error_sd"),
         ({"error_sd": {"bmi": "z"}}, "It holds standard deviations"),
         ({"validation": {"bmi": "blank"}}, "has 0 rows with both 'bmi' and 'blank'"),
         ({"validation_data": table()}, "needs validation="),
@@ -206,12 +208,16 @@ NEIGHBOURS = [[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]
         ({"misclassification": {"group": SWAP}}, "but the rows used hold 'a', 'b' and 'c'"),
         ({"misclassification": three_by_three(np.ones((3, 3)))}, "Its columns sum to 3, 3 and 3."),
         ({"misclassification": three_by_three([[1, 0, 0]] * 3)}, "transpose it"),
-        ({"misclassification": three_by_three(NEIGHBOURS)}, "has fractional powers that are not"),
-        ({"misclassification": three_by_three(np.eye(3)[::-1])}, "has fractional powers"),
+        ({"misclassification": three_by_three(np.eye(3)[::-1])}, "has no fractional powers"),
     ],
 )
 def test_unusable_error_models(options, message):
     refused(message, MEASURED.assign(blank=np.nan), **options)
+
+
+def test_simex_refuses_a_matrix_whose_powers_are_not_probabilities():
+    with pytest.raises(jaxlbs.DataError, match="fractional powers that are not.*'likelihood'"):
+        jaxlbs.fit(MEASURED, "group", **COLUMNS, misclassification=three_by_three(NEIGHBOURS))
 
 
 def test_nhanes_repeats_pool_to_half_the_mean_squared_difference():
