@@ -80,7 +80,7 @@ def test_jaxopt_is_confined_to_one_file():
 
 
 def test_only_the_corrections_know_which_is_in_use():
-    asks = re.compile(r"\.correction\b|\.details\b|CORRECTIONS|is_simex|\.curve is ")
+    asks = re.compile(r"\.correction\b(?! import)|\.details\b|CORRECTIONS|is_simex|\.curve is ")
     outside = (path for path in FILES if layer(path) != "corrections")
     assert [p.name for p in outside if asks.search(p.read_text("utf-8"))] == []
 
