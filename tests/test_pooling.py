@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import COHORT, DATA, fit
 
 import jaxlbs
 from jaxlbs.cli import main
+from jaxlbs.inference import rubin
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
@@ -104,3 +106,10 @@ def test_the_commands(pooled, tmp_path, monkeypatch, capsys):
     assert main(["side-by-side", "First=a", "b", "--table", "t.tex"]) == 0
     table = jaxlbs.side_by_side({"First": pooled.fits[0], "b": pooled.fits[1]})
     assert (tmp_path / "t.tex").read_text() == table.to_latex()
+
+
+def test_few_tables_take_li_raghunathan_and_rubins_degrees_of_freedom():
+    """Within is I and between is diag(4, 0) / 3, so the variance has increased by 2 / 3."""
+    gaps, cov = np.array([[1.0, 1], [2, 1], [3, 1]]), np.array([np.eye(2)] * 3)
+    statistic, p_value = rubin.joint_test(gaps, cov, 2, 1e9)
+    assert (statistic, p_value) == pytest.approx((3, stats.f.sf(1.5, 2, 4 * 1.5 * 2.5**2 / 2)))

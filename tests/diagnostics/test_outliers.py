@@ -40,3 +40,10 @@ def test_long_tails_seldom_raise_a_doubt(law):
         return bool(fit(data, "x", "right-censored").warnings)
 
     assert sum(map(warns, range(60))) <= 1
+
+
+def test_a_slip_need_not_move_a_coefficient_far_to_be_named():
+    data = cohort(effect=0.04)
+    slipped, clean = mistyped(data, [900], 82.9), fit(data.drop(900), "bmi", "right-censored")
+    assert 1 < (clean.coef - slipped.coef)["bmi"] / clean.se["bmi"] < 4
+    assert "82.9" in slipped.warnings[0]

@@ -33,6 +33,8 @@ def test_nothing_depends_on_the_basis(square):
     assert_allclose(*(own.contrast({"x1": [-1, 2]}, {"x1": 0}) for own in (square, other)), 1e-6)
     tests = other.test_terms()
     assert_allclose(tests.loc["x1: bend"], square.test_terms().loc["I(x1 ** 2)"], 1e-6)
+    askew = fit(REGISTRY, SQUARE.replace("x1 + I(x1**2)", "I(x1 + x1**2) + I(9 * x1**2 - x1)"))
+    assert_allclose(askew.test_terms().loc["x1: bend"], tests.loc["x1: bend"], 1e-6)
     assert tests["df"].to_dict() == {
         "poly(x1, 2)": 2,
         "x1: bend": 1,
@@ -98,3 +100,15 @@ def test_residuals_in_time_are_schoenfelds_and_show_an_effect_that_fades():
     assert len(found.plot_over_time().figure.axes) == 2
     with pytest.warns(jaxlbs.FitWarning, match="most clearly for 'karno'.*plot_over_time.*periods"):
         found.test_model()
+
+
+def test_under_proportional_odds_a_residual_is_scaled_by_the_slope_of_the_log_hazard():
+    found = fit(COHORT, "x1", "right-censored", model="po")
+    x, failed = COHORT["x1"].to_numpy(), COHORT[COHORT["event"] == 1]
+    heights = found.transformation(failed["time"])[["H"]].to_numpy()
+    hazard = 1 / (1 + np.exp(-heights - x * found.coef["x1"]))
+    shares = hazard * (COHORT["time"].to_numpy() >= failed[["time"]].to_numpy())
+    shares /= shares.sum(axis=1, keepdims=True)
+    variance, slope = np.mean(shares @ x**2 - (shares @ x) ** 2), np.sum(shares * (1 - hazard), 1)
+    scaled = (failed["x1"] - shares @ x) / variance / slope + found.coef["x1"]
+    assert_allclose(np.sort(over_time(found._state, 0.95).residuals["x1"]), np.sort(scaled), 1e-6)

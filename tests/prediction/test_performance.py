@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import COHORT, REGISTRY, fit, public
 
 import jaxlbs
 from jaxlbs import corrections
+from jaxlbs.prediction.performance.accuracy import Outcomes, calibration
 from jaxlbs.prediction.performance.concordance import concordance
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -105,3 +107,16 @@ def test_folds_keep_clusters_whole_and_do_not_flatter(data, monkeypatch):
 def test_bad_requests(plain, asked, said):
     with pytest.raises(jaxlbs.DataError, match=said):
         plain.performance(**{"horizons": [5]} | asked)
+
+
+def test_one_who_is_censored_at_the_horizon_is_known_to_have_reached_it():
+    failed = np.array([False, True, False, False])
+    _, weights = Outcomes(np.array([1.0, 2, 3, 4]), failed, failed, np.ones(4)).at(3)
+    assert_allclose(weights, [0, 4 / 3, 4 / 3, 4 / 3])
+
+
+def test_without_censoring_the_limits_of_a_risk_are_wilsons():
+    followed, every = np.where(np.arange(20) % 4 == 0, 1.0, 3), np.ones(20, bool)
+    groups = calibration(Outcomes(followed, every, every, np.ones(20)), 2, np.arange(20) / 20, 0.9)
+    expected = stats.binomtest(3, 10).proportion_ci(0.9, "wilson")
+    assert_allclose(groups.loc[0, ["lower", "upper"]].astype(float), expected)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlbs.common.memo import once
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.memo import once
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError

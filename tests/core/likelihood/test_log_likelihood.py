@@ -283,3 +283,8 @@ def test_the_cumulants_of_the_cut_are_those_of_a_truncated_normal():
 def test_a_design_refuses_times_that_hold_no_spline(time, message):
     with pytest.raises(ValueError, match=message):
         core.spline_design(time, np.ones(8))
+
+
+def test_an_event_at_entry_is_in_its_own_risk_set():
+    follow_up = core.spline_design(np.arange(1.0, 7), np.ones(6), [0, 0, 3, 0, 0, 0]).follow_up
+    assert (follow_up.start[2], follow_up.stop[2]) == (2, 3)

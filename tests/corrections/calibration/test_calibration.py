@@ -6,6 +6,7 @@ import pytest
 from support import REGISTRY, assert_same, fit, influence_check, public
 
 import jaxlbs
+from jaxlbs.corrections.calibration.frailty import score_bias
 
 _RNG, N = np.random.default_rng(0), len(REGISTRY)
 DATA = REGISTRY.assign(
@@ -172,3 +173,9 @@ def test_what_cannot_work_is_refused(options, message):
     )
     with pytest.raises(jaxlbs.DataError, match=message):
         calibrated(data, **options)
+
+
+@pytest.mark.parametrize(("r", "noise"), [(0, 1), (1, 3)])
+def test_a_frailty_shrinks_a_score_by_its_share_of_the_noise_when_all_fail(r, noise):
+    lost, _ = score_bias(r, np.array([-1.0, 1]), np.full(2, 0.6), 1.0, np.ones(2))
+    assert lost == pytest.approx(1 - np.sqrt(noise / (noise + 0.6)))

@@ -155,6 +155,16 @@ def test_a_term_has_one_interval_and_one_p_value(result):
             assert result.wald_test(term, limit).p_value == pytest.approx(0.05)
 
 
+def test_an_interval_reaches_further_from_zero_than_towards_it(result):
+    row = result.table().loc["w1"]
+    assert row["upper"] - row["coef"] > 1.1 * (row["coef"] - row["lower"])
+
+
+def test_with_next_to_no_error_its_influences_are_coxs():
+    found = fitted(error_var=dict.fromkeys(ERROR, 1e-8))
+    assert_allclose(found.influence_residuals(), found.naive.influence_residuals(), atol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_bootstrap_is_near_the_sandwich(result):
     resampled = fitted(variance="bootstrap", resamples=40)
@@ -251,6 +261,7 @@ def test_coarse_times_and_overwhelming_error_are_warned_of(result):
         ({"dtype": "float32"}, "float32"),
         ({"design": "as-printed"}, "as-printed"),
         ({"strata": "family"}, "There are 80"),
+        ({"data": COHORT.eval("site = family % 30"), "strata": "site"}, "There are 30, with"),
         (
             {
                 "data": COHORT.assign(event=1),
