@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import zipfile
 from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,10 +26,10 @@ def test_a_notebook_opens_with_how_to_install_and_shows_its_pictures(path):
 
 
 @each_notebook
-def test_the_first_cell_installs_only_what_is_missing_and_keeps_jax(path, monkeypatch):
+def test_the_first_cell_installs_only_what_is_missing_and_keeps_jax(path, monkeypatch, tmp_path):
     commands = []
 
-    def first_cell(installed, returncode=0):
+    def first_cell(installed, returncode=0, source=".."):
         def run(command, **_):
             commands.append(command[1:])
             return SimpleNamespace(returncode=returncode, stderr="not installable")
@@ -37,7 +38,7 @@ def test_the_first_cell_installs_only_what_is_missing_and_keeps_jax(path, monkey
         with monkeypatch.context() as patch:
             patch.setattr(subprocess, "run", run)
             patch.setattr(metadata, "distributions", lambda: packages)
-            exec("".join(code_cells(path)[0]["source"]), {})
+            exec("".join(code_cells(path)[0]["source"]).replace('".."', repr(source)), {})
 
     others = ["jax", "jaxlib", "scikit-survival"]
     first_cell(["jaxlbs", *others])
@@ -46,3 +47,8 @@ def test_the_first_cell_installs_only_what_is_missing_and_keeps_jax(path, monkey
     assert commands == [["-m", "pip", "install", "..", "jax==0.7.2", "jaxlib==0.7.2"]]
     with pytest.raises(RuntimeError, match="Is SOURCE set"):
         first_cell(others, returncode=1)
+    with zipfile.ZipFile(upload := str(tmp_path / "upload.zip"), "w") as archive:
+        for name in ("__MACOSX/main/._pyproject.toml", "main/pyproject.toml"):
+            archive.writestr(name, "")
+    first_cell(others, source=upload)
+    assert [own.name for own in Path(commands[-1][3]).iterdir()] == ["pyproject.toml"]

@@ -5,7 +5,7 @@ float32 without a word. What comes out is a pytree of indices that any transform
 """
 
 import dataclasses
-from typing import Any, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -77,7 +77,7 @@ class Design:
 
 
 def design(
-    kind: Kind,
+    kind: Kind | Literal["length-biased"],
     time: ArrayLike,
     event: ArrayLike,
     entry: ArrayLike | None = None,
@@ -88,7 +88,7 @@ def design(
 ) -> Design:
     """One of the built-in designs, by its ρ_ik (A is entry, Y exit, V = Y - A, δ the event).
 
-    - ``weighted``: δ·1(t ≤ Y)·w(t) / w(Y)
+    - ``weighted``, or ``length-biased`` as in `jaxlbs.fit`: δ·1(t ≤ Y)·w(t) / w(Y)
     - ``composite``: ½[1(A < t ≤ Y) + δ·1(V < t ≤ Y)]
     - ``as-printed``: the weighted ρ times 1(A ≤ t); biased
     - ``left-truncated``: 1(A < t ≤ Y)
@@ -100,6 +100,7 @@ def design(
         competing: Nonzero for those who fail of another cause. They have δ = 1 in ρ and in w,
             since it is survival from all causes that gets a subject into the cohort.
     """
+    kind = "weighted" if kind == "length-biased" else kind
     if kind not in get_args(Kind):
         raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
     if ties != "breslow" and not (ties == "efron" and kind in ("left-truncated", "right-censored")):

@@ -54,3 +54,9 @@ def test_a_wrong_shape_is_refused_by_name(x64, name, call):
 
 def test_too_few_zetas_give_no_number():
     assert np.isnan(core.cubic(ZETAS, X[:3])).all()
+
+
+def test_length_biased_names_the_design_that_fit_gives_it():
+    follow_up = [2, 3, 5], [1, 0, 1], [1, 1, 2]
+    both = (core.design(kind, *follow_up) for kind in ("length-biased", "weighted"))
+    np.testing.assert_equal(*map(jax.tree.leaves, both))

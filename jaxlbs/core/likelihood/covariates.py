@@ -51,7 +51,8 @@ class Component(NamedTuple):
     log_share: Any  # None if it is the only one
 
 
-def components(law: CovariateLaw) -> list[Component]:
+def components(law: CovariateLaw, blur: Array | None = None) -> list[Component]:
+    """``blur`` (q,) is added to the variances in each."""
     lost, found = -cut_cumulants(law.cut[0])[0], []  # what the cut takes from U's variance
     unit = jax.lax.rsqrt(1 + (1 - lost) * sum(slope**2 for slope in law.skew))
     for c, log_share in enumerate(log_shares(law)):
@@ -61,6 +62,8 @@ def components(law: CovariateLaw) -> list[Component]:
             [inner(row, other) + lost * link[j] * link[k] for k, other in enumerate(root[: j + 1])]
             for j, row in enumerate(root)
         ]
+        for j, added in enumerate(() if blur is None else blur):
+            cov[j][j] += added
         centre = list(law.centre[c - 1]) if c else None
         found.append(Component(cov, link, centre, log_share if len(law.logit) else None))
     return found

@@ -56,7 +56,7 @@ def relative_risk(at: Parameters, data: Data) -> Array:
 
 
 def indices(at: Parameters, data: Data) -> Indices:
-    leaves, structure = jax.tree.flatten(model.coefficients(at, data.stated, data.shared.knots))
+    leaves, structure = jax.tree.flatten(model.coefficients(at, data.stated, data.shared))
     return jax.tree.unflatten(structure, _products(leaves, _factors(at, data, data.rows)[0]))
 
 
@@ -81,7 +81,7 @@ def log_densities(
 def _coefficients(given: tuple[Parameters, Stated], data: Data) -> list[list[Array]]:
     """For each of `_factors`, those of each of its indices."""
     at, stated = given
-    own = jax.tree.leaves(model.coefficients(at, stated, data.shared.knots))
+    own = jax.tree.leaves(model.coefficients(at, stated, data.shared))
     if stated.listed is None:
         return [own]
     return [own, *listed.coefficients(at.listed, stated.listed, stated.shift)]
@@ -94,7 +94,7 @@ def _factors(
 
     Each gives its log, and the variance of any score that it integrates over.
     """
-    like = model.coefficients(at, data.stated, data.shared.knots)
+    like = model.coefficients(at, data.stated, data.shared)
     regressors, structure = model.regressors(rows, data.shared.knots), jax.tree.structure(like)
     found = [
         Factor(

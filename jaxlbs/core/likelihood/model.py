@@ -51,6 +51,7 @@ class Shared(NamedTuple):
     knots: Knots
     overlap: Any  # (q + b, q + b), the mean over rows of the products of their scales
     stretch_knots: Any = None  # (v, knots), for the laws of the listed numbers
+    blur: Any = None  # (q,), the least variance of a component, in each variable that has blanks
 
 
 class Rival(NamedTuple):
@@ -111,11 +112,11 @@ HEIGHT_AT_EXIT = 3
 """Where ``exit.before`` stands among the leaves of `Indices`."""
 
 
-def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
+def coefficients(at: Parameters, stated: Stated, shared: Shared) -> Indices:
     law, q = at.law, len(at.law.skew)
 
     def of_cause(own: Parameters | Rival) -> RivalIndices:
-        pieces = baseline.pieces(own.log_rate, knots)
+        pieces = baseline.pieces(own.log_rate, shared.knots)
         return RivalIndices(own.coef[q:], pieces, pieces, list(own.coef[: len(stated.cov)]))
 
     return Indices(
@@ -125,7 +126,7 @@ def coefficients(at: Parameters, stated: Stated, knots: Knots) -> Indices:
         list(law.mean),
         list(jnp.pad(law.spread, ((0, 0), (1, 0)))),
         law.cut if len(stated.cov) else None,
-        covariates.components(law) if len(stated.cov) else [],
+        covariates.components(law, shared.blur) if len(stated.cov) else [],
         list(map(of_cause, at.rivals)),
     )
 

@@ -22,6 +22,7 @@ from jaxlbs.inputs.follow_up.periods import uncut
 _LEAST_ROWS = 4096  # rows are padded to this, or to a power of two, so that cohorts share a program
 _KNOTS = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # of a bent number's law, as quantiles
 
+_BLUR = 0.1  # of a variable's variance, given the others
 _standardise = stored(jax.jit(estimator.standardise, static_argnames="berkson"))
 
 
@@ -78,7 +79,8 @@ class Layout:
         predictors = self.predictors(readings, readings.variables)
         unread = blank.T[: len(own.classical)] if blank.any() else None
         self.data: Data = data._replace(
-            rows=data.rows._replace(predictors=predictors, blank=unread)
+            rows=data.rows._replace(predictors=predictors, blank=unread),
+            shared=data.shared._replace(blur=None if unread is None else self._blur(unread)),
         )
 
     def with_listed(self, rows: Rows, readings: Readings, numbers: list[str]) -> Data:
@@ -151,6 +153,12 @@ class Layout:
         parts.append(of_cov(numbers, self._unit[numbers].to_numpy()))
         additive, matrices = np.vstack(parts), sum(one.size for one in self.cohort.misclassified)
         return block_diag(additive, np.eye(matrices))
+
+    def _blur(self, unread: np.ndarray) -> Floats:
+        """Values heaped at a bound, such as 0, would make the law too sharp to integrate."""
+        own = [self.law.numbers.index(name) for name in self.unknowns.classical]
+        variance = 1 / np.diag(np.linalg.inv(self.law.true_cov))[own]
+        return _BLUR * unread.any(axis=1) * variance / self.scale.unit[: len(own)] ** 2
 
     def _standard(self, values: Floats, numbers: list[str]) -> Floats:
         return ((values - self._centre[numbers].to_numpy()) / self._unit[numbers].to_numpy()).T

@@ -135,6 +135,17 @@ def test_a_real_cohort_with_next_to_no_error_gives_the_uncorrected_spline():
 
 
 @pytest.mark.slow
+def test_a_count_that_is_mostly_zero_may_have_blanks():
+    data = public("rotterdam.csv")
+    options = {"covariates": "nodes + age", "design": "right-censored", "time": "dtime"}
+    whole = fit(data, **options, event="death")
+    data["nodes"] = data["nodes"].where(data.index % 4 > 0)
+    found = fit(data, **options, event="death", missing="model")
+    assert (abs(found.coef - whole.coef) < found.se).all()
+    assert found.se["age"] < found.naive.se["age"]
+
+
+@pytest.mark.slow
 def test_the_survey_with_its_blanks():
     """The published analysis has a Weibull H, which lowers the coefficient of age by 0.03."""
     data, formula = public("nhanes_full.csv"), "sbp + sex + age + smoke + diabetes"
