@@ -22,7 +22,7 @@ EFFECTS = {
     "risk difference, x": {"at": {"w": 1}, "reference": {"w": 0}},
     "restricted mean, x": {"at": {"w": 1}, "reference": {"w": 0}, "measure": "restricted-mean"},
     "risk difference, z": {"at": {"z": 1}, "reference": {"z": 0}},
-    "the same, in the cohort": {"at": {"z": 1}, "reference": {"z": 0}}
+    "risk difference, z, in the cohort": {"at": {"z": 1}, "reference": {"z": 0}}
     | {"given": GIVEN, "population": "cohort"},
 }
 

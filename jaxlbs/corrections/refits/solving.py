@@ -51,7 +51,7 @@ class Refits:
         Args:
             earlier: The same for fewer draws, which are not solved again.
         """
-        done = filter(None, [earlier, self.checkpoint and self.checkpoint.curve])
+        done = filter(None, [earlier, self.checkpoint.curve if self.checkpoint else None])
         curve = self._curve(start, max(done, key=lambda own: own.draws, default=None))
         if self.options.variance != "bootstrap":
             return curve
