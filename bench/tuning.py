@@ -9,13 +9,11 @@ import json
 import os
 import subprocess
 import sys
-import timeit
 
 import pandas as pd
 from speed import Job, time_job
 from study import RESULTS, RUNS, print_table, saved
 
-import jaxlbs
 from jaxlbs.common import tuning
 
 NEVER = 2**62
@@ -29,23 +27,16 @@ PIECES = {  # what switches it off, the job that it serves, and which of the job
     "EXTENDED_SOLUTIONS": (1, Job("po"), "warm"),
     "CACHED_VALUES": (NEVER, Job(n=5000, p=10, draws=8, repeats=3), "warm"),
     "COMMON_ROWS": (0, Job(draws=0), "subgroup"),
-    "LONG_WORK": (NEVER, Job(draws=30_000, repeats=0), "prediction"),
     "WIDE_VECTORS": ({}, Job("po"), "warm"),
     "OLD_EMITTERS": ({}, Job(repeats=0), "first"),
 }
-
-
-def first_prediction(job):
-    columns = {"time": "time", "event": "event", "entry": "entry", "sampling": job.sampling}
-    fit = jaxlbs.fit(job.cohort(), "w1 + w2", **columns, error_var={"w1": 0.5}, draws=job.draws)
-    return timeit.timeit(lambda: fit.predict_survival({"w1": 0, "w2": 0}), number=1)
 
 
 def child(name, state):
     off, job, which = PIECES[name]
     if state == "without":
         setattr(tuning, name, off)
-    found = {"prediction": first_prediction(job)} if which == "prediction" else time_job(job)
+    found = time_job(job)
     if which == "subgroup":
         found["subgroup"] = time_job(Job(n=120, draws=0, repeats=0))["first"]
     print(json.dumps(found))

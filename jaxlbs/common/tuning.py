@@ -17,6 +17,5 @@ CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one a
 
 # Compiling
 COMMON_ROWS, COMMON_TERMS, COMMON_STRATA = 1024, 8, 32  # one program serves all smaller lone fits
-LONG_WORK = 4e8  # with less, a solve for H does not repay compiling its running sums and groups
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # they compile sooner, for brief programs
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # unless told, XLA leaves AVX-512 unused

@@ -126,15 +126,14 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     """A group of draws, which fits the cache, is taken up the zetas in turn.
 
     Each call pays for Python and for fresh pages of scratch memory. So it takes as many zetas as
-    still let Ctrl-C through, and several groups if one would be brief. Short of a long job, the
-    program depends on neither ``draws`` nor ``zetas``.
+    still let Ctrl-C through, and several groups if one would be brief. The program depends on
+    neither ``draws`` nor ``zetas``.
     """
     packed, solver, devices = job.packed, single.solver, len(single.devices)
     each, each_retry = (replicate_bytes(job, one) for one in (solver, single.safe_solver))
     room, work = int(budget // each), _work(packed, solver, job.outputs)
     threads = min(machine.cores(), room) if devices == 1 else 1
-    long = packed.r == 0 and job.size * len(job.zetas) * work > tuning.LONG_WORK
-    tuned = long or job.shared is None  # a job that is given its β is one for H
+    tuned = job.shared is None  # a solve for H, which is given its β, does not repay the compiling
     # Running sums gain less when each takes several columns: compensated ones, or many terms.
     several = solver.compensates(packed.data.x) or packed.data.x.shape[1] > FEW
     running = (
