@@ -51,8 +51,8 @@ FLAGS = [
     ("--dtype float32 --memory 1.5", {"dtype": "float32", "memory": 1.5}),
     ("--no-progress", {"progress": False}),
     ("--competing 2 --competing 3", {"competing": ["2", "3"]}),
-    ("--periods a=90,180 --missing model", {"periods": {"a": [90, 180]}, "missing": "model"}),
-    ("--error-var-se a=2 --error-sd b=9", {"error_var_se": {"a": 2}, "error_sd": {"b": 9}}),
+    ("--periods a=90,180 --missing model", {"periods": {"a": (90, 180)}, "missing": "model"}),
+    ("--error-var-se a=2 --error-sd b=9", {"error_var_se": {"a": 2}, "error_sd": {"b": "9"}}),
 ]
 
 
