@@ -71,7 +71,7 @@ def facts(state: FitState) -> dict[str, str]:
         lines["Variance"] += f", {len(samples):,} resamples, percentile intervals, normal p-values"
     if (reference := state.estimate.reference) is not None:
         df = " to ".join(dict.fromkeys(f"{df:.0f}" for df in np.sort(reference.df)[[0, -1]]))
-        skewed = "skewed " if reference.factor.any() else ""
+        skewed = "skewed " * bool((np.abs(reference.factor) > 1e-10).any())  # beyond rounding
         lines["Variance"] += f", {skewed}t intervals and p-values on {df} degrees of freedom"
     return lines
 
