@@ -52,7 +52,7 @@ def conditional_score(
     It finds the root nearest ``start``, by default the naive fit. There may be others, or none.
     """
     error.check_shapes(x)
-    expect(len(design.event), None, x=x)
+    expect(design.event.shape[0], None, x=x)
     expect(len(x), offset=offset)
     expect(x.shape[1], start=start)
     if start is None:

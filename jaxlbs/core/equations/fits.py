@@ -46,7 +46,7 @@ def solve(
     if start is not None:
         expect(x.shape[1], start=start[0])
         if not isinstance(law, ProportionalHazards):
-            expect(len(design.stratum), start=start[1])
+            expect(design.stratum.shape[0], start=start[1])
     start = lax.stop_gradient(
         cold_start(law, design, x, weights, offset) if start is None else start
     )
@@ -76,7 +76,7 @@ def solve_transformation(
     solver: Solver = DEFAULT_SOLVER,
 ) -> Solution:
     """H alone, for a given risk score (n,)."""
-    expect(len(design.event), score=score)
+    expect(design.event.shape[0], score=score)
     begin = None if start is None else (score[:0], start)
     nothing = score[:, None][:, :0]
     return solve(law, design, nothing, weights, offset=score, start=begin, solver=solver)
@@ -114,7 +114,7 @@ def _problem(
     offset: Array | None,
     ridge: ArrayLike,
 ) -> Problem:
-    expect(len(design.event), None, x=x)
+    expect(design.event.shape[0], None, x=x)
     expect(len(x), offset=offset)
     expect(x.shape[1], ridge=None if jnp.size(ridge) == 1 else ridge)
     expect(r=law.r if isinstance(law, Logarithmic) else None)

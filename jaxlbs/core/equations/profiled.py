@@ -31,7 +31,7 @@ def estimating_function(
 
     Its root is `solve`'s. It is NaN where H cannot be found.
     """
-    expect(len(design.event), None, x=x)
+    expect(design.event.shape[0], None, x=x)
     expect(jnp.shape(x)[1], coef=coef)
     expect(len(x), offset=offset if offset is not None and jnp.ndim(offset) else None)
     score = dot(jnp.asarray(x), jnp.asarray(coef)) + (0 if offset is None else offset)

@@ -66,7 +66,7 @@ def case_weights(x: Array, weights: Array | None) -> Array:
 
 def risk_sets(design: Design, weights: Array) -> RiskSets:
     """Apply case weights to the events, the intervals and the censoring curve."""
-    expect(len(design.event), weights=weights)
+    expect(design.event.shape[0], weights=weights)
     dtype, size = weights.dtype, design.stratum.shape[0]
     stratum = jnp.asarray(design.stratum)
     event_weight = jnp.where(design.event < size, weights, 0)

@@ -52,7 +52,7 @@ def likelihood(
     if error.loading is not None or x.dtype != jnp.float64:
         raise ValueError("Give `x` in float64, with its error-prone columns first and no loading.")
     error.check_shapes(x, leading=True)
-    expect(len(design.follow_up.event), None, x=x)
+    expect(design.follow_up.event.shape[0], None, x=x)
     expect(len(x), weights=weights, offset=offset)
     expect(r=r)
     if components < 1 or not 0 <= berkson <= len(error.cov):

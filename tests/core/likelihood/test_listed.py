@@ -93,12 +93,12 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
         each = lines.groupby(["subject", "node"]).agg({"log": "sum", "weight": "first"}).sum(axis=1)
         value += each.groupby("subject").agg(special.logsumexp).sum()
     penalty = model.penalty(*unravel(vector), data.shared)[0]
-    assert totals.value == pytest.approx(value + penalty, rel=1e-10)
+    assert_allclose(totals.value, value + penalty, rtol=1e-10)
 
     direction = np.sin(np.arange(len(vector)) ** 2)
     above, below = (passed(vector + step * direction) for step in (1e-6, -1e-6))
     slope, moved = jax.tree.map(lambda a, b: (a - b) / 2e-6, above, below)
-    assert slope.value == pytest.approx(totals.gradient @ direction, rel=1e-6)
+    assert_allclose(slope.value, totals.gradient @ direction, rtol=1e-6)
     assert_allclose(slope.gradient, totals.hessian @ direction, rtol=1e-5, atol=1e-5)
     assert_allclose(moved.risk, direction @ rows.risk_slopes, atol=1e-5)
     of_penalty = jax.jit(jax.grad(lambda at: model.penalty(*unravel(at), data.shared)[0]))(vector)
