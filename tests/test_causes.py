@@ -283,7 +283,7 @@ def test_the_reports_show_every_cause(tmp_path, capsys):
 
 @pytest.mark.slow
 class TestTheLikelihood:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def cohort(self):
         rng = np.random.default_rng(0)
         x, entry = rng.normal(size=12_000), rng.uniform(0, 1.5, 12_000)
