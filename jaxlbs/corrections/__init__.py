@@ -29,7 +29,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
         name = changed.get(options.correction, options.correction)
         options = dataclasses.replace(options, correction=name)
     chosen = CORRECTIONS[options.correction]
-    if not (cohort.has_error or cohort.blanks):
+    if not cohort.has_unknowns:
         if chosen is not simex or options.variance == "jackknife":
             asked = (
                 "variance 'jackknife'" if chosen is simex else f"correction {options.correction!r}"

@@ -38,7 +38,7 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "as-printed": options.estimator == "as-printed",
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",
-        "missing": options.missing == "model" and (cohort.has_error or bool(cohort.blanks)),
+        "missing": options.missing == "model" and cohort.has_unknowns,
         "berkson": bool(cohort.additive and cohort.additive.berkson),
     }
     return [name for name, is_made in made.items() if is_made]
@@ -82,7 +82,7 @@ def check(
             reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
             cures = ["leave that out"] * (request != "berkson")
             if others := " or ".join(serving(request)):
-                stated = "" if cohort.has_error or cohort.blanks else " with a stated error"
+                stated = "" if cohort.has_unknowns else " with a stated error"
                 cures.append(f"use correction {others}{stated}")
             cure = ", or ".join(cures) or "no correction takes it with this model"
             raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")

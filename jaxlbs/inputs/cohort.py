@@ -227,6 +227,11 @@ class Cohort:
         return self.sampling != "right-censored"
 
     @property
+    def has_unknowns(self) -> bool:
+        """Whether any covariate has error or blanks."""
+        return self.has_error or bool(self.blanks)
+
+    @property
     def complete(self) -> Mask:
         """Whether each row is free of blanks."""
         return ~np.any([np.zeros(len(self.x), bool), *self.blanks.values()], axis=0)

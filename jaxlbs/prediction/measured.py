@@ -44,7 +44,7 @@ def possible_values(
 ) -> Possible:
     """``recorded.rows`` is not read. A fit with no error and no blanks gives each row itself."""
     cohort, n = uncut(state.cohort), len(since)
-    if not (cohort.has_error or cohort.blanks):
+    if not cohort.has_unknowns:
         return Possible.exactly(state, cohort.terms.evaluate(recorded.variables), since)
     berkson = cohort.additive.berkson if cohort.additive else ()
     _check(cohort, len(berkson))

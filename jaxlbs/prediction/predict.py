@@ -51,7 +51,7 @@ def survival(
             f"{option('product_limit')}, or fit without them, with `strata` for groups."
         )
     if path is not None:
-        if measured and _is_unknown(state):
+        if measured and state.cohort.has_unknowns:
             raise DataError(f"A path holds true values, so it takes no {option('measured')}.")
         if to_draw and times is None:
             times = thinned(np.unique(state.design.times), _MOST_STEPS)
@@ -91,13 +91,10 @@ def restricted_means(
     return _by_group(summaries.restricted_means, state, new, given, *asked)
 
 
-def _is_unknown(state: FitState) -> bool:
-    return state.cohort.has_error or bool(state.cohort.blanks)
-
-
 def _needs_steps(state: FitState, measured: bool) -> bool:
     """Whether a row's curve is more than a function of one score and H."""
-    return bool(state.rivals or state.cohort.terms.periods or (measured and _is_unknown(state)))
+    cohort = state.cohort
+    return bool(state.rivals or cohort.terms.periods or (measured and cohort.has_unknowns))
 
 
 def _by_group(

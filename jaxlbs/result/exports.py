@@ -1,6 +1,6 @@
 """The methods of `Fit` that ask: how do I report it, or keep it?"""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +12,6 @@ from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.result.record import Record, may_be_long
 from jaxlbs.storage import fits
 from jaxlbs.storage.files import Destination, deliver
-
-if TYPE_CHECKING:
-    pass
 
 
 class Exports(Record):

@@ -42,8 +42,9 @@ def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) 
     try:
         if refit.status != Status.OK:
             raise ConvergenceError("The refit has no maximum.")
-        same = _given_entry(complete_rows(cohort), plain, r)
-        cox = _given_entry(complete_rows(cohort), plain, 0.0) if r and anchoring(r) else same
+        kept = complete_rows(cohort)
+        same = _given_entry(kept, plain, r)
+        cox = _given_entry(kept, plain, 0.0) if r and anchoring(r) else same
     except ConvergenceError as error:
         unchecked = "The likelihood could not be checked by a refit with no error."
         return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
