@@ -23,7 +23,7 @@ PIECES = {  # what switches it off, the job that it serves, and which of the job
     "OWN_LOG1P": (False, Job("po"), "warm"),
     "RUNNING_CELLS": (NEVER, Job(), "warm"),
     "RUNNING_WIDTH": (NEVER, Job(), "warm"),
-    "BRIEF_WORK": (0, Job(), "warm"),
+    "BRIEF_WORK": (0, Job("po"), "warm"),
     "EXTENDED_SOLUTIONS": (1, Job("po"), "warm"),
     "CACHED_VALUES": (NEVER, Job(n=5000, p=10, draws=8, repeats=3), "warm"),
     "COMMON_ROWS": (0, Job(draws=0), "subgroup"),

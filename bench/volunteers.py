@@ -71,8 +71,9 @@ def show(summary):
 
 
 PARTS = {
-    "shapes": (300, functools.partial(laws, ["gamma", "log-normal", "bimodal"]), show),
-    "spreads": (300, functools.partial(laws, ["normal", "spread by group", "spread by age"]), show),
+    "shapes": (300, functools.partial(laws, ["gamma", "bimodal"]), show),
+    "log-normal": (1200, functools.partial(laws, ["log-normal"]), show),
+    "spreads": (900, functools.partial(laws, ["normal", "spread by group", "spread by age"]), show),
     "ways": (300, ways, show),
 }
 

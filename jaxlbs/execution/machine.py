@@ -1,13 +1,17 @@
 """The cores and memory that this process may use, within any container's or scheduler's limits."""
 
 import contextlib
+import functools
 import math
 import os
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_LIMITERS: list[Any] = []  # one for each call in hand; the first knows what to restore
+_LIMITING = threading.Lock()
 
 
 def cores() -> int:
@@ -23,6 +27,27 @@ def memory(device: Any) -> float:
     own = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 8e9
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([own, *(limit for (limit,) in limits)])
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work on small matrices. After each, BLAS's spare threads spin on XLA's cores."""
+    with _LIMITING:
+        _LIMITERS.append(None if _LIMITERS else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LIMITING:
+            if limiter := _LIMITERS.pop():
+                limiter.restore_original_limits()
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (XLA calls SciPy's copy)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:

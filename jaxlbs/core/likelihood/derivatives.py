@@ -134,8 +134,14 @@ def no_rows(at: Parameters, data: Data) -> ByRow:
     return ByRow(slopes, slopes[:, 0], slopes)
 
 
-def one_pass(at: Parameters, data: Data, count: Any, by_row: ByRow) -> tuple[Totals, ByRow]:
-    """Over the first ``count`` blocks of ``data``, whose part of ``by_row`` is written over."""
+def one_pass(
+    at: Parameters, data: Data, count: Any, by_row: ByRow, wanted: Any = True
+) -> tuple[Totals, ByRow]:
+    """Over the first ``count`` blocks of ``data``, whose part of ``by_row`` is written over.
+
+    Args:
+        wanted: False if ``by_row`` will not be read, and need not be right.
+    """
     vector, unravel = ravel_pytree((at, data.stated))
     rows, nodes = blocks.lines(at, data, 0)
     groups = list(map(_groups, _factors(at, data, rows, nodes and nodes.values)))
@@ -148,7 +154,7 @@ def one_pass(at: Parameters, data: Data, count: Any, by_row: ByRow) -> tuple[Tot
     jacobian = jax.jacfwd(coefficients)(vector)
 
     def add_block(i: Array, so_far: tuple) -> tuple:
-        sums, widest, own = _of_block(at, data, i, jacobian)
+        sums, widest, own = _of_block(at, data, i, jacobian, wanted)
         return (
             jax.tree.map(jnp.add, so_far[0], sums),
             jnp.maximum(so_far[1], widest),
@@ -176,7 +182,7 @@ def one_pass(at: Parameters, data: Data, count: Any, by_row: ByRow) -> tuple[Tot
     return Totals(value + added, gradient, hessian, widest, factor), by_row
 
 
-def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array) -> tuple:
+def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array, wanted: Any) -> tuple:
     """The sums of block i; the widest variance; and a `ByRow`.
 
     The sums are the value, its two derivatives in the coefficients, and Louis's covariance.
@@ -187,13 +193,19 @@ def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array) -> tuple:
     own, *_ = parts = [_Expansion(*pair, rows.weights.any()) for pair in pairs]
     log, weights = sum((part.log for part in parts[1:]), own.log), rows.weights
     slopes = jnp.concatenate([part.slopes for part in parts])
-    scores, at_exit = dot(jacobian.T, slopes), model.HEIGHT_AT_EXIT
-    risk, bends = -own.first[at_exit], own.bends(at_exit)
-    risk_slopes = -dot(jacobian[: len(bends)].T, bends)
+    risk = -own.first[model.HEIGHT_AT_EXIT]
+
+    def in_parameters() -> tuple[Array, Array]:
+        bends = own.bends(model.HEIGHT_AT_EXIT)
+        return dot(jacobian.T, slopes), -dot(jacobian[: len(bends)].T, bends)
+
     if nodes is None:
+        unread = (jnp.zeros((jacobian.shape[1], len(log)), log.dtype),) * 2
+        scores, risk_slopes = lax.cond(wanted, in_parameters, lambda: unread)
         value, spread = dot(weights, log), jnp.zeros((), log.dtype)
         by_row = ByRow(scores * weights[None], risk, risk_slopes)
     else:
+        scores, risk_slopes = in_parameters()
         log, share, apart, scores = blocks.posterior(nodes, log, scores)
         weights, by_slot = weights * share, data.rows.weights[nodes.rows]
         slots = share[:, None] * (nodes.slot[:, None] == jnp.arange(len(by_slot))[None])
@@ -213,23 +225,32 @@ class _Expansion:
     """
 
     def __init__(self, coefficients: list[Array], factor: Factor, needed: Array) -> None:
-        def slopes(own: list[Array]) -> tuple[list[Array], tuple[Array, Array]]:
-            log, pull, variance = jax.vjp(factor.log, own, has_aux=True)
-            return pull(jnp.ones_like(log))[0], (log, variance)
+        own, groups = _products(coefficients, factor), _groups(factor)
 
-        own = _products(coefficients, factor)
-        self.first, along, (self.log, self.variance) = jax.linearize(slopes, own, has_aux=True)
-        groups = _groups(factor)
-        unit = np.eye(len(own))[:, np.concatenate(groups), None]
-        moves = [jnp.broadcast_to(one, (len(own), *own[0].shape)) for one in unit]
-        # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops it.
-        self.second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
+        def along(one: list[Array], other: list[Array]) -> tuple:
+            def slope(own: list[Array]) -> tuple:
+                log, found, variance = jax.jvp(factor.log, (own,), (one,), has_aux=True)
+                return found, (log, variance)
+
+            return jax.jvp(slope, (own,), (other,), has_aux=True)
+
+        # One formula serves every pair of indices, and so compiles sooner than one for each.
+        pairs, place = np.triu_indices(len(own)), np.zeros((len(own),) * 2, int)
+        place[pairs] = place.T[pairs] = np.arange(len(pairs[0]))
+        shape, unit = (len(pairs[0]), *own[0].shape), np.eye(len(own))[..., None]
+        moves = ([jnp.broadcast_to(one[side], shape) for one in unit] for side in pairs)
+        first, second, (self.log, self.variance) = jax.vmap(along, out_axes=(0, 0, None))(*moves)
+        # XLA would fuse them into the indexing below, and then not vectorise. A branch stops it.
+        first, second = lax.cond(
+            needed, lambda x, y: (x, y), lambda x, y: (x, 0 * y), first, second
+        )
+        self.first, self.second = first[np.diag(place)], second[place[:, np.concatenate(groups)]]
         self._groups, self._matrices = groups, [factor.regressors[own[0]] for own in groups]
 
     @property
     def slopes(self) -> Array:
         """The first derivatives (coefficients, lines)."""
-        return self._by_coefficient([jnp.stack([self.first[i] for i in g]) for g in self._groups])
+        return self._by_coefficient([self.first[np.array(group)] for group in self._groups])
 
     def bends(self, index: int) -> Array:
         """Those of the first derivative in this index."""
@@ -247,7 +268,7 @@ class _Expansion:
         upper = {
             (g, h): crossed(bend, self._matrices[g], self._matrices[h])
             for g, group in enumerate(self._groups)
-            for h, bend in enumerate(self._split(jnp.stack([self.second[i] for i in group]), 1))
+            for h, bend in enumerate(self._split(self.second[np.array(group)], 1))
             if g <= h
         }
         span = range(len(self._groups))

@@ -52,6 +52,7 @@ class Shared(NamedTuple):
     overlap: Any  # (q + b, q + b), the mean over rows of the products of their scales
     stretch_knots: Any = None  # (v, knots), for the laws of the listed numbers
     blur: Any = None  # (q,), the least variance of a component, in each variable that has blanks
+    idle: Any = None  # (p,), 1 for each term that only fills a shape, as one predictor does too
 
 
 class Rival(NamedTuple):
@@ -313,11 +314,13 @@ def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Arra
     # The densities of an average row, with its error and with none, give the two determinants.
     seen, true = (average_row(zeros, own).log_density for own in (error, [zeros] * q))
     log_factors = [log_factor(list(cause.coef)) for cause in causes]
-    bias = sum(log_factors) + law.mean.shape[1] * seen + 2 * true
+    idle = jnp.zeros_like(at.coef) if shared.idle is None else shared.idle
+    bias = sum(log_factors) + (law.mean.shape[1] - idle.sum()) * seen + 2 * true
     crude = shared.knots.crude, *shared.knots.rival_crude
     standard_normals = [
         *(baseline.bends(cause.log_rate, shared.knots) / noise for cause in causes),
         *((one.log_rate - rate) / (40 * noise) for one, rate in zip(causes, crude, strict=False)),
+        *(idle * cause.coef for cause in causes),
         law.mean,
         law.spread / 0.15,
         law.cut[:1] / 3,

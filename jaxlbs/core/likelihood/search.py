@@ -19,6 +19,7 @@ from jaxlbs.core.sums import dot
 _MAX_PASSES = 150
 _SETTLED = 0.1  # the squared length of the last Newton step, in standard errors, is below this
 _LAST_STEP = 3e-3  # and it moves no parameter further. Once taken, it leaves about the square.
+_LAST_BUT_ONE = 0.3  # only after a step so short does a pass keep what each row gives
 _ROUGHLY_SETTLED = 10.0
 _THINNING, _FEWEST_ROWS = 4, 400  # a large cohort starts from the maximum of a part of its rows
 
@@ -63,7 +64,8 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
     def advance(now: _State) -> _State:
         best, at = now.best, now.best.at + now.step
         part = count // _THINNING**now.thinnings
-        totals, _ = last = derivatives.one_pass(unravel(at), arranged, part, now.last[1])
+        may_end = (now.thinnings == 0) & (jnp.abs(now.step).max() < _LAST_BUT_ONE)
+        totals, _ = last = derivatives.one_pass(unravel(at), arranged, part, now.last[1], may_end)
         tried = _Point(at, totals.value, totals.gradient[:size], -totals.hessian[:size, :size])
         promised = dot(now.step, best.gradient - dot(best.information, now.step) / 2)
         # A gain too small to be told from the error of the integrals is taken on trust.
@@ -74,7 +76,7 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
         radius = jnp.where(accept & (ratio > 0.2), radius, length / 3)
         best = jax.tree.map(lambda new, old: jnp.where(accept, new, old), tried, best)
         step, left = _trusted_step(best.gradient, best.information, radius)
-        exact = (left < _SETTLED) & (jnp.abs(step).max() < _LAST_STEP)
+        exact = may_end & (left < _SETTLED) & (jnp.abs(step).max() < _LAST_STEP)
         settled = accept & jnp.where(now.thinnings > 0, left < _ROUGHLY_SETTLED, exact)
         status = jnp.where(radius > 1e-9, Status.NOT_CONVERGED.value, Status.NOT_FINITE.value)
         status = jnp.where(settled & (now.thinnings == 0), Status.OK.value, status)

@@ -21,7 +21,8 @@ def without_error(data: Data) -> tuple[Parameters, Data]:
     rows = rows._replace(shift=rows.shift[:0, :0], blank=None, readings=None)
     no_law = jax.tree.map(jnp.asarray, covariates.zeros(0, 1))
     start = Parameters(jnp.zeros(len(rows.terms)), jnp.asarray(shared.knots.crude), no_law)
-    return start, Data(rows, Stated(empty, jnp.zeros(0)), Shared(shared.r, shared.knots, empty))
+    shared = Shared(shared.r, shared.knots, empty, idle=shared.idle)
+    return start, Data(rows, Stated(empty, jnp.zeros(0)), shared)
 
 
 def anchoring(r: Any) -> Any:

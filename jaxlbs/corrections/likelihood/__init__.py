@@ -20,6 +20,7 @@ from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Baseline, Description, TrueValues, about_cause
 from jaxlbs.errors import ConvergenceError
+from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
@@ -48,6 +49,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     return _together([cohort], options)[0]
 
 
+@one_blas_thread()
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """Each cause selects on the true values for the others, so one search finds them all."""
     ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs import core
+from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.core.likelihood import estimator, listed
 from jaxlbs.core.likelihood.model import Data, Rows, Stated
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.true_values.normal import normal_law
 from jaxlbs.corrections.true_values.readings import Readings, error_cov, error_places
+from jaxlbs.execution.packing import pad
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
@@ -38,6 +40,7 @@ class Layout:
         subjects, law, readings: The cohort before any cut into periods; its `NormalLaw`; its rows.
         terms: The order in which the core has them. Those of ``unknowns.linear`` come first.
         listed_terms: The next ones, which hold a listed variable.
+        idle: How many terms `padding` adds within a compiled call.
         design, data, scale: The follow-up; all the data but for any nodes; and their units.
     """
 
@@ -62,11 +65,13 @@ class Layout:
         readings = self.readings.take(self.whole[rows])
         _, scale, blank = readings.numbers(own.linear)
         follow_up = jax.tree.map(lambda part: part[..., rows], self.design.follow_up)
-        data, self.scale = call(
+        p = len(self.terms)
+        self.idle = -p % tuning.COMMON_TERMS * (size == _LEAST_ROWS and not own.listed)
+        data, units = call(
             _standardise,
             np.array(r),
             self.design._replace(follow_up=follow_up, risk_sets=None),  # type: ignore[arg-type]
-            cohort.x[rows][:, self.terms],
+            pad(cohort.x[rows][:, self.terms], p + self.idle, 1),
             core.MeasurementError(error_cov(cohort, own.linear), None, scale),  # type: ignore[arg-type]
             np.pad(cohort.weights, (0, self.spare)),
             None if cohort.offset is None else cohort.offset[rows],
@@ -74,12 +79,13 @@ class Layout:
             berkson=len(own.linear) - len(own.classical),
             effort="least",
         )
+        self.scale = units._replace(centre=units.centre[:p], unit=units.unit[:p])
         numbers = self.subjects.variables[self.law.numbers].astype(float)
         self._centre, self._unit = numbers.mean(), numbers.std()
         predictors = self.predictors(readings, readings.variables)
         unread = blank.T[: len(own.classical)] if blank.any() else None
         self.data: Data = data._replace(
-            rows=data.rows._replace(predictors=predictors, blank=unread),
+            rows=data.rows._replace(terms=data.rows.terms[:p], predictors=predictors, blank=unread),
             shared=data.shared._replace(blur=None if unread is None else self._blur(unread)),
         )
 

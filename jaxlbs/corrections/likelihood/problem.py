@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +14,13 @@ from jaxlbs.core.likelihood.model import Data, Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections.likelihood.layout import Layout, call
 from jaxlbs.corrections.likelihood.nodes import nodes_of
+from jaxlbs.corrections.likelihood.padding import padded, trimmed
 from jaxlbs.execution.store import compile_ahead, stored
 from jaxlbs.inputs.cohort import Cohort
 
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
+_MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
 
 _begin, _maximise, _split, _misfit = (
     stored(jax.jit(function))
@@ -61,7 +64,7 @@ class Problem(Layout):
         q, k = len(self.unknowns.classical), len(self.data.rows.predictors)
         law = covariates.zeros(q, k if self.unknowns.linear else 1)
         like = Parameters(*own, law, (own,) * len(self.design.knots.rival_crude), self._laws)
-        compile_ahead(_maximise, like, self._searched, np.array(False))
+        compile_ahead(_maximise, *padded((like, self._searched, np.array(False)), self.idle))
 
     def maximum(self, rivals: Sequence["Problem"]) -> Maximum:
         """With one component, or with two where one looks amiss and AIC prefers them."""
@@ -70,7 +73,7 @@ class Problem(Layout):
         best = self._search(first, self._searched)
         found, passes = best.status == core.Status.OK, int(best.passes)
         if len(best.at.law.skew) and (not found or self._looks_amiss(best)):
-            start = call(_split, best.at if found else first, self.data.rows, effort="least")
+            start = self._call(_split, best.at if found else first, self.data.rows, effort="least")
             mixture = self._search(start, self._searched)
             gain = (mixture.totals.value - best.totals.value) / (count(start) - count(best.at))
             passes += int(mixture.passes)
@@ -111,14 +114,21 @@ class Problem(Layout):
 
     def of_error(self, slopes: Floats) -> Floats:
         """Slopes (m, D) in the error, from the core's units and order to the cohort's."""
-        return slopes @ self.error_map(self.data.stated, self.unknowns.bent)
+        return slopes @ self._error_map
+
+    def _call(self, program: Any, *arguments: Any, **static: Any) -> Any:
+        return trimmed(call(program, *padded(arguments, self.idle), **static), self.idle)
+
+    @functools.cached_property
+    def _error_map(self) -> Floats:
+        return self.error_map(self.data.stated, self.unknowns.bent)
 
     @functools.cached_property
     def _begun(self) -> tuple[Maximum, Parameters]:
-        return call(_begin, self._counted(self.data, self.cohort.complete))
+        return self._call(_begin, self._counted(self.data, self.cohort.complete))
 
     def _search(self, start: Parameters, data: Data, *, near: bool = False) -> Maximum:
-        found = call(_maximise, start, data, np.array(near))
+        found = self._call(_maximise, start, data, np.array(near))
         if not self._doubled:
             return found
         scores = np.add(*np.hsplit(found.by_row.scores, 2))
@@ -170,7 +180,8 @@ class Problem(Layout):
         if rows.blank is not None:  # the widest score is then a blank's, however few they are
             error = np.diag(self.data.stated.cov * self.data.shared.overlap)[: len(rows.blank)]
             unknown = best.at.coef[: len(error)] ** 2 @ (error + rows.blank[:, : self.n].mean(1))
-        return unknown > _UNKNOWN and call(_misfit, best.at, self.data, effort="least") > _MISFIT
+        bar = _MISFIT + 5 * np.log(max(self.n / _MANY, 1))
+        return unknown > _UNKNOWN and self._call(_misfit, best.at, self.data, effort="least") > bar
 
 
 def count(at: Parameters) -> int:

@@ -77,14 +77,16 @@ def stored(jitted: Any) -> Callable[..., Any]:
 
 def compile_ahead(function: Any, *arguments: Any) -> None:
     """Have another thread ready a `stored` function for such arguments, in float64."""
-    device = current_device()
+    device, jitted = current_device(), function.__wrapped__
 
     def ready() -> None:
         # Whatever goes wrong here will do so again when the function is called.
         with contextlib.suppress(Exception), precision("float64"), jax.default_device(device):
-            _program(function.__wrapped__, arguments, "some", {})
+            _program(jitted, arguments, "some", {})
 
-    if not _config.jax_disable_jit:
+    with precision("float64"):
+        loaded = _slot(jitted, _key(arguments, "some", {}), False).program is not None
+    if not (loaded or _config.jax_disable_jit):
         threading.Thread(target=ready, name="jaxlbs-compiler").start()
 
 
@@ -95,12 +97,17 @@ def _run(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) 
     return _program(jitted, arguments, effort, static)(*leaves)
 
 
+def _key(arguments: tuple, effort: Effort, static: dict[str, Any]) -> tuple:
+    """All but the code that a program depends on."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types, settings = tuple(map(jax.typeof, leaves)), [getattr(_config, name) for name in _SETTINGS]
+    settings.append(jax.config.values["jax_disable_most_optimizations"])
+    return structure, types, tuple(static.items()), effort, tuple(settings), current_device()
+
+
 def _program(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, Any]) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
-    device, types = current_device(), tuple(map(jax.typeof, leaves))
-    settings = [getattr(_config, name) for name in _SETTINGS]
-    settings.append(jax.config.values["jax_disable_most_optimizations"])
-    key = (structure, types, tuple(static.items()), effort, tuple(settings), device)
+    device, key = current_device(), _key(arguments, effort, static)
     spread = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
 
     def flat(*leaves: Any) -> Any:
