@@ -28,7 +28,7 @@ class FitState:
         versions: Those that made the fit, if it has been through a file.
         design_kind: The form of the risk sets behind H, where that is not the cohort's own.
         rivals: The fits of the competing causes, which have none of their own.
-        checkpoint: The file to which further draws are written. A saved fit has none.
+        checkpoint: The file that keeps further draws, and the solves for H. A saved fit has none.
     """
 
     cohort: Cohort

@@ -40,7 +40,7 @@ def test_the_first_cell_installs_only_what_is_missing_and_keeps_jax(path, monkey
             patch.setattr(metadata, "distributions", lambda: packages)
             exec("".join(code_cells(path)[0]["source"]).replace('".."', repr(source)), {})
 
-    others = ["jax", "jaxlib", "scikit-survival"]
+    others = ["jax", "jaxlib", "scikit-survival", "blackjax"]
     first_cell(["jaxlbs", *others])
     assert not commands
     first_cell(others)

@@ -15,6 +15,7 @@ from jaxlbs.inference.wald import WaldTest
 from jaxlbs.pooling import Pooled
 from jaxlbs.reporting.paper import PaperTable
 from jaxlbs.reporting.performance import Performance
+from jaxlbs.result.problem import Problem
 from jaxlbs.sensitivity_analysis import Sensitivity
 
 HEAD = """# Reference
@@ -25,6 +26,7 @@ Every public name, from its docstring. [The command](command.md) has its own pag
 """
 RETURNED = [
     Pooled,
+    Problem,
     Performance,
     PaperTable,
     Sensitivity,

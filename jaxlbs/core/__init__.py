@@ -18,7 +18,7 @@ from jaxlbs.core.equations.profiled import estimating_function, solve
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
 from jaxlbs.core.likelihood.design import spline_design
-from jaxlbs.core.likelihood.estimator import likelihood
+from jaxlbs.core.likelihood.estimator import likelihood, log_likelihood
 from jaxlbs.core.measurement import MeasurementError, standard_draws
 from jaxlbs.core.simex.estimator import Simex, simex
 from jaxlbs.core.simex.extrapolation import auto, cubic, linear, quadratic, rational
@@ -43,6 +43,7 @@ __all__ = [
     "influence",
     "likelihood",
     "linear",
+    "log_likelihood",
     "logarithmic",
     "pad",
     "quadratic",

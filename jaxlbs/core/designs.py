@@ -185,11 +185,15 @@ def custom_design(
     )
 
 
-def pad(design: Design, rows: int, event_times: int) -> Design:
+def pad(design: Any, rows: int, event_times: int | None = None) -> Any:
     """The same design with idle rows and event times added, so that cohorts share one shape.
 
-    Give the added rows a case weight of 0 and any finite covariates.
+    Give the added rows a case weight of 0 and any finite covariates. By default there are as many
+    event times as rows, as there always are in a `spline_design`.
     """
+    if not isinstance(design, Design):
+        return design.padded(rows)
+    event_times = rows if event_times is None else event_times
 
     def grow(values: NDArray, size: int, fill: float | None = 0) -> NDArray:
         if size < values.shape[-1]:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
@@ -56,6 +56,7 @@ class Declaration(NamedTuple):
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
         together: Fits several causes at once, where one at a time would not do.
         own_law: A fit's law of the true covariates, if it has one.
+        core_settings: The further arguments with which its function in the core repeats a fit.
     """
 
     title: str
@@ -66,6 +67,7 @@ class Declaration(NamedTuple):
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
     own_law: Callable[[FitState], TrueValues | None] = lambda state: None
+    core_settings: Callable[[FitState], dict[str, Any]] = lambda state: {}
 
 
 class Correction(Protocol):

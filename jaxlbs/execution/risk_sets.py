@@ -9,6 +9,7 @@ from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.constants import FROM_ONSET, Kind
 from jaxlbs.common.memo import once
 from jaxlbs.common.ties import TIE_TOLERANCE
+from jaxlbs.core.likelihood.design import SplineDesign
 from jaxlbs.inputs.cohort import Cohort
 
 
@@ -24,6 +25,17 @@ def _design(cohort: Cohort, kind: Kind) -> core.Design:
         kind, *follow_up, strata=cohort.strata, ties=cohort.ties, competing=cohort.cause
     )
     return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
+
+
+def spline_design_of(cohort: Cohort) -> SplineDesign:
+    """The cohort's follow-up as the likelihood reads it."""
+    competing = np.zeros(len(cohort.x), int)
+    for code, rival in enumerate(cohort.rivals(), 1):
+        competing[rival.event] = code
+    follow_up = cohort.time, cohort.event, cohort.entry
+    return core.spline_design(
+        *follow_up, strata=cohort.strata, competing=competing, breaks=cohort.terms.cuts
+    )
 
 
 def positions(design: core.Design, times: Floats, stratum: int) -> Indices:

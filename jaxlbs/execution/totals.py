@@ -37,7 +37,7 @@ class Totals:
 
     def __init__(self, first: Solved, zetas: int) -> None:
         self.tally = np.pad(_tally(first), ((0, zetas), (0, 0)))
-        self._sums = {
+        self.sums = {
             name: np.concatenate([total, np.zeros((zetas, *total.shape[1:]))])
             for name, total in first.sums.items()
         }
@@ -49,11 +49,11 @@ class Totals:
     def add(self, solved: Solved) -> None:
         self.tally[1:] += _tally(solved)
         for name, total in solved.sums.items():
-            self._sums[name][1:] += total
+            self.sums[name][1:] += total
 
     def means(self) -> dict[str, Floats]:
         counts = np.maximum(self.counts, 1)
-        return {name: (total.T / counts).T for name, total in self._sums.items()}
+        return {name: (total.T / counts).T for name, total in self.sums.items()}
 
 
 def solved_counts(tally: NDArray) -> NDArray:

@@ -16,6 +16,7 @@ from jaxlbs.result.effects import Effects
 from jaxlbs.result.estimates import Estimates
 from jaxlbs.result.exports import Exports
 from jaxlbs.result.predictions import Predictions
+from jaxlbs.result.problem import Problem
 from jaxlbs.result.record import may_be_long
 from jaxlbs.state import FitState
 
@@ -37,6 +38,11 @@ class Fit(Estimates, Effects, Predictions, Checks, Correction, Exports):
         """The fit of each cause's hazard, by its code or label. The first is this one."""
         first, *rivals = self._state.causes
         return {first.cohort.cause_label: self} | {r.cohort.cause_label: Fit(r) for r in rivals}
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The law, design, terms, weights and error of this fit, as `jaxlbs.core` takes them."""
+        return Problem(self._state)
 
     @may_be_long
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":

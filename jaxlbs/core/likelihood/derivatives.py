@@ -40,10 +40,11 @@ class ByRow(NamedTuple):
     risk_slopes: Array  # (P + D, n)
 
 
-def objective(at: Parameters, data: Data) -> Array:
+def objective(at: Parameters, data: Data, *, penalised: bool = True) -> Array:
     """The value alone, for autodiff in anything. There must be no listed variables."""
     values, _ = model.log_likelihood(indices(at, data), data.rows, data.shared.r)
-    return dot(data.rows.weights, values) + model.penalty(at, data.stated, data.shared)[0]
+    penalty = model.penalty(at, data.stated, data.shared)[0] if penalised else 0
+    return dot(data.rows.weights, values) + penalty
 
 
 def relative_risk(at: Parameters, data: Data) -> Array:

@@ -63,6 +63,14 @@ class SplineDesign(NamedTuple):
     follow_up: FollowUp
     risk_sets: Design  # of a Cox fit, padded to one event time a row
 
+    def padded(self, rows: int) -> "SplineDesign":
+        """What `jaxlbs.core.pad` gives: copies of the last row, to be given no weight."""
+        risk_sets, n = pad(self.risk_sets, rows, rows), len(self.follow_up.event)
+        follow_up = FollowUp(
+            *(part[..., np.minimum(range(rows), n - 1)] for part in self.follow_up)
+        )
+        return SplineDesign(self.knots, follow_up, risk_sets)
+
 
 def spline_design(
     time: ArrayLike,
@@ -81,8 +89,8 @@ def spline_design(
         competing: 1, 2, … for a failure from each competing cause, and else 0. The causes are
             fitted together, on the same knots.
         breaks: Times at which the hazard may jump, as it must where coefficients do.
-        knots: Those of another design. Cohorts with the same rows, strata and knots have designs of
-            one shape, which can be stacked for `jax.vmap`.
+        knots: Those of another design. With the same strata and knots, and `pad` to the same
+            rows, designs have one shape and can be stacked for `jax.vmap`.
     """
     time, event = np.asarray(time, float), np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=entry, strata=strata, competing=competing)

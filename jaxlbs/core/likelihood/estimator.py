@@ -1,6 +1,7 @@
 """The likelihood correction as a pure function, with the steps that `jaxlbs.fit` shares."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jaxlbs.core.solvers.problem import Solution, Solver, Status
 from jaxlbs.core.sums import dot
 
 
-@functools.partial(jax.jit, static_argnames=("components", "berkson"))
+@functools.partial(jax.jit, static_argnames=("components", "berkson", "with_parameters"))
 def likelihood(
     r: ArrayLike,
     design: SplineDesign,
@@ -35,34 +36,26 @@ def likelihood(
     components: int = 1,
     berkson: int = 0,
     offset: Array | None = None,
-) -> Solution:
-    """The maximum of the penalised likelihood, with H at each row's exit time. It needs float64.
+    with_parameters: bool = False,
+) -> Any:
+    """The `Solution` at the penalised likelihood's maximum, with H at each exit. It needs float64.
 
     H is a step function that counts from the first entry. Before its first step, a smooth curve
-    stands in for it. Leave out rows rather than give them no weight: the knots count them.
+    stands in for it. The knots count rows that have no weight, unless `pad` added them.
 
     Args:
         r: The member of the logarithmic family.
         design: From `spline_design`. With competing causes, the result is that of its event.
-        x: (n, p). The error falls on its first q columns, so it takes no ``loading``.
+        x: (n, p). The q errors fall on its first columns, or each on the one that a 1 in its row
+            of ``loading`` marks. Any other loading gives NaN.
         components: The number of skew-normal parts in the law of the true covariates.
         berkson: How many of the q errors, the last ones, are Berkson's.
         offset: (n,), added to x'β.
+        with_parameters: Return a pair: the solution, and the maximum of `log_likelihood`.
     """
-    if error.loading is not None or x.dtype != jnp.float64:
-        raise ValueError("Give `x` in float64, with its error-prone columns first and no loading.")
-    error.check_shapes(x, leading=True)
-    expect(design.follow_up.event.shape[0], None, x=x)
-    expect(len(x), weights=weights, offset=offset)
-    expect(r=r)
-    if components < 1 or not 0 <= berkson <= len(error.cov):
-        raise ValueError("`components` is at least 1, and `berkson` at most the number of errors.")
-    q = len(error.cov)
-    if len(design.follow_up.rival_event) and (q not in lattice.STEPS or 0 < berkson < q):
-        raise ValueError("Competing causes take 1 to 3 errors, all classical or all Berkson's.")
-    data, scale = standardise(
-        r, design, x, error, case_weights(x, weights), offset, berkson=berkson
-    )
+    if components < 1:
+        raise ValueError("`components` is at least 1.")
+    data, scale, order = _checked(r, design, x, error, weights, berkson, offset)
     plain, held = differentiable_maximum(*without_error(data)), lax.stop_gradient(data)
     start = first_start(lax.stop_gradient(plain.unknowns), held)
     rivals = (causes.data_of(held, j) for j in range(1, 1 + len(design.follow_up.rival_event)))
@@ -82,7 +75,77 @@ def likelihood(
     early = derivatives.indices(at, data).exit.height(follow_up.elapsed[0])
     heights = jnp.where(stepped, jnp.log(jnp.where(stepped, steps, 1)), early)
     coef = (at.coef + gap) / scale.unit
-    return Solution(coef, heights - dot(scale.centre, coef) - scale.offset, status, passes)
+    heights, back = heights - dot(scale.centre, coef) - scale.offset, jnp.argsort(order)
+    found = Solution(coef[back], heights, status, passes)
+    if with_parameters:
+        return found, _with_coef(at, lambda coef: (coef / scale.unit)[back])
+    return found
+
+
+@functools.partial(jax.jit, static_argnames=("berkson", "penalised"))
+def log_likelihood(
+    parameters: Parameters,
+    r: ArrayLike,
+    design: SplineDesign,
+    x: Array,
+    error: MeasurementError,
+    weights: Array | None = None,
+    *,
+    berkson: int = 0,
+    offset: Array | None = None,
+    penalised: bool = True,
+) -> Array:
+    """The log density of follow-up and readings given entry, which `likelihood` maximises.
+
+    It omits a constant that depends on neither the parameters nor the error's covariance, so a
+    sampler may move both. The other arguments are those of `likelihood`.
+
+    Args:
+        parameters: A pytree of unconstrained arrays, from ``likelihood(with_parameters=True)``.
+            Its ``coef`` is β. The spline ``log_rate`` for H, and the ``law`` of the true
+            covariates, are in standard units. Under PH `likelihood` moves this β a little, by
+            the gap between a smooth H and Cox's when there is no error.
+        penalised: Add the weak priors that keep those two in bounds, and the term that takes
+            the small-sample bias from β. Without them the density may be improper.
+    """
+    data, scale, order = _checked(r, design, x, error, weights, berkson, offset)
+    expect(x.shape[1], coef=parameters.coef)
+    at = _with_coef(parameters, lambda coef: jnp.asarray(coef)[order] * scale.unit)
+    return derivatives.objective(at, data, penalised=penalised)
+
+
+def _with_coef(at: Parameters, change: Callable[[Array], Array]) -> Parameters:
+    rivals = tuple(rival._replace(coef=change(rival.coef)) for rival in at.rivals)
+    return at._replace(coef=change(at.coef), rivals=rivals)
+
+
+def _checked(
+    r: ArrayLike,
+    design: SplineDesign,
+    x: Array,
+    error: MeasurementError,
+    weights: Array | None,
+    berkson: int,
+    offset: Array | None,
+) -> tuple[Data, "Scale", Array]:
+    """As `standardise`, with the order of the columns that puts the error-prone ones first."""
+    if x.dtype != jnp.float64 or not isinstance(design, SplineDesign):
+        raise ValueError("The likelihood takes a `spline_design`, and `x` in float64.")
+    error.check_shapes(x, leading=True)
+    expect(design.follow_up.event.shape[0], None, x=x)
+    expect(len(x), weights=weights, offset=offset)
+    expect(r=r)
+    q, p = len(error.cov), x.shape[1]
+    if not 0 <= berkson <= q:
+        raise ValueError("`berkson` is at most the number of errors.")
+    if len(design.follow_up.rival_event) and (q not in lattice.STEPS or 0 < berkson < q):
+        raise ValueError("Competing causes take 1 to 3 errors, all classical or all Berkson's.")
+    order = jnp.arange(p)
+    if (loading := error.loading) is not None:
+        order = jnp.argsort((q + order).at[jnp.argmax(loading, axis=1)].set(jnp.arange(q)))
+        x = jnp.where(jnp.all(loading[:, order] == jnp.eye(q, p)), x[:, order], jnp.nan)
+    weights = case_weights(x, weights)
+    return *standardise(r, design, x, error, weights, offset, berkson=berkson), order
 
 
 def begin(data: Data) -> tuple[Maximum, Parameters]:

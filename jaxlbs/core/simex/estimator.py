@@ -46,6 +46,7 @@ def simex(
     normals: Array,
     weights: Array | None = None,
     *,
+    offset: Array | None = None,
     zetas: Sequence[float] | Array = ZETAS,
     extrapolant: Extrapolant = quadratic,
     transformation_extrapolant: Extrapolant = quadratic,
@@ -58,6 +59,7 @@ def simex(
 
     Args:
         normals: (draws, n, q) standard normals, as from `standard_draws`.
+        offset: (n,), added to x'β.
         zetas: The first is the naive fit, solved once; unless it is 0, β is NaN.
     """
     error.check_shapes(x)
@@ -67,16 +69,18 @@ def simex(
     draw = jax.vmap(jax.vmap(error.perturb, (None, 0, None)), (None, None, 0))
     pseudo = draw(x, normals, added[1:])
 
-    naive = solve(law, design, x, weights, solver=solver)
-    refit = functools.partial(solve, law, design, weights=weights, start=naive[:2], solver=solver)
-    fits = jax.vmap(jax.vmap(refit))(pseudo)
+    refit = functools.partial(solve, law, design, weights=weights, offset=offset, solver=solver)
+    naive = refit(x)
+    fits = jax.vmap(jax.vmap(functools.partial(refit, start=naive[:2])))(pseudo)
     curve, failed = _average(naive.coef, naive.status, fits.coef, fits.status)
     coef = jnp.where(added[0] == 0, extrapolant(added, curve), jnp.nan)
 
-    profile = functools.partial(solve_transformation, law, design, weights=weights, solver=solver)
-    first = profile(dot(x, coef), start=naive.transformation)
-    nearby = functools.partial(profile, start=first.transformation)
-    rest = jax.vmap(jax.vmap(nearby))(dot(pseudo, coef))
+    def profile(x: Array, start: Array) -> Solution:
+        score = dot(x, coef) + (0 if offset is None else offset)
+        return solve_transformation(law, design, score, weights, start=start, solver=solver)
+
+    first = profile(x, naive.transformation)
+    rest = jax.vmap(jax.vmap(functools.partial(profile, start=first.transformation)))(pseudo)
     started = first.transformation > -jnp.inf
     baselines, baselines_failed = _average(
         jnp.where(started, first.transformation, 0),

@@ -71,7 +71,7 @@ def on_baseline(state: FitState, functionals: Floats | None) -> Indirect:
 
     def along(columns: Floats) -> Floats:
         given: Any = packed.inward(start)[0], packed.padded(pad(columns, _COLUMNS, 1))
-        slopes = refits.run(refits.job(_COLUMNS, given), start, "H", None).means()["slopes"]
+        slopes = refits.run(refits.job(_COLUMNS, given), start).means()["slopes"]
         by_time = slopes[0, : packed.times, : columns.shape[1]]
         return by_time if functionals is None else functionals @ by_time
 

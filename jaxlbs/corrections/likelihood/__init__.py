@@ -71,7 +71,14 @@ def _own_law(state: FitState) -> TrueValues | None:
     return None if isinstance(state.details, SplineDetails) else imputation
 
 
-DECLARATION = refusals.DECLARATION._replace(together=_together, own_law=_own_law)
+def _core_settings(state: FitState) -> dict[str, int]:
+    berkson = Unknowns.of(state.cohort).berkson
+    return {"components": len(state.details.shares), "berkson": len(berkson)}
+
+
+DECLARATION = refusals.DECLARATION._replace(
+    together=_together, own_law=_own_law, core_settings=_core_settings
+)
 
 
 def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:

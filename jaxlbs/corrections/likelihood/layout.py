@@ -17,6 +17,7 @@ from jaxlbs.corrections.true_values.normal import normal_law
 from jaxlbs.corrections.true_values.readings import Readings, error_cov, error_places
 from jaxlbs.execution.packing import pad
 from jaxlbs.execution.precision import precision
+from jaxlbs.execution.risk_sets import spline_design_of
 from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
@@ -53,13 +54,7 @@ class Layout:
         self.listed_terms = sorted({column for name in own.listed for column in uses[name]})
         first = [uses[name][0] for name in own.linear] + self.listed_terms
         self.terms = np.array(first + [j for j in range(cohort.x.shape[1]) if j not in first])
-        competing = np.zeros(self.n, int)
-        for code, rival in enumerate(cohort.rivals(), 1):
-            competing[rival.event] = code
-        follow_up: Any = cohort.time, cohort.event, cohort.entry
-        self.design = core.spline_design(
-            *follow_up, strata=cohort.strata, competing=competing, breaks=cohort.terms.cuts
-        )
+        self.design = spline_design_of(cohort)
         size = max(_LEAST_ROWS, 1 << (self.n - 1).bit_length())
         self.spare, rows = size - self.n, np.pad(np.arange(self.n), (0, size - self.n))
         readings = self.readings.take(self.whole[rows])

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlbs import core
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.memo import once
 from jaxlbs.core.equations.risk import censoring_integral
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.corrections.refits.baseline_influence import InfluenceSums, Replicates
+from jaxlbs.corrections.refits.curve import BaselineSums
 from jaxlbs.corrections.refits.equations import GivenCoef
 from jaxlbs.corrections.refits.solving import Refits
 from jaxlbs.errors import warn
 from jaxlbs.execution.packing import pad
+from jaxlbs.execution.plan import Job
 from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.runner import Solved
 from jaxlbs.execution.store import stored
@@ -74,39 +76,19 @@ class _Solves:
 
     def means(self) -> dict[str, Floats]:
         if not _kept_means(self._state):
-            self._linearise(None)
+            self._linearise(np.zeros(0, int), np.ones(len(self._shares)))
         return _kept_means(self._state)
 
     def from_tables(self, wanted: Indices) -> Floats | None:
         """Influences (n, m) on H at these event times, with β held; None if rounding spoils any."""
         design, packed = self._state.design, self._packed
-        weights = packed.data.weights[: packed.rows].astype(float)
         if not len(wanted):
             return np.zeros((packed.rows, 0))
-        if design.censoring is not None:
-            weights = weights / self._censoring(np.zeros((1, packed.rows)))[0]
-
-        def total(counts: Floats) -> tuple[Floats, Floats]:
-            sums, solved = InfluenceSums(design, weights, packed.r, wanted), np.zeros(len(counts))
-
-            def gather(zetas: slice, draws: Indices, chunk: Solved) -> None:
-                used = (chunk.status == core.Status.OK) & (draws < self._draws)
-                solved[zetas] += used.sum(axis=1)
-                share = np.repeat((self._shares / counts)[zetas], used.sum(axis=1))
-                score, own, *by_time = (
-                    chunk.each[name][used].astype(float) for name in Replicates._fields[1:]
-                )
-                sums.add(
-                    Replicates(share, score, own, *(part[:, : packed.times] for part in by_time))
-                )
-
-            self._linearise(gather)
-            return sums.total(), solved
-
         expected = np.append(1.0, np.full(len(self._shares) - 1, self._draws))
-        direct, solved = total(expected)
-        if not np.array_equal(solved, expected):  # those that were solved share the weight
-            direct = total(solved)[0]
+        found = self._linearise(wanted, expected)
+        if not np.array_equal(found.used, expected):  # those that were solved share the weight
+            found = self._linearise(wanted, found.used)
+        direct = found.influence.copy()
         # Scaling every weight changes nothing, so each column must add up to 0.
         rounding = 1e-7 if packed.dtype == np.float64 else 1e-2
         if not (np.abs(direct.sum(axis=0)) <= rounding * np.abs(direct).sum(axis=0) + 1e-13).all():
@@ -119,30 +101,80 @@ class _Solves:
         """The same for any linear functions of H, at a pull-back for each in every replicate."""
         packed, columns = self._packed, []
         for count, padded in _in_blocks(functionals, len(packed.data.design.stratum)):
-            totals = self._run(padded.astype(packed.dtype), len(padded), self._draws, None)
+            job = self._job(padded.astype(packed.dtype), len(padded), self._draws)
+            totals = self._refits.run(job, self._start)
             influence = np.tensordot(self._shares, totals.means()["influence"], 1)
             columns.append(influence[:count, : packed.rows].T)
         return np.hstack(columns)
 
-    def _linearise(self, gather: Any) -> None:
-        """Solve for H: on every draw the first time, and then on those that influences need."""
-        kept, packed = _kept_means(self._state), self._packed
-        totals = self._run(None, 1, self._draws if kept else self._refits.draws, gather)
-        if kept:
-            return
+    def _linearise(self, wanted: Indices, counts: Floats) -> BaselineSums:
+        """Solve for H: on every draw the first time, and then on those that influences need.
+
+        Args:
+            counts: How many replicates share the weight of each ζ in the influences.
+        """
+        refits, kept = self._refits, _kept_means(self._state)
+        draws, name = (self._draws, "later_baseline") if kept else (refits.draws, "first_baseline")
+        request = np.concatenate([self._start[0], self._shares, counts, [draws], wanted])
+        earlier = getattr(refits.checkpoint, name, None)
+        if earlier and not _same(earlier.request, request):
+            earlier = None
+        job = dataclasses.replace(self._job(None, 1, draws), first=earlier.done if earlier else 0)
+        tables = InfluenceSums(self._state.design, self._weights(wanted), job.packed.r, wanted)
+        chunks, done = refits.chunks(job, self._start, "H"), job.first
+        _, totals, *first = next(chunks)
+        used, before = (earlier.used.copy(), earlier.influence) if earlier else (0 * counts, 0.0)
+
+        def add(zetas: slice, draws: Any, chunk: Any) -> None:
+            counted = (chunk.status == core.Status.OK) & (draws < self._draws)
+            used[zetas] += counted.sum(axis=1)
+            if len(wanted):
+                tables.add(self._replicates(chunk, counted, (self._shares / counts)[zetas]))
+
+        def so_far() -> BaselineSums:
+            influence = before + tables.total()
+            return BaselineSums(request, done, totals.tally, totals.sums, influence, used)
+
+        if earlier:
+            totals.tally, totals.sums = jax.tree.map(np.array, (earlier.tally, earlier.sums))
+        else:
+            add(slice(0, 1), *first)
+        for *_, numbers, chunk in chunks:
+            add(slice(1, None), numbers, chunk)
+            done += len(numbers)
+            if refits.checkpoint:
+                refits.checkpoint.keep(name, so_far, last=done == draws)
+        refits.check(totals.counts)
+        if not kept:
+            kept |= self._means(totals)
+        return so_far()
+
+    def _weights(self, wanted: Indices) -> Floats:
+        """The case weights, over any time weights at the rows' own exits."""
+        packed = self._packed
+        weights = packed.data.weights[: packed.rows].astype(float)
+        if self._state.design.censoring is None or not len(wanted):
+            return weights
+        return weights / self._censoring(np.zeros((1, packed.rows)))[0]
+
+    def _replicates(self, chunk: Solved, counted: Mask, shares: Floats) -> Replicates:
+        score, own, *by_time = (
+            chunk.each[name][counted].astype(float) for name in Replicates._fields[1:]
+        )
+        by_time = [part[:, : self._packed.times] for part in by_time]
+        return Replicates(np.repeat(shares, counted.sum(axis=1)), score, own, *by_time)
+
+    def _means(self, totals: Totals) -> dict[str, Floats]:
         if (solves := SolverSummary.of(totals.tally.sum(axis=0))).failed:
             counts = f"{solves.failed} of {solves.replicates}"
             warn(f"H was not found in {counts} replicates. They are left out.")
-        means = {
-            k: np.tensordot(self._shares, v, 1)[: packed.times] for k, v in totals.means().items()
-        }
-        inward = np.linalg.inv(packed.basis)
-        kept |= means | {"coef_slope": means["coef_slope"][:, : len(inward)] @ inward}
+        times, inward = self._packed.times, np.linalg.inv(self._packed.basis)
+        means = {k: np.tensordot(self._shares, v, 1)[:times] for k, v in totals.means().items()}
+        return means | {"coef_slope": means["coef_slope"][:, : len(inward)] @ inward}
 
-    def _run(self, functionals: Floats | None, outputs: int, draws: int, gather: Any) -> Totals:
+    def _job(self, functionals: Floats | None, outputs: int, draws: int) -> Job:
         given = GivenCoef(self._packed.inward(self._start)[0], functionals)
-        job = dataclasses.replace(self._refits.job(outputs, given), size=draws)
-        return self._refits.run(job, self._start, "H", gather)
+        return dataclasses.replace(self._refits.job(outputs, given), size=draws)
 
     def _censoring(self, by_row: Floats) -> tuple[Floats, Floats]:
         """w at the rows' exits, and their influences (n, m) on ``by_row @ log(w)``."""
@@ -153,6 +185,11 @@ class _Solves:
                 integral, influence = _censoring_influence(design, weights, padded)
                 columns.append(np.asarray(influence)[:count, : packed.rows].T)
         return np.asarray(integral)[: packed.rows], np.hstack(columns)
+
+
+def _same(one: Floats, other: Floats) -> bool:
+    """But for rounding, which differs between a run that was resumed and one that was not."""
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=0)
 
 
 def _in_blocks(values: Floats, width: int) -> Iterator[tuple[int, Floats]]:

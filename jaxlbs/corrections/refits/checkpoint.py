@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
-from jaxlbs.corrections.refits.curve import RECORDS, Curve, Resampled
+from jaxlbs.corrections.refits.curve import RECORDS, BaselineSums, Curve, Resampled
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.devices import available, on_every_host
 from jaxlbs.inputs.cohort import Cohort
@@ -21,6 +21,7 @@ from jaxlbs.storage.files import Destination, check_destination
 _SECONDS = 5.0  # between writes, at the least
 _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 _ROUNDING = 1e-11
+_WORK = ("curve", "resampled", "first_baseline", "later_baseline")
 
 
 class Checkpoint:
@@ -28,6 +29,7 @@ class Checkpoint:
 
     Attributes:
         curve, resampled: How far the draws and the bootstrap have come.
+        first_baseline, later_baseline: And the solves for H: a fit's first, and its latest other.
     """
 
     def __init__(self, path: Destination, cohort: Cohort, options: Options) -> None:
@@ -35,13 +37,16 @@ class Checkpoint:
         self._identity = {"settings": _settings(cohort, options), "data": _fingerprints(cohort)}
         self.curve: Curve | None = None
         self.resampled: Resampled | None = None
+        self.first_baseline: BaselineSums | None = None
+        self.later_baseline: BaselineSums | None = None
         self._due, self._failing = 0.0, False
         target = check_destination(path, cohort.files)
         if target.exists() and target.stat().st_size:
             self._read(options.draws)
         else:
             self._write()
-        for done in (self.curve and self.curve.draws, self.resampled and self.resampled.done):
+        others = self.resampled, self.first_baseline, self.later_baseline
+        for done in (self.curve and self.curve.draws, *(own and own.done for own in others)):
             if np.ptp(on_every_host(done or 0, available())):
                 raise DataError("The hosts see different checkpoints. Put it on a shared disk.")
 
@@ -62,14 +67,14 @@ class Checkpoint:
 
     def _write(self) -> None:
         if jax.process_index() == min(device.process_index for device in available()):
-            content = self._identity | {"curve": self.curve, "resampled": self.resampled}
+            content = self._identity | {name: getattr(self, name) for name in _WORK}
             archive.write(self._path, "checkpoint", content, RECORDS, self._inputs)
 
     def _read(self, draws: int) -> None:
         settings, data = self._identity.values()
 
         def differences(found: dict[str, Any]) -> list[str]:
-            self.curve, self.resampled = found["curve"], found["resampled"]
+            vars(self).update({name: found.get(name) for name in _WORK})
             names = [name for name, value in found["settings"].items() if settings[name] != value]
             return names + [k for k, v in found["data"].items() if not _alike(data[k], v)]
 

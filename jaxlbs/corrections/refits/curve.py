@@ -127,4 +127,15 @@ class Resampled(NamedTuple):
     total: Floats
 
 
-RECORDS = {"curve": Curve, "moments": Moments, "resampled": Resampled}
+class BaselineSums(NamedTuple):
+    """Solves for H under way."""
+
+    request: Floats  # all that they depend on, beyond the checkpoint's data and settings
+    done: int  # draws
+    tally: NDArray
+    sums: dict[str, Floats]  # by ζ
+    influence: Floats  # (n, m), the rows' direct influences at the m times wanted
+    used: Floats  # (Z,), how many replicates are in that
+
+
+RECORDS = {"curve": Curve, "moments": Moments, "resampled": Resampled, "H": BaselineSums}

@@ -1,7 +1,8 @@
 """Solving a correction's equations, in the user's units."""
 
+import collections
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Refits:
             )
             moments = Moments.empty(len(job.zetas), len(basis), paired=self.cohort.noise is None)
             moments = earlier.moments if earlier else moments
-            chunks = self._chunks(job, start, "SIMEX")
+            chunks = self.chunks(job, start, "SIMEX")
             root, totals, _, first = next(chunks)
 
             def so_far() -> Curve:
@@ -86,7 +87,7 @@ class Refits:
                 if self.checkpoint:
                     self.checkpoint.keep("curve", so_far, last=draws[-1] + 1 == job.size)
             curve = so_far()
-        self._check(curve.counts)
+        self.check(curve.counts)
         return curve
 
     def _in_user_units(self, root: Start, totals: Totals, moments: Moments) -> Curve:
@@ -124,17 +125,13 @@ class Refits:
         parts = self.packed, self.options, self.equations, self.inputs
         return Job(*parts, outputs, self.zetas[1:], self.draws, given)
 
-    def run(self, job: Job, start: Start, label: str, gather: Callable[..., None] | None) -> Totals:
-        """The sums of a job. ``gather`` gets each chunk, after its zetas and its draws."""
-        chunks, gather = self._chunks(job, start, label), gather or (lambda *_: None)
-        _, totals, *first = next(chunks)
-        gather(slice(0, 1), *first)
-        for *_, draws, solved in chunks:
-            gather(slice(1, None), draws, solved)
-        self._check(totals.counts)
+    def run(self, job: Job, start: Start) -> Totals:
+        """The sums of a job for H."""
+        ((_, totals, *_),) = collections.deque(self.chunks(job, start, "H"), maxlen=1)
+        self.check(totals.counts)
         return totals
 
-    def _chunks(
+    def chunks(
         self, job: Job, start: Start | None, label: str
     ) -> Iterator[tuple[Start, Totals, Indices, Solved]]:
         """The solution at ζ = 0 and the sums so far, with each chunk. The first is that at 0."""
@@ -154,7 +151,8 @@ class Refits:
             yield root, totals, done + np.arange(solved.status.shape[1]), solved
             done += solved.status.shape[1]
 
-    def _check(self, counts: NDArray) -> None:
+    def check(self, counts: NDArray) -> None:
+        """Refuse to go on if any ζ has no solved replicate."""
         if not counts.all():
             raise ConvergenceError(
                 f"No SIMEX replicate at zeta = {self.zetas[int(np.argmin(counts))]:g} has a finite "

@@ -1,7 +1,9 @@
 """SIMEX: add error, refit, and extrapolate back to no error."""
 
+import contextlib
 import dataclasses
 import os
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +17,13 @@ from jaxlbs.corrections.refits.curve import Curve
 from jaxlbs.corrections.refits.solving import Refits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS, SIMEX_DEFAULTS
 from jaxlbs.corrections.simex.advice import advice
-from jaxlbs.corrections.simex.extrapolants import zeta_weights
+from jaxlbs.corrections.simex.dilution import Dilution
+from jaxlbs.corrections.simex.extrapolants import for_the_core, zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
 from jaxlbs.corrections.simex.variances import corrected_estimate
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.packing import pack
+from jaxlbs.execution.precision import precision
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.misclassification import power_gap
@@ -38,11 +42,20 @@ def _obstacle(cohort: Cohort, options: Options) -> str | None:
     return None
 
 
+def _core_settings(state: FitState) -> dict[str, Any]:
+    cohort, options = state.cohort, state.options
+    with precision(options.dtype):
+        drawn = _refits(cohort, options).inputs.by_draw(np.arange(options.draws, dtype=np.int32))
+    settings = {"normals": np.asarray(drawn["normals"])[:, : len(cohort.x)], "zetas": options.zetas}
+    return settings | for_the_core(options, Dilution.of(cohort))
+
+
 DECLARATION = Declaration(
     "SIMEX",
     (*ANY_EQUATIONS, *SIMEX_DEFAULTS, "noise", "checkpoint", "jackknife"),
     offers=("curve", "draws"),
     obstacle=_obstacle,
+    core_settings=_core_settings,
 )
 
 
@@ -69,6 +82,10 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     refits = _refits(state.cohort, state.options)
+    if state.checkpoint is not None and os.path.exists(state.checkpoint):
+        with contextlib.suppress(DataError):  # the file has since gone on to another run
+            kept = Checkpoint(state.checkpoint, state.cohort, state.options)
+            refits = dataclasses.replace(refits, checkpoint=kept)
     return solved_baseline(refits, state, functionals, zeta_weights(state.options))
 
 

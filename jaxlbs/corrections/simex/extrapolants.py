@@ -48,13 +48,28 @@ def extrapolate(
 
 
 def zeta_weights(options: Options) -> Floats:
-    """The weights on the zetas that extrapolate H and variances, which are nearly linear in ζ.
+    """The weights on the zetas that extrapolate H and variances, which are nearly linear in ζ."""
+    return _polynomial(options)(np.array(options.zetas), np.eye(len(options.zetas)))
 
-    They are the chosen polynomial's. With any other extrapolant they are the quadratic's.
-    """
-    zetas, chosen = np.array(options.zetas), options.extrapolant
-    degree = 2 if callable(chosen) else DEGREES.get(chosen, 2)
-    return polynomial(zetas, np.eye(len(zetas)), min(degree, len(zetas) - 1))
+
+def for_the_core(options: Options, dilution: Dilution | None) -> dict[str, Extrapolant]:
+    """The extrapolants of β and of H, as `core.simex` takes them."""
+    chosen = options.extrapolant
+    if callable(chosen):
+        of_coef: Callable = jax.vmap(lambda *given: jnp.reshape(chosen(*given), ()), (None, 1))
+    elif chosen == "auto" and dilution:
+        cov, error_cov = dilution.covariances()
+        of_coef = functools.partial(core.auto, cov=cov, error_cov=error_cov)
+    else:
+        of_coef = getattr(core, chosen if chosen in DEGREES else "rational")
+    return {"extrapolant": of_coef, "transformation_extrapolant": _polynomial(options)}
+
+
+def _polynomial(options: Options) -> Callable:
+    """The chosen polynomial. With any other extrapolant it is the quadratic."""
+    chosen = options.extrapolant
+    degree = min(2 if callable(chosen) else DEGREES.get(chosen, 2), len(options.zetas) - 1)
+    return (core.linear, core.quadratic, core.cubic)[degree - 1]
 
 
 @stored

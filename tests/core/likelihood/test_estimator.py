@@ -53,13 +53,14 @@ def test_it_takes_berkson_error_and_an_offset():
     assert_is_the_fit(solution, fitted(error_model="berkson", offset="known"))
 
 
-def test_cohorts_with_the_same_knots_are_one_vmap():
-    other = jaxlbs.simulate(200, covariates="skewed", seed=4)
-    follow_up, x = [other[name] for name in ("time", "event", "entry")], other[["w1", "w2"]].values
-    designs = DESIGN, core.spline_design(*follow_up, knots=DESIGN.knots)
-    error = core.MeasurementError(jnp.array([[0.5]]))
-    both = jax.vmap(lambda design, x: core.likelihood(0.0, design, x, error))(
-        jax.tree.map(lambda *leaves: np.stack(leaves), *designs), np.stack([X, x])
+def test_cohorts_with_the_same_knots_and_padding_are_one_vmap():
+    other = jaxlbs.simulate(150, covariates="skewed", seed=4)
+    follow_up = [other[name] for name in ("time", "event", "entry")]
+    designs = DESIGN, core.pad(core.spline_design(*follow_up, knots=DESIGN.knots), 200)
+    x = np.stack([X, np.pad(other[["w1", "w2"]], ((0, 50), (0, 0)))])
+    error, weights = core.MeasurementError(jnp.array([[0.5]])), np.arange(200) < [[200], [150]]
+    both = jax.vmap(lambda design, x, weights: core.likelihood(0.0, design, x, error, weights))(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *designs), x, 1.0 * weights
     )
     assert_allclose(both.coef[0], fitted().coef, atol=1e-7)
     alone = fit(other, "w1 + w2", error_var={"w1": 0.5}, correction="likelihood")

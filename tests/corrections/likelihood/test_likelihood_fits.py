@@ -13,8 +13,10 @@ from support import assert_same, fit
 import jaxlbs
 from jaxlbs import core
 from jaxlbs.cli import main
+from jaxlbs.common import tuning
 from jaxlbs.corrections import likelihood
 from jaxlbs.corrections.likelihood import problem
+from jaxlbs.execution import store
 
 TERMS, ERROR = "z + w1 + w2", {"w2": 0.3, "w1": 0.5}
 NEW = {"z": [0, 1], "w1": [0, 1], "w2": [0.5, 0], "site": [0, 1]}
@@ -76,6 +78,20 @@ def test_it_does_not_depend_on_order_or_units(result):
     other = fitted(changed.assign(equal=7), weights="equal", error_var={"w2": 0.3, "w1": 5000})
     assert_allclose(other.coef * [1, 100, 1], result.coef, rtol=1e-7)
     assert_allclose(other.se * [1, 100, 1], result.se, rtol=1e-5)
+
+
+def test_a_term_more_and_a_subgroup_compile_nothing(result, monkeypatch):
+    monkeypatch.setattr(store, "_compile", lambda *_: pytest.fail("It compiled."))
+    fitted(COHORT[:200], TERMS + " + weight")
+    fitted(covariates="w1 + w2")
+
+
+@pytest.mark.slow
+def test_idle_terms_change_nothing(result, monkeypatch):
+    monkeypatch.setattr(tuning, "COMMON_TERMS", 1)
+    unpadded = fitted()
+    np.testing.assert_allclose(unpadded.table(), result.table(), 1e-8)
+    np.testing.assert_allclose(unpadded.predict_survival(NEW), result.predict_survival(NEW), 1e-8)
 
 
 def test_ways_of_stating_one_error_agree(result):

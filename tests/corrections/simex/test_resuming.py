@@ -105,6 +105,26 @@ def test_a_run_stopped_at_any_chunk_goes_on(tmp_path, solved, options):
     assert chunks > 2
 
 
+@pytest.mark.parametrize("design", ["left-truncated", "weighted"])
+def test_a_prediction_stopped_at_any_chunk_goes_on(tmp_path, solved, design):
+    options = SIMEX | {"draws": 301, "design": design}
+    expected = fit(**options).transformation([10, 20])
+    for stop_at in (1, 2):
+        stopped = fit(**options, checkpoint=(path := tmp_path / str(stop_at)))
+        solved.clear()
+        solved.stop_at = stop_at
+        with pytest.raises(KeyboardInterrupt):
+            stopped.transformation([10, 20])
+        solved.stop_at = None
+        for _ in range(2):  # the second finds it all done
+            found = fit(**options, checkpoint=path).transformation([10, 20])
+            np.testing.assert_allclose(found, expected, 1e-10)
+            assert sum(solved) == 301
+    other = fit(**options, checkpoint=path, extrapolant="linear").transformation([10, 20])
+    assert sum(solved) == 602
+    np.testing.assert_allclose(other, fit(**options, extrapolant="linear").transformation([10, 20]))
+
+
 def test_a_finished_checkpoint_serves_more_draws_and_another_extrapolant(tmp_path, solved):
     path, changed = tmp_path / "run", SIMEX | {"draws": 11, "extrapolant": "linear"}
     fit(**SIMEX, draws=5, checkpoint=path)
