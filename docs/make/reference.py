@@ -7,6 +7,7 @@ import re
 import textwrap
 
 import jaxlbs
+from jaxlbs.cli.parser import build_parser
 from jaxlbs.diagnostics.error_size import TippingPoint
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.independence import Independence
@@ -20,7 +21,7 @@ from jaxlbs.sensitivity_analysis import Sensitivity
 
 HEAD = """# Reference
 
-Every public name, from its docstring. [The command](command.md) has its own page.
+Every public name, from its docstring; and every flag of [the command](command.md), from its help.
 
 <!-- Made by `python docs/make api.md`. Edit the docstrings, not this file. -->
 """
@@ -54,11 +55,23 @@ def make(path, write):
     parts = [HEAD]
     for title, names in groups.items():
         parts += [f"## {title}\n", *(part for item in names.items() for part in _entry(*item))]
-    text = "\n".join(parts)
+    text = "\n".join([*parts, *_flags()])
     stale = [path.name] * (text != path.read_text("utf-8"))
     if write:
         path.write_text(text, "utf-8")
     return stale
+
+
+def _flags():
+    yield "## The command's flags\n"
+    commands = next(own for own in build_parser()._actions if own.dest == "command")
+    for group in commands.choices["fit"]._action_groups[2:]:
+        rows = [f"| {group.title.capitalize()} | |", "|---|---|"]
+        for flag in group._group_actions:
+            value = "" if flag.nargs == 0 else flag.metavar or flag.dest.upper()
+            usage = f"{', '.join(flag.option_strings)} {value}".strip()
+            rows.append(f"| `{usage}` | {flag.help.replace('|', 'given')} |")
+        yield "\n".join(rows) + "\n"
 
 
 def _names(prefix, module, names):

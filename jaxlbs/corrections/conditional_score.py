@@ -44,7 +44,7 @@ class ConditionalEquations(Equations):
     plain_baseline = False
     no_root = (
         "The conditional score has no root near the naive fit, which happens when the error "
-        "is large for the number of events. Use correction 'simex'."
+        "is large for the number of events. Use correction 'likelihood' or 'simex'."
     )
 
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:

@@ -39,7 +39,7 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",
         "missing": options.missing == "model" and cohort.has_unknowns,
-        "berkson": bool(cohort.additive and cohort.additive.berkson),
+        "berkson": bool(cohort.berkson),
     }
     return [name for name, is_made in made.items() if is_made]
 
@@ -57,7 +57,7 @@ def best_simex(cohort: Cohort) -> str:
 def _no_other(cohort: Cohort) -> str:
     if cohort.blanks:
         return f"No other correction keeps rows with blanks, so leave out {option('missing')}."
-    berkson = cohort.additive and cohort.additive.berkson
+    berkson = cohort.berkson
     return f"No other correction takes {'Berkson' if berkson else 'this'} error."
 
 
@@ -79,7 +79,7 @@ def check(
             reason = reasons.get(
                 request, f"simulates nothing, so it has no use for {option(request)}"
             )
-            reason = reason.format(berkson=listing(getattr(cohort.additive, "berkson", ())))
+            reason = reason.format(berkson=listing(cohort.berkson))
             cures = ["leave that out"] * (request != "berkson")
             if others := " or ".join(serving(request)):
                 stated = "" if cohort.has_unknowns else " with a stated error"

@@ -1,10 +1,10 @@
-"""Two real cohorts with delayed entry."""
+"""Real cohorts with delayed entry."""
 
 from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["channing", "whas500"]
+__all__ = ["channing", "melanoma", "whas500"]
 
 
 def channing() -> pd.DataFrame:
@@ -21,8 +21,21 @@ def channing() -> pd.DataFrame:
         (months of residence: ``exit - entry`` in all but two rows) and ``cens`` (despite its name,
         1 for a death and 0 for censoring).
     """
-    with files(__package__).joinpath("channing.csv").open("rb") as file:
-        return pd.read_csv(file)
+    return _shipped("channing.csv")
+
+
+def melanoma() -> pd.DataFrame:
+    """The 205 patients whose melanoma was removed in Odense, Denmark, from 1962 to 1977.
+
+    The data are from Andersen, Borgan, Gill and Keiding (1993), by way of the same package as
+    `channing`. With age as the time scale, a patient enters at the operation.
+
+    Returns:
+        Columns ``time`` (days from the operation), ``status`` (1 died of melanoma, 2 alive, 3 died
+        of another cause), ``sex`` (1 for a man), ``age`` and ``year`` at the operation,
+        ``thickness`` (mm) and ``ulcer`` (1 if ulcerated).
+    """
+    return _shipped("melanoma.csv")
 
 
 def whas500(*, all_rows: bool = False) -> pd.DataFrame:
@@ -56,3 +69,8 @@ def whas500(*, all_rows: bool = False) -> pd.DataFrame:
     if not all_rows:
         frame = frame[(frame["fstat"] == 0) | (frame["los"] < frame["lenfol"])]
     return frame.reset_index(drop=True)
+
+
+def _shipped(name: str) -> pd.DataFrame:
+    with files(__package__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)

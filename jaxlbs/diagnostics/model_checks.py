@@ -48,7 +48,7 @@ def _with_blanks(state: FitState) -> Floats:
     score += 0 if cohort.offset is None else cohort.offset
     design = state.design
     heights = corrections.of(state).baseline(state, np.zeros((1, len(design.times)))).values
-    first = np.searchsorted(design.stratum, 0 if cohort.strata is None else cohort.strata)
+    first = np.searchsorted(design.stratum, cohort.stratum)
     at_entry, at_exit = (
         family.cumulative(score + np.where(edge > first, heights[edge - 1], -np.inf))
         for edge in (design.start[0], design.stop[0])

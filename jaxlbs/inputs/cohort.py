@@ -227,6 +227,16 @@ class Cohort:
         return self.sampling != "right-censored"
 
     @property
+    def stratum(self) -> Indices:
+        """Each row's code in ``strata``; 0 if there are none."""
+        return np.zeros(len(self.x), np.intp) if self.strata is None else self.strata
+
+    @property
+    def berkson(self) -> tuple[str, ...]:
+        """The variables whose error is Berkson's."""
+        return self.additive.berkson if self.additive else ()
+
+    @property
     def has_unknowns(self) -> bool:
         """Whether any covariate has error or blanks."""
         return self.has_error or bool(self.blanks)

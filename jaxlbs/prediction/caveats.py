@@ -74,7 +74,7 @@ def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> 
     cohort, kind = state.cohort, state.design_kind or state.cohort.design_kind
     if cohort.entry is None or kind in FROM_ONSET or until <= since:
         return []
-    own = slice(None) if cohort.strata is None else cohort.strata == stratum
+    own = cohort.stratum == stratum
     entry, time = cohort.entry[own], cohort.time[own]
     if kind == "composite":
         entry = np.where(cohort.failed[own], np.minimum(entry, time - entry), entry)

@@ -46,7 +46,7 @@ def possible_values(
     cohort, n = uncut(state.cohort), len(since)
     if not cohort.has_unknowns:
         return Possible.exactly(state, cohort.terms.evaluate(recorded.variables), since)
-    berkson = cohort.additive.berkson if cohort.additive else ()
+    berkson = cohort.berkson
     _check(cohort, len(berkson))
     rows, entered = _like(cohort, strata, since)
     law, readings = normal_law(cohort), recorded._replace(rows=rows)
@@ -80,7 +80,7 @@ def _like(cohort: Cohort, strata: Indices, since: Floats) -> tuple[Indices, Floa
     first = np.ones(len(entry), bool) if cohort.entry is None else entry == first_entries(cohort)
     rows, known = np.zeros(len(since), np.intp), np.full(len(since), FROM_THE_START)
     for code, new in pd.Series(strata).groupby(strata).indices.items():
-        own = np.flatnonzero(first if cohort.strata is None else first & (cohort.strata == code))
+        own = np.flatnonzero(first & (cohort.stratum == code))
         own = own[np.argsort(entry[own], kind="stable")]
         own = own[int(_EDGE * len(own)) : len(own) - int(_EDGE * len(own))]
         rows[new] = own[np.searchsorted(entry[own], since[new]).clip(max=len(own) - 1)]

@@ -32,7 +32,7 @@ def typical(state: FitState) -> Typical:
     They are in the stratum with the most events. Without covariates there is one for each stratum.
     """
     cohort, options = state.cohort, state.options
-    strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
+    strata = cohort.stratum
     events = np.bincount(strata, cohort.failed if state.rivals else cohort.event)
     codes = np.argsort(-events, kind="stable")[
         : min(1 if len(state.terms) else _MOST_CURVES, np.count_nonzero(events))

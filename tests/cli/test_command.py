@@ -162,7 +162,7 @@ def test_bad_matrix_files(tmp_path, content, message):
 def test_the_manual_has_every_flag(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["fit", "--help"])
-    manual = (DATA.parents[1] / "docs" / "command.md").read_text(encoding="utf-8")
+    manual = (DATA.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     flag = re.compile(r"(?<![\w-])--[a-z][a-z-]+")
     assert set(flag.findall(capsys.readouterr().out)) <= set(flag.findall(manual))
 

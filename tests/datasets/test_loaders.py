@@ -44,3 +44,9 @@ def test_whas500_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sksurv.datasets", None)
     with pytest.raises(ImportError, match="'datasets' extra"):
         datasets.whas500()
+
+
+def test_melanoma_is_as_published():
+    patients = datasets.melanoma()
+    assert patients["status"].value_counts().to_dict() == {1: 57, 2: 134, 3: 14}
+    assert patients["thickness"].mean() == pytest.approx(2.92, abs=0.005)

@@ -22,7 +22,7 @@ def advice(state: FitState) -> Iterator[str]:
             "classical."
         )
     weights, x = cohort.weights, x.copy()
-    strata = np.zeros(len(x), int) if cohort.strata is None else cohort.strata
+    strata = cohort.stratum
     for code in np.unique(strata):
         x[strata == code] -= np.average(x[strata == code], 0, weights[strata == code])
     events = np.sum(cohort.event * weights) / (weights.mean() * cohort.subjects)

@@ -19,7 +19,7 @@ _TIED_SHARE = 0.2
 
 def second_opinion(cohort: Cohort, options: Options) -> str:
     """A sentence that names the corrections with which a doubtful fit can be compared."""
-    if cohort.blanks or (cohort.additive and cohort.additive.berkson):
+    if cohort.blanks or cohort.berkson:
         return ""
     calibration = "" if calibration_obstacle(cohort, options) else "'calibration' or "
     return f" Compare with correction {calibration}{best_simex(cohort)}."

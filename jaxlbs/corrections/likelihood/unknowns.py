@@ -25,7 +25,7 @@ class Unknowns(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort) -> Self:
-        berkson = list(cohort.additive.berkson) if cohort.additive else []
+        berkson = list(cohort.berkson)
         names = sorted(unknown_numbers(cohort), key=berkson.__contains__)
         plain = [cohort.terms.column_of_variable(name) is not None for name in names]
         bent = ~np.array(plain, bool) | (cohort.whole is not None)

@@ -154,6 +154,8 @@ class _Stratum:
         def reached(edge: Indices) -> np.ndarray:
             return edge[:, None] <= self._wanted
 
+        if not self._sums:
+            return self._table
         total = self._sums["event"] * reached(self._event) * self._event_weight[:, None]
         for j, weight in enumerate(self._in_risk_set):
             until = np.where(reached(self._stop[j]), self._sums["stop", j], self._table)

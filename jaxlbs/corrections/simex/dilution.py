@@ -33,7 +33,7 @@ class Dilution:
         additive, n = cohort.additive, len(cohort.x)
         if additive is None or additive.columns is None or cohort.misclassified:
             return None
-        further_strata = 0 if cohort.strata is None else cohort.strata.max()
+        further_strata = cohort.stratum.max()
         scale = additive.row_scale * np.sqrt(1 - further_strata / n)
         share = cohort.moment_weights * counts / np.sum(cohort.moment_weights * counts)
         x, cov = cohort.x, additive.cov

@@ -49,14 +49,14 @@ class NormalLaw:
 
     def __init__(self, cohort: Cohort) -> None:
         self.numbers, self.categories = unknown_numbers(cohort), unknown_categories(cohort)
-        self.berkson = np.isin(self.numbers, getattr(cohort.additive, "berkson", ()))
+        self.berkson = np.isin(self.numbers, cohort.berkson)
         self.error_cov, self._terms = error_cov(cohort, self.numbers), cohort.terms
         modelled = [*np.array(self.numbers, object)[~self.berkson], *self.categories]
         self._exact = [j for j in cohort.terms_without(modelled) if cohort.terms.active[0, j]]
         uses = cohort.terms.uses
         self._others = [k for k in uses if k not in modelled and not {*uses[k]} & {*self._exact}]
         own, weights = Readings.of(cohort), cohort.moment_weights
-        strata = np.zeros(len(weights), int) if cohort.strata is None else cohort.strata
+        strata = cohort.stratum
         self._strata = strata[:, None] == np.arange(1, strata.max() + 1)
         self._entry = entry_terms(0 * weights if cohort.entry is None else cohort.entry).T
         known = self._known(own)

@@ -95,7 +95,7 @@ def judged(
 
 def _own(state: FitState) -> _Rows:
     cohort = uncut(state.cohort)
-    strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
+    strata = cohort.stratum
     return _Rows(cohort, Readings.of(cohort), strata)
 
 

@@ -126,7 +126,7 @@ def _true_values(state: FitState) -> tuple[Floats, list[tuple[Copies, Floats | N
 
 
 def _has_berkson(cohort: Cohort) -> bool:
-    return bool(cohort.additive and cohort.additive.berkson)
+    return bool(cohort.berkson)
 
 
 def _check_population(cohort: Cohort, whom: str, since: float) -> None:
@@ -154,7 +154,7 @@ def _fixed_values(
     """The variables that are set, coded as the fit's own, and each row's stratum afterwards."""
     if not isinstance(at, Mapping):
         raise DataError(f"`at` maps variables to values, as in {{'treated': 1}}, not {at!r}.")
-    strata = np.zeros(len(cohort.x), np.intp) if cohort.strata is None else cohort.strata
+    strata = cohort.stratum
     before = by_column(cohort.strata_labels, options.strata_columns)
     known, after = [*cohort.variables, *before], dict(before)
     fixed: dict[str, Any] = {}

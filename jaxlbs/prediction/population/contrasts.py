@@ -50,7 +50,7 @@ def contrast(
 
 def _check_times(population: Population, times: Floats, since: float) -> None:
     cohort = population.causes.cohort
-    strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
+    strata = cohort.stratum
     last = min(cohort.time[strata == code].max() for code in population.strata)
     if times.min() <= since or times.max() > last * (1 + TIE_TOLERANCE):
         where = "" if cohort.strata is None else " in some stratum"

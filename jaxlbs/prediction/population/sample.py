@@ -53,7 +53,7 @@ class Sample:
         cohort, frame, (fixed, strata, since, source) = causes.cohort, copies.variables, setting
         self._causes, self._scores, self._noise = causes, copies.scores, noise
         self._copies, self._since = len(frame) // len(strata), since
-        own = 0 * strata if cohort.strata is None else cohort.strata
+        own = cohort.stratum
         self._strata = np.tile([own, strata], self._copies)
         seen = cohort.variables[[k for k in unknown_numbers(cohort) if k not in fixed]]
 

@@ -120,7 +120,7 @@ class _Steps:
         from scipy import sparse
 
         cohort, family = causes.cohort, causes.family
-        strata = np.zeros(len(cohort.x), int) if cohort.strata is None else cohort.strata
+        strata = cohort.stratum
         stacked = np.tile(strata, score.shape[1] // len(strata))
         parts = []
         for code in range(strata.max() + 1):
