@@ -2,12 +2,14 @@
 
     python bench/analysis.py [COHORT ...]     # whas500, or a number of simulated rows
 
-Each cohort is analysed twice: from an empty cache of programs, and again in a second process. The
-loop is 4,001 `coxph` fits of the same rows and terms, with their dfbeta residuals. All three are
-repeated in rounds, and each figure is the median.
+Each cohort is analysed from an empty cache of programs, and again in a second process. A third
+process fits the likelihood, from an empty cache. The loop is 4,001 `coxph` fits of the same rows
+and terms, with their dfbeta residuals. All take turns, in rounds. Our times are the medians, and
+the loop's is the least.
 """
 
 import importlib
+import itertools
 import json
 import sys
 import tempfile
@@ -16,10 +18,10 @@ from pathlib import Path
 from statistics import median
 from time import perf_counter
 
-COHORTS = ["whas500", "200", "2000"]
+COHORTS = ["whas500"]
 FITS = 4001
 RELIABILITY = 0.85
-TARGETS = {"empty cache": 2.5, "second process": 1.0}
+RUNS = ("empty cache", "second process", "likelihood")
 
 
 def cohort(name):
@@ -38,7 +40,7 @@ def cohort(name):
     return frame.assign(w3=rng.normal(size=len(frame)), group=rng.integers(2, size=len(frame)))
 
 
-def steps(path):
+def steps(path, run):
     """Does each step, and then yields its name."""
     import pandas as pd
 
@@ -50,12 +52,16 @@ def steps(path):
     options = {"time": "time", "event": "event", "entry": "entry", "sampling": "left-truncated"}
     error = {"error_var": {"w1": (1 - RELIABILITY) * data["w1"].var()}}
     new, times = data[["w1", "w2", "w3"]].quantile([0.25, 0.75]), data["time"].quantile([0.3, 0.6])
+    if run == "likelihood":
+        options |= error | {"correction": "likelihood"}
     fit(data, "w1 + w2", **options)
-    yield "a first uncorrected fit"
+    yield "a first fit"
     fit(data, terms, **options)
     yield "add a term"
     fit(data[data["group"] == 1], terms, **options)
     yield "fit a subgroup"
+    if run == "likelihood":
+        return
     for model in ("PH", "PO"):
         corrected = fit(data, terms, model=model, **options, **error)
         yield f"{model}: SIMEX"
@@ -78,44 +84,54 @@ def steps(path):
     yield "PH: SIMEX with an interaction"
 
 
-def time_steps(path):
-    seconds, last = {}, perf_counter()
-    for name in steps(path):
+def time_steps(path, run):
+    """Seconds by step; and last, those in which XLA was compiling in any thread."""
+    seconds, last, spans = {}, perf_counter(), []
+
+    def note(event, start, end, **_):
+        spans.extend([(start, end)] * event.endswith("backend_compile_duration"))
+
+    for name in steps(path, run):
         seconds[name], last = perf_counter() - last, perf_counter()
-    return seconds
+        if name == "import":
+            sys.modules["jax"].monitoring.register_event_time_span_listener(note)
+    ends = itertools.accumulate((end for _, end in sorted(spans)), max, initial=0)
+    pairs = zip(sorted(spans), ends, strict=False)
+    compiling = sum(max(end - max(start, reached), 0) for (start, end), reached in pairs)
+    return seconds | {"of all that, XLA compiling": compiling}
 
 
 def one_round(frame):
-    """The R loop, or None, and then the two processes."""
+    """The R loop, or None, and then the three processes."""
     import peers
 
     error_var = [(1 - RELIABILITY) * frame["w1"].var(), 0, 0]
     loop = peers.time_loop("coxph", frame, error_var, FITS, timed=max(200_000 // len(frame), 40))
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder, "cohort.csv"), index=False)
-        command = [sys.executable, __file__, "--child", path]
-        environment = peers.with_cache(Path(folder, "cache"))
-        return loop, *(peers.run_process(command, environment) for _ in TARGETS)
+        command, caches = [sys.executable, __file__, "--child", path], ["one", "one", "other"]
+        return loop, *(
+            peers.run_process([*command, run], peers.with_cache(Path(folder, cache)))
+            for run, cache in zip(RUNS, caches, strict=True)
+        )
 
 
 def measure(name):
-    """Columns of seconds by step, for the two processes."""
+    """Columns of seconds by step, for each process."""
     import peers
 
     frame, columns = cohort(name), {}
     loops, *processes = zip(*(one_round(frame) for _ in range(peers.ROUNDS)), strict=True)
-    for (run, target), children in zip(TARGETS.items(), processes, strict=True):
+    for run, children in zip(RUNS, processes, strict=True):
         times = [json.loads(child.output) for child in children]
         column = {step: f"{median(own[step] for own in times):.2f}" for step in times[0]}
         column["**the whole process**"] = f"**{median(child.seconds for child in children):.1f}**"
         column["peak memory, GB"] = f"{max(child.peak for child in children) / 1e9:.2f}"
         column["the R loop"] = "not installed"
         if all(loops):
-            pairs = zip(children, loops, strict=True)
-            ratio = peers.with_range([child.seconds / loop.seconds for child, loop in pairs])
-            column["the R loop"] = f"{median(loop.seconds for loop in loops):.1f}"
-            column["**in R loops**"] = f"**{ratio}**"
-            print(f"{name}, {run}: {ratio} loops, against {target}", file=sys.stderr)
+            least = min(loop.seconds for loop in loops)
+            ratio = peers.with_range([child.seconds / least for child in children])
+            column |= {"the R loop": f"{least:.1f}", "**in R loops**": f"**{ratio}**"}
         columns[f"{name if name == 'whas500' else f'n = {int(name):,}'}, {run}"] = column
     return columns
 
@@ -125,7 +141,8 @@ def main(names):
     for name in names:
         columns |= measure(name)
     rows = [
-        [step, *(own[step] for own in columns.values())] for step in next(iter(columns.values()))
+        [step, *(own.get(step, "") for own in columns.values())]
+        for step in next(iter(columns.values()))
     ]
     for row in [["seconds", *columns], ["---"] * (1 + len(columns)), *rows]:
         print(f"| {' | '.join(row)} |")
@@ -133,6 +150,6 @@ def main(names):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(time_steps(sys.argv[2])))
+        print(json.dumps(time_steps(*sys.argv[2:])))
     else:
         main(sys.argv[1:] or COHORTS)

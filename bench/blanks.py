@@ -17,6 +17,8 @@ import time
 import warnings
 from pathlib import Path
 
+FORMULA = "sbp + sex + age + smoke + diabetes"
+
 
 def child(path, rows):
     import pandas as pd
@@ -27,9 +29,19 @@ def child(path, rows):
     survey = pd.read_csv(path)
     survey = survey.sample(int(rows), replace=True, random_state=0) if int(rows) else survey
     options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "likelihood", "missing": "model"}
-    fit = jaxlbs.fit(survey, "sbp + sex + age + smoke + diabetes", time="t", event="d", **options)
+    fit = jaxlbs.fit(survey, FORMULA, time="t", event="d", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(json.dumps(f"{fit.coef.round(3).tolist()}, se {fit.se['sbp']:.3f}, {peak:.2f} GB"))
+
+
+def complete_rows(path):
+    """Pressure's coefficient in the rows without blanks: naive, and calibrated."""
+    import jaxlbs
+
+    warnings.simplefilter("ignore", jaxlbs.FitWarning)
+    options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "calibration"}
+    fit = jaxlbs.fit(path, FORMULA, time="t", event="d", **options)
+    print(f"{fit.n:,} complete rows: {fit.naive.coef['sbp']:.3f}, and {fit.coef['sbp']:.3f}")
 
 
 def timed(label, command, **environment):
@@ -48,6 +60,7 @@ def main(path, tables="5", iterations="10"):
             timed(f"jaxlbs, {label}", command, JAXLBS_CACHE_DIR=cache)
     if shutil.which("Rscript"):
         timed("smcfcs", ["Rscript", Path(__file__).with_suffix(".R"), path, tables, iterations])
+    complete_rows(path)
 
 
 if __name__ == "__main__":

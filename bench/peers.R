@@ -44,6 +44,6 @@ seconds <- replicate(as.integer(arguments[5]), system.time(
 
 cat(sprintf(
   '{"seconds": %.6f, "coef": [%s], "version": "R %s, %s %s"}\n',
-  median(seconds), toString(sprintf("%.12g", naive)), getRversion(), package,
+  min(seconds), toString(sprintf("%.12g", naive)), getRversion(), package,
   packageDescription(package)$Version
 ))

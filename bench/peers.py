@@ -29,7 +29,7 @@ PEERS = {
 }
 R_PEERS = ("coxph", "agreg.fit", "prop.odds")
 ROUNDS = 5
-"""A shared machine's speed drifts, so we and a peer take turns, and each round gives a ratio."""
+"""A shared machine's speed drifts, so we and a peer take turns. Its quickest round counts."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def time_loop(
     timed: int | None = None,
     repeats: int = 3,
 ) -> Loop | None:
-    """The median time of `fits` refits with fresh pseudo-errors, or None if the peer is absent.
+    """The least time of `fits` refits with fresh pseudo-errors, or None if the peer is absent.
 
     `cohort` has columns entry, time and event, and w1, w2 and so on for each error variance.
     With `timed`, only that many fits are run.

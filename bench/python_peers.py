@@ -8,7 +8,6 @@ Prints null if the peer's package is not installed.
 import json
 import sys
 from importlib.metadata import PackageNotFoundError, version
-from statistics import median
 from time import perf_counter
 
 import numpy as np
@@ -74,7 +73,7 @@ def main(peer, path, error_vars, fits, repeats):
         for zeta in np.resize(np.arange(1, 9) / 4, int(fits)):
             refit(w + np.sqrt(zeta) * sd * rng.standard_normal(w.shape) if sd.any() else w)
         seconds.append(perf_counter() - start)
-    return {"seconds": median(seconds), "coef": list(map(float, naive)), "version": installed}
+    return {"seconds": min(seconds), "coef": list(map(float, naive)), "version": installed}
 
 
 if __name__ == "__main__":

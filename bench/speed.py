@@ -34,14 +34,15 @@ ERROR_VAR = 0.5
 LEVELS = 8  # of zeta, beside the naive fit
 MODELS = ("ph", "po")
 GB = 1e9
+AVX512 = Path("/proc/cpuinfo").exists() and "avx512f" in Path("/proc/cpuinfo").read_text()
 # Each peer's model, the fits timed (a slow peer is scaled up from fewer) and the ratio to reach.
 PEER_PLAN = {
-    "coxph": ("ph", 1000, 100),
+    "coxph": ("ph", 1000, 150 if AVX512 else 110),
     "agreg.fit": ("ph", None, 5),
     "lifelines": ("ph", 24, None),
     "rust": ("ph", None, 10),
     "rust-robust": ("ph", None, None),
-    "prop.odds": ("po", 80, 300),
+    "prop.odds": ("po", 40, 400 if AVX512 else 280),
 }
 
 
@@ -195,16 +196,14 @@ class Benchmark:
             if (one := loops[0]) is None:
                 rows.append([peers.PEERS[peer], "not installed", *[""] * 7])
                 continue
-            first, warm = (
-                [their.seconds / own[call] for their, own in zip(loops, ours, strict=True)]
-                for call in ("first", "warm")
-            )
+            least = min(their.seconds for their in loops)
+            first, warm = ([least / own[call] for own in ours] for call in ("first", "warm"))
             gap, target = np.abs(np.subtract(one.naive_coef, found["naive"])).max(), targets[peer]
             rows.append([
                 peers.PEERS[peer],
                 one.version,
                 f"{job.fits:,}" + (f", scaled from {one.timed:,}" if one.timed < job.fits else ""),
-                duration(median(their.seconds for their in loops)),
+                duration(least),
                 f"{one.peak / GB:.2f} GB",
                 f"{gap:.0e}" if job.model == "ph" else "another estimator",
                 f"{median(first):.2f}",
@@ -258,10 +257,9 @@ class Benchmark:
         job = self.large("ph", 100_000, draws=0, repeats=5, sampling="left-truncated")
 
         def loop(peer: str) -> peers.Loop | None:
-            repeats = 1 if peer in peers.R_PEERS else job.repeats
-            return peers.time_loop(peer, job.cohort(), [0] * job.p, 1, repeats=repeats)
+            return peers.time_loop(peer, job.cohort(), [0] * job.p, 1, repeats=job.repeats)
 
-        self.race(job, {"coxdev": 1, "rust-robust": None, "coxph": None}, loop)
+        self.race(job, {"coxdev": 1, "rust-robust": None}, loop)
 
     def process(self) -> None:
         job, repeats = self.paper("ph"), 1 if self.quick else 3

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -6,6 +7,8 @@ import tempfile
 import jax
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (so that its BLAS is limited too)
+import threadpoolctl
 from support import ANSWERS, COHORT, DATA, NOISE, fit
 
 # Compiling is most of the suite's time. The workers of one run share what they compile.
@@ -14,6 +17,9 @@ os.environ["JAXLBS_CACHE_DIR"] = os.environ["JAXLBS_TEST_CACHE"]
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXLBS_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and few are garbage
+threadpoolctl.threadpool_limits(1)  # each core has a worker of its own
 
 
 @pytest.fixture(autouse=True)

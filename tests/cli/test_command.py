@@ -164,7 +164,7 @@ def test_the_manual_has_every_flag(capsys):
         main(["fit", "--help"])
     manual = (DATA.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     flag = re.compile(r"(?<![\w-])--[a-z][a-z-]+")
-    assert set(flag.findall(capsys.readouterr().out)) <= set(flag.findall(manual))
+    assert set(flag.findall(capsys.readouterr().out)) <= {"--help", *flag.findall(manual)}
 
 
 @pytest.mark.parametrize(

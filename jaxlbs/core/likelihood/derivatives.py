@@ -226,32 +226,23 @@ class _Expansion:
     """
 
     def __init__(self, coefficients: list[Array], factor: Factor, needed: Array) -> None:
-        own, groups = _products(coefficients, factor), _groups(factor)
+        def slopes(own: list[Array]) -> tuple[list[Array], tuple[Array, Array]]:
+            log, pull, variance = jax.vjp(factor.log, own, has_aux=True)
+            return pull(jnp.ones_like(log))[0], (log, variance)
 
-        def along(one: list[Array], other: list[Array]) -> tuple:
-            def slope(own: list[Array]) -> tuple:
-                log, found, variance = jax.jvp(factor.log, (own,), (one,), has_aux=True)
-                return found, (log, variance)
-
-            return jax.jvp(slope, (own,), (other,), has_aux=True)
-
-        # One formula serves every pair of indices, and so compiles sooner than one for each.
-        pairs, place = np.triu_indices(len(own)), np.zeros((len(own),) * 2, int)
-        place[pairs] = place.T[pairs] = np.arange(len(pairs[0]))
-        shape, unit = (len(pairs[0]), *own[0].shape), np.eye(len(own))[..., None]
-        moves = ([jnp.broadcast_to(one[side], shape) for one in unit] for side in pairs)
-        first, second, (self.log, self.variance) = jax.vmap(along, out_axes=(0, 0, None))(*moves)
-        # XLA would fuse them into the indexing below, and then not vectorise. A branch stops it.
-        first, second = lax.cond(
-            needed, lambda x, y: (x, y), lambda x, y: (x, 0 * y), first, second
-        )
-        self.first, self.second = first[np.diag(place)], second[place[:, np.concatenate(groups)]]
+        own = _products(coefficients, factor)
+        self.first, along, (self.log, self.variance) = jax.linearize(slopes, own, has_aux=True)
+        groups = _groups(factor)
+        unit = np.eye(len(own))[:, np.concatenate(groups), None]
+        moves = [jnp.broadcast_to(one, (len(own), *own[0].shape)) for one in unit]
+        # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops it.
+        self.second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
         self._groups, self._matrices = groups, [factor.regressors[own[0]] for own in groups]
 
     @property
     def slopes(self) -> Array:
         """The first derivatives (coefficients, lines)."""
-        return self._by_coefficient([self.first[np.array(group)] for group in self._groups])
+        return self._by_coefficient([jnp.stack([self.first[i] for i in g]) for g in self._groups])
 
     def bends(self, index: int) -> Array:
         """Those of the first derivative in this index."""
@@ -269,7 +260,7 @@ class _Expansion:
         upper = {
             (g, h): crossed(bend, self._matrices[g], self._matrices[h])
             for g, group in enumerate(self._groups)
-            for h, bend in enumerate(self._split(self.second[np.array(group)], 1))
+            for h, bend in enumerate(self._split(jnp.stack([self.second[i] for i in group]), 1))
             if g <= h
         }
         span = range(len(self._groups))

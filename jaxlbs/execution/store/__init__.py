@@ -123,7 +123,6 @@ def _program(jitted: Any, arguments: tuple, effort: Effort, static: dict[str, An
         if slot.program is None and (name := name_on_disk()):
             slot.program = _load(name, device)
         if slot.program is None:
-            _snapshots[:] = [identity.Snapshot()]  # a new one also sees arrays changed in place
             slot.program = _compile(name_on_disk(), jitted, flat, leaves, effort)
     return slot.program
 
@@ -155,6 +154,7 @@ def _load(name: str, device: Any) -> Callable[..., Any] | None:
 def _compile(
     name: str | None, jitted: Any, flat: Any, leaves: list, effort: Effort
 ) -> Callable[..., Any]:
+    effort = "least" if jax.config.values["jax_disable_most_optimizations"] else effort
     options = _COMPILER_OPTIONS[effort] if current_device().platform == "cpu" else {}
     if name and (folder := cache.folder()) and os.access(folder, os.W_OK):
         # A program that JAX's own cache has loaded is written without its code. Under a name of

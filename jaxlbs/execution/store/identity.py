@@ -48,12 +48,15 @@ class Snapshot:
                 reader.note_stranger(getattr(value, "__globals__", {}).get("__name__"), value)
         self.identity, self._functions = reader.identity(), reader.functions
         self._spaces = [*libraries, *reader.spaces]
+        self._lists, self._arrays = reader.lists, [(own, own.tobytes()) for own in reader.arrays]
         self._values = self._now()
         self._jitted = [value for value in reader.seen.values() if hasattr(value, "clear_cache")]
 
     def is_current(self) -> bool:
-        """Whether nothing has been rebound since. Unlike a new snapshot, it is quick."""
+        """Whether nothing has been rebound or altered since. Unlike a new snapshot, it is quick."""
         now = self._now()
+        if any(own.tobytes() != was for own, was in self._arrays):
+            return False
         return len(now) == len(self._values) and all(map(operator.is_, now, self._values))
 
     def forget_traces(self, *others: Any) -> None:
@@ -63,7 +66,8 @@ class Snapshot:
 
     def _now(self) -> list[Any]:
         codes = (function.__code__ for function in self._functions)
-        return [*itertools.chain(*(list(space.values()) for space in self._spaces)), *codes]
+        spaces = (list(space.values()) for space in self._spaces)
+        return [*itertools.chain(*spaces, *self._lists), *codes]
 
 
 def identity_of(*values: Any) -> Identity:
@@ -86,6 +90,8 @@ class _Reader:
         self._digest, self._lasting = hashlib.sha256(), True
         self.seen: dict[int, Any] = {}
         self.spaces: list[Any] = []
+        self.lists: list[list] = []
+        self.arrays: list[np.ndarray] = []
         self.functions: list[types.FunctionType] = []
 
     def identity(self) -> Identity:
@@ -110,11 +116,13 @@ class _Reader:
         elif isinstance(value, tuple | list | dict):
             self._add(len(value))
             self.spaces += [value] if isinstance(value, dict) and value else []
+            self.lists += [value] if isinstance(value, list) else []
             for part in value.items() if isinstance(value, dict) else value:
                 self.read(part)
         elif isinstance(value, set | frozenset):
             self._add(sorted(map(repr, value)))
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
+            self.arrays += [value] if isinstance(value, np.ndarray) else []
             self._add((value.dtype.str, value.tolist()))
         elif isinstance(value, types.CodeType):
             self.read((value.co_code, value.co_names, value.co_consts))
@@ -123,7 +131,7 @@ class _Reader:
             self._add((getattr(named, "__module__", None), named.__name__))
             if id(value) not in self.seen:
                 self.seen[id(value)] = value
-                self.read(list(self._parts(value)))
+                self.read(tuple(self._parts(value)))
 
     def _parts(self, value: Any) -> Iterator[Any]:
         kind = value if isinstance(value, type) else type(value)
@@ -137,9 +145,9 @@ class _Reader:
             self.read_namespace(vars(value))
             yield value.__bases__
         elif home.startswith("jaxlbs"):
-            yield kind, list(getattr(value, "__dict__", {}).items())
+            yield kind, tuple(getattr(value, "__dict__", {}).items())
         if not isinstance(value, type | types.ModuleType) and not home.startswith("unittest"):
-            yield [getattr(value, name, None) for name in _WRAPPED]
+            yield tuple(getattr(value, name, None) for name in _WRAPPED)
 
     def _add(self, value: Any) -> None:
         self._digest.update(repr(value).encode())

@@ -91,7 +91,8 @@ def test_idle_terms_change_nothing(result, monkeypatch):
     monkeypatch.setattr(tuning, "COMMON_TERMS", 1)
     unpadded = fitted()
     np.testing.assert_allclose(unpadded.table(), result.table(), 1e-8)
-    np.testing.assert_allclose(unpadded.predict_survival(NEW), result.predict_survival(NEW), 1e-8)
+    curves = (own.predict_survival(NEW, [0.8, 1]).astype(float) for own in (unpadded, result))
+    np.testing.assert_allclose(*curves, 1e-8)
 
 
 def test_ways_of_stating_one_error_agree(result):

@@ -40,6 +40,15 @@ def test_any_patch_is_seen(monkeypatch, owner, name, value, lasting):
     assert identity.Snapshot().identity == clean.identity
 
 
+def test_an_array_that_is_altered_in_place_is_seen(monkeypatch):
+    monkeypatch.setattr(laws, "table", table := np.zeros(3), raising=False)
+    before = identity.Snapshot()
+    assert before.is_current()
+    table[1] = 1
+    assert not before.is_current()
+    assert identity.Snapshot().identity != before.identity
+
+
 def test_a_patch_changes_this_process_at_once_and_no_other(tmp_path):
     code = """
 import sys, jax, numpy as np
