@@ -75,6 +75,7 @@ def test_every_correction_takes_one_measurement_through_the_periods(options, tmp
     x, spent, entry = rng.normal(5, 1, n), rng.exponential(size=n), rng.uniform(0, 0.4, n)
     early, late = np.exp(0.6 * (x - 5)), 2 * np.exp(-0.3 * (x - 5))
     time = np.where(spent < early / 2, spent / early, 0.5 + (spent - early / 2) / late)
+    time = np.ceil(time * 500) / 500  # a prediction's time grows with the distinct event times
     data = pd.DataFrame({"w": x + rng.normal(0, 0.6, n), "entry": entry, "time": time, "event": 1})
     found = fit(
         data[time > entry][:4000], "w", periods={"w": 0.5}, error_var={"w": 0.36}, **options
