@@ -30,6 +30,14 @@ def no_figures_left():
 
 
 @pytest.fixture
+def optimised():
+    """Programs compiled as a user's are: for the known answers, and for tests that run long."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def x64():
     """float64 for tests of the core, with implicit rank promotion forbidden."""
     from jaxlbs.execution.precision import precision

@@ -156,6 +156,7 @@ def test_with_one_cause_the_incidence_is_one_less_the_survival(plain):
     ],
     ids=["weighted", "odds", "simex", "no covariates"],
 )
+@pytest.mark.slow
 def test_influences_match_a_change_of_weights(covariates, options, since):
     change, times = np.random.default_rng(0).normal(size=len(ROWS)), np.array([15.0, 25])
 
@@ -228,6 +229,7 @@ def test_a_fit_without_the_option_points_to_it():
 
 
 @pytest.mark.parametrize("model", ["ph", "po"])
+@pytest.mark.slow
 def test_the_causes_share_their_programs(monkeypatch, model):
     data, keys, slot = jaxlbs.simulate(170), [], store._slot
     data["event"] *= 1 + (data.index % 4 == 0)

@@ -72,10 +72,11 @@ def followed(message):
         {"correction": "conditional-score"},
         {"correction": "calibration", "ties": "efron"},
         {"correction": "calibration", "design": "composite"},
-        pytest.param({"correction": "likelihood"}, marks=pytest.mark.slow),
+        {"correction": "likelihood"},
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_what_a_warning_advises_is_taken_and_ends_it(options):
     data = COHORT.assign(time=5 * np.ceil(COHORT["time"] / 5), entry=COHORT["entry"] // 10 * 5)
     options = {"error_var": {"x1": 0.15}} | options

@@ -10,6 +10,7 @@ models = pytest.mark.parametrize("model", ["ph", "po"])
 
 
 @models
+@pytest.mark.slow
 def test_row_order_even_with_random_draws(model):
     shuffled = COHORT.sample(frac=1, random_state=0)
     assert_same(fit(shuffled, model=model, **SIMEX), fit(model=model, **SIMEX), 1e-12)
@@ -45,6 +46,7 @@ def test_shift_and_scale_of_a_covariate(model, scale, shift):
 
 
 @models
+@pytest.mark.slow
 def test_no_error_is_the_naive_fit(model):
     zero = fit(model=model, **SIMEX | {"error_var": {"x1": 0.0, "x2": 0.0}})
     plain = fit(model=model, design="weighted")

@@ -2,20 +2,13 @@
 
 import json
 
-import jax
 import numpy as np
 import pytest
 from support import ANSWERS, DATA, NOISE, fit, public
 
 import jaxlbs
 
-
-@pytest.fixture(autouse=True)
-def compiled_as_a_users_are():
-    """The other tests compile with most of XLA's optimisations off, which is quicker."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+pytestmark = pytest.mark.usefixtures("optimised")
 
 
 def design_of(answer):

@@ -38,6 +38,7 @@ def test_efrons_rule_and_the_everyday_options_match_r(case):
         np.testing.assert_allclose(result.martingale_residuals(), expected["martingale"], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_influences_on_h_under_efrons_rule_with_an_offset():
     influence_check(REGISTRY, ties="efron", offset="shift", **FEW)
 

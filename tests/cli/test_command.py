@@ -223,6 +223,7 @@ def test_the_flags_are_the_options_of_fit():
     assert passed == set(inspect.signature(jaxlbs.fit).parameters) - {"noise"}
 
 
+@pytest.mark.slow
 def test_a_whole_run_is_right_and_the_same_from_the_cache(tmp_path):
     answers = json.loads((DATA / "cohort-answers.json").read_text())
     first = run(tmp_path, [*FIT, "--json"], JAXLBS_CACHE_DIR=tmp_path / "cache")

@@ -133,6 +133,7 @@ def test_a_contrast_needs_weights(run, capsys):
     assert "write TERM=WEIGHT" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_papers_results_are_those_of_the_library(run, tmp_path):
     status, output, _ = run(
         "--json --periods x2=24 --error-sd x1=0.3 --error-var-se x1=0.02 --correction calibration "

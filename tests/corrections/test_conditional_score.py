@@ -40,6 +40,7 @@ def literal_conditional(design, weights, variances=VARIANCES):
 
 
 @pytest.mark.parametrize("design", ["left-truncated", "weighted", "composite"])
+@pytest.mark.slow
 def test_estimates_and_sandwich_match_the_literal_ones(design):
     result = fit(COHORT.assign(w=WEIGHTS), design=design, weights="w", **CONDITIONAL)
     expected = literal_conditional(design, WEIGHTS)

@@ -96,6 +96,7 @@ def test_the_warnings_name_the_cure_and_it_silences_them():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_likelihood_corrects_berkson_error_alone_and_beside_classical():
     data = cohort(8000, effect=1.0)
     data["noisy"] = data["z"] + np.random.default_rng(1).normal(0, 0.6, len(data))
@@ -116,6 +117,7 @@ def test_the_likelihood_corrects_berkson_error_alone_and_beside_classical():
         result.standardised_survival()
 
 
+@pytest.mark.slow
 def test_a_berkson_error_may_exceed_the_variable_and_counts_in_the_population():
     data = cohort(1000, effect=1.0).eval("assigned = assigned / 2")
     options = {"error_var": {"assigned": 0.2}, "error_model": "berkson", "correction": "likelihood"}

@@ -145,10 +145,11 @@ def test_the_program_fits_its_memory_budget(monkeypatch, model):
     [
         ("ph", "float32", 2000),
         ("po", "float32", 100),
-        pytest.param("po", "float32", 2000, marks=pytest.mark.slow),
-        pytest.param("po", "float64", 2000, marks=pytest.mark.slow),
+        ("po", "float32", 2000),
+        ("po", "float64", 2000),
     ],
 )
+@pytest.mark.slow
 def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, dtype, n):
     arguments, options = first_call(monkeypatch, jaxlbs.simulate(n), "w1 + w2", model, dtype)
     platforms = ["cuda", "tpu"] if dtype == "float32" else ["cuda"]
@@ -215,6 +216,7 @@ def test_nothing_is_traced_again_for_a_similar_job(model):
 
 
 @pytest.mark.parametrize("model", ["ph", "po"])
+@pytest.mark.slow
 def test_float32_is_within_a_hundredth_of_a_standard_error(model):
     double, single = (fit(**SIMEX, model=model, dtype=dtype) for dtype in ("float64", "float32"))
     assert 0 < (abs(single.coef - double.coef) / double.se).max() < 0.01

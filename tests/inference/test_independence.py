@@ -12,7 +12,8 @@ from jaxlbs.corrections.naive import root
 from jaxlbs.inference import independence
 
 
-@pytest.mark.parametrize("r", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("r", [0, 1])
+@pytest.mark.slow
 def test_it_is_the_score_with_its_sandwich_by_autodiff(r, x64, monkeypatch):
     named = {"weights": "weight", "strata": "site", "cluster": "family", "offset": "shift"}
     result = fit(REGISTRY.eval("family = id % 31"), model=r, **named)

@@ -77,6 +77,7 @@ def true_curve(reading, error, since, times):
 @pytest.mark.parametrize(
     ("correction", "delay"), [("likelihood", 1.5), ("conditional-score", 1.5), ("likelihood", 0)]
 )
+@pytest.mark.slow
 def test_a_noisy_reading_gets_the_curve_of_those_who_have_it(correction, delay):
     rng, n = np.random.default_rng(0), 12000
     x, entry = rng.normal(size=n), rng.uniform(0, delay, n)

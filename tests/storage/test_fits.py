@@ -66,6 +66,7 @@ def write_samples(folder):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, name):
     original = fit(ROWS, **SAMPLES[name])
     original.save(tmp_path / "fit")

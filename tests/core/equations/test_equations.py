@@ -65,6 +65,7 @@ def test_weighted_design_on_paper():
         ("as-printed", 1, core.Solver(panels=32)),
     ],
 )
+@pytest.mark.slow
 def test_strata_and_zero_weights_match_the_literal_solution(kind, r, solver):
     entry, time, event, x = arrays(terms=["x1", "x2"])
     x, strata = x - x.mean(axis=0), COHORT["group"].to_numpy()
@@ -97,12 +98,10 @@ def test_split_intervals_equal_whole_ones():
     "kind",
     [
         "left-truncated",
-        *(
-            pytest.param(kind, marks=pytest.mark.slow)
-            for kind in ["weighted", "composite", "as-printed", "right-censored"]
-        ),
+        *(kind for kind in ["weighted", "composite", "as-printed", "right-censored"]),
     ],
 )
+@pytest.mark.slow
 def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
     data = jaxlbs.simulate(1200, design="paper", model="po", seed=3)
     entry, time, event, x = arrays(data, ["x1", "x2"])

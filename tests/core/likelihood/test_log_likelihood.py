@@ -137,6 +137,7 @@ def test_rows_match_an_integral_over_the_true_covariates(r, components):
 
 
 @pytest.mark.parametrize("berkson", [1, 2])
+@pytest.mark.slow
 def test_survival_to_entry_selects_among_berkson_errors(berkson):
     at, data = example(0.7, berkson)
 
@@ -171,6 +172,7 @@ def with_a_rival(at, data):
 
 
 @pytest.mark.parametrize(("r", "berkson", "components"), [(0.0, 0, 2), (1.5, 0, 1), (0.7, 2, 1)])
+@pytest.mark.slow
 def test_competing_causes_share_one_integral(r, berkson, components):
     at, data = with_a_rival(*example(r, berkson, components))
     events = data.rows.follow_up.event, *data.rows.follow_up.rival_event
@@ -224,7 +226,8 @@ def test_the_penalty_is_as_stated(berkson, components):
     assert_allclose(jax.jit(model.penalty)(at, data.stated, data.shared), [expected, log_factor])
 
 
-@pytest.mark.parametrize("rival", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rival", [False, True])
+@pytest.mark.slow
 def test_a_pass_gives_the_derivatives_of_the_objective(rival):
     at, data = with_a_rival(*example(0.5)) if rival else example(0.5)
     vector, unravel = ravel_pytree((at, data.stated))

@@ -58,6 +58,7 @@ def test_a_stock_solver_reaches_our_root_and_our_sandwich(r, kind, root_finder):
     np.testing.assert_allclose(their_cov, cov, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stock_solver_that_stops_short_is_found_out():
     design = core.design("left-truncated", TIME, EVENT, ENTRY)
     hasty = functools.partial(jaxopt.Broyden, maxiter=1)

@@ -72,14 +72,12 @@ def test_an_external_sample_adds_the_spread_of_its_own_jackknife():
             "validation": {"x1": "true"},
             "calibration_predictors": "hint",
         },
-        pytest.param(
-            {"validation": {"x1": "true"}, "error_var": {"x2": 20}, "model": "po"}
-            | {"design": "weighted", "strata": "site"},
-            marks=pytest.mark.slow,
-        ),
+        {"validation": {"x1": "true"}, "error_var": {"x2": 20}, "model": "po"}
+        | {"design": "weighted", "strata": "site"},
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_influences_hold_the_calibration(options):
     influence_check(DATA, correction="calibration", **options)
 

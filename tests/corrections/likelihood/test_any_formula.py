@@ -47,6 +47,7 @@ def with_blanks(linear):
     return fit(linear, "some_w + some_said", missing="model", **errors, **LIKELIHOOD)
 
 
+@pytest.mark.slow
 def test_a_square_is_recovered_where_the_naive_fit_is_far_off():
     data, formula = cohort(lambda x, z: -0.3 * x + 0.4 * x**2 + 0.5 * z), "w + I(w**2) + z"
     found = fit(data, formula, error_var={"w": ERROR}, **LIKELIHOOD)
@@ -60,6 +61,7 @@ def test_a_square_is_recovered_where_the_naive_fit_is_far_off():
     assert_allclose(*(curve[["survival", "lower", "upper"]] for curve in curves), atol=4e-3)
 
 
+@pytest.mark.slow
 def test_blanks_that_depend_on_the_outcome_are_kept_and_do_not_bias(linear, with_blanks):
     assert (with_blanks.n, with_blanks.events) == (N, linear["event"].sum())
     assert with_blanks.naive.n == len(linear.dropna(subset=["some_w", "some_said"]))
@@ -97,6 +99,7 @@ def test_a_fit_with_blanks_is_saved_whole(with_blanks, tmp_path):
         pd.testing.assert_frame_equal(ask(loaded), ask(with_blanks))
 
 
+@pytest.mark.slow
 def test_influences_with_an_estimated_matrix_are_the_slopes_in_the_weights(linear):
     direction = np.random.default_rng(1).normal(size=N)
 

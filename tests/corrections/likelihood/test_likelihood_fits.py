@@ -118,6 +118,7 @@ def test_entry_is_conditioned_on_in_every_design(result, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_influences_are_derivatives_in_the_weights(stated):
     """To first order in 1 / n: the penalty's own dependence on the weights is left out."""
     terms = TERMS.replace("w1", "m") if "repeats" in stated else TERMS
@@ -213,6 +214,7 @@ def test_predictions_plots_and_exports(result):
     assert pickle.loads(pickle.dumps(result)).predict_survival(NEW, [1.0]).equals(curve)
 
 
+@pytest.mark.slow
 def test_sensitivity_and_the_tipping_point(result):
     columns = {"time": "time", "event": "event", "entry": "entry", "sampling": "left-truncated"}
     sizes = {"error_var": {"w2": 0.3, "w1": [0, 0.25, 0.5]}, "strata": "site"}

@@ -90,6 +90,7 @@ def test_tables_hold_over_a_very_wide_range_of_h(monkeypatch):
 
 
 @pytest.mark.parametrize("r", [200, 400, 1000])
+@pytest.mark.slow
 def test_one_huge_jump_of_h_keeps_its_standard_errors(monkeypatch, r):
     found = fit(model=r).transformation()
     assert np.diff(found["H"]).max() > 100

@@ -105,10 +105,11 @@ ROW = st.tuples(
     [
         ("weighted", 0),
         ("left-truncated", 0),
-        pytest.param("composite", 2, marks=pytest.mark.slow),
-        pytest.param("left-truncated", 0.5, marks=pytest.mark.slow),
+        ("composite", 2),
+        ("left-truncated", 0.5),
     ],
 )
+@pytest.mark.slow
 def test_small_awkward_cohorts(design, r):
     outcomes = []
 

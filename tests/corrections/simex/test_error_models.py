@@ -33,14 +33,11 @@ MATRIX = pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])
             "x1 + x2 + group",
             {"validation": {"x1": "true"}, "error_model": "linear", "extrapolant": "auto"},
         ),
-        pytest.param(
-            "x1 * group",
-            {"validation": {"x1": "true"}, "error_model": "linear"},
-            marks=pytest.mark.slow,
-        ),
+        ("x1 * group", {"validation": {"x1": "true"}, "error_model": "linear"}),
         ("x1 + I(x1**2) + x1:group", {"reliability": {"x1": 0.8}}),
     ],
 )
+@pytest.mark.slow
 def test_influences_include_the_estimation_of_the_error(formula, error):
     influence_check(DATA, formula, **error, **FEW)
 

@@ -53,9 +53,10 @@ def solved(monkeypatch):
         SIMEX | {"extrapolant": "auto"},
         SIMEX | {"model": "po"},
         BOOTSTRAP,
-        pytest.param(REPEATS, marks=pytest.mark.slow),
+        REPEATS,
     ],
 )
+@pytest.mark.slow
 def test_more_draws_are_one_run(solved, options):
     few, expected = fit(**options, draws=51), fit(**options, draws=200)
     solved.clear()
@@ -92,6 +93,7 @@ def test_a_monte_carlo_error_over_a_tenth_is_told_of():
 
 
 @pytest.mark.parametrize("options", [SIMEX | {"draws": 301}, BOOTSTRAP | {"draws": 140}])
+@pytest.mark.slow
 def test_a_run_stopped_at_any_chunk_goes_on(tmp_path, solved, options):
     expected, chunks, whole = fit(**options), len(solved), sum(solved)
     for stop_at in range(0, chunks, -(-chunks // 6)):

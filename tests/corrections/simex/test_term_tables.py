@@ -47,6 +47,7 @@ def test_other_terms_are_left_to_the_host(term):
     assert tabulated(f"{term} + x2")[1] is None
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_same_either_way_and_the_host_builds_nothing(monkeypatch):
     options = {"covariates": "x1 + I(x1**2) + x1:group", "reliability": {"x1": 0.8}}
     options |= {"draws": 4, "zetas": (0, 1, 2)}

@@ -156,6 +156,7 @@ def test_where_the_cache_goes(folder, tmp_path, monkeypatch):
     assert cache.folder().is_relative_to(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_program_that_calls_lapack_can_be_the_first_that_a_process_loads(tmp_path):
     code = """
 import jax, numpy as np

@@ -35,6 +35,7 @@ def test_it_matches_r():
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "po", "strata": "site", "weights": "weight"}])
+@pytest.mark.slow
 def test_it_is_the_fit_to_rows_cut_by_hand_and_predicts_along_them(options):
     ours, theirs = (
         fit(REGISTRY, "x1 + group", **PERIODS, **options),
@@ -67,9 +68,10 @@ def test_the_standardised_curve_is_the_mean_of_the_subjects_and_has_its_influenc
         {"correction": "conditional-score"},
         {"correction": "calibration"},
         {"draws": 8, "extrapolant": "cubic"},
-        pytest.param({"correction": "likelihood"}, marks=pytest.mark.slow),
+        {"correction": "likelihood"},
     ],
 )
+@pytest.mark.slow
 def test_every_correction_takes_one_measurement_through_the_periods(options, tmp_path):
     rng, n = np.random.default_rng(0), 6000
     x, spent, entry = rng.normal(5, 1, n), rng.exponential(size=n), rng.uniform(0, 0.4, n)

@@ -119,6 +119,7 @@ def test_what_cannot_work_is_refused(data, options, message):
 
 
 @pytest.mark.parametrize("asked", [{}, {"given": 13}, {"band": True}], ids=str)
+@pytest.mark.slow
 def test_a_path_that_never_changes_is_an_ordinary_curve(odds, asked):
     constant = PATH.assign(x1=0.5)
     found = odds.predict_survival(constant[::-1], TIMES, path="from", **asked).assign(row=0)

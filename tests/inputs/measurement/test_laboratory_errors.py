@@ -18,6 +18,7 @@ STUDY = pd.DataFrame(RNG.normal(size=(60, 1)) + RNG.normal(0, 0.3, (60, 2)), col
 
 
 @pytest.mark.parametrize("options", EVERY)
+@pytest.mark.slow
 def test_each_way_is_the_variance_that_it_stands_for(options):
     plain = fit(DATA, "x1 + group", error_var={"x1": 0.09}, **options)
     assert_same(fit(DATA, "x1 + group", error_sd={"x1": 0.3}, **options), plain)
