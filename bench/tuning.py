@@ -65,7 +65,8 @@ def main(rounds=3, *names):
     ]
     found = pd.DataFrame(rows).groupby(["piece", "job"], sort=False).min()
     found = found.assign(ratio=found["without"] / found["with"]).round(3)
-    found.to_csv(RESULTS / "tuning.csv")
+    if not names:
+        found.to_csv(RESULTS / "tuning.csv")
     print_table(found)
 
 
