@@ -36,6 +36,7 @@ import numpy as np  # noqa: E402
 
 import jaxlbs  # noqa: E402
 from jaxlbs.core import designs, influences  # noqa: E402
+from jaxlbs.corrections.likelihood import problem  # noqa: E402
 from jaxlbs.execution import machine, plan, program, runner, store  # noqa: E402
 
 RESULTS = Path(__file__).with_name("results") / "accelerator.csv"
@@ -154,11 +155,10 @@ class Compiler:
     def installed(self):
         replicates, for_cpu = runner.Runner.replicates, store._compile
 
-        def other(identity, flat, leaves, effort):
+        def other(_, jitted, flat, leaves, effort):
             if jax.config.jax_default_device is None:  # else it is meant for the host
-                name = identity.split("'")[1].rsplit(".", 1)[1].strip("_").replace("_", " ")
-                self.compile(name, flat, leaves)
-            return for_cpu(identity, flat, leaves, "least")
+                self.compile(jitted.__name__.strip("_").replace("_", " "), flat, leaves)
+            return for_cpu(None, jitted, flat, leaves, "some")
 
         with contextlib.ExitStack() as stack:
             for where, name, value in [
@@ -168,6 +168,7 @@ class Compiler:
                 (runner, "plan", self.plan),
                 (runner, "solve_chunk", self.solve_chunk),
                 (runner.Runner, "replicates", lambda *a: itertools.islice(replicates(*a), 1)),
+                (problem, "compile_ahead", lambda *_: None),
                 (store, "_load", lambda *_: None),
                 (store, "_compile", other),
             ]:

@@ -73,7 +73,7 @@ def show(summary):
 PARTS = {
     "shapes": (300, functools.partial(laws, ["gamma", "bimodal"]), show),
     "log-normal": (1200, functools.partial(laws, ["log-normal"]), show),
-    "spreads": (900, functools.partial(laws, ["normal", "spread by group", "spread by age"]), show),
+    "spreads": (600, functools.partial(laws, ["normal", "spread by group", "spread by age"]), show),
     "ways": (300, ways, show),
 }
 
