@@ -138,7 +138,8 @@ class Compiler:
 
     def solve_chunk(self, data, chunk, shared, effort=None, **static):
         job, solver, size = self.job, static["solver"], chunk.wanted.size
-        name = "β" if shared is None else "H" if shared.functionals is None else "H, by autodiff"
+        direct = getattr(shared, "functionals", ()) is None
+        name = "β" if shared is None else "H" if direct else "H, by autodiff"
         name = "resamples" if "weights" in chunk.by_draw else name
         function = jax.tree_util.Partial(program.solve_chunk.__wrapped__, **static)
         planned = WORKSPACE + size * plan.replicate_bytes(job, solver)

@@ -42,7 +42,9 @@ def complete_rows(path):
 
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
     options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "calibration"}
-    fit = jaxlbs.fit(pd.read_csv(path).dropna(subset="sbp1"), FORMULA, time="t", event="d", **options)
+    fit = jaxlbs.fit(
+        pd.read_csv(path).dropna(subset="sbp1"), FORMULA, time="t", event="d", **options
+    )
     print(f"{fit.n:,} complete rows: {fit.naive.coef['sbp']:.3f}, and {fit.coef['sbp']:.3f}")
 
 

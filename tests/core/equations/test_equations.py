@@ -95,8 +95,7 @@ def test_split_intervals_equal_whole_ones():
 
 
 @pytest.mark.parametrize(
-    "kind",
-    ["left-truncated", "weighted", "composite", "as-printed", "right-censored"]
+    "kind", ["left-truncated", "weighted", "composite", "as-printed", "right-censored"]
 )
 @pytest.mark.slow
 def test_compression_keeps_estimates_and_errors_to_1e_8(kind):
