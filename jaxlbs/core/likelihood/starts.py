@@ -6,6 +6,7 @@ from jax import Array
 from jaxlbs.core.likelihood import covariates, derivatives
 from jaxlbs.core.likelihood.covariates import CovariateLaw
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
+from jaxlbs.core.measurement import matrix_root
 from jaxlbs.core.sums import dot
 
 
@@ -21,7 +22,7 @@ def first_start(uncorrected: Parameters, data: Data) -> Parameters:
     ).T
     residual, share = rows.terms[:q] - dot(mean, predictors), rows.weights / rows.weights.sum()
     cov = dot(residual * share[None], residual.T) + 1e-6 * jnp.eye(q)
-    whitened = jnp.linalg.solve(jnp.linalg.cholesky(cov), residual)
+    whitened = jnp.linalg.solve(matrix_root(cov), residual)
     skew = dot(whitened, share * jnp.sum(whitened**2, axis=0)) + 1e-9
     variance = jnp.diag(cov) - jnp.diag(stated.cov * shared.overlap)[:q]
     log_sd = jnp.log(jnp.maximum(variance, jnp.diag(cov) / 20)) / 2
