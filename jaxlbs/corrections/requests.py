@@ -57,8 +57,7 @@ def best_simex(cohort: Cohort) -> str:
 def _no_other(cohort: Cohort) -> str:
     if cohort.blanks:
         return f"No other correction keeps rows with blanks, so leave out {option('missing')}."
-    berkson = cohort.berkson
-    return f"No other correction takes {'Berkson' if berkson else 'this'} error."
+    return f"No other correction takes {'Berkson' if cohort.berkson else 'this'} error."
 
 
 def check(

@@ -21,8 +21,7 @@ def advice(state: FitState) -> Iterator[str]:
             f"{NEEDS_COVARIATES} {lacking} It uses only the error's variance, so assumes it "
             "classical."
         )
-    weights, x = cohort.weights, x.copy()
-    strata = cohort.stratum
+    weights, x, strata = cohort.weights, x.copy(), cohort.stratum
     for code in np.unique(strata):
         x[strata == code] -= np.average(x[strata == code], 0, weights[strata == code])
     events = np.sum(cohort.event * weights) / (weights.mean() * cohort.subjects)

@@ -117,16 +117,12 @@ class Population:
 def _true_values(state: FitState) -> tuple[Floats, list[tuple[Copies, Floats | None]]]:
     """Sets of copies with any pseudo-errors, and the weights of their averages."""
     cohort = uncut(state.cohort)
-    if (law := corrections.own_law(state)) and (cohort.blanks or not _has_berkson(cohort)):
+    if (law := corrections.own_law(state)) and (cohort.blanks or not cohort.berkson):
         return np.ones(1), [(law.of_the_cohort(state), None)]
     weights, errors = averages.weights(cohort), sum(part.size for part in cohort.error_parts)
     influence = by_unit(state.cohort, np.zeros((len(state.cohort.x), errors)), np.eye(errors))
     made = (averages.pseudo_data(cohort, zeta, state.options.seed) for zeta in range(len(weights)))
     return weights, [(Copies(frame, scores, influence), noise) for frame, scores, noise in made]
-
-
-def _has_berkson(cohort: Cohort) -> bool:
-    return bool(cohort.berkson)
 
 
 def _check_population(cohort: Cohort, whom: str, since: float) -> None:
@@ -141,7 +137,7 @@ def _check_population(cohort: Cohort, whom: str, since: float) -> None:
             "A standardised curve needs each subject's covariates from the origin on, and here "
             "they change or have gaps. Predict along a path, with `path`."
         )
-    if _has_berkson(cohort) and cohort.is_truncated:
+    if cohort.berkson and cohort.is_truncated:
         raise DataError(
             "With Berkson error and delayed entry there is no standardised curve: the survivors' "
             "true values no longer centre on the recorded ones. Predict for given covariates."
