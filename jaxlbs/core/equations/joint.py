@@ -54,10 +54,7 @@ def _sums(
         kernel = kernels.exact_kernel(cell, score, baseline, whole)
     ones = jnp.ones((len(score), 1), score.dtype)
     values = jnp.concatenate([ones, columns], axis=1)
-    if solver.panels or solver.safe or risk.tiles is None:
-        now = kernel(values)
-    else:  # apart from the rest, the ones are gathered into tiles once for a whole batch
-        now = jnp.concatenate([kernel(part) for part in (ones, columns) if part.size], axis=1)
+    now = kernel(values)
 
     edges, signed = risk.stop, risk.weight
     if risk.delayed:

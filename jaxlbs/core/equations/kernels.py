@@ -71,17 +71,14 @@ def _tiled_kernel(
     pairs = tiles.rows[..., None] % len(score), tiles.times
     cells = cell(score, baseline.reshape(-1, 1, TILE_TIMES), pairs) * tiles.at_risk
 
-    def column(values: Array) -> Array:
-        weighted = take((risk.weight * values[None]).ravel(), tiles.rows)
-        weighted += 0 * lax.stop_gradient(score[0])  # a copy each, or XLA transposes every cell
-        sums = jnp.einsum("trk,tr->tk", cells, weighted, precision=lax.Precision.HIGHEST)
-        sums = jnp.zeros_like(baseline).reshape(-1, TILE_TIMES).at[tiles.times].add(sums)
-        return jnp.where(risk.started, sums.ravel(), 0)
-
     def apply(values: Array) -> Array:
-        if values.shape[1] <= FEW:
-            return jnp.stack([column(own) for own in values.T], axis=1)
-        return jax.vmap(column, 1, 1)(values)
+        weighted = [take((risk.weight * own[None]).ravel(), tiles.rows) for own in values.T]
+        # The zero gives each replicate its own copy, or XLA would transpose every cell.
+        weighted = jnp.stack(weighted, axis=1) + 0 * lax.stop_gradient(score[0])
+        sums = jnp.einsum("tcr,trk->tck", weighted, cells, precision=lax.Precision.HIGHEST)
+        runs = jnp.zeros((len(baseline) // TILE_TIMES, *sums.shape[1:]), sums.dtype)
+        sums = runs.at[tiles.times].add(sums).swapaxes(1, 2).reshape(len(baseline), -1)
+        return jnp.where(risk.started[:, None], sums, 0)
 
     return apply
 
