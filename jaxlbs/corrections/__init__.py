@@ -3,10 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 
+from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections import calibration, conditional_score, likelihood, naive, requests, simex
 from jaxlbs.corrections.protocol import Correction, TrueValues, about_cause
 from jaxlbs.corrections.refits import curve
 from jaxlbs.errors import ConvergenceError, DataError
+from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_choice
 from jaxlbs.state import FitState
@@ -71,6 +73,15 @@ def of(state: FitState) -> Correction:
 
 def own_law(state: FitState) -> TrueValues | None:
     return of(state).DECLARATION.own_law(state)
+
+
+def naive_reweighted(state: FitState, weights: Floats) -> Estimate:
+    """The estimate of a fit's naive fit, had its rows these case weights."""
+    if own := of(state).DECLARATION.naive_fit:
+        return own(dataclasses.replace(state.cohort, weights=weights), state.options).estimate
+    plain = state.naive or state
+    options = dataclasses.replace(plain.options, variance="sandwich")
+    return naive.fit(dataclasses.replace(plain.cohort, weights=weights), options).estimate
 
 
 def offers(state: FitState, result: str) -> bool:

@@ -57,6 +57,8 @@ class Declaration(NamedTuple):
         together: Fits several causes at once, where one at a time would not do.
         own_law: A fit's law of the true covariates, if it has one.
         core_settings: The further arguments with which its function in the core repeats a fit.
+        naive_fit: Its own way to the naive fit of a cohort like one that it has corrected, if that
+            saves compiling.
     """
 
     title: str
@@ -68,6 +70,7 @@ class Declaration(NamedTuple):
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
     own_law: Callable[[FitState], TrueValues | None] = lambda state: None
     core_settings: Callable[[FitState], dict[str, Any]] = lambda state: {}
+    naive_fit: Callable[[Cohort, Options], FitState] | None = None
 
 
 class Correction(Protocol):

@@ -158,7 +158,7 @@ def compare_models(state: FitState, models: Any) -> pd.DataFrame:
         raise DataError("Without covariates every r fits alike, so there is nothing to compare.")
     listed = list(models) if np.iterable(models) and not isinstance(models, str) else [models]
     values = sorted({state.options.r, *map(model_parameter, listed)})
-    # Two at a time, so that the programs for r = 0 and r > 0 compile side by side.
+    # Two at a time, so that any programs for r = 0 and r > 0 compile side by side.
     found = list(in_order(lambda r, _: _log_likelihood(state, r), values, 2))
     totals = np.array([own.values[0] for own in found])
     difference = totals - totals.max()

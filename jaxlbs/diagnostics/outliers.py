@@ -4,14 +4,13 @@ An influence is a slope at the fit, which such a value has already pulled toward
 rows are left out, and the model is fitted again.
 """
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.wording import fold, listing, show, way_out
-from jaxlbs.corrections import naive
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.state import FitState
 
@@ -20,8 +19,9 @@ _ISOLATED = 1.5  # how many times as far from the median as the next value
 _SHIFTS = 0.5, 2.0  # in standard errors: the least warned of, for a wild value and a doubtful one
 
 
-def deciding_rows(state: FitState) -> Iterator[str]:
-    """Warnings about the isolated values on which an uncorrected fit's coefficients rest."""
+def deciding_rows(fit: FitState) -> Iterator[str]:
+    """Warnings about the isolated values on which the naive fit's coefficients rest."""
+    state = fit.naive or fit
     cohort, checked = state.cohort, (state.options.read or {}).get("checked", ())
     suspects = []
     for j, column in enumerate(cohort.x.T if len(cohort.x) >= _FEWEST_ROWS else ()):
@@ -33,9 +33,8 @@ def deciding_rows(state: FitState) -> Iterator[str]:
                 suspects.append((least, j, names[0], rows))
     for least, j, name, rows in sorted(suspects)[:_MOST_REFITS]:
         weights = cohort.weights * ~np.isin(np.arange(len(cohort.x)), rows)
-        options = dataclasses.replace(state.options, variance="sandwich")
         try:
-            without = naive.fit(dataclasses.replace(cohort, weights=weights), options).estimate
+            without = corrections.naive_reweighted(fit, weights)
         except ConvergenceError:
             continue
         if (shift := abs(without.coef[j] - state.estimate.coef[j]) / without.se[j]) > least:
@@ -56,12 +55,13 @@ def _isolated(values: Floats) -> tuple[Indices, float]:
 
     A long tail has such values by nature, so there the shift must be large.
     """
-    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    low, centre, high = np.quantile(np.sort(values), [0.05, 0.5, 0.95])  # sorted is quicker
     spans = np.maximum(values - high, low - values) / ((high - low) or np.inf)
     if spans.max() <= 1:
         return np.zeros(0, int), np.inf
     distance = np.abs(values - centre)
-    order = np.argsort(-distance)[: _MOST_SLIPS + 1]
+    order = np.argpartition(-distance, _MOST_SLIPS)[: _MOST_SLIPS + 1]
+    order = order[np.argsort(-distance[order])]
     apart = (distance[order[:-1]] > _ISOLATED * distance[order[1:]]) & (spans[order[:-1]] > 1)
     rows = order[: 1 + np.flatnonzero(apart).max(initial=-1)]
     tail, other = (high - centre, centre - low)[:: 1 if values[order[0]] > centre else -1]

@@ -22,6 +22,7 @@ from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.packing import Data, Packed, Start, pack
 from jaxlbs.execution.plan import PANELS, solvers
 from jaxlbs.execution.precision import on_host
+from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.store import stored
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
@@ -72,11 +73,15 @@ def over_time(state: FitState, column: Floats) -> Process:
 def log_likelihood(cohort: Cohort, r: float) -> Process:
     """``Σ_i ω_i·δ_i·log(ΔΛ_ik / d_k)`` at each subject's own event, at the root for this r.
 
-    Under PH it is Cox's. One program finds the root and the sum, which halves the compiling.
+    Under PH it is Cox's. One program finds the root and the sum, and in a small cohort serves every
+    r, since the wait there is for compiling.
     """
-    packed = pack(cohort, r, "float64", False)
-    brief = r == 0 or packed.rows * packed.times <= _BRIEF_CELLS
-    return _process(cohort, _solved(packed, _log_likelihood, brief))
+    brief = len(cohort.x) * len(design_of(cohort).times) <= _BRIEF_CELLS
+    packed = pack(cohort, 1.0 if brief else r, "float64", False)
+    if brief:
+        data = packed.data._replace(law=core.logarithmic(np.array(r, float)))
+        packed = dataclasses.replace(packed, data=data)
+    return _process(cohort, _solved(packed, _log_likelihood, brief or r == 0))
 
 
 def _bins(values: Floats, sample: Floats) -> np.ndarray:

@@ -62,7 +62,7 @@ def _checked(state: FitState) -> FitState:
         *_about_design(naive),
         *about_risk_sets(cohort, r),
         *_ties(naive, corrections.of(state).DECLARATION),
-        *deciding_rows(naive),
+        *deciding_rows(state),
         *about_estimate(naive),
     )
     naive = dataclasses.replace(naive, warnings=found)

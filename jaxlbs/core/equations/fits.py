@@ -52,7 +52,11 @@ def solve(
     )
     if isinstance(law, ProportionalHazards):
         root = _root(solver, _search_cox, cox.residual, cox.linearise)
-        (coef, rates), status, passes = root(problem, start[0])
+        (coef, rates), status, passes = (
+            root(problem, start[0])
+            if x.shape[1]
+            else Root(cox.profile(problem, start[0], solver), jnp.int32(0), jnp.int32(1))
+        )
         baseline, precise = cox.transformation(risk, problem.score(coef), rates, solver)
         status = jnp.where(precise | (status != 0), status, Status.IMPRECISE.value)
     else:

@@ -66,6 +66,12 @@ class Refits:
             resampled += curve.values - centre.values
         return dataclasses.replace(curve, resampled=resampled)
 
+    def at_zero(self) -> Curve:
+        """The curve's first point alone, from the program that serves the whole of it."""
+        p = len(self.packed.basis)
+        root, totals, *_ = next(self.chunks(self.job(max(p, 1)), None, "SIMEX"))
+        return self._in_user_units(root, totals, Moments.empty(0, p, paired=False)).at_zero()
+
     def _curve(self, start: Start | None, earlier: Curve | None) -> Curve:
         curve, basis = earlier, self.packed.basis
         if curve is None or curve.draws < self.draws:

@@ -50,12 +50,22 @@ def _core_settings(state: FitState) -> dict[str, Any]:
     return settings | for_the_core(options, Dilution.of(cohort))
 
 
+def _naive_fit(cohort: Cohort, options: Options) -> FitState:
+    """With the sandwich variance."""
+    plain = dataclasses.replace(options, variance="sandwich")
+    if cohort.recorded:
+        return naive.fit(cohort, plain)
+    refits = _refits(cohort, options, jackknife=options.variance == "jackknife")
+    return single_state(cohort.without_error(), plain, refits.at_zero())
+
+
 DECLARATION = Declaration(
     "SIMEX",
     (*ANY_EQUATIONS, *SIMEX_DEFAULTS, "noise", "checkpoint", "jackknife"),
     offers=("curve", "draws"),
     obstacle=_obstacle,
     core_settings=_core_settings,
+    naive_fit=_naive_fit,
 )
 
 

@@ -24,6 +24,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
 
 _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
+_BLOCK_DRAWS, _BLOCK_VALUES = 64, 2**16  # fewer are drawn as so many, which saves compiling
 
 
 class PerturbedEquations(Equations):
@@ -58,7 +59,11 @@ class PseudoErrors(Inputs):
         if noise is not None:
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
         seed = np.array(divmod(self._seed, 2**32), np.uint32)
-        normals = _draw(seed, draws, shape=(len(data.x), len(data.error.cov)))
+        shape = len(data.x), len(data.error.cov)
+        if spare := max(min(_BLOCK_DRAWS, _BLOCK_VALUES // len(data.x)) - len(draws), 0):
+            normals = np.asarray(_draw(seed, np.pad(draws, (0, spare)), shape=shape))[:-spare]
+        else:
+            normals = _draw(seed, draws, shape=shape)
         return {
             "normals": self._cohort.additive.shared(normals) if self._cohort.additive else normals
         }

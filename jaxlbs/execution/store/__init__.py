@@ -7,13 +7,14 @@ as long as compiling. Here the compiled program is kept under all that it depend
 import collections
 import contextlib
 import functools
+import gc
 import os
 import pickle
 import platform
 import re
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -161,7 +162,7 @@ def _compile(
         # its own it is never found there.
         flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
     with progress.note("compiling"):
-        with _TRACING:
+        with _TRACING, _no_collection():
             _snapshots[0].forget_traces(jitted)
             lowered = jax.jit(flat).lower(*leaves)
         program = _with_known_options(lowered, options)
@@ -169,6 +170,18 @@ def _compile(
         with contextlib.suppress(Exception):  # a backend may be unable to write its programs
             cache.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes millions of objects, and few of them are garbage before it ends."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
