@@ -1,5 +1,6 @@
 """Worker threads. The main thread only waits, so Ctrl-C reaches it at once."""
 
+import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,18 +19,27 @@ def in_order(
     pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxlbs")
     pending: deque[Future[Result]] = deque()
 
-    def oldest() -> Result:
-        while not wait([pending[0]], timeout=0.2).done:  # on Windows a plain wait ignores Ctrl-C
-            pass
-        return pending.popleft().result()
-
     try:
         for item in items:
             pending.append(pool.submit(work, item, stop))
             if len(pending) > threads:
-                yield oldest()
+                yield _result(pending.popleft())
         while pending:
-            yield oldest()
+            yield _result(pending.popleft())
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start the work, and give the function that waits for its result."""
+    pool = ThreadPoolExecutor(1, thread_name_prefix="jaxlbs")
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return functools.partial(_result, future)
+
+
+def _result(future: Future[Result]) -> Result:
+    while not wait([future], timeout=0.2).done:  # on Windows a plain wait ignores Ctrl-C
+        pass
+    return future.result()

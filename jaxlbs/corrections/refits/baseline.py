@@ -1,5 +1,6 @@
 """H at a fit's β, and its influences, for any correction that solves the estimating equations."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -18,6 +19,7 @@ from jaxlbs.corrections.refits.curve import BaselineSums
 from jaxlbs.corrections.refits.equations import GivenCoef
 from jaxlbs.corrections.refits.solving import Refits
 from jaxlbs.errors import warn
+from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.packing import pad
 from jaxlbs.execution.plan import Job
 from jaxlbs.execution.precision import on_host
@@ -30,6 +32,7 @@ from jaxlbs.state import FitState
 _DRAWS = 4096
 """The most draws behind the rows' direct influences on H, which are summed on the host."""
 _OUTPUTS_AT_ONCE = 8
+_FEW_CELLS = 2**19  # rows × times
 
 
 def solved_baseline(
@@ -43,9 +46,10 @@ def solved_baseline(
     def chosen(by_time: Floats) -> Floats:
         return by_time if functionals is None else functionals @ by_time
 
-    by_row = None
-    if refits.equations.plain_baseline and len(wanted) * len(cohort.x) <= KEPT_CELLS:
-        by_row = solves.from_tables(wanted)
+    by_row, cells = None, len(wanted) * len(cohort.x)
+    if refits.equations.plain_baseline and cells <= KEPT_CELLS:
+        with one_blas_thread() if cells <= _FEW_CELLS else contextlib.nullcontext():
+            by_row = solves.from_tables(wanted)
         if by_row is not None and functionals is not None:
             by_row = by_row @ functionals[:, wanted].T
     if by_row is None:

@@ -10,9 +10,10 @@ a few nodes in η for each span of times, and the sum over the replicates is a m
 proportional hazards one node is enough. Autodiff is the definition; the tests hold this to it.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.family import Family
 from jaxlbs.common.interpolation import rational
 from jaxlbs.core import Design
+from jaxlbs.execution.workers import in_background
 
 _ACCURACY = 1e-11  # of the interpolation, relative to each term of a table
 _NUDGE = 1e-100  # moves a score that is on a node off it, and no other
@@ -50,6 +52,7 @@ class InfluenceSums:
     def __init__(self, design: Design, weights: Floats, r: float, wanted: Indices) -> None:
         self._shape = len(weights), len(wanted)
         self._waiting: list[Replicates] = []
+        self._finish: Callable[[], None] = lambda: None
         self._batch = min(max(_BATCH_VALUES // len(weights), 1), 512)
         codes = np.unique(design.stratum[wanted])
         self._strata = [_Stratum(design, weights, r, wanted, int(code)) for code in codes]
@@ -61,18 +64,24 @@ class InfluenceSums:
 
     def total(self) -> Floats:
         self._flush()
+        self._finish()
         influence = np.zeros(self._shape)
         for stratum in self._strata:
             influence[stratum.rows, stratum.columns] = stratum.total()
         return influence
 
     def _flush(self) -> None:
+        """The sums go on in a thread of their own, while further replicates are solved."""
         if self._waiting:
             batch = Replicates(*map(np.concatenate, zip(*self._waiting, strict=True)))
             self._waiting.clear()
-            with np.errstate(all="ignore"):  # the caller checks the total
-                for stratum in self._strata if len(batch.share) else ():
-                    stratum.add(batch)
+            self._finish()
+            self._finish = in_background(functools.partial(self._add, batch))
+
+    def _add(self, batch: Replicates) -> None:
+        with np.errstate(all="ignore"):  # the caller checks the total
+            for stratum in self._strata if len(batch.share) else ():
+                stratum.add(batch)
 
 
 class _Stratum:
