@@ -29,6 +29,7 @@ _NUDGE = 1e-100  # moves a score that is on a node off it, and no other
 _FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
 _WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
 _BATCH_VALUES = 2**22
+_CACHED_TIMES = 64  # of a table; over more, `cumsum` is up to ten times slower than a loop
 
 
 class Replicates(NamedTuple):
@@ -219,7 +220,9 @@ class _Interpolation:
             np.log1p(cells, out=cells)
         table = np.diff(cells, axis=0)
         table *= scale.T[..., None] / (self._r or 1)
-        for last, row in itertools.pairwise(table):  # cumsum is up to ten times slower on this axis
+        if len(table) <= _CACHED_TIMES:
+            return table.cumsum(axis=0)
+        for last, row in itertools.pairwise(table):
             row += last
         return table
 

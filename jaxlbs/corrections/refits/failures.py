@@ -17,7 +17,9 @@ _MANY_TO_COME = 20
 
 def typical_spread(x: Floats) -> Floats:
     """Each column's interquartile range; where that is 0, its typical departure from the median."""
-    low, centre, high = np.quantile(x, [0.25, 0.5, 0.75], axis=0) if x.size else np.zeros((3, 0))
+    if not x.size:
+        return np.zeros(0)
+    low, centre, high = np.quantile(np.sort(x.T), [0.25, 0.5, 0.75], axis=1)  # sorted is quicker
     spread = high - low
     for j in np.flatnonzero(spread == 0):
         departures = np.abs(x[:, j] - centre[j])
