@@ -9,7 +9,13 @@ from typing import Any
 import pandas as pd
 
 from jaxlbs.cli.request import Request
-from jaxlbs.cli.sections import Section, own_table, pooled_sections, requested_sections
+from jaxlbs.cli.sections import (
+    Section,
+    estimate_tables,
+    own_table,
+    pooled_sections,
+    requested_sections,
+)
 from jaxlbs.errors import DataError, held_warnings, warn
 from jaxlbs.pooling import Pooled
 from jaxlbs.reporting import markup, page
@@ -53,16 +59,11 @@ def deliver_pooled(
     with held_warnings() as messages:
         sections = list(pooled_sections(pooled, request))
     warn(*messages)
-    table = pooled.table(request.level or 0.95)
-    by_cause = {label: own.table(request.level or 0.95) for label, own in pooled.causes.items()}
-    own = {
-        "coefficients": table,
-        "covariance": pooled.cov,
-        "causes": pd.concat(by_cause, names=["cause"]),
-    }
+    own = estimate_tables(pooled, request.level)
     report = functools.partial(page.document, "Pooled fit", pooled._repr_html_())
     _write(request, sections, messages, own.get, report, inputs)
-    content = {**table.to_dict(), "cov": pooled.cov.to_dict(), "warnings": list(pooled.warnings)}
+    content = own["coefficients"].to_dict()
+    content |= {"cov": pooled.cov.to_dict(), "warnings": list(pooled.warnings)}
     return (
         json.dumps(_content(content, sections, messages))
         if as_json

@@ -224,7 +224,11 @@ def own_table(fit: Fit, name: str, level: float | None) -> pd.DataFrame | None:
         table = pd.concat([martingale, influence], axis=1)
         rows = pd.Index(sorted(set(fit._state.cohort.rows)), name="row")
         return table.set_axis(rows) if fit._state.cohort.subject is None else table
+    return fit.curve if name == "curve" else estimate_tables(fit, level).get(name)
+
+
+def estimate_tables(fit: Fit | Pooled, level: float | None) -> dict[str, pd.DataFrame]:
+    """Those that a pooled fit has too."""
     by_cause = {label: own.table(level or 0.95) for label, own in fit.causes.items()}
-    tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov, "curve": fit.curve}
-    tables["causes"] = pd.concat(by_cause, names=["cause"])
-    return tables.get(name)
+    tables = {"coefficients": fit.table(level or 0.95), "covariance": fit.cov}
+    return tables | {"causes": pd.concat(by_cause, names=["cause"])}

@@ -19,7 +19,6 @@ from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
-from jaxlbs.inputs.follow_up.periods import first_pieces
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
 from jaxlbs.state import FitState
 
@@ -60,7 +59,7 @@ def in_table_order(state: FitState, by_row: Floats, columns: Any) -> pd.DataFram
     """A line for each row of the table that was used; or for each subject, with its rows' sum."""
     cohort = state.cohort
     first = np.unique(cohort.rows, return_index=True)[1]
-    copies = np.bincount(cohort.rows[first_pieces(cohort)])[cohort.rows]  # that a frequency made
+    copies = np.bincount(cohort.rows[cohort.first_pieces])[cohort.rows]  # that a frequency made
     frame = pd.DataFrame(by_row / copies[:, None], columns=columns).groupby(cohort.rows).sum()
     if cohort.subject_labels is None:
         return frame.set_axis(cohort.index[first])

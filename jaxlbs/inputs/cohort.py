@@ -232,6 +232,13 @@ class Cohort:
         return np.zeros(len(self.x), np.intp) if self.strata is None else self.strata
 
     @property
+    def first_pieces(self) -> Indices:
+        """For each row as it was before any cut into periods, the position of its first piece."""
+        if self.whole is None:
+            return np.arange(len(self.x))
+        return np.unique(self.whole, return_index=True)[1]
+
+    @property
     def berkson(self) -> tuple[str, ...]:
         """The variables whose error is Berkson's."""
         return self.additive.berkson if self.additive else ()
@@ -375,7 +382,7 @@ class Cohort:
 
     def coding(self, variables: pd.DataFrame) -> Any:
         """formulaic's record of how the terms are coded, learnt from these values of the rows."""
-        rows = slice(None) if self.whole is None else np.unique(self.whole, return_index=True)[1]
+        rows = self.first_pieces
         strata = None if self.strata is None else self.strata[rows]
         return build_terms(self.terms.parsed, variables.iloc[rows], strata, [])[0].spec
 

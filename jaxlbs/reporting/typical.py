@@ -8,7 +8,6 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats
 from jaxlbs.errors import held_warnings
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.follow_up.periods import first_pieces
 from jaxlbs.inputs.follow_up.strata import by_column
 from jaxlbs.prediction import predict
 from jaxlbs.state import FitState
@@ -38,7 +37,7 @@ def typical(state: FitState) -> Typical:
         : min(1 if len(state.terms) else _MOST_CURVES, np.count_nonzero(events))
     ]
     followed = np.isin(strata, codes)
-    own = cohort.variables.iloc[np.intersect1d(np.flatnonzero(followed), first_pieces(cohort))]
+    own = cohort.variables.iloc[np.intersect1d(np.flatnonzero(followed), cohort.first_pieces)]
     values = {
         str(name): _usual(column, name in cohort.terms.labels) for name, column in own.items()
     }

@@ -72,9 +72,9 @@ def _tiled_kernel(
     cells = cell(score, baseline.reshape(-1, 1, TILE_TIMES), pairs) * tiles.at_risk
 
     def apply(values: Array) -> Array:
-        weighted = [take((risk.weight * own[None]).ravel(), tiles.rows) for own in values.T]
+        columns = [take((risk.weight * own[None]).ravel(), tiles.rows) for own in values.T]
         # The zero gives each replicate its own copy, or XLA would transpose every cell.
-        weighted = jnp.stack(weighted, axis=1) + 0 * lax.stop_gradient(score[0])
+        weighted = jnp.stack(columns, axis=1) + 0 * lax.stop_gradient(score[0])
         sums = jnp.einsum("tcr,trk->tck", weighted, cells, precision=lax.Precision.HIGHEST)
         runs = jnp.zeros((len(baseline) // TILE_TIMES, *sums.shape[1:]), sums.dtype)
         sums = runs.at[tiles.times].add(sums).swapaxes(1, 2).reshape(len(baseline), -1)

@@ -21,7 +21,6 @@ from jaxlbs.corrections.true_values.readings import (
 )
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.follow_up.periods import first_pieces
 
 _LEAST_SHARE = 0.05  # of the recorded variance, that is taken to be true
 _LEAST_CHANCE = 0.005
@@ -170,7 +169,7 @@ class NormalLaw:
             len(gain), len(places) ** 2
         )
         by_row = np.zeros((len(cohort.x), len(gain)))
-        by_row[first_pieces(cohort)] = (self._share * moved) @ gain.T
+        by_row[cohort.first_pieces] = (self._share * moved) @ gain.T
         return by_unit(cohort, by_row, slope)
 
 

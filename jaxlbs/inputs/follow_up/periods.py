@@ -151,22 +151,15 @@ def _check_events(cohort: Cohort) -> None:
         )
 
 
-def first_pieces(cohort: Cohort) -> np.ndarray:
-    """For each row as it was before any cut, the position of its first piece."""
-    if cohort.whole is None:
-        return np.arange(len(cohort.x))
-    return np.unique(cohort.whole, return_index=True)[1]
-
-
 def uncut(cohort: Cohort) -> Cohort:
-    """The rows as they were, in the order of `first_pieces`, with the terms of the first period."""
+    """The rows as they were, in the order of their first pieces, with the first period's terms."""
     return cohort if cohort.whole is None else _joined(cohort)
 
 
 @once
 def _joined(cohort: Cohort) -> Cohort:
     assert cohort.whole is not None
-    first = first_pieces(cohort)
+    first = cohort.first_pieces
     last = len(cohort.x) - 1 - np.unique(cohort.whole[::-1], return_index=True)[1]
     joined = replace(take(cohort, first), whole=None, period=np.zeros(len(first), np.intp))
     return replace(

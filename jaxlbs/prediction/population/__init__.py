@@ -22,7 +22,7 @@ from jaxlbs.errors import DataError, warn
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
-from jaxlbs.inputs.follow_up.periods import first_pieces, uncut
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.formula.computed import with_computed
 from jaxlbs.inputs.new_data import far_outside
@@ -105,7 +105,7 @@ class Population:
         total = Average(*(np.tensordot(self._weights, part, 1) for part in parts))
         pieces = self.causes.models[0].cohort
         by_row = np.zeros((len(pieces.x), len(times)))
-        by_row[first_pieces(pieces)] = total.by_row
+        by_row[pieces.first_pieces] = total.by_row
         direct = by_unit(pieces, by_row) + self._on_law @ total.law.T
         return total.failed, (direct + self.causes.influence(total.heights, total.coef)).T
 
