@@ -14,10 +14,11 @@ from support import ANSWERS, COHORT, DATA, NOISE, fit
 # Compiling is most of the suite's time. The workers of one run share what they compile.
 os.environ.setdefault("JAXLBS_TEST_CACHE", tempfile.mkdtemp(prefix="jaxlbs-tests-"))
 os.environ["JAXLBS_CACHE_DIR"] = os.environ["JAXLBS_TEST_CACHE"]
-jax.config.update("jax_compilation_cache_dir", os.environ["JAXLBS_TEST_CACHE"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):  # these halve it, and later releases may not know them
+    QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", QUICK)
 gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and few are garbage
 threadpoolctl.threadpool_limits(1)  # each core has a worker of its own
 

@@ -15,24 +15,32 @@ from jaxlbs import core, fitting, pooling
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-SLOW = [page.name for page in PAGES[1:] if "```python" in page.read_text("utf-8")]
-SLOW += ["pictures", *(path.name for path in sorted(ROOT.glob("notebooks/*.ipynb")))]
+EXAMPLES = [page.name for page in PAGES[1:] if "```python" in page.read_text("utf-8")]
+MANY_FITS = "unknown-error.md"  # which repay compiling as a user does
+SLOW = ["extending.md", MANY_FITS, *(path.name for path in sorted(ROOT.glob("notebooks/*.ipynb")))]
+THE_REST = " ".join([name for name in EXAMPLES if name not in SLOW] + ["pictures"])
 
 
-def check(root, name):
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # as the tests compile
-    command = [sys.executable, root / "docs" / "make", "--check", name]
+def check(root, names):
+    quick = {"JAX_DISABLE_MOST_OPTIMIZATIONS": str(int(names != MANY_FITS))}  # as the tests compile
+    environment = os.environ | quick | {"JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
+    command = [sys.executable, root / "docs" / "make", "--check", *names.split()]
     return subprocess.run(command, capture_output=True, text=True, env=environment)
 
 
 @pytest.mark.parametrize(
-    "name", ["README.md", "api.md", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+    "names",
+    [
+        "README.md api.md",
+        pytest.param(THE_REST, marks=pytest.mark.slow, id="recipes"),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
+    ],
 )
-def test_outputs_and_figures_are_current(name):
-    if name.endswith(".ipynb"):
+def test_outputs_and_figures_are_current(names):
+    if names.endswith(".ipynb"):
         pytest.importorskip("nbclient")
-    done = check(ROOT, name)
-    assert done.returncode == 0, f"Run `python docs/make {name}`.\n{done.stdout}{done.stderr}"
+    done = check(ROOT, names)
+    assert done.returncode == 0, f"Run `python docs/make {names}`.\n{done.stdout}{done.stderr}"
 
 
 def test_a_stale_output_and_a_stale_figure_are_noticed(tmp_path):

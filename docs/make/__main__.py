@@ -8,6 +8,7 @@ status is 1 if anything is stale.
 
 import argparse
 import functools
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -35,6 +36,7 @@ def main():
     parser.add_argument("--check", action="store_true")
     arguments = parser.parse_args()
     matplotlib.use("agg")
+    gc.set_threshold(100_000, 50, 100)  # JAX's tracing makes millions of objects
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
     stale = [one for name in arguments.names or jobs for one in jobs[name](not arguments.check)]
     for one in stale:

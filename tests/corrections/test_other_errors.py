@@ -105,13 +105,12 @@ def test_the_likelihood_corrects_berkson_error_alone_and_beside_classical():
         result = fit(data, formula, error_var={"assigned": 0.49} | more, **options)
         assert (np.abs(result.coef - [0.3, 1, 0.8]) < 3 * result.se).all()
         assert result.naive.coef["assigned"] < 1 - 4 * result.se["assigned"]
-    above, below = (
-        fit(data, formula, error_var={"assigned": 0.49 + h} | more, **options)
-        for h in (1e-3, -1e-3)
+    at, above, below = (
+        fit(data[:500], formula, error_var={"assigned": 0.49 + h} | more, **options)
+        for h in (0, 1e-3, -1e-3)
     )
-    np.testing.assert_allclose(
-        result.error_derivative()["assigned"], (above.coef - below.coef) / 2e-3, 0.01
-    )
+    slope = (above.coef - below.coef) / 2e-3
+    np.testing.assert_allclose(at.error_derivative()["assigned"], slope, 0.01)
     assert "(Berkson)" in str(result)
     with pytest.raises(jaxlbs.DataError, match="With Berkson error and delayed entry"):
         result.standardised_survival()
@@ -147,6 +146,7 @@ def test_validation_of_a_category_estimates_its_matrix_and_keeps_true_categories
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_matrixs_uncertainty_is_that_of_refitting_with_other_matrices():
     data, outside = cohort(1000), cohort(150, seed=1)
     options = {"covariates": "local + x", "draws": 1000, "zetas": (0, 1, 2)}

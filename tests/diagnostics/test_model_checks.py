@@ -105,3 +105,10 @@ def test_compare_models(odds):
     gap = (two.influence - one.influence)[:, 0]
     centred = gap - gap.sum() * weights / weights.sum()
     assert table["se"].max() == pytest.approx(np.linalg.norm(centred))
+
+
+def test_the_one_program_of_a_small_cohort_gives_coxs_likelihood(odds, monkeypatch):
+    shared = processes.log_likelihood(odds._state.cohort, 0.0)
+    monkeypatch.setattr(processes, "_BRIEF_CELLS", 0)
+    for ours, coxs in zip(shared, processes.log_likelihood(odds._state.cohort, 0.0), strict=True):
+        assert_allclose(ours, coxs, atol=1e-8)

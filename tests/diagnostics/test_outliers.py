@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import fit
+from support import COHORT, fit
+
+from jaxlbs.corrections import naive
+from jaxlbs.execution import store
 
 
 def cohort(effect=0.14, seed=11, n=1000):
@@ -25,6 +28,23 @@ def test_slips_that_move_a_coefficient_are_named_with_the_fit_without_them(rows,
     without = fit(data.drop(rows), "bmi", "right-censored").coef["bmi"]
     assert all(str(part) in message for part in [*rows, value, f"is {without:.3g} and not"])
     assert mistyped(data, rows, value, read={"checked": "bmi"}).warnings == ()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"error_var": {"x1": 0.1}, "zetas": (0, 1, 2), "draws": 3},
+        {"error_var": {"x1": 0.1}, "zetas": (0, 1, 2), "draws": 3, "variance": "jackknife"},
+        {"reliability": {"x1": 0.9}, "draws": 2, "model": "po"},
+    ],
+)
+def test_simex_says_the_same_and_compiles_nothing_for_it(options, monkeypatch):
+    data = COHORT.assign(x2=COHORT["x2"].mask(COHORT.index == COHORT["time"].idxmax(), 300))
+    (expected,) = (m for m in fit(data, model=options.get("model", "ph")).warnings if "away" in m)
+    fit(data, **options, read={"checked": "x2"})
+    monkeypatch.setattr(store, "_compile", None)
+    monkeypatch.setattr(naive, "fit", None)
+    assert expected in fit(data, **options).warnings
 
 
 def test_a_far_value_that_changes_nothing_raises_no_doubt():

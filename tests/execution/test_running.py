@@ -10,7 +10,7 @@ import pytest
 from support import ANSWERS, COHORT, NOISE, assert_same, fit
 
 import jaxlbs
-from jaxlbs import core
+from jaxlbs import core, corrections
 from jaxlbs.common import tuning
 from jaxlbs.execution import plan, program, runner, store, workers
 from jaxlbs.execution.packing import pack
@@ -40,9 +40,11 @@ def test_pseudo_errors_have_the_stated_covariance(x64, cov):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_monte_carlo_error_is_the_spread_over_seeds():
-    options = SIMEX | {"draws": 40, "zetas": (0, 1, 2)}
-    tables = [fit(**options, seed=seed).table() for seed in range(400)]
+    first = fit(**SIMEX | {"draws": 40, "zetas": (0, 1, 2)})._state
+    seeded = (dataclasses.replace(first.options, seed=seed) for seed in range(400))
+    tables = [jaxlbs.Fit(corrections.fit(first.cohort, options)).table() for options in seeded]
     spread = np.std([table["coef"] for table in tables], axis=0, ddof=1)
     stated = np.sqrt(np.mean([table["mc_error"] ** 2 for table in tables], axis=0))
     np.testing.assert_allclose(stated, spread, rtol=0.12)  # about three standard errors

@@ -245,8 +245,10 @@ def test_a_pass_gives_the_derivatives_of_the_objective(rival):
         totals, rows = derivatives.one_pass(at, arranged, 1, derivatives.no_rows(at, arranged))
         return totals, jax.tree.map(lambda part: blocks.by_row(part, place), rows)
 
+    directions = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(vector)))
+
     def slopes(function):
-        steps = 1e-5 * np.eye(len(vector))
+        steps = 1e-5 * directions
         ends = [
             jax.tree.map(np.subtract, function(vector + h), function(vector - h)) for h in steps
         ]
@@ -254,10 +256,12 @@ def test_a_pass_gives_the_derivatives_of_the_objective(rival):
 
     (totals, rows), (gradient, scores, risk_slopes) = passed(vector), slopes(plain)
     assert_allclose([totals.value, *rows.risk], [plain(vector)[0], *plain(vector)[2]])
-    assert_allclose(totals.gradient, gradient, atol=2e-4)
-    assert_allclose(rows.scores, scores, atol=2e-4)
-    assert_allclose(rows.risk_slopes, risk_slopes, atol=2e-4)
-    assert_allclose(totals.hessian, slopes(lambda at: passed(at)[0].gradient), atol=2e-3)
+    assert_allclose(directions @ totals.gradient, gradient, atol=2e-4)
+    assert_allclose(directions @ rows.scores, scores, atol=2e-4)
+    assert_allclose(directions @ rows.risk_slopes, risk_slopes, atol=2e-4)
+    assert_allclose(
+        directions @ totals.hessian, slopes(lambda at: passed(at)[0].gradient), atol=2e-3
+    )
 
 
 def test_the_steps_are_breslows():

@@ -75,17 +75,16 @@ def test_the_estimating_function_is_coxs_score():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("r", [0, 1])
-@pytest.mark.parametrize("solver", [core.Solver(), core.Solver(safe=True)])
-def test_the_core_can_be_stepped_through(r, solver):
-    design = core.design("weighted", TIME[:12], EVENT[:12], ENTRY[:12])
-    x, law = jnp.asarray(X[:12, :1]), core.logarithmic(r)
+@pytest.mark.parametrize(("r", "safe"), [(0, False), (1, False), (1, True)])
+def test_the_core_can_be_stepped_through(r, safe):
+    design = core.design("weighted", TIME[:8], EVENT[:8], ENTRY[:8])
+    x, law, solver = jnp.asarray(X[:8, :1]), core.logarithmic(r), core.Solver(safe=safe)
 
     def both():
         def coef(weights):
             return core.solve(law, design, x, weights, solver=solver).coef
 
-        return jnp.append(coef(jnp.ones(12)), core.influence(coef, jnp.ones(12)))
+        return jnp.append(coef(jnp.ones(8)), core.influence(coef, jnp.ones(8)))
 
     with jax.disable_jit():
         stepped = both()

@@ -128,6 +128,7 @@ def test_a_plain_term_comes_out_alike_when_its_values_are_listed(linear, model, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_real_cohort_with_next_to_no_error_gives_the_uncorrected_spline():
     data = public("mgus2.csv").assign(
         entry=lambda d: d["age"], time=lambda d: d.age + d.futime / 12

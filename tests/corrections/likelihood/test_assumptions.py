@@ -101,6 +101,7 @@ def test_curves_count_from_the_first_entry_and_say_so(design):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("law", "parts"), [("normal", 1), ("skewed", None), ("very skewed", 2), ("drifting", None)]
 )

@@ -1,6 +1,7 @@
 """Compiled programs outlast the process, and no fault of their folder does more than cost time."""
 
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxlbs.execution import store
 from jaxlbs.execution.store import cache, identity
@@ -71,15 +73,37 @@ def test_any_change_of_the_package_or_its_surroundings_compiles_again(folder, mo
     assert compiles()
 
 
-def test_a_program_in_jaxs_own_cache_is_stored_whole(folder, monkeypatch):
-    before = jax.config.jax_persistent_cache_min_compile_time_secs
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def test_a_program_in_jaxs_own_cache_is_stored_whole(folder, monkeypatch, tmp_path):
+    def configure(**settings):
+        before = {name: jax.config.values[name] for name in settings}
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        return before
+
+    own = tmp_path / "jax"
+    before = configure(
+        jax_compilation_cache_dir=str(own), jax_persistent_cache_min_compile_time_secs=0
+    )
     try:
         compiles(5)
+        assert any(own.iterdir())
         monkeypatch.setenv("JAXLBS_CACHE_DIR", str(folder / "another"))
         assert [compiles(5), compiles(5)] == [True, False]
     finally:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+        configure(**before)
+
+
+def test_garbage_is_collected_as_before_once_tracing_ends(folder):
+    with pytest.raises(TypeError):
+        store.stored(jax.jit(lambda values: values @ values[:1]))(np.ones(2))
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        assert compiles(6)
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
 
 
 def test_those_used_least_lately_make_room(folder, monkeypatch):
