@@ -23,6 +23,11 @@ gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects, and few
 threadpoolctl.threadpool_limits(1)  # each core has a worker of its own
 
 
+def pytest_collection_modifyitems(items):
+    """The manual's checks are the longest, and a worker that ended on one would end alone."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
+
+
 @pytest.fixture(autouse=True)
 def no_figures_left():
     yield

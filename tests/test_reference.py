@@ -8,7 +8,12 @@ from support import ANSWERS, DATA, NOISE, fit, public
 
 import jaxlbs
 
-pytestmark = pytest.mark.usefixtures("optimised")
+
+@pytest.fixture(autouse=True)
+def _as_a_user_compiles(request):
+    """Each kind of program once, under left truncation. The rest share those of other tests."""
+    if "left-truncated" in request.node.name:
+        request.getfixturevalue("optimised")
 
 
 def design_of(answer):

@@ -41,6 +41,8 @@ def cohort(n, effect=0.5, seed=0):
 
 SMALL = cohort(len(REGISTRY))
 LINEAR = {"validation": {"w": "true"}, "error_model": "linear"}
+ASSIGNED = {"assigned": 0.49}
+BERKSON = {"error_model": {"assigned": "berkson"}, "correction": "likelihood"}
 
 
 def test_a_linear_error_is_a_classical_one_on_the_true_scale():
@@ -96,19 +98,26 @@ def test_the_warnings_name_the_cure_and_it_silences_them():
 
 
 @pytest.mark.slow
+def test_the_likelihood_corrects_berkson_error():
+    result = fit(cohort(8000, effect=1.0), "z + assigned + g", error_var=ASSIGNED, **BERKSON)
+    assert (np.abs(result.coef - [0.3, 1, 0.8]) < 3 * result.se).all()
+    assert result.naive.coef["assigned"] < 1 - 4 * result.se["assigned"]
+
+
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_the_likelihood_corrects_berkson_error_alone_and_beside_classical():
+def test_the_likelihood_corrects_berkson_error_beside_classical():
     data = cohort(8000, effect=1.0)
     data["noisy"] = data["z"] + np.random.default_rng(1).normal(0, 0.6, len(data))
-    options = {"error_model": {"assigned": "berkson"}, "correction": "likelihood"}
-    for formula, more in [("z + assigned + g", {}), ("noisy + assigned + g", {"noisy": 0.36})]:
-        result = fit(data, formula, error_var={"assigned": 0.49} | more, **options)
-        assert (np.abs(result.coef - [0.3, 1, 0.8]) < 3 * result.se).all()
-        assert result.naive.coef["assigned"] < 1 - 4 * result.se["assigned"]
-    at, above, below = (
-        fit(data[:500], formula, error_var={"assigned": 0.49 + h} | more, **options)
-        for h in (0, 1e-3, -1e-3)
-    )
+
+    def fitted(rows, change=0):
+        sizes = {"assigned": ASSIGNED["assigned"] + change, "noisy": 0.36}
+        return fit(rows, "noisy + assigned + g", error_var=sizes, **BERKSON)
+
+    result = fitted(data)
+    assert (np.abs(result.coef - [0.3, 1, 0.8]) < 3 * result.se).all()
+    assert result.naive.coef["assigned"] < 1 - 4 * result.se["assigned"]
+    at, above, below = (fitted(data[:500], change) for change in (0, 1e-3, -1e-3))
     slope = (above.coef - below.coef) / 2e-3
     np.testing.assert_allclose(at.error_derivative()["assigned"], slope, 0.01)
     assert "(Berkson)" in str(result)
@@ -146,7 +155,6 @@ def test_validation_of_a_category_estimates_its_matrix_and_keeps_true_categories
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_the_matrixs_uncertainty_is_that_of_refitting_with_other_matrices():
     data, outside = cohort(1000), cohort(150, seed=1)
     options = {"covariates": "local + x", "draws": 1000, "zetas": (0, 1, 2)}

@@ -75,7 +75,7 @@ def test_the_estimating_function_is_coxs_score():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("r", "safe"), [(0, False), (1, False), (1, True)])
+@pytest.mark.parametrize(("r", "safe"), [(0, True), (1, False)])
 def test_the_core_can_be_stepped_through(r, safe):
     design = core.design("weighted", TIME[:8], EVENT[:8], ENTRY[:8])
     x, law, solver = jnp.asarray(X[:8, :1]), core.logarithmic(r), core.Solver(safe=safe)

@@ -110,7 +110,6 @@ ROW = st.tuples(
     ],
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_small_awkward_cohorts(design, r):
     outcomes = []
 
