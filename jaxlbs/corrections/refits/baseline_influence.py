@@ -152,8 +152,11 @@ class _Stratum:
         return at_edges
 
     def _spans(self, baseline: Floats) -> Iterator[tuple[int, int]]:
-        """The times after the first. A short span needs few nodes, but each has its own basis."""
-        end = self._stop.max(initial=1)
+        """The times after the first, up to the last that is wanted.
+
+        A short span needs few nodes, but each has its own basis.
+        """
+        end = min(self._stop.max(initial=1), self._wanted[-1] + 1)
         if self._r == 0:
             return itertools.pairwise(sorted({1, 1 + end // 2, end}))
         even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
