@@ -98,6 +98,15 @@ def test_one_huge_jump_of_h_keeps_its_standard_errors(monkeypatch, r):
     np.testing.assert_allclose(found["se"], fit(model=r).transformation()["se"], 1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"design": "composite", "model": 1, "strata": "site"}])
+def test_early_times_have_the_influences_that_they_have_among_all(data, options):
+    state = fit(data, **options)._state
+    of = corrections.of(state).baseline
+    every, size = of(state, None).influence, len(state.design.times)
+    for times in ([0], [1], [2, 7], [5, size - 6]):
+        assert_close(of(state, np.eye(size)[times]).influence, every[:, times])
+
+
 def test_a_few_times_of_a_large_cohort(monkeypatch):
     result = fit(jaxlbs.simulate(5000, design="paper"), "w1 + w2")
     size = len(result._state.design.times)
