@@ -20,6 +20,7 @@ NEVER = 2**62
 PIECES = {  # what switches it off, the job that it serves, and which of the job's times
     "FEW": (0, Job(), "warm"),
     "TILED_CELLS": (range(0), Job("po"), "warm"),
+    "POOLED_R": (0, Job("po"), "warm"),
     "OWN_LOG1P": (False, Job("po"), "warm"),
     "RUNNING_CELLS": (NEVER, Job(), "warm"),
     "RUNNING_WIDTH": (NEVER, Job(), "warm"),

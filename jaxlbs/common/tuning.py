@@ -7,6 +7,7 @@
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine
 OWN_LOG1P = True  # XLA's float64 logarithm calls a library, which stops a loop being vectorised
 TILED_CELLS = range(2**14, 2**19)  # rows × event times at which r > 0 skips rows not at risk
+POOLED_R = 3  # up to this r, equally weighted rows of a tile share one logarithm
 RUNNING_CELLS = 2**14  # beyond so many, a PH batch is quicker by running sums than by a matrix
 RUNNING_WIDTH = 16  # XLA compiles those sums' loops whole for up to so many draws
 

@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 from jaxlbs.common import tuning
 from jaxlbs.core.sums import take
 
+_LEAST_R = 1e-18
+
 Pairs = tuple[Array, Array] | None
 """Indices into the first axes of the scores and of the heights, which say what meets what."""
 
@@ -57,6 +59,12 @@ class Logarithmic(NamedTuple):
     def tabulate(self, score: Array, height: Array, pairs: Pairs = None) -> tuple[Array, Array]:
         """As above, with no exponential per cell. λ is NaN where ``exp`` would overflow."""
         return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, height, pairs)
+
+    def pooled(self, score: Array, height: Array, pairs: Pairs, counted: Array) -> Array:
+        """The sums of the counted Λ along axis 1, each as the logarithm of one product."""
+        r = jnp.maximum(jnp.asarray(self.r, score.dtype), _LEAST_R)
+        odds = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs)) * counted
+        return _log1p(lax.reduce(odds, 0.0, lambda a, b: a + b + a * b, (1,))) * (1 / r)
 
 
 class CustomLaw(NamedTuple):
@@ -117,7 +125,7 @@ def inverse_cumulative_hazard(law: Law, value: Array) -> Array:
 def _tabulate_logarithmic(
     r: Array, score: Array, height: Array, pairs: Pairs
 ) -> tuple[Array, Array]:
-    r = jnp.maximum(r, 1e-18)
+    r = jnp.maximum(r, _LEAST_R)
     z = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs))
     return _log1p(z) * (1 / r), z / (1 + z) * (1 / r)
 

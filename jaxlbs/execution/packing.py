@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
-from jaxlbs.common.tuning import COMMON_ROWS, COMMON_STRATA, COMMON_TERMS, TILED_CELLS
+from jaxlbs.common.tuning import COMMON_ROWS, COMMON_STRATA, COMMON_TERMS, POOLED_R, TILED_CELLS
 from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
 from jaxlbs.execution.risk_sets import design_of
@@ -54,6 +54,12 @@ class Packed:
     @property
     def dtype(self) -> np.dtype:
         return self.data.x.dtype
+
+    def with_tile_weight(self, weight: float | None) -> "Packed":
+        """See `Tiles.weight`. A job that changes the case weights needs None."""
+        if (design := self.data.design).tiles is not None:
+            design = dataclasses.replace(design, tiles=design.tiles._replace(weight=weight))
+        return dataclasses.replace(self, data=self.data._replace(design=design))
 
     def padded(self, values: NDArray, axis: int = 0) -> NDArray:
         """Values by row, with zeros for the idle rows, in the working precision."""
@@ -119,7 +125,13 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
         pad(additive.shift.slopes, rows) if additive and additive.shift else None,
     )
     data = jax.tree.map(lambda leaf: _cast(np.asarray(leaf), dtype), data)
-    return Packed(data, basis, r, n, times, common_shape)
+    packed = Packed(data, basis, r, n, times, common_shape)
+    # Beyond float64 and a moderate r, the product of a tile's rows could overflow.
+    if padded.tiles and not padded.censoring and dtype == "float64" and r <= POOLED_R:
+        weights = data.design.share * data.weights
+        if np.ptp(weights[weights > 0]) == 0:
+            return packed.with_tile_weight(weights.max())
+    return packed
 
 
 def _padded(causes: list[core.Design], n: int, r: float) -> core.Design:

@@ -12,7 +12,7 @@ from support import ANSWERS, COHORT, NOISE, assert_same, fit
 import jaxlbs
 from jaxlbs import core, corrections
 from jaxlbs.common import tuning
-from jaxlbs.execution import plan, program, runner, store, workers
+from jaxlbs.execution import packing, plan, program, runner, store, workers
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
 
@@ -236,6 +236,34 @@ def test_large_cohorts_are_compressed_and_agree_with_the_exact_path(monkeypatch)
     exact = fit(data, "w1 + w2", "weighted", **options)
     assert_same(compressed, exact, 1e-8)
     np.testing.assert_allclose(levels, exact.transformation([1, 2]), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("design", "options"),
+    [
+        ("left-truncated", {"error_var": {"w1": 0.5}, "draws": 2, "variance": "bootstrap"}),
+        ("composite", {"error_var": {"w1": 0.5}, "draws": 2, "strata": "site"}),
+    ],
+)
+@pytest.mark.slow
+def test_a_tiles_shared_logarithm_changes_nothing(monkeypatch, design, options):
+    data = jaxlbs.simulate(200, model="po").assign(site=np.arange(200) % 2)
+    options = options | {"model": 1.5} | ({"resamples": 20} if "variance" in options else {})
+    monkeypatch.setattr(runner.Runner, "_retries", no_retries)
+    pooled = fit(data, "w1 + w2", design, **options)
+    levels, cohort = pooled.transformation([1, 2]), pooled._state.cohort
+    assert pack(cohort, 1.5, "float64", False).data.design.tiles.weight > 0
+    uneven = dataclasses.replace(cohort, weights=1.0 + np.arange(200) % 2)
+    assert pack(uneven, 1.5, "float64", False).data.design.tiles.weight is None
+    monkeypatch.setattr(packing, "POOLED_R", 0)
+    apart = fit(data, "w1 + w2", design, **options)
+    assert_same(pooled, apart, 1e-10)
+    np.testing.assert_allclose(levels, apart.transformation([1, 2]), atol=1e-10)
+
+
+def no_retries(self, items, failed, zeta):
+    assert not len(failed)
+    return ()
 
 
 def test_a_replicate_that_overflows_is_retried_on_the_safe_solver(monkeypatch):

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxlbs.core.equations import kernels
 from jaxlbs.core.equations.compression import compressed_kernel, compression_holds
 from jaxlbs.core.equations.risk import RiskSets
-from jaxlbs.core.laws import Law, Pairs
+from jaxlbs.core.laws import Law, Logarithmic, Pairs
 from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.sums import dot, following, previous, recurrence, sum_rows
 
@@ -38,6 +38,7 @@ def _sums(
     solver: Solver,
     *,
     derivative: bool,
+    fixed_weights: bool = False,
 ) -> _Sums:
     def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
         if solver.safe:
@@ -54,7 +55,11 @@ def _sums(
         kernel = kernels.exact_kernel(cell, score, baseline, whole)
     ones = jnp.ones((len(score), 1), score.dtype)
     values = jnp.concatenate([ones, columns], axis=1)
-    now = kernel(values)
+    pooled = fixed_weights and not solver.safe and risk.tiles and risk.tiles.weight is not None
+    if pooled and isinstance(law, Logarithmic):
+        now = kernels.pooled_sums(law, score, baseline, risk)
+    else:
+        now = kernel(values)
 
     edges, signed = risk.stop, risk.weight
     if risk.delayed:
@@ -82,12 +87,17 @@ def expected_events(
     return _sums(law, risk, score, baseline, nothing, solver, derivative=False).by_subject
 
 
-def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
-    """Minus the estimating function for β, and expected less observed events at each time."""
+def residual(
+    problem: Problem, unknowns: Unknowns, solver: Solver, *, fixed_weights: bool = False
+) -> Unknowns:
+    """Minus the estimating function for β, and expected less observed events at each time.
+
+    Args:
+        fixed_weights: Whether no derivative in the case weights will be taken.
+    """
     (coef, baseline), risk, x = unknowns, problem.risk, problem.x
-    sums = _sums(
-        problem.law, risk, problem.score(coef), baseline, x[:, :0], solver, derivative=False
-    )
+    given = problem.law, risk, problem.score(coef), baseline, x[:, :0], solver
+    sums = _sums(*given, derivative=False, fixed_weights=fixed_weights)
     stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
     return (
         dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
@@ -137,4 +147,5 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
         return step, alone - dot(response, step)
 
     precise = not solver.panels or compression_holds(score, baseline, risk, solver.panels)
-    return Linearised(residual(problem, unknowns, solver), solve, status_of(flat, precise))
+    value = residual(problem, unknowns, solver, fixed_weights=True)
+    return Linearised(value, solve, status_of(flat, precise))

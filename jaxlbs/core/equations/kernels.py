@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlbs.common.tuning import FEW
 from jaxlbs.core.designs import TILE_TIMES, Tiles
 from jaxlbs.core.equations.risk import RiskSets
+from jaxlbs.core.laws import Logarithmic
 from jaxlbs.core.sums import dot, take
 
 Cell = Callable[..., Array]  # f(score + height), with the arguments of a law's `tabulate`
@@ -76,11 +77,31 @@ def _tiled_kernel(
         # The zero gives each replicate its own copy, or XLA would transpose every cell.
         weighted = jnp.stack(columns, axis=1) + 0 * lax.stop_gradient(score[0])
         sums = jnp.einsum("tcr,trk->tck", weighted, cells, precision=lax.Precision.HIGHEST)
-        runs = jnp.zeros((len(baseline) // TILE_TIMES, *sums.shape[1:]), sums.dtype)
-        sums = runs.at[tiles.times].add(sums).swapaxes(1, 2).reshape(len(baseline), -1)
-        return jnp.where(risk.started[:, None], sums, 0)
+        return _by_time(sums, risk, tiles)
 
     return apply
+
+
+def pooled_sums(law: Logarithmic, score: Array, baseline: Array, risk: RiskSets) -> Array:
+    """The tiled sums (K, 1) of Λ where weights are equal, so that a tile's rows share a logarithm.
+
+    They have no derivative in the weights, and are NaN if the weights are not the tiles' own.
+    """
+    tiles, weight = risk.tiles, risk.weight.ravel()
+    assert tiles is not None
+    assert tiles.weight is not None
+    score = jnp.where(weight > 0, jnp.tile(score, len(risk.weight)), -jnp.inf)
+    pairs = tiles.rows[..., None], tiles.times
+    sums = law.pooled(score, baseline.reshape(-1, 1, TILE_TIMES), pairs, tiles.at_risk)
+    equal = jnp.all((weight == 0) | (weight == tiles.weight))
+    return _by_time(sums[:, None], risk, tiles) * jnp.where(equal, tiles.weight, jnp.nan)
+
+
+def _by_time(by_tile: Array, risk: RiskSets, tiles: Tiles) -> Array:
+    """Sums (K, C), from those (tiles, C, `TILE_TIMES`)."""
+    runs = jnp.zeros((len(risk.events) // TILE_TIMES, *by_tile.shape[1:]), by_tile.dtype)
+    sums = runs.at[tiles.times].add(by_tile).swapaxes(1, 2).reshape(len(risk.events), -1)
+    return jnp.where(risk.started[:, None], sums, 0)
 
 
 def _contract(values: Array, cells: Array) -> Array:

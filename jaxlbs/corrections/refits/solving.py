@@ -110,7 +110,7 @@ class Refits:
         )
 
     def _resampled(self, start: Start) -> Floats:
-        packed = pack(self.cohort, self.options.r, self.options.dtype, False)
+        packed = pack(self.cohort, self.options.r, self.options.dtype, False).with_tile_weight(None)
         resamples, p = self.options.resamples, len(packed.basis)
         inputs = _Resamples(self, packed, Resampling(self.cohort, self.options.seed))
         equations, size = type(self.equations)(influence=False), resamples * self.draws
