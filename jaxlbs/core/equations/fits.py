@@ -54,7 +54,7 @@ def solve(
         root = _root(solver, _search_cox, cox.residual, cox.linearise)
         (coef, rates), status, passes = (
             root(problem, start[0])
-            if x.shape[1]
+            if x.shape[1]  # otherwise there is nothing to search for
             else Root(cox.profile(problem, start[0], solver), jnp.int32(0), jnp.int32(1))
         )
         baseline, precise = cox.transformation(risk, problem.score(coef), rates, solver)
