@@ -15,12 +15,14 @@ from jaxlbs.core.sums import take
 
 _LEAST_R = 1e-18
 
-Pairs = tuple[Array, Array] | None
-"""Indices into the first axes of the scores and of the heights, which say what meets what."""
+Pairs = tuple[Array | None, Array] | None
+"""What meets what: indices into the first axes of the scores (None for all) and of the heights."""
 
 
 def paired(score: Array, height: Array, pairs: Pairs) -> tuple[Array, Array]:
-    return (score, height) if pairs is None else (take(score, pairs[0]), take(height, pairs[1]))
+    if pairs is None:
+        return score, height
+    return score if pairs[0] is None else take(score, pairs[0]), take(height, pairs[1])
 
 
 class ProportionalHazards(NamedTuple):

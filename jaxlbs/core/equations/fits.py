@@ -18,7 +18,6 @@ from jaxlbs.core.laws import Law, Logarithmic, ProportionalHazards, inverse_cumu
 from jaxlbs.core.shapes import expect
 from jaxlbs.core.solvers.newton import Root, Step, find_root, implicit_root
 from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Problem, Solution, Solver, Status
-from jaxlbs.core.sums import dot
 
 
 class Residuals(NamedTuple):
@@ -147,31 +146,19 @@ def _root(solver: Solver, *parts: Callable[..., Any]) -> Callable[[Problem, Any]
     return implicit_root(*(functools.partial(part, solver=solver) for part in parts))
 
 
-def _reach(problem: Problem, step: Array) -> Array:
-    if not step.size:  # XLA would fold a maximum over a whole batch of zeros, slowly and loudly
-        return jnp.zeros((), step.dtype)
-    return jnp.max(jnp.abs(dot(problem.x, step)))
-
-
 def _search_cox(problem: Problem, start: Array, solver: Solver) -> Root:
     def propose(coef: Array) -> Step:
         unknowns = cox.profile(problem, coef, solver)
         residual, apply_inverse, status = cox.linearise(problem, unknowns, solver)
         step = -apply_inverse(residual)[0]
-        return Step(step, _reach(problem, step), cox.loss(problem, unknowns), status)
+        return Step(step, problem.reach(step), cox.loss(problem, unknowns), status)
 
     coef, status, passes = find_root(propose, start, solver.max_passes)
     return Root(cox.profile(problem, coef, solver), status, passes)
 
 
 def _search_joint(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:
-    def propose(unknowns: joint.Unknowns) -> Step:
-        residual, apply_inverse, status = joint.linearise(problem, unknowns, solver)
-        coef, baseline = apply_inverse(residual)
-        size = jnp.maximum(_reach(problem, coef), jnp.max(jnp.abs(baseline)))
-        return Step((-coef, -baseline), size, jnp.zeros_like(size), status)
-
-    return find_root(propose, start, solver.max_passes)
+    return find_root(lambda at: joint.newton_step(problem, at, solver), start, solver.max_passes)
 
 
 def _search_nested(problem: Problem, start: joint.Unknowns, solver: Solver) -> Root:
@@ -179,9 +166,11 @@ def _search_nested(problem: Problem, start: joint.Unknowns, solver: Solver) -> R
         return coef, scan_transformation(problem.law, problem.risk, problem.score(coef))
 
     def propose(coef: Array) -> Step:
-        residual, apply_inverse, status = joint.linearise(problem, profile(coef), solver)
+        unknowns = profile(coef)
+        residual = joint.residual(problem, unknowns, solver)
+        _, apply_inverse, status = joint.linearise(problem, unknowns, solver)
         step = -apply_inverse(residual)[0]
-        return Step(step, _reach(problem, step), jnp.sum(residual[0] ** 2), status)
+        return Step(step, problem.reach(step), jnp.sum(residual[0] ** 2), status)
 
     coef, status, passes = find_root(propose, start[0], solver.max_passes)
     return Root(profile(coef), status, passes)

@@ -6,16 +6,24 @@ Sums at H_{k-1} follow from the previous risk set's, plus those who enter, minus
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlbs.core.equations import kernels
 from jaxlbs.core.equations.compression import compressed_kernel, compression_holds
 from jaxlbs.core.equations.risk import RiskSets
-from jaxlbs.core.laws import Law, Logarithmic, Pairs
-from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
+from jaxlbs.core.laws import Law, Logarithmic, Pairs, paired
+from jaxlbs.core.solvers.problem import (
+    Linearised,
+    Problem,
+    Solver,
+    Step,
+    invert_information,
+    status_of,
+)
 from jaxlbs.core.sums import dot, following, previous, recurrence, sum_rows
 
 Unknowns = tuple[Array, Array]  # β and H
@@ -38,11 +46,13 @@ def _sums(
     solver: Solver,
     *,
     derivative: bool,
-    fixed_weights: bool = False,
+    pooled: bool = False,
 ) -> _Sums:
     def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
         if solver.safe:
-            return (law.hazard if derivative else law.cumulative_hazard)(score + height)
+            return (law.hazard if derivative else law.cumulative_hazard)(
+                jnp.add(*paired(score, height, pairs))
+            )
         return law.tabulate(score, height, pairs)[derivative]
 
     if solver.panels:
@@ -55,7 +65,6 @@ def _sums(
         kernel = kernels.exact_kernel(cell, score, baseline, whole)
     ones = jnp.ones((len(score), 1), score.dtype)
     values = jnp.concatenate([ones, columns], axis=1)
-    pooled = fixed_weights and not solver.safe and risk.tiles and risk.tiles.weight is not None
     if pooled and isinstance(law, Logarithmic):
         now = kernels.pooled_sums(law, score, baseline, risk)
     else:
@@ -65,7 +74,8 @@ def _sums(
     if risk.delayed:
         entering = jnp.where(risk.linked[risk.start], -risk.weight, 0)
         edges, signed = jnp.concatenate([risk.start, edges]), jnp.concatenate([entering, signed])
-    flow = signed * cell(score[None], baseline[jnp.maximum(edges - 1, 0)])
+    # By pairs, these cells share the kernel's exponentials, which XLA then finds only once.
+    flow = signed * cell(score[None], baseline, (None, jnp.maximum(edges - 1, 0)))
     turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
     change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
 
@@ -88,16 +98,16 @@ def expected_events(
 
 
 def residual(
-    problem: Problem, unknowns: Unknowns, solver: Solver, *, fixed_weights: bool = False
+    problem: Problem, unknowns: Unknowns, solver: Solver, *, pooled: bool = False
 ) -> Unknowns:
     """Minus the estimating function for β, and expected less observed events at each time.
 
     Args:
-        fixed_weights: Whether no derivative in the case weights will be taken.
+        pooled: Whether to take `kernels.pooled_sums`, which have no derivative in the weights.
     """
     (coef, baseline), risk, x = unknowns, problem.risk, problem.x
     given = problem.law, risk, problem.score(coef), baseline, x[:, :0], solver
-    sums = _sums(*given, derivative=False, fixed_weights=fixed_weights)
+    sums = _sums(*given, derivative=False, pooled=pooled)
     stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
     return (
         dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
@@ -147,5 +157,28 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
         return step, alone - dot(response, step)
 
     precise = not solver.panels or compression_holds(score, baseline, risk, solver.panels)
-    value = residual(problem, unknowns, solver, fixed_weights=True)
-    return Linearised(value, solve, status_of(flat, precise))
+    return Linearised(None, solve, status_of(flat, precise))
+
+
+def newton_step(problem: Problem, unknowns: Unknowns, solver: Solver) -> Step:
+    """The step in both β and H.
+
+    Where the sums are pooled, the Jacobian is found in float32. It only steers: the residual says
+    where the root is. What float32 finds flat, or cannot hold, is left to the safe solver.
+    """
+    tiles = problem.risk.tiles
+    pooled = not solver.safe and tiles is not None and tiles.weight is not None
+    exact = unknowns[1].dtype
+    rough = jnp.float32 if pooled else exact
+    _, solve, status = linearise(*_as_floats((problem, unknowns), rough), solver)
+    value = residual(problem, unknowns, solver, pooled=pooled)
+    coef, baseline = _as_floats(solve(_as_floats(value, rough)), exact)
+    size = jnp.maximum(problem.reach(coef), jnp.max(jnp.abs(baseline)))
+    return Step((-coef, -baseline), size, jnp.zeros_like(size), status)
+
+
+def _as_floats(arrays: Any, dtype: Any) -> Any:
+    def cast(leaf: Array) -> Array:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(lambda leaf: cast(jnp.asarray(leaf)), arrays)

@@ -90,9 +90,9 @@ def pooled_sums(law: Logarithmic, score: Array, baseline: Array, risk: RiskSets)
     tiles, weight = risk.tiles, risk.weight.ravel()
     assert tiles is not None
     assert tiles.weight is not None
-    score = jnp.where(weight > 0, jnp.tile(score, len(risk.weight)), -jnp.inf)
-    pairs = tiles.rows[..., None], tiles.times
-    sums = law.pooled(score, baseline.reshape(-1, 1, TILE_TIMES), pairs, tiles.at_risk)
+    pairs = tiles.rows[..., None] % len(score), tiles.times
+    counted = jnp.where(take(weight, tiles.rows)[..., None] > 0, tiles.at_risk, 0)
+    sums = law.pooled(score, baseline.reshape(-1, 1, TILE_TIMES), pairs, counted)
     equal = jnp.all((weight == 0) | (weight == tiles.weight))
     return _by_time(sums[:, None], risk, tiles) * jnp.where(equal, tiles.weight, jnp.nan)
 

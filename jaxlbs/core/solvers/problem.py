@@ -68,6 +68,12 @@ class Problem(NamedTuple):
     def score(self, coef: Array) -> Array:
         return self.offset + dot(self.x, coef)
 
+    def reach(self, step: Array) -> Array:
+        """The most that this step in β moves any score."""
+        if not step.size:  # XLA would fold a maximum over a whole batch of zeros, slowly and loudly
+            return jnp.zeros((), step.dtype)
+        return jnp.max(jnp.abs(dot(self.x, step)))
+
 
 class Solution(NamedTuple):
     """β, H at the design's event times (-∞ before any event), a `Status`, and the passes used."""
@@ -81,7 +87,7 @@ class Solution(NamedTuple):
 class Linearised(NamedTuple):
     """The equations and their Jacobian at a point. The unknowns are a pytree."""
 
-    residual: Any
+    residual: Any  # None where it shares no work with the Jacobian
     solve: Callable[[Any], Any]  # applies the inverse of the Jacobian
     status: Array  # what the solve would report if it ended here
 
