@@ -15,11 +15,10 @@ def cubic(values: Floats, step: float) -> tuple[Floats, Indices, Floats]:
 
 
 def rational(points: Floats, poles: Floats, accuracy: float) -> tuple[Floats, Floats]:
-    """Nodes among the points, and their barycentric weights, for 1 / (z - p) with p any pole.
+    """Nodes among the points, and as many of the poles, to interpolate 1 / (z - p) for any pole p.
 
     With R(z) = Π (z - node) / (z - chosen pole), the relative error is R(z) / R(p). So each next
-    node goes where R is largest, and each next pole where it is least: Bagby's points. The first
-    pole is always chosen, and its function is reproduced exactly.
+    node goes where R is largest, and each next pole where it is least: Bagby's points.
     """
     nodes, chosen = [], []
     on_points, on_poles = np.ones_like(points), np.ones_like(poles)  # |R| and 1 / |R|
@@ -28,5 +27,4 @@ def rational(points: Floats, poles: Floats, accuracy: float) -> tuple[Floats, Fl
         chosen.append(pole := poles[on_poles.argmax()])
         on_points *= np.abs((points - node) / (points - pole))
         on_poles *= np.abs((poles - pole) / (poles - node))
-    at = np.array(nodes)[:, None]
-    return at[:, 0], np.prod((at - chosen) / (at - at.T + np.eye(len(at))), axis=1)
+    return np.array(nodes), np.array(chosen)

@@ -25,11 +25,9 @@ from jaxlbs.core import Design
 from jaxlbs.execution.workers import in_background
 
 _ACCURACY = 1e-11  # of the interpolation, relative to each term of a table
-_NUDGE = 1e-100  # moves a score that is on a node off it, and no other
 _FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
 _WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
 _BATCH_VALUES = 2**22
-_CACHED_TIMES = 64  # of a table; over more, `cumsum` is up to ten times slower than a loop
 
 
 class Replicates(NamedTuple):
@@ -111,42 +109,44 @@ class _Stratum:
         self._edges |= {("start", j): start for j, start in enumerate(self._start) if start.any()}
 
     def add(self, batch: Replicates) -> None:
-        score = batch.score[:, self.rows]
-        baseline, diagonal, carry = (part[:, self._times] for part in batch[3:])
+        """From here on, every array has a column for each replicate."""
+        baseline, diagonal, carry = (part[:, self._times].T.copy() for part in batch[3:])
         # A carry is at least exp(-ΔH), but it is a difference, which rounding can spoil.
-        log_carry = np.maximum(np.log(np.maximum(carry[:, 1:], 0)), -np.diff(baseline))
-        log_product = np.pad(np.cumsum(log_carry, axis=1), ((0, 0), (1, 0)))
-        product = np.exp(log_product - log_product[:, -1:] / 2)
-        scale, later = 1 / (diagonal * product), batch.share[:, None] * product[:, self._wanted]
-        own = batch.own[:, self.rows] if batch.own.size else 1
-        self._accumulate("event", scale[:, self._event] * own, later)
+        log_carry = np.maximum(np.log(np.maximum(carry[1:], 0)), -np.diff(baseline, axis=0))
+        log_product = np.pad(np.cumsum(log_carry, axis=0), ((1, 0), (0, 0)))
+        product = np.exp(log_product - log_product[-1] / 2)
+        scale, later = 1 / (diagonal * product), batch.share * product[self._wanted]
+        own = batch.own.T[self.rows] if batch.own.size else 1
+        self._accumulate("event", scale[self._event] * own, later)
+        score = batch.score.T[self.rows]
         for name, values in self._tabulate(score, baseline, scale, later).items():
             self._accumulate(name, values, later)
 
     def _tabulate(
         self, score: Floats, baseline: Floats, scale: Floats, later: Floats
     ) -> dict[tuple[str, int], Floats]:
-        """Add the tables at the times wanted to the sum. Give their values (R, rows) at edges."""
-        so_far = Family(self._r).cumulative(score + baseline[:, :1]) * scale[:, :1]
-        at_edges = {name: so_far * (edge > 0) for name, edge in self._edges.items()}
+        """Add the tables at the times wanted to the sum. Give their values (rows, R) at edges."""
+        so_far = Family(self._r).cumulative(score + baseline[0]) * scale[0]
+        at_edges = {name: so_far * (edge > 0)[:, None] for name, edge in self._edges.items()}
         if self._wanted[0] == 0:
-            self._table[:, 0] += later[:, 0] @ so_far
+            self._table[:, 0] += so_far @ later[0]
+        odds_against = np.exp(-score)
         for low, high in self._spans(baseline):
             # A table is read only until a row leaves, and the rows are in order of exit.
             rows = slice(np.argmax(self._stop.max(axis=0) > low), None)
             columns = slice(*np.searchsorted(self._wanted, [low, high]))
-            self._table[rows, columns] += so_far[:, rows].T @ later[:, columns]
-            series = _Interpolation(score[:, rows], baseline[:, low - 1 : high], self._r)
-            size = max(min(512, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
-            for part in (slice(first, first + size) for first in range(0, len(score), size)):
-                basis, table = series.basis(part), series.table(part, scale[part, low:high])
-                before = so_far[part, rows]
+            self._table[rows, columns] += so_far[rows] @ later[columns].T
+            series = _Interpolation(odds_against[rows], baseline[low - 1 : high], self._r)
+            size = max(min(1024, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
+            for part in (slice(first, first + size) for first in range(0, score.shape[1], size)):
+                basis, table = series.basis(part), series.table(part, scale[low:high, part])
+                before = so_far[rows, part]
                 for name, edge in self._edges.items():
                     here = np.flatnonzero((low < edge[rows]) & (edge[rows] <= high))
-                    rise = np.einsum("ibm,ibm->bi", basis[here], table[edge[rows][here] - low - 1])
-                    at_edges[name][part, rows][:, here] = before[:, here] + rise
-                before += np.einsum("ibm,bm->bi", basis, table[-1])
-                at_wanted = table[self._wanted[columns] - low] * later[part, columns].T[..., None]
+                    rise = np.einsum("imb,imb->ib", basis[here], table[edge[rows][here] - low - 1])
+                    at_edges[name][rows, part][here] = before[here] + rise
+                before += np.einsum("imb,mb->ib", basis, table[-1])
+                at_wanted = table[self._wanted[columns] - low] * later[columns, None, part]
                 by_time = at_wanted.reshape(-1, basis[0].size)
                 self._table[rows, columns] += basis.reshape(len(basis), -1) @ by_time.T
         return at_edges
@@ -160,7 +160,7 @@ class _Stratum:
         if self._r == 0:
             return itertools.pairwise(sorted({1, 1 + end // 2, end}))
         even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
-        rise = (baseline[:, :end] - baseline[:, :1]).max(axis=0)
+        rise = (baseline[:end] - baseline[0]).max(axis=1)
         return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
 
     def total(self) -> Floats:
@@ -177,7 +177,7 @@ class _Stratum:
         return total
 
     def _accumulate(self, name: object, by_row: Floats, by_time: Floats) -> None:
-        product = by_row.T @ by_time
+        product = by_row @ by_time.T
         if name in self._sums:
             self._sums[name] += product
         else:
@@ -187,47 +187,42 @@ class _Stratum:
 class _Interpolation:
     """What a span of times adds to the tables: integrals of λ(η + h) over h from H_0 to H_K.
 
-    In z = exp(-η - H_K), λ has one pole, at -r·exp(h - H_K). A rational function with poles in
-    that range follows them all, on far fewer nodes than a polynomial in η would need.
+    In z = exp(-η - H_K), λ has one pole, at -r·exp(h - H_K). A sum of 1 / (z - pole) over a few
+    poles in that range follows them all, with far fewer terms than a polynomial in η would need.
     """
 
-    def __init__(self, score: Floats, baseline: Floats, r: float) -> None:
-        top, span = baseline[:, -1:], np.ptp(baseline, 1).max()
-        self._score, self._growth, self._r = score + top, np.exp(baseline - top), r
-        self._nodes = self._weights = np.ones(1)
+    def __init__(self, odds_against: Floats, baseline: Floats, r: float) -> None:
+        top, span = baseline[-1], np.ptp(baseline, 0).max()
+        self._z, self._growth, self._r = odds_against * np.exp(-top), np.exp(baseline - top), r
+        self._nodes, self._poles = np.ones(1), np.zeros(1)
         if r > 0:
-            near = self._score.clip(-math.log(r) - _FLAT, -math.log(r) + _FLAT + span)
-            self._z = np.exp(-near)
-            self._nodes, self._weights = rational(
-                np.exp(-_grid(near.min(), near.max())), -r * np.exp(_grid(0, -span)), _ACCURACY
+            ends = np.nan_to_num(np.log([self._z.max() / r, self._z.min() / r]))
+            near = ends.clip(-_FLAT - span, _FLAT)
+            self._nodes, self._poles = rational(
+                r * np.exp(_grid(*near)), -r * np.exp(_grid(0, -span)), _ACCURACY
             )
         self.terms = len(self._nodes)
+        # The inverse of so ill-conditioned a matrix is accurate only as two factors.
+        size = self._nodes[:, None] + r
+        q, upper = np.linalg.qr(size / (self._nodes[:, None] - self._poles))
+        pivots = np.diag(upper)[:, None]
+        self._factors = np.linalg.inv(upper / pivots), (q * size).T / pivots
 
     def basis(self, part: slice) -> Floats:
-        """What each node's value counts for (rows, replicates, nodes), by the barycentric rule."""
-        hazard = 1 / (np.exp(-np.ascontiguousarray(self._score[part].T))[..., None] + self._r)
-        if self.terms == 1:
-            return hazard * (self._nodes + self._r)
-        basis = np.ascontiguousarray(self._z[part].T)[..., None] - self._nodes
-        basis += _NUDGE * self._nodes
-        np.divide(self._weights, basis, out=basis)
-        total = basis.reshape(-1, self.terms) @ (1 / (self._nodes + self._r))
-        basis *= hazard / total.reshape(hazard.shape)
-        return basis
+        """1 / (z - pole), as (rows, poles, replicates)."""
+        basis = self._z[:, None, part] - self._poles[:, None]
+        return np.reciprocal(basis, out=basis)
 
     def table(self, part: slice, scale: Floats) -> Floats:
-        """Running sums of ``scale_l·ΔΛ(η, l)`` at the nodes, (times, replicates, nodes)."""
-        growth = np.ascontiguousarray(self._growth[part].T)[..., None]
-        cells = growth * ((self._r or 1) / self._nodes)
+        """Its coefficients (times, poles, replicates) in the running sums of scale_l·ΔΛ(η, l)."""
+        cells = self._growth[:, None, part] * ((self._r or 1) / self._nodes[:, None])
         if self._r > 0:
             np.log1p(cells, out=cells)
         table = np.diff(cells, axis=0)
-        table *= scale.T[..., None] / (self._r or 1)
-        if len(table) <= _CACHED_TIMES:
-            return table.cumsum(axis=0)
-        for last, row in itertools.pairwise(table):
+        table *= scale[:, None] / (self._r or 1)
+        for last, row in itertools.pairwise(table):  # `cumsum` is slower along this axis
             row += last
-        return table
+        return self._factors[0] @ (self._factors[1] @ table) if self._r else table
 
 
 def _grid(first: float, last: float) -> Floats:

@@ -58,12 +58,12 @@ class PseudoErrors(Inputs):
         data, noise = self._packed.data, self._cohort.noise
         if noise is not None:
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
-        seed = np.array(divmod(self._seed, 2**32), np.uint32)
         shape = len(data.x), len(data.error.cov)
-        if spare := max(min(_BLOCK_DRAWS, _BLOCK_VALUES // len(data.x)) - len(draws), 0):
-            normals = np.asarray(_draw(seed, np.pad(draws, (0, spare)), shape=shape))[:-spare]
+        if len(draws) < (size := min(_BLOCK_DRAWS, _BLOCK_VALUES // len(data.x))):
+            blocks = {j: _block(self._seed, j, size, shape) for j in set(draws // size)}
+            normals = np.stack([blocks[draw // size][draw % size] for draw in draws])
         else:
-            normals = _draw(seed, draws, shape=shape)
+            normals = _draw(_key(self._seed), draws, shape=shape)
         return {
             "normals": self._cohort.additive.shared(normals) if self._cohort.additive else normals
         }
@@ -127,6 +127,16 @@ _matrix_root = stored(jax.jit(matrix_root))
 @functools.partial(jax.jit, static_argnames="shape")
 def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
+
+
+@functools.lru_cache(4)
+def _block(seed: int, number: int, size: int, shape: tuple[int, int]) -> NDArray:
+    draws = np.arange(number * size, (number + 1) * size, dtype=np.int32)
+    return np.asarray(_draw(_key(seed), draws, shape=shape))
+
+
+def _key(seed: int) -> NDArray:
+    return np.array(divmod(seed, 2**32), np.uint32)
 
 
 def _uniform(seed: int, number: int, draw: int, n: int) -> Floats:

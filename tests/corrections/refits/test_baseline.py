@@ -74,12 +74,12 @@ def test_tables_that_have_lost_their_accuracy_give_way(monkeypatch):
 @pytest.mark.parametrize("span", [0, 1e-3, 2, 2 * baseline_influence._WIDEST])
 @pytest.mark.parametrize("spread", [0, 0.1, 25])
 def test_a_table_is_interpolated_to_its_stated_accuracy(r, span, spread):
-    score = spread * np.random.default_rng(0).normal(size=(1, 300))
-    heights, whole = np.array([[-span, 0.0]]), slice(None)
-    series = baseline_influence._Interpolation(score, heights, r)
-    found = series.basis(whole)[:, 0] @ series.table(whole, np.ones((1, 1)))[0, 0]
-    exact = np.log1p(np.expm1(span) * expit(score[0] - span + np.log(r))) / r
-    rounding = 1e-13 * np.logaddexp(0, score[0] + np.log(r)) / r  # of a difference of Λ
+    score = spread * np.random.default_rng(0).normal(size=(300, 1))
+    heights, whole = np.array([[-span], [0.0]]), slice(None)
+    series = baseline_influence._Interpolation(np.exp(-score), heights, r)
+    found = series.basis(whole)[..., 0] @ series.table(whole, np.ones((1, 1)))[0]
+    exact = np.log1p(np.expm1(span) * expit(score - span + np.log(r))) / r
+    rounding = 1e-13 * np.logaddexp(0, score + np.log(r)) / r  # of a difference of Λ
     assert np.all(np.abs(found - exact) <= baseline_influence._ACCURACY * exact + rounding)
 
 
