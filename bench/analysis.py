@@ -22,6 +22,7 @@ COHORTS = ["whas500"]
 FITS = 4001
 RELIABILITY = 0.85
 RUNS = ("empty cache", "second process", "likelihood")
+IN_LOOPS = {"import and a first fit": ["import", "a first fit"], "add a term": ["add a term"]}
 
 
 def cohort(name):
@@ -132,6 +133,12 @@ def measure(name):
             least = min(loop.seconds for loop in loops)
             ratio = peers.with_range([child.seconds / least for child in children])
             column |= {"the R loop": f"{least:.1f}", "**in R loops**": f"**{ratio}**"}
+            for label, parts in IN_LOOPS.items():
+                seconds = median(sum(own[step] for step in parts) for own in times)
+                column[f"{label}, in R loops"] = f"{seconds / least:.2g}"
+        if run != "likelihood":
+            share = median(own["PO: survival at two times"] / own["PO: SIMEX"] for own in times)
+            column["PO: the first prediction over the fit"] = f"{share:.2f}"
         columns[f"{name if name == 'whas500' else f'n = {int(name):,}'}, {run}"] = column
     return columns
 

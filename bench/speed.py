@@ -59,6 +59,7 @@ class Job:
     dtype: str = "float64"
     repeats: int = 7
     formula: str | None = None  # of w1, which then alone has error, and w2
+    predicts: bool = False  # whether each fit's first prediction is timed too
 
     @property
     def fits(self) -> int:
@@ -88,38 +89,33 @@ def time_job(job: Job) -> dict:
     if job.draws:
         error_prone = ["w1"] if job.formula else ["w1", "w2"]
         options |= {"error_var": dict.fromkeys(error_prone, ERROR_VAR), "draws": job.draws}
-    seconds, found = [], {}
+    seconds, predictions, found = [], [], {}
     with warnings.catch_warnings(record=True) as caught:
         for seed in range(1 + job.repeats):
             start = perf_counter()
             result = fit(cohort, covariates, seed=seed, **options)
             coef, se = result.coef.tolist(), result.se.tolist()
             seconds.append(perf_counter() - start)
+            if job.predicts:
+                result.predict_survival(cohort[:2])
+                predictions.append(perf_counter() - start - seconds[-1])
             if seed == 0:
                 found = {"coef": coef, "se": se, "passes": float(result.solver.passes)}
                 found["naive"] = result.naive.coef.tolist() if job.draws else coef
     return found | {
         "first": seconds[0],
         "warm": median(seconds[1:]) if job.repeats else None,
+        "prediction": median(predictions[1:]) if job.predicts else None,
         "device_peak": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
         "warnings": sorted({str(warning.message) for warning in caught}),
     }
 
 
 def probe_device() -> dict:
-    """In a child process: the device, and its best time per float64 `log1p` over a few sizes."""
+    """In a child process, so that this one never starts JAX."""
     import jax
 
-    jax.config.update("jax_enable_x64", True)
-    # Summed, as in a risk set: storing each result costs more than computing it.
-    log1p, costs = jax.jit(lambda values: jax.numpy.log1p(values).sum()), []
-    for size in (2**16, 2**20, 2**24):
-        values = jax.device_put(np.exp(np.random.default_rng(0).normal(0, 2, size)))
-        for _ in range(10):
-            start = perf_counter()
-            log1p(values).block_until_ready()
-            costs.append((perf_counter() - start) / size)
-    return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}", "log1p": min(costs)}
+    return {"device": f"{jax.device_count()} × {jax.devices()[0].device_kind}"}
 
 
 RUNS: dict[Job | None, list[dict]] = defaultdict(list)
@@ -225,22 +221,6 @@ class Benchmark:
             self.race(job, targets, self.loop)
         jobs += [replace(job, design="stationary", sampling="length-biased") for job in jobs]
         self.times("The paper's job (length-biased rows: weighted, stationary design)", jobs)
-        self.floor(self.paper("po"))
-
-    def floor(self, job: Job) -> None:
-        cohort, found, cost = job.cohort(), measure(job), measure(None)["log1p"]
-        times = np.unique(cohort.time[cohort.event == 1])
-        last, first = np.searchsorted(times, [cohort.time, cohort.entry], side="right")
-        cells = int((last - first).sum())
-        floor = job.fits * cells * found["passes"] * cost
-        table(
-            "The floor for PO: one `log1p` per subject at risk, event time and pass",
-            "fits | cells | passes | one `log1p` | floor | warm | warm / floor",
-            [[
-                f"{job.fits:,}", f"{cells:,}", f"{found['passes']:.1f}", f"{cost * 1e9:.3g} ns",
-                duration(floor), duration(found["warm"]), f"{found['warm'] / floor:.2f}",
-            ]],
-        )  # fmt: skip
 
     def terms(self) -> None:
         formulas = ["w1 + w2", "w1 * w2", "poly(w1, 2) + w2"]

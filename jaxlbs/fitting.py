@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
 from jaxlbs import corrections
-from jaxlbs.common import progress
+from jaxlbs.common import progress, tuning
 from jaxlbs.diagnostics.warnings import with_warnings
 from jaxlbs.errors import warn
+from jaxlbs.execution.machine import cores, one_blas_thread
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
@@ -116,7 +117,8 @@ def fit(data: Any, options: Options) -> Fit:
         ['x1', 'x2']
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
-    with progress.waiting("Fitting", options.progress):
+    scarce = cores() <= tuning.SCARCE_CORES
+    with progress.waiting("Fitting", options.progress), one_blas_thread(scarce):
         state = with_warnings(corrections.fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)

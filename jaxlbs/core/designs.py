@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxlbs.common.constants import Kind, Ties
-from jaxlbs.common.ties import snap_times
+from jaxlbs.common.ties import snap_times, snap_with_residuals
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.shapes import expect
 
@@ -104,7 +104,8 @@ def design(
     kind = "weighted" if kind == "length-biased" else kind
     if kind not in get_args(Kind):
         raise ValueError(f"kind must be one of {get_args(Kind)}, not {kind!r}.")
-    if ties != "breslow" and not (ties == "efron" and kind in ("left-truncated", "right-censored")):
+    plain = kind in ("left-truncated", "right-censored")
+    if ties != "breslow" and not (ties == "efron" and plain):
         raise ValueError(f"The {kind} design cannot take the rule {ties!r} for ties.")
     time, event = np.asarray(time, float), np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=None if np.isscalar(entry) else entry)
@@ -115,7 +116,10 @@ def design(
     entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
     if not np.all((entry >= 0) & (entry <= time) & np.isfinite(time)):
         raise ValueError("Times must be finite, with 0 <= entry <= time.")
-    entry, time, residual = snap_times(entry, time)
+    if plain:
+        (entry, time), residual = snap_times(entry, time), time - entry
+    else:
+        entry, time, residual = snap_with_residuals(entry, time)
     always, ones = np.full_like(time, -np.inf), np.ones_like(time)
     after, share = {
         "weighted": ([always], [ones * failed]),
@@ -164,11 +168,14 @@ def custom_design(
     exits = key(time)
     keys = _distinct(exits[event])
     stratum, rank = np.divmod(keys, len(distinct) + 1)
-    start, stop = (
-        key(edge) if strata is None else _reached(keys, key(edge)) for edge in (after, until)
-    )
+
+    def position(found: NDArray) -> NDArray:
+        """How many event times, of any stratum, come no later in that order."""
+        return found if strata is None else _reached(keys, found)
+
+    start = position(key(after))
+    stop = position(exits if (until == time).all() else key(until))
     used = (stop > start) & (weight != 0)
-    position = np.where(event, np.searchsorted(keys, exits), len(keys))
     times = distinct[rank - 1]
     by_time = None if time_weight is None else np.asarray(time_weight(times), float)
     expect(len(times), time_weight=by_time)
@@ -176,7 +183,7 @@ def custom_design(
         times=times,
         stratum=stratum.astype(np.int32),
         stratum_start=np.searchsorted(stratum, np.arange(codes.max() + 1)).astype(np.int32),
-        event=position.astype(np.int32),
+        event=np.where(event, position(exits) - 1, len(keys)).astype(np.int32),
         start=np.where(used, start, 0).astype(np.int32),
         stop=np.where(used, stop, 0).astype(np.int32),
         share=np.where(used, weight, 0.0),

@@ -63,10 +63,11 @@ class Logarithmic(NamedTuple):
         return _tabulate_logarithmic(jnp.asarray(self.r, score.dtype), score, height, pairs)
 
     def pooled(self, score: Array, height: Array, pairs: Pairs, counted: Array) -> Array:
-        """The sums of the counted Λ along axis 1, each as the logarithm of one product."""
+        """The sums of the counted Λ along axis 1, each from one product; NaN if that overflows."""
         r = jnp.maximum(jnp.asarray(self.r, score.dtype), _LEAST_R)
         odds = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs)) * counted
-        return _log1p(lax.reduce(odds, 0.0, lambda a, b: a + b + a * b, (1,))) * (1 / r)
+        product = lax.reduce(odds, 0.0, lambda a, b: a + b + a * b, (1,))  # less 1
+        return jnp.where(jnp.isfinite(product), _log1p(product) * (1 / r), jnp.nan)
 
 
 class CustomLaw(NamedTuple):

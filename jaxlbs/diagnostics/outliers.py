@@ -25,7 +25,7 @@ def deciding_rows(fit: FitState) -> Iterator[str]:
     cohort, checked = state.cohort, (state.options.read or {}).get("checked", ())
     suspects = []
     for j, column in enumerate(cohort.x.T if len(cohort.x) >= _FEWEST_ROWS else ()):
-        rows, least = _isolated(column)
+        rows, least = _isolated(column, *(cohort.percentiles[at][j] for at in (5, 50, 95)))
         if len(rows):
             names = [name for name, columns in cohort.terms.uses.items() if j in columns]
             said = any(note.endswith(way_out(name)) for note in cohort.notes for name in names)
@@ -38,7 +38,7 @@ def deciding_rows(fit: FitState) -> Iterator[str]:
         except ConvergenceError:
             continue
         if (shift := abs(without.coef[j] - state.estimate.coef[j]) / without.se[j]) > least:
-            low, high = np.quantile(cohort.x[:, j], [0.05, 0.95])
+            low, high = cohort.percentiles[5][j], cohort.percentiles[95][j]
             labels = cohort.index[rows].unique()
             yield (
                 f"The term {show(cohort.terms.names[j])} has an extreme value in the row"
@@ -50,12 +50,11 @@ def deciding_rows(fit: FitState) -> Iterator[str]:
             )
 
 
-def _isolated(values: Floats) -> tuple[Indices, float]:
+def _isolated(values: Floats, low: float, centre: float, high: float) -> tuple[Indices, float]:
     """The rows whose values stand far apart from the rest, and the least shift worth a warning.
 
     A long tail has such values by nature, so there the shift must be large.
     """
-    low, centre, high = np.quantile(np.sort(values), [0.05, 0.5, 0.95])  # sorted is quicker
     spans = np.maximum(values - high, low - values) / ((high - low) or np.inf)
     if spans.max() <= 1:
         return np.zeros(0, int), np.inf

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats
-from jaxlbs.common.ties import snap_times
+from jaxlbs.common.ties import snap_with_residuals
 from jaxlbs.common.wording import option, show, way_out
 from jaxlbs.corrections.naive import root
 from jaxlbs.corrections.protocol import Declaration
@@ -171,7 +171,9 @@ def _length_weight(cohort: Cohort) -> list[str]:
 
 def _censoring_integral(cohort: Cohort) -> Floats:
     """w at each exit time, without a program to compile."""
-    residual = snap_times(0 * cohort.time if cohort.entry is None else cohort.entry, cohort.time)[2]
+    residual = snap_with_residuals(
+        0 * cohort.time if cohort.entry is None else cohort.entry, cohort.time
+    )[2]
     steps, survival = kaplan_meier(residual, ~cohort.failed, cohort.weights)
     steps = np.append(steps, cohort.time.max())
     return np.interp(cohort.time, steps, np.append(0, np.cumsum(survival * np.diff(steps))))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_LIMITERS: list[Any] = []  # one for each call in hand; the first knows what to restore
+_LIMITERS: list[Any] = []  # one for each call in hand; the latest is undone first, whoever ends
 _LIMITING = threading.Lock()
 
 
@@ -30,23 +30,30 @@ def memory(device: Any) -> float:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For work on small matrices. After each, BLAS's spare threads spin on XLA's cores."""
+def one_blas_thread(wanted: bool = True, *, lapack: bool = False) -> Iterator[None]:
+    """For work on small or narrow matrices. After each, BLAS's spare threads spin on XLA's cores.
+
+    Args:
+        lapack: Also hold SciPy's copy, which XLA's linear algebra calls. It is slow to import.
+    """
+    if not wanted:
+        yield
+        return
     with _LIMITING:
-        _LIMITERS.append(None if _LIMITERS else _blas().limit(limits=1))
+        _LIMITERS.append(_blas(lapack).limit(limits=1))
     try:
         yield
     finally:
         with _LIMITING:
-            if limiter := _LIMITERS.pop():
-                limiter.restore_original_limits()
+            _LIMITERS.pop().restore_original_limits()
 
 
 @functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (XLA calls SciPy's copy)
+def _blas(lapack: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
+    if lapack:
+        import scipy.linalg  # noqa: F401
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlbs.common.arrays import Floats, Mask
-from jaxlbs.common.ties import snap_times
+from jaxlbs.common.ties import snap_with_residuals
 
 _ROUNDING = 1e-9
 """Influences are sums of shares of the cohort: relative to those, smaller ones are zero."""
@@ -45,7 +45,7 @@ def stationarity(
     Returns:
         None with fewer than two independent units, or if the comparisons tell nothing.
     """
-    entry, _, residual = snap_times(np.asarray(entry, float), np.asarray(time, float))
+    entry, _, residual = snap_with_residuals(np.asarray(entry, float), np.asarray(time, float))
     event = np.asarray(event, float)
     share = np.ones(len(entry)) if weights is None else np.asarray(weights, float)
     share = share / share.sum()

@@ -284,9 +284,19 @@ class Cohort:
         ]
 
     @cached_property
+    def percentiles(self) -> dict[int, Floats]:
+        """Some of each term's, from one sort: `numpy.quantile` takes longer for each."""
+        ordered, found = np.sort(self.x.T), {}
+        for percent in (5, 25, 50, 75, 95):
+            below, beyond = divmod(percent * (len(self.x) - 1), 100)
+            low, high = ordered[:, below], ordered[:, below + (beyond > 0)]
+            found[percent] = low + (high - low) * (beyond / 100)
+        return found
+
+    @property
     def centre(self) -> Floats:
         """The median of each term."""
-        return np.median(self.x, axis=0)
+        return self.percentiles[50]
 
     @property
     def centred(self) -> Floats:

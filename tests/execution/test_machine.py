@@ -5,9 +5,9 @@ from jaxlbs.execution import machine
 
 def test_blas_gets_its_threads_back_when_the_last_call_ends():
     def threads():
-        return {own["num_threads"] for own in machine._blas().info()}
+        return {own["num_threads"] for own in machine._blas(False).info()}
 
-    with machine._blas().limit(limits=2):
+    with machine._blas(False).limit(limits=2):
         first, second = machine.one_blas_thread(), machine.one_blas_thread()
         for call in (first, second):
             call.__enter__()

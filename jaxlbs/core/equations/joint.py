@@ -170,7 +170,7 @@ def newton_step(problem: Problem, unknowns: Unknowns, solver: Solver) -> Step:
     pooled = not solver.safe and tiles is not None and tiles.weight is not None
     exact = unknowns[1].dtype
     rough = jnp.float32 if pooled else exact
-    _, solve, status = linearise(*_as_floats((problem, unknowns), rough), solver)
+    _, solve, status = linearise(_as_floats(problem, rough), _as_floats(unknowns, rough), solver)
     value = residual(problem, unknowns, solver, pooled=pooled)
     coef, baseline = _as_floats(solve(_as_floats(value, rough)), exact)
     size = jnp.maximum(problem.reach(coef), jnp.max(jnp.abs(baseline)))

@@ -120,7 +120,7 @@ def spline_design(
     own = edges[codes]
     ends = ends.clip(own[:, 0], own[:, -1])
     piece = (ends[..., None] > own[:, 1:-1]).sum(axis=-1)
-    start, stop, first = _positions(*snap_times(entry, time)[:2], event, codes)
+    start, stop, first = _positions(*snap_times(entry, time), event, codes)
     follow_up = FollowUp(
         event.astype(float),
         codes,

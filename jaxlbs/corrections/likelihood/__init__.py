@@ -49,7 +49,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     return _together([cohort], options)[0]
 
 
-@one_blas_thread()
+@one_blas_thread(lapack=True)
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """Each cause selects on the true values for the others, so one search finds them all."""
     ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []

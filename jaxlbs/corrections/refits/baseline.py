@@ -1,6 +1,5 @@
 """H at a fit's β, and its influences, for any correction that solves the estimating equations."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlbs import core
+from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.memo import once
 from jaxlbs.core.equations.risk import censoring_integral
@@ -32,7 +32,6 @@ from jaxlbs.state import FitState
 _DRAWS = 4096
 """The most draws behind the rows' direct influences on H, which are summed on the host."""
 _OUTPUTS_AT_ONCE = 8
-_FEW_CELLS = 2**19  # rows × times
 
 
 def solved_baseline(
@@ -48,7 +47,7 @@ def solved_baseline(
 
     by_row, cells = None, len(wanted) * len(cohort.x)
     if refits.equations.plain_baseline and cells <= KEPT_CELLS:
-        with one_blas_thread() if cells <= _FEW_CELLS else contextlib.nullcontext():
+        with one_blas_thread(cells <= tuning.SMALL_TABLES):
             by_row = solves.from_tables(wanted)
         if by_row is not None and functionals is not None:
             by_row = by_row @ functionals[:, wanted].T

@@ -15,21 +15,18 @@ _FEW_AT_RISK = 3
 _MANY_TO_COME = 20
 
 
-def typical_spread(x: Floats) -> Floats:
-    """Each column's interquartile range; where that is 0, its typical departure from the median."""
-    if not x.size:
-        return np.zeros(0)
-    low, centre, high = np.quantile(np.sort(x.T), [0.25, 0.5, 0.75], axis=1)  # sorted is quicker
-    spread = high - low
+def typical_spread(cohort: Cohort) -> Floats:
+    """Each term's interquartile range; where that is 0, its typical departure from the median."""
+    spread = cohort.percentiles[75] - cohort.percentiles[25]
     for j in np.flatnonzero(spread == 0):
-        departures = np.abs(x[:, j] - centre[j])
+        departures = np.abs(cohort.x[:, j] - cohort.centre[j])
         spread[j] = np.median(departures[departures > 0])
     return spread
 
 
 def huge_coefficients(cohort: Cohort, r: float, coef: Floats) -> list[str]:
     """A warning where a typical difference in a term multiplies the hazard by over 3,000."""
-    huge = np.abs(coef) * typical_spread(cohort.x) > 8 * max(1, r)
+    huge = np.abs(coef) * typical_spread(cohort) > 8 * max(1, r)
     if not huge.any():
         return []
     return [
@@ -68,7 +65,7 @@ def explain_failure(cohort: Cohort, r: float, packed: Packed, status: Status, co
 
 
 def _cause(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
-    x, spread = cohort.x, typical_spread(cohort.x)
+    x, spread = cohort.x, typical_spread(cohort)
     reach = np.abs(np.nan_to_num(coef)) * spread
     extreme = np.abs(x - cohort.centre).max(axis=0) / spread > 100
     float32 = ", or use dtype float64" if packed.dtype != np.float64 else ""

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs import core
+from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
 from jaxlbs.core.measurement import matrix_root
@@ -24,7 +25,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
 
 _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
-_BLOCK_DRAWS, _BLOCK_VALUES = 64, 2**16  # fewer are drawn as so many, which saves compiling
+_BLOCK_VALUES = 2**16  # the most rows × draws that are made for later groups
 
 
 class PerturbedEquations(Equations):
@@ -59,7 +60,7 @@ class PseudoErrors(Inputs):
         if noise is not None:
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
         shape = len(data.x), len(data.error.cov)
-        if len(draws) < (size := min(_BLOCK_DRAWS, _BLOCK_VALUES // len(data.x))):
+        if len(draws) < (size := min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x))):
             blocks = {j: _block(self._seed, j, size, shape) for j in set(draws // size)}
             normals = np.stack([blocks[draw // size][draw % size] for draw in draws])
         else:

@@ -115,7 +115,7 @@ def _move_events_back(in_use: RowsInUse, empty: Mask, time: Floats) -> None:
 
 def _snapped(entry: Floats, time: Floats, in_use: RowsInUse) -> tuple[Floats, Floats]:
     entry, time, kept = entry.copy(), time.copy(), in_use.kept
-    entry[kept], time[kept], _ = snap_times(entry[kept], time[kept])
+    entry[kept], time[kept] = snap_times(entry[kept], time[kept])
     return entry, time
 
 

@@ -14,7 +14,7 @@ def concordance(
 
     A pair is an event, and a row of its stratum that is at risk then and does not fail then.
     """
-    start, time = snap_times(0 * time if entry is None else entry, time)[:2]
+    start, time = snap_times(0 * time if entry is None else entry, time)
     start, failed = np.where(start < time, start, np.nextafter(time, -1)), np.flatnonzero(event)
     # In order of time: events leave the risk set, look at it, the censored leave, and others join.
     rows = np.concatenate([failed, *[np.arange(len(time))] * 2])

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.common.ties import snap_times
+from jaxlbs.common.ties import snap_with_residuals
 from jaxlbs.common.wording import named
 from jaxlbs.core.simex.extrapolation import rational
 from jaxlbs.corrections import require
@@ -124,7 +124,7 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
         raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")
     if cohort.has_paths:
         raise DataError("The plot of stationarity needs one row for each subject.")
-    entry, _, residual = snap_times(cohort.entry, cohort.time)
+    entry, _, residual = snap_with_residuals(cohort.entry, cohort.time)
     ax = drawing.axes(ax)
     for label, times, seen in [
         ("origin to entry", entry, np.ones_like(cohort.event)),
