@@ -18,7 +18,7 @@ from jaxlbs.core.equations import fits
 from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.errors import DataError
 from jaxlbs.execution.devices import Placement
-from jaxlbs.execution.packing import Start
+from jaxlbs.execution.packing import Packed, Start
 from jaxlbs.execution.plan import Job, Plan, plan
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.program import Chunk, Output, solve_chunk
@@ -46,12 +46,15 @@ class Runner:
     """Solves a job. If memory runs out, its chunks are halved and the work goes on."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.packed, self.plan = job, job.packed, plan(job)
-        self._data = job.packed.data._replace(fixed=job.inputs.fixed)
+        self.job, self.plan = job, plan(job)
         self._placement = Placement(self.plan.devices)
         self._device = current_device() if device_is_chosen() else None
+        self._place(job.packed)
+
+    def _place(self, packed: Packed) -> None:
+        self.packed, self._data = packed, packed.data._replace(fixed=self.job.inputs.fixed)
         with self._settings():
-            self._shared = self._placement.shared((self._data, job.shared))
+            self._shared = self._placement.shared((self._data, self.job.shared))
 
     def unperturbed(self, start: Start | None = None) -> Solved:
         """The one replicate at ζ = 0. On the CPU it fills a chunk, which saves compiling."""
@@ -63,7 +66,10 @@ class Runner:
             by_draw = self.job.inputs.by_draw(_fill(items, plan.width))
             return self._solve(plan, items, np.zeros(1), begin, by_draw, np.zeros((1, 1)))
 
-        return next(in_order(lambda items, _: self._fitting(solve, items), [np.zeros(1, "i4")], 1))
+        first = next(in_order(lambda items, _: self._fitting(solve, items), [np.zeros(1, "i4")], 1))
+        if first.retried.any():  # perhaps for the float32 of pooled sums; spare the others that
+            self._place(self.packed.with_tile_weight(None))
+        return first
 
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
         """Every ζ of successive groups of draws, in order. ``start`` solves ζ = 0."""

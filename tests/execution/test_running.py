@@ -261,6 +261,17 @@ def test_a_tiles_shared_logarithm_changes_nothing(monkeypatch, design, options):
     np.testing.assert_allclose(levels, apart.transformation([1, 2]), atol=1e-10)
 
 
+@pytest.mark.slow
+def test_what_float32_cannot_steer_is_solved_in_float64(monkeypatch):
+    data = jaxlbs.simulate(200, model="po").assign(site=np.arange(200) % 2)
+    data["w2"] = data["site"] + 1e-3 * np.sin(np.arange(200))  # strata leave little information
+    options = {"error_var": {"w1": 0.5}, "draws": 2, "strata": "site", "model": 1.5}
+    found = fit(data, "w1 + w2", "composite", **options)
+    assert (found.solver.retried, found.solver.failed) == (1, 0)
+    monkeypatch.setattr(packing, "POOLED_R", 0)
+    assert_same(found, fit(data, "w1 + w2", "composite", **options), 1e-6)
+
+
 def no_retries(self, items, failed, zeta):
     assert not len(failed)
     return ()

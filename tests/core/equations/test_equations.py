@@ -216,6 +216,13 @@ def test_builders_refuse_what_they_cannot_build(call, message):
         call()
 
 
+def test_a_pooled_sum_is_exact_until_its_product_overflows(x64):
+    score = np.array([[-30.0, 2.0, 5.0], [300.0, 300.0, 0.0], [300.0, 300.0, 300.0]])[..., None]
+    found = laws.Logarithmic(2.0).pooled(score, np.zeros((3, 1, 1)), None, np.ones((3, 3, 1)))
+    expected = np.logaddexp(0, score + np.log(2)).sum(axis=1) / 2
+    np.testing.assert_allclose(found, [*expected[:2], [np.nan]], rtol=1e-13)
+
+
 @pytest.mark.parametrize("kind", ["composite", "weighted"])
 def test_tiles_leave_out_only_idle_cells(x64, kind):
     cohort = jaxlbs.simulate(150, model="po").sort_values("time")
