@@ -52,7 +52,8 @@ class InfluenceSums:
         self._shape = len(weights), len(wanted)
         self._waiting: list[Replicates] = []
         self._finish: Callable[[], None] = lambda: None
-        self._batch = min(max(_BATCH_VALUES // len(weights), 1), 512)
+        # A small batch starts sooner, but each has to be added to the sums at every time wanted.
+        self._batch = min(max(_BATCH_VALUES // len(weights), 1), 32 + 4 * len(wanted), 512)
         codes = np.unique(design.stratum[wanted])
         self._strata = [_Stratum(design, weights, r, wanted, int(code)) for code in codes]
 
@@ -137,7 +138,7 @@ class _Stratum:
             columns = slice(*np.searchsorted(self._wanted, [low, high]))
             self._table[rows, columns] += so_far[rows] @ later[columns].T
             series = _Interpolation(odds_against[rows], baseline[low - 1 : high], self._r)
-            size = max(min(1024, 4 * _BATCH_VALUES // len(self.rows)) // series.terms, 1)
+            size = max(min(1024, _BATCH_VALUES // len(self.rows)) // series.terms, 1)
             for part in (slice(first, first + size) for first in range(0, score.shape[1], size)):
                 basis, table = series.basis(part), series.table(part, scale[low:high, part])
                 before = so_far[rows, part]
@@ -159,7 +160,8 @@ class _Stratum:
         end = min(self._stop.max(initial=1), self._wanted[-1] + 1)
         if self._r == 0:
             return itertools.pairwise(sorted({1, 1 + end // 2, end}))
-        even = np.linspace(1, end, 2 + math.isqrt(len(self._wanted)) // 4).astype(int)
+        spans = 1 + math.isqrt(max(len(self._wanted), min(end, 256))) // 4
+        even = np.linspace(1, end, spans + 1).astype(int)
         rise = (baseline[:end] - baseline[0]).max(axis=1)
         return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
 
