@@ -50,7 +50,7 @@ class Tiles(NamedTuple):
     rows: Leaf  # (tiles, TILE_ROWS) which intervals
     times: Leaf  # (tiles,) which run of `TILE_TIMES` event times
     at_risk: Leaf  # (tiles, TILE_ROWS, TILE_TIMES) ones and zeros
-    weight: Leaf | None = None  # if present, that of every interval that has any
+    weight: Leaf | None = None  # if present, that of every interval that has any: sums are pooled
 
 
 @jax.tree_util.register_dataclass

@@ -171,9 +171,8 @@ def _length_weight(cohort: Cohort) -> list[str]:
 
 def _censoring_integral(cohort: Cohort) -> Floats:
     """w at each exit time, without a program to compile."""
-    residual = snap_with_residuals(
-        0 * cohort.time if cohort.entry is None else cohort.entry, cohort.time
-    )[2]
+    entry = 0 * cohort.time if cohort.entry is None else cohort.entry
+    residual = snap_with_residuals(entry, cohort.time)[2]
     steps, survival = kaplan_meier(residual, ~cohort.failed, cohort.weights)
     steps = np.append(steps, cohort.time.max())
     return np.interp(cohort.time, steps, np.append(0, np.cumsum(survival * np.diff(steps))))

@@ -290,7 +290,8 @@ class Cohort:
         for percent in (5, 25, 50, 75, 95):
             below, beyond = divmod(percent * (len(self.x) - 1), 100)
             low, high = ordered[:, below], ordered[:, below + (beyond > 0)]
-            found[percent] = low + (high - low) * (beyond / 100)
+            share = beyond / 100
+            found[percent] = np.where(low == high, low, (1 - share) * low + share * high)
         return found
 
     @property

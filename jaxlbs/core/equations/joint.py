@@ -50,9 +50,8 @@ def _sums(
 ) -> _Sums:
     def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
         if solver.safe:
-            return (law.hazard if derivative else law.cumulative_hazard)(
-                jnp.add(*paired(score, height, pairs))
-            )
+            total = jnp.add(*paired(score, height, pairs))
+            return law.hazard(total) if derivative else law.cumulative_hazard(total)
         return law.tabulate(score, height, pairs)[derivative]
 
     if solver.panels:

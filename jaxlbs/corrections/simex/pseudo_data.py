@@ -49,6 +49,7 @@ class PseudoErrors(Inputs):
     def __init__(self, cohort: Cohort, packed: Packed, seed: int, zeta: float) -> None:
         """``zeta`` is the largest that will be asked for."""
         self._cohort, self._packed, self._seed = cohort, packed, seed
+        self._block = functools.lru_cache(4)(functools.partial(_block, seed))
         if cohort.error_is_nonlinear and not cohort.misclassified:
             self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
         if cohort.error_is_nonlinear:
@@ -61,7 +62,7 @@ class PseudoErrors(Inputs):
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
         shape = len(data.x), len(data.error.cov)
         if len(draws) < (size := min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x))):
-            blocks = {j: _block(self._seed, j, size, shape) for j in set(draws // size)}
+            blocks = {j: self._block(j, size, shape) for j in set(draws // size)}
             normals = np.stack([blocks[draw // size][draw % size] for draw in draws])
         else:
             normals = _draw(_key(self._seed), draws, shape=shape)
@@ -130,7 +131,6 @@ def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Arra
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
 
 
-@functools.lru_cache(4)
 def _block(seed: int, number: int, size: int, shape: tuple[int, int]) -> NDArray:
     draws = np.arange(number * size, (number + 1) * size, dtype=np.int32)
     return np.asarray(_draw(_key(seed), draws, shape=shape))
