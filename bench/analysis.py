@@ -121,6 +121,8 @@ def measure(name):
     """Columns of seconds by step, for each process."""
     import peers
 
+    from jaxlbs.execution.machine import cores
+
     frame, columns = cohort(name), {}
     loops, *processes = zip(*(one_round(frame) for _ in range(peers.ROUNDS)), strict=True)
     for run, children in zip(RUNS, processes, strict=True):
@@ -133,6 +135,8 @@ def measure(name):
             least = min(loop.seconds for loop in loops)
             ratio = peers.with_range([child.seconds / least for child in children])
             column |= {"the R loop": f"{least:.1f}", "**in R loops**": f"**{ratio}**"}
+            busy = median(child.processor_seconds for child in children) / cores()
+            column["the same work with no core ever idle, in R loops"] = f"{busy / least:.2f}"
             for label, parts in IN_LOOPS.items():
                 seconds = median(sum(own[step] for step in parts) for own in times)
                 column[f"{label}, in R loops"] = f"{seconds / least:.2g}"

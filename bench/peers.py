@@ -26,6 +26,7 @@ PEERS = {
     "rust": "`survival` (Rust), bare: model-based errors only",
     "rust-robust": "`survival` (Rust), with robust errors",
     "coxdev": "`coxdev`, Newton steps and dfbeta residuals",
+    "core": "`jaxlbs.core` alone: the design, the solve and the influences",
 }
 R_PEERS = ("coxph", "agreg.fit", "prop.odds")
 ROUNDS = 5
@@ -34,10 +35,11 @@ ROUNDS = 5
 
 @dataclass(frozen=True)
 class Process:
-    """A finished process: its standard output, wall time and peak resident bytes."""
+    """A finished process: its standard output, wall and processor time, and peak resident bytes."""
 
     output: str
     seconds: float
+    processor_seconds: float
     peak: int
 
 
@@ -73,7 +75,8 @@ def run_process(command: list, env: dict[str, str] | None = None) -> Process:
         if child.returncode:
             errors.seek(0)
             raise RuntimeError(f"{child.args} exited with {child.returncode}:\n{errors.read()}")
-    return Process(output, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Process(output, seconds, usage.ru_utime + usage.ru_stime, peak)
 
 
 def with_range(ratios: list[float]) -> str:

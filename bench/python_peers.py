@@ -50,11 +50,35 @@ def coxdev(entry, time, event):
     return refit
 
 
+def bare_core(entry, time, event):
+    """Our own core, doing just what `coxdev` does: no checks of the data, and no test of entry."""
+    import jax
+
+    from jaxlbs import core
+
+    jax.config.update("jax_enable_x64", True)
+
+    @jax.jit
+    def with_influences(design, x):
+        def coef(weights):
+            return (core.solve(core.logarithmic(0), design, x, weights).coef,) * 2
+
+        return jax.jacrev(coef, has_aux=True)(np.ones(len(x)))
+
+    def refit(w):
+        rows = np.argsort(time)
+        design = core.design("left-truncated", time[rows], event[rows], entry[rows])
+        return jax.block_until_ready(with_influences(design, w[rows]))[1]
+
+    return refit
+
+
 PEERS = {
     "lifelines": ("lifelines", lifelines),
     "rust": ("survival", rust),
     "rust-robust": ("survival", lambda *outcome: rust(*outcome, robust=True)),
     "coxdev": ("coxdev", coxdev),
+    "core": ("jaxlbs", bare_core),
 }
 
 

@@ -239,7 +239,7 @@ class Benchmark:
         def loop(peer: str) -> peers.Loop | None:
             return peers.time_loop(peer, job.cohort(), [0] * job.p, 1, repeats=job.repeats)
 
-        self.race(job, {"coxdev": 1, "rust-robust": None}, loop)
+        self.race(job, {"coxdev": 1, "rust-robust": None, "core": None}, loop)
 
     def process(self) -> None:
         job, repeats = self.paper("ph"), 1 if self.quick else 3
