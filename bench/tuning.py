@@ -20,6 +20,7 @@ NEVER = 2**62
 PREDICTED = Job("po", n=500, repeats=3, predicts=True)
 PIECES = {  # what switches it off, the job that it serves, and which of the job's times
     "FEW": (0, Job(), "warm"),
+    "APART_ROWS": (NEVER, Job(n=100_000, p=4, draws=0), "warm"),
     "TILED_CELLS": (range(0), Job("po"), "warm"),
     "POOLED_R": (0, Job("po"), "warm"),
     "OWN_LOG1P": (False, Job("po"), "warm"),

@@ -5,6 +5,7 @@
 
 # Sums
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine
+APART_ROWS = 2**14  # up to so many, they take a running sum each: a short last axis is slow
 OWN_LOG1P = True  # XLA's float64 logarithm calls a library, which stops a loop being vectorised
 TILED_CELLS = range(2**14, 2**19)  # rows × event times at which r > 0 skips rows not at risk
 POOLED_R = 3  # up to this r, equally weighted rows of a tile share a logarithm, and float32 steers
