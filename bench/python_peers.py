@@ -55,6 +55,7 @@ def bare_core(entry, time, event):
     import jax
 
     from jaxlbs import core
+    from jaxlbs.core.influences import gradients
 
     jax.config.update("jax_enable_x64", True)
 
@@ -63,7 +64,7 @@ def bare_core(entry, time, event):
         def coef(weights):
             return (core.solve(core.logarithmic(0), design, x, weights).coef,) * 2
 
-        return jax.jacrev(coef, has_aux=True)(np.ones(len(x)))
+        return gradients(coef, np.ones(len(x)))
 
     def refit(w):
         rows = np.argsort(time)
