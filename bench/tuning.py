@@ -23,7 +23,7 @@ PIECES = {  # what switches it off, the job that it serves, and which of the job
     "APART_ROWS": (NEVER, Job(n=100_000, p=4, draws=0), "warm"),
     "TILED_CELLS": (range(0), Job("po"), "warm"),
     "POOLED_R": (0, Job("po"), "warm"),
-    "OWN_LOG1P": (False, Job("po"), "warm"),
+    "OWN_LOGARITHMS": (False, Job("po"), "warm"),
     "RUNNING_CELLS": (NEVER, Job(), "warm"),
     "RUNNING_WIDTH": (NEVER, Job(), "warm"),
     "BRIEF_WORK": (0, Job("po"), "warm"),

@@ -6,7 +6,7 @@
 # Sums
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine
 APART_ROWS = 2**14  # up to so many, they take a running sum each: a short last axis is slow
-OWN_LOG1P = True  # XLA's float64 logarithm calls a library, which stops a loop being vectorised
+OWN_LOGARITHMS = True  # XLA's float64 ones call a library, which stops a loop being vectorised
 TILED_CELLS = range(2**14, 2**19)  # rows × event times at which r > 0 skips rows not at risk
 POOLED_R = 3  # up to this r, equally weighted rows of a tile share a logarithm, and float32 steers
 RUNNING_CELLS = 2**14  # beyond so many, a PH batch is quicker by running sums than by a matrix
@@ -26,4 +26,8 @@ SCARCE_CORES = 2  # during any fit, on up to so many cores
 # Compiling
 COMMON_ROWS, COMMON_TERMS, COMMON_STRATA = 1024, 8, 32  # one program serves all smaller lone fits
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # they compile sooner, for brief programs
+FUSED_SUMS = {  # a sum is one loop with its terms, not stages of partial sums or a library's call
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # unless told, XLA leaves AVX-512 unused

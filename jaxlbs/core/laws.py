@@ -1,6 +1,5 @@
 """Error laws: the known cumulative hazard Λ of ε in ``H(T) = -x'β + ε``."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlbs.common import tuning
+from jaxlbs.core.logarithms import log1p
 from jaxlbs.core.sums import take
 
 _LEAST_R = 1e-18
@@ -67,7 +66,7 @@ class Logarithmic(NamedTuple):
         r = jnp.maximum(jnp.asarray(self.r, score.dtype), _LEAST_R)
         odds = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs)) * counted
         product = lax.reduce(odds, 0.0, lambda a, b: a + b + a * b, (1,))  # less 1
-        return jnp.where(jnp.isfinite(product), _log1p(product) * (1 / r), jnp.nan)
+        return jnp.where(jnp.isfinite(product), log1p(product) * (1 / r), jnp.nan)
 
 
 class CustomLaw(NamedTuple):
@@ -130,7 +129,7 @@ def _tabulate_logarithmic(
 ) -> tuple[Array, Array]:
     r = jnp.maximum(r, _LEAST_R)
     z = jnp.multiply(*paired(r * jnp.exp(score), jnp.exp(height), pairs))
-    return _log1p(z) * (1 / r), z / (1 + z) * (1 / r)
+    return log1p(z) * (1 / r), z / (1 + z) * (1 / r)
 
 
 @_tabulate_logarithmic.defjvp
@@ -140,36 +139,3 @@ def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
         return law.cumulative_hazard(s), law.hazard(s)
 
     return _tabulate_logarithmic(*primals), jax.jvp(plain, primals[:3], tangents[:3])[1]
-
-
-# Two quintics, from the highest power down, whose ratio meets log(1 + x) / x at 0 and where
-# log(1 + x) is one of ten Chebyshev nodes between ±log(2) / 2.
-_ABOVE, _BELOW = zip(
-    (0.02743522211265151, 1.0),
-    (3.7414163659996498, 17.59872303734055),
-    (39.36391249506284, 94.1032837801403),
-    (131.86168845267798, 211.96788633726678),
-    (173.16975600982863, 212.0418367318033),
-    (77.74416144394641, 77.74416144394641),
-    strict=True,
-)
-
-
-def _log1p(z: Array) -> Array:
-    """log(1 + z) for z ≥ 0, to a relative 1e-14, in plain arithmetic that vectorises.
-
-    Write 1 + z = m·2^e with m near 1, and take a ratio of polynomials in m - 1. The division comes
-    last, since XLA stores one that is used twice.
-    """
-    if z.dtype != jnp.float64 or not tuning.OWN_LOG1P:
-        return jnp.log1p(z)
-    bits = lax.bitcast_convert_type(1 + z, jnp.int64)
-    exponent = lax.shift_right_logical(bits - 0x3FE6A09E667F3BCD, jnp.int64(52))  # bits of √½
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    power = lax.bitcast_convert_type(exponent | 0x4330000000000000, jnp.float64)  # 2^52 + e
-    excess = jnp.where(z < 0.4, z, mantissa - 1)
-    above, below = (
-        functools.reduce(lambda total, term: total * excess + term, rest, jnp.full_like(z, top))
-        for top, *rest in (_ABOVE, _BELOW)
-    )
-    return (power - 2.0**52) * math.log(2) + excess * above / below

@@ -22,10 +22,17 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def column_sums(x: Array, weights: Array) -> Array:
-    """``weights·x``. A sum for each entry runs sooner than `dot`, and compiles more slowly."""
+    """``weights·x``. For a few columns, a sum for each runs sooner than `dot`."""
     if not 0 < x.shape[1] <= FEW:
         return dot(weights, x)
     return jnp.stack([jnp.sum(weights * column) for column in x.T])
+
+
+def cross(x: Array, y: Array) -> Array:
+    """``xᵀ·y``, likewise."""
+    if not 0 < x.shape[1] <= FEW:
+        return dot(x.T, y)
+    return jnp.stack([column_sums(y, column) for column in x.T])
 
 
 def gram(x: Array, weights: Array) -> Array:
@@ -84,6 +91,14 @@ def recurrence(carry: Array, values: Array, *, parallel: bool, reverse: bool = F
         return total, total
 
     return lax.scan(step, jnp.zeros_like(values[0]), (carry, values), reverse=reverse)[1]
+
+
+def running_sum(values: Array, *, parallel: bool, reverse: bool = False) -> Array:
+    """`recurrence` with a carry of 1, whose loop is lighter."""
+    if parallel:
+        return lax.associative_scan(jnp.add, values, reverse=reverse)
+    first = jnp.zeros_like(values[0])
+    return lax.scan(lambda total, value: (total + value,) * 2, first, values, reverse=reverse)[1]
 
 
 def split_for_summing(values: Array) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def compressed_kernel(
     score_place -= score_panel.astype(dtype)
     height_place -= (run - offset).astype(dtype)
     cuts = _cut(risk, run, panels)
-    by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)))
+    by_run = dataclasses.replace(risk, linked=risk.linked & (run == previous(run)), strata=runs)
     part_score = score[None, None] + height_low + width * (cuts.run % panels).astype(dtype)
 
     # A cell depends on its two panels through their sum alone. Those past the top are never used.

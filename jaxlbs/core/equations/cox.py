@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxlbs.common import tuning
 from jaxlbs.core.equations import kernels
 from jaxlbs.core.equations.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
+from jaxlbs.core.logarithms import log
 from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.sums import along_rows, column_sums, dot, gram, previous
 
@@ -184,7 +185,7 @@ def loss(problem: Problem, unknowns: Unknowns) -> Array:
     """Minus the log partial likelihood, up to a constant. Its gradient is the residual."""
     (coef, rates), risk, score = unknowns, problem.risk, problem.score(unknowns[0])
     events = _shared(risk, risk.events)
-    in_total = -dot(events, jnp.log(jnp.where(events > 0, rates, 1)))
+    in_total = -jnp.sum(events * log(jnp.where(events > 0, rates, 1)))
     return (
         in_total
         - dot(risk.event_weight, score - _middle(score))

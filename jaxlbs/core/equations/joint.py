@@ -24,7 +24,16 @@ from jaxlbs.core.solvers.problem import (
     invert_information,
     status_of,
 )
-from jaxlbs.core.sums import dot, following, previous, recurrence, sum_rows
+from jaxlbs.core.sums import (
+    column_sums,
+    cross,
+    dot,
+    following,
+    gram,
+    previous,
+    recurrence,
+    sum_rows,
+)
 
 Unknowns = tuple[Array, Array]  # β and H
 
@@ -109,7 +118,7 @@ def residual(
     sums = _sums(*given, derivative=False, pooled=pooled)
     stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
     return (
-        dot(sums.by_subject - risk.event_weight, x) + problem.ridge * coef,
+        column_sums(x, sums.by_subject - risk.event_weight) + problem.ridge * coef,
         jnp.where(risk.jumps, sums.change[:, 0] - risk.targets, stays_flat),
     )
 
@@ -146,13 +155,12 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
     slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
     response = solve_baseline(change[:, 1:])
-    # Not `gram`: beside the cells its sums save no time, and they take longer to compile.
-    gross = dot(x.T * sums.by_subject[None], x) + jnp.diag(problem.ridge)
-    inverse, flat = invert_information(gross - dot(slope.T, response), gross)
+    gross = gram(x, sums.by_subject) + jnp.diag(problem.ridge)
+    inverse, flat = invert_information(gross - cross(slope, response), gross)
 
     def solve(right: Unknowns) -> Unknowns:
         alone = solve_baseline(right[1][:, None])[:, 0]
-        step = dot(inverse, right[0] - dot(alone, slope))
+        step = dot(inverse, right[0] - column_sums(slope, alone))
         return step, alone - dot(response, step)
 
     precise = not solver.panels or compression_holds(score, baseline, risk, solver.panels)

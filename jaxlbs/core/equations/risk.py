@@ -13,6 +13,7 @@ from jaxlbs.core.sums import (
     following,
     previous,
     recurrence,
+    running_sum,
     split_for_summing,
     sum_rows,
     take,
@@ -54,9 +55,15 @@ class RiskSets:
         """What each jump of H must add to its risk set's summed Λ, time weights aside."""
         return self.events if self.time_weight is None else self.events / self.time_weight
 
-    def accumulate(self, values: Array) -> Array:
+    def accumulate(self, values: Array, *, reverse: bool = False) -> Array:
         """Cumulative sums along the event times, afresh in each stratum."""
-        return recurrence(self.linked, values, parallel=self.parallel)
+        if self.strata > 1:
+            linked = following(self.linked) if reverse else self.linked
+            return recurrence(linked, values, parallel=self.parallel, reverse=reverse)
+        started = along_rows(self.started, values)
+        if reverse:
+            return jnp.where(started, running_sum(values, parallel=self.parallel, reverse=True), 0)
+        return running_sum(jnp.where(started, values, 0), parallel=self.parallel)
 
 
 def case_weights(x: Array, weights: Array | None) -> Array:
@@ -104,14 +111,14 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
 def censoring_integral(curve: Censoring, weights: Array, parallel: bool) -> tuple[Array, Array]:
     """w at the event times and at the exits: the area under the residual censoring times' curve."""
     gap = jnp.asarray(curve.gap, weights.dtype)
-    ones, empty = jnp.ones_like(gap), jnp.zeros(gap.shape[0] + 1, gap.dtype)
+    empty = jnp.zeros(gap.shape[0] + 1, gap.dtype)
     leaving = empty.at[curve.survives].add(weights)[1:]
-    survivors = recurrence(ones, leaving, parallel=parallel, reverse=True)
+    survivors = running_sum(leaving, parallel=parallel, reverse=True)
     censored = empty.at[curve.survives].add(jnp.where(curve.censored, weights, 0))[:-1]
     at_risk = survivors + censored
     kept = jnp.where(at_risk > 0, survivors / jnp.where(at_risk > 0, at_risk, 1), 1)
     survival = recurrence(kept, jnp.zeros_like(kept).at[0].set(kept[0]), parallel=parallel)
-    area = previous(recurrence(ones, survival * gap, parallel=parallel))
+    area = previous(running_sum(survival * gap, parallel=parallel))
 
     def integral(step: Array, beyond: Array) -> Array:
         return take(area, step) + take(survival, step) * jnp.asarray(beyond, weights.dtype)
@@ -135,7 +142,7 @@ def interval_sums(
     last, before = _edges(risk, start, stop)
     change = change.at[last].add(values, mode="drop")
     change = change.at[before].subtract(values, mode="drop") if risk.delayed else change
-    return recurrence(following(risk.linked), change, parallel=risk.parallel, reverse=True)
+    return risk.accumulate(change, reverse=True)
 
 
 def risk_set_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:

@@ -30,7 +30,7 @@ from jaxlbs.execution.store import cache, identity
 Effort = Literal["least", "some", "full"]
 """How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
 
-_BRIEF = tuning.WIDE_VECTORS | tuning.OLD_EMITTERS
+_BRIEF = tuning.WIDE_VECTORS | tuning.OLD_EMITTERS | tuning.FUSED_SUMS
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _BRIEF | {"xla_backend_optimization_level": 0},
     "some": _BRIEF | {"xla_backend_optimization_level": 1},
