@@ -17,7 +17,7 @@ BRIEF_WORK = 3e6  # a call with less is slowed by its fixed cost, so takes sever
 EXTENDED_SOLUTIONS = 4  # a draw's solutions at so many zetas give the next one's start
 CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one at a time, in cache
 WIDER_FOR_H = 2  # a solve for H pulls nothing back, so the cache holds so many times the draws
-DRAWN_TOGETHER = 64  # so many draws of errors are made at once, and smaller groups share them
+DRAWN_TOGETHER = 64  # so many pairs of draws are made at once, and smaller groups share them
 
 # BLAS, whose idle threads spin on XLA's cores, is held to one
 SMALL_TABLES = 2**19  # while H's influences are summed, up to so many rows × times

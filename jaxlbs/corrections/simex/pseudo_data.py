@@ -25,7 +25,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
 
 _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
-_BLOCK_VALUES = 2**16  # the most rows × draws that are made for later groups
+_BLOCK_VALUES = 2**16  # the most rows × pairs of draws that are made for later groups
 
 
 class PerturbedEquations(Equations):
@@ -61,11 +61,13 @@ class PseudoErrors(Inputs):
         if noise is not None:
             return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
         shape = len(data.x), len(data.error.cov)
-        if len(draws) < (size := min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x))):
-            blocks = {j: self._block(j, size, shape) for j in set(draws // size)}
-            normals = np.stack([blocks[draw // size][draw % size] for draw in draws])
-        else:
+        if data.design.parallel:
             normals = _draw(_key(self._seed), draws, shape=shape)
+        else:
+            pairs = max(min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x)), 1)
+            block, place = np.divmod(draws, 2 * pairs)
+            blocks = {j: self._block(j, pairs, shape) for j in set(block)}
+            normals = np.stack([blocks[j][k] for j, k in zip(block, place, strict=True)])
         return {
             "normals": self._cohort.additive.shared(normals) if self._cohort.additive else normals
         }
@@ -131,9 +133,11 @@ def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Arra
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
 
 
-def _block(seed: int, number: int, size: int, shape: tuple[int, int]) -> NDArray:
-    draws = np.arange(number * size, (number + 1) * size, dtype=np.int32)
-    return np.asarray(_draw(_key(seed), draws, shape=shape))
+def _block(seed: int, number: int, pairs: int, shape: tuple[int, int]) -> NDArray:
+    """So many successive pairs of draws. The second of a pair is minus the first."""
+    firsts = 2 * np.arange(number * pairs, (number + 1) * pairs, dtype=np.int32)
+    normals = np.asarray(_draw(_key(seed), firsts, shape=shape))
+    return np.stack([normals, -normals], axis=1).reshape(2 * pairs, *shape)
 
 
 def _key(seed: int) -> NDArray:
