@@ -13,7 +13,7 @@ RUNNING_CELLS = 2**14  # beyond so many, a PH batch is quicker by running sums t
 RUNNING_WIDTH = 16  # XLA compiles those sums' loops whole for up to so many draws
 
 # Batches
-BRIEF_WORK = 3e6  # a call with less is slowed by its fixed cost, so takes several groups of draws
+BRIEF_WORK = 1.2e7  # a call with less is slowed by its fixed cost, so takes several groups of draws
 EXTENDED_SOLUTIONS = 4  # a draw's solutions at so many zetas give the next one's start
 CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one at a time, in cache
 WIDER_FOR_H = 2  # a solve for H pulls nothing back, so the cache holds so many times the draws

@@ -1,6 +1,7 @@
 """A job, and how it is cut up: which solver, how many replicates at once, how many threads."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -84,6 +85,13 @@ class Plan(NamedTuple):
     retry_width: int = 1
     group: int | None = None
 
+    def draws_in_a_call(self, draws: int) -> int:
+        """Of so many in all. A group with none is skipped, so threads can have equal shares."""
+        if self.group is None or not draws:
+            return self.width
+        calls = self.threads * math.ceil(draws / (self.threads * self.width))
+        return min(self.group * math.ceil(draws / (calls * self.group)), self.width)
+
     def halved(self) -> "Plan | None":
         """The plan that needs about half the memory, if there is one."""
         if self.width > len(self.devices):
@@ -142,7 +150,7 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     widest = min(_MAX_CPU_WIDTH, room / threads)
     cached = _CACHE_BYTES * (1 if tuned else tuning.WIDER_FOR_H)
     width = group = _power_below(min(cached / each, widest))
-    if tuned and devices == 1:
+    if devices == 1:
         group = min(group, tuning.RUNNING_WIDTH) if running else group
         wider = _power_below(min(tuning.BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
         width = wider if wider >= _FEWEST_GROUPS * group else width

@@ -73,7 +73,8 @@ class Runner:
 
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
         """Every ζ of successive groups of draws, in order. ``start`` solves ζ = 0."""
-        job, zetas, group = self.job, np.array(self.job.zetas), self.plan.width
+        job, zetas = self.job, np.array(self.job.zetas)
+        taken = self.plan.draws_in_a_call(job.size - job.first)
         weights = extension_weights(zetas)
 
         def solve(stop: threading.Event, items: NDArray, plan: Plan) -> Solved:
@@ -90,11 +91,11 @@ class Runner:
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
         def work(first: int, stop: threading.Event) -> Solved:
-            items = np.arange(first, min(first + group, job.size), dtype=np.int32)
+            items = np.arange(first, min(first + taken, job.size), dtype=np.int32)
             return self._fitting(functools.partial(solve, stop), items)
 
         advance = progress.counting(label, (job.size - job.first) * len(zetas))
-        yield from in_order(work, range(job.first, job.size, group), self.plan.threads)
+        yield from in_order(work, range(job.first, job.size, taken), self.plan.threads)
 
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:
