@@ -105,6 +105,7 @@ def time_job(job: Job) -> dict:
     return found | {
         "first": seconds[0],
         "warm": median(seconds[1:]) if job.repeats else None,
+        "quickest": min(seconds[1:], default=None),
         "prediction": median(predictions[1:]) if job.predicts else None,
         "device_peak": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
         "warnings": sorted({str(warning.message) for warning in caught}),
@@ -181,7 +182,11 @@ class Benchmark:
         return peers.time_loop(peer, job.cohort(), [ERROR_VAR] * job.p, job.fits, timed=timed)
 
     def race(self, job: Job, targets: dict[str, int | None], loop: Callable) -> None:
-        """A table of the job beside each peer's ``loop``. A ratio over 1 is in our favour."""
+        """A table of the job beside each peer's ``loop``. A ratio over 1 is in our favour.
+
+        A target holds our median against the peer's quickest, so a machine's swings count against
+        us. Our quickest against the peer's is what a quiet machine would show.
+        """
         ours, theirs = [], {peer: [] for peer in targets}
         for _ in range(self.rounds):
             ours.append(run(job))
@@ -190,7 +195,7 @@ class Benchmark:
         rows, found = [], measure(job)
         for peer, loops in theirs.items():
             if (one := loops[0]) is None:
-                rows.append([peers.PEERS[peer], "not installed", *[""] * 7])
+                rows.append([peers.PEERS[peer], "not installed", *[""] * 8])
                 continue
             least = min(their.seconds for their in loops)
             first, warm = ([least / own[call] for own in ours] for call in ("first", "warm"))
@@ -203,11 +208,12 @@ class Benchmark:
                 f"{one.peak / GB:.2f} GB",
                 f"{gap:.0e}" if job.model == "ph" else "another estimator",
                 f"{median(first):.2f}",
+                f"{least / min(own['quickest'] for own in ours):.3g}",
                 peers.with_range(warm),
                 self.verdict(f"≥ {target}", median(warm) >= target) if target else "",
             ])  # fmt: skip
         header = "peer | version | fits | time | peak memory | gap in naive β | "
-        header += "ratio to a first call | ratio when warm | target"
+        header += "ratio to a first call | to our quickest | ratio when warm | target"
         table(f"{job}: {duration(found['warm'])} when warm ({self.rounds} rounds)", header, rows)
 
     def verdict(self, target: str, met: bool) -> str:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -117,6 +116,8 @@ def _problem(
     offset: Array | None,
     ridge: ArrayLike,
 ) -> Problem:
+    import chex  # slow to import, and a process that loads its programs never needs it
+
     expect(design.event.shape[0], None, x=x)
     expect(len(x), offset=offset)
     expect(x.shape[1], ridge=None if jnp.size(ridge) == 1 else ridge)

@@ -7,14 +7,13 @@ as long as compiling. Here the compiled program is kept under all that it depend
 import collections
 import contextlib
 import functools
-import gc
 import os
 import pickle
 import platform
 import re
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -23,17 +22,22 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxlbs.common import progress, tuning
+from jaxlbs.common.garbage import no_collection
 from jaxlbs.core.platform import current_device
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import cache, identity
 
-Effort = Literal["least", "some", "full"]
-"""How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
+Effort = Literal["least", "some", "fused", "full"]
+"""How hard the compiler is to work on the CPU. For a brief program, compiling is the wait.
 
-_BRIEF = tuning.WIDE_VECTORS | tuning.OLD_EMITTERS | tuning.FUSED_SUMS
+"fused" is "some" for a solver's many short sums. It slows programs with a few long ones.
+"""
+
+_BRIEF = tuning.WIDE_VECTORS | tuning.OLD_EMITTERS
 _COMPILER_OPTIONS: dict[Effort, dict[str, Any]] = {
     "least": _BRIEF | {"xla_backend_optimization_level": 0},
     "some": _BRIEF | {"xla_backend_optimization_level": 1},
+    "fused": _BRIEF | {"xla_backend_optimization_level": 1} | tuning.FUSED_SUMS,
     "full": tuning.WIDE_VECTORS,
 }
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
@@ -162,7 +166,7 @@ def _compile(
         # its own it is never found there.
         flat.__name__ = f"jaxlbs_{secrets.token_hex(8)}"
     with progress.note("compiling"):
-        with _TRACING, _no_collection():
+        with _TRACING, no_collection():
             _snapshots[0].forget_traces(jitted)
             lowered = jax.jit(flat).lower(*leaves)
         program = _with_known_options(lowered, options)
@@ -170,18 +174,6 @@ def _compile(
         with contextlib.suppress(Exception):  # a backend may be unable to write its programs
             cache.write(name, pickle.dumps(serialize_executable.serialize(program)))
     return program
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Tracing makes millions of objects, and few of them are garbage before it ends."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
