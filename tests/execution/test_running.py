@@ -66,6 +66,16 @@ def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
     np.testing.assert_allclose(grouped.table()["mc_error"], whole.table()["mc_error"], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("draws", "threads", "expected"),
+    [(500, 2, 128), (300, 2, 80), (50, 2, 32), (500, 8, 64), (3, 2, 8), (10**6, 2, 128)],
+)
+def test_wide_calls_leave_no_thread_without_draws(draws, threads, expected):
+    wide = plan.Plan(core.Solver(), core.Solver(), (), "fused", width=128, threads=threads, group=8)
+    assert wide.draws_in_a_call(draws) == expected
+    assert wide._replace(group=None).draws_in_a_call(draws) == 128
+
+
 def test_a_small_memory_budget_changes_nothing(monkeypatch):
     plans = []
     monkeypatch.setattr(runner, "plan", lambda job: plans.append(plan.plan(job)) or plans[-1])

@@ -40,6 +40,15 @@ def test_cox_on_paper():
     chex.assert_trees_all_close(jnp.exp(fit.transformation), jnp.cumsum(jumps), atol=1e-12)
 
 
+@pytest.mark.parametrize("parallel", [False, True])
+def test_running_sums_begin_at_the_first_event_that_has_weight(parallel):
+    design = core.design("right-censored", [1, 2, 3, 4], [1, 1, 1, 1])
+    risk = risk_sets(dataclasses.replace(design, parallel=parallel), jnp.array([0.0, 1, 0, 1]))
+    values = jnp.array([1.0, 2, 4, 8])
+    np.testing.assert_array_equal(risk.accumulate(values), [0, 2, 6, 14])
+    np.testing.assert_array_equal(risk.accumulate(values, reverse=True), [0, 14, 12, 8])
+
+
 def test_weighted_design_on_paper():
     # V = 4, 1, 2, 1, and the second is censored: of four at risk one goes, so the censoring
     # curve is 1 up to 1 and 3/4 after. Then w(2) = 7/4 and w(5) = 4.
