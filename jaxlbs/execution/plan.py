@@ -150,7 +150,7 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     widest = min(_MAX_CPU_WIDTH, room / threads)
     cached = _CACHE_BYTES * (1 if tuned else tuning.WIDER_FOR_H)
     width = group = _power_below(min(cached / each, widest))
-    if devices == 1:
+    if tuned and devices == 1:
         group = min(group, tuning.RUNNING_WIDTH) if running else group
         wider = _power_below(min(tuning.BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))
         width = wider if wider >= _FEWEST_GROUPS * group else width
