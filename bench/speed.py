@@ -185,7 +185,7 @@ class Benchmark:
         """A table of the job beside each peer's ``loop``. A ratio over 1 is in our favour.
 
         A target holds our median against the peer's quickest, so a machine's swings count against
-        us. Our quickest against the peer's is what a quiet machine would show.
+        us. Our quickest against the peer's is nearer to what a quiet machine would show.
         """
         ours, theirs = [], {peer: [] for peer in targets}
         for _ in range(self.rounds):

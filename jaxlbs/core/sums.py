@@ -22,7 +22,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def column_sums(x: Array, weights: Array) -> Array:
-    """``weights·x``. For a few columns, a sum for each runs sooner than `dot`."""
+    """``weights·x``. A sum for each entry runs sooner than `dot`, and compiles more slowly."""
     if not 0 < x.shape[1] <= FEW:
         return dot(weights, x)
     return jnp.stack([jnp.sum(weights * column) for column in x.T])

@@ -177,12 +177,12 @@ def _compile(
 
 
 def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compiled without just those options that this release of XLA does not have."""
+    """Compiled without just those options that this release of XLA refuses by name."""
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         known = {name: value for name, value in options.items() if name not in str(error)}
-        if "No such compile option" not in str(error) or known == options:
+        if known == options:
             raise
         return _with_known_options(lowered, known)
 

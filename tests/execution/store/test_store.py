@@ -50,6 +50,9 @@ def test_only_a_compiler_option_that_is_unknown_is_dropped():
     known = {"xla_backend_optimization_level": 0}
     assert store._with_known_options(Watched(), known | {"xla_of_another_release": True})(1.0) == 2
     assert tried[-1] == known
+    renamed = {"xla_cpu_experimental_ynn_fusion_type": "A_VALUE_OF_ANOTHER_RELEASE"}
+    assert store._with_known_options(Watched(), known | renamed)(1.0) == 2
+    assert tried[-1] == known
 
 
 def test_programs_are_reused_and_a_cut_one_is_replaced(folder):
