@@ -11,7 +11,7 @@ def test_they_are_numpys_at_every_size():
     with precision("float64"):
         np.testing.assert_allclose(jax.jit(log)(SIZES), np.log(SIZES), rtol=1e-14)
         np.testing.assert_allclose(jax.jit(log1p)(SIZES), np.log1p(SIZES), rtol=1e-14)
-        assert jax.grad(log)(4.0) == 0.25
+        assert jax.grad(log)(jax.numpy.asarray(4.0)) == 0.25
 
 
 def test_a_sum_that_has_cancelled_or_overflowed_has_no_logarithm():
