@@ -11,9 +11,12 @@ import scipy.linalg  # noqa: F401  (so that its BLAS is limited too)
 import threadpoolctl
 from support import ANSWERS, COHORT, DATA, NOISE, fit
 
+from jaxlbs.common import tuning
+
 # Compiling is most of the suite's time. The workers of one run share what they compile.
 os.environ.setdefault("JAXLBS_TEST_CACHE", tempfile.mkdtemp(prefix="jaxlbs-tests-"))
 os.environ["JAXLBS_CACHE_DIR"] = os.environ["JAXLBS_TEST_CACHE"]
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # they may share a card too
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 if jax.__version_info__ < (0, 11):  # these halve it, and later releases may not know them
@@ -41,6 +44,19 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """An accelerator's code paths, even on a CPU."""
+    monkeypatch.setattr(tuning, "CPU_PATHS", False)
+
+
+@pytest.fixture(
+    params=["cpu", pytest.param("accelerator", marks=[pytest.mark.slow, pytest.mark.card])]
+)
+def either_path(request, monkeypatch):
+    monkeypatch.setattr(tuning, "CPU_PATHS", request.param == "cpu")
 
 
 @pytest.fixture

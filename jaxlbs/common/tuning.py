@@ -1,7 +1,15 @@
-"""Every special case that is there for speed on a CPU, with its reason. No result depends on one.
+"""Every special case that is there for speed, with its reason. No result depends on one.
 
-`bench/tuning.py` times each with and without. One that gains under 5% is not kept.
+`bench/tuning.py` times those for a CPU with and without. One that gains under 5% is not kept.
 """
+
+CPU_PATHS = True  # without them a CPU rehearses what an accelerator would do
+
+# An accelerator
+FULL_CARD = 2**22  # so many rows × replicates keep it busy
+ROUGH_JACOBIAN = True
+FLOAT32_ROWS = 2**14
+LINES_AT_ONCE = 2**16  # and so many lines of the likelihood
 
 # Sums
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine

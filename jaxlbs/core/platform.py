@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 
+from jaxlbs.common import tuning
+
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 
 
@@ -18,4 +20,5 @@ def device_is_chosen() -> bool:
 
 
 def on_cpu() -> bool:
-    return current_device().platform == "cpu"
+    """Whether to take the paths that suit a CPU, and not those that suit an accelerator."""
+    return tuning.CPU_PATHS and current_device().platform == "cpu"

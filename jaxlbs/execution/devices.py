@@ -48,11 +48,13 @@ class Placement:
     def split(self, tree: Any, axis: int | None) -> Any:
         if self._mesh is None:
             return tree
-        spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "draws")
-        sharding = NamedSharding(self._mesh, spec)
 
         def place(leaf: Any) -> jax.Array:
             leaf = np.asarray(leaf)
+            spec = PartitionSpec()
+            if axis is not None and leaf.shape[axis] > 1:  # otherwise the draws share it
+                spec = PartitionSpec(*[None] * axis, "draws")
+            sharding = NamedSharding(self._mesh, spec)
             return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
         return jax.tree.map(place, tree)

@@ -100,8 +100,8 @@ class Plan(NamedTuple):
 
 
 def plan(job: Job) -> Plan:
-    """Cut a job's replicates to fit. On an accelerator a chunk is everything that fits."""
-    packed, draws, zetas = job.packed, job.size, len(job.zetas)
+    """Cut a job's replicates to fit the devices and their memory."""
+    packed, draws = job.packed, job.size
     devices = available() if draws > 1 else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
     each, budget = replicate_bytes(job, solver), _budget(job.options, devices)
@@ -116,18 +116,28 @@ def plan(job: Job) -> Plan:
     )
     if draws == 1:
         return single
-    if not packed.data.design.parallel:
-        return _on_cpu(job, single, budget)
-    room, each_retry = int(budget // each), replicate_bytes(job, safe_solver)
-    together = zetas if room >= zetas else 1
-    width = min(_power_below(room // together), _power_below(2 * -(-draws // len(devices)) - 1))
-    return single._replace(
-        effort="full",
-        zetas=together,
-        width=width * len(devices),
-        in_turn=together == 1,
-        retry_width=_power_below(min(budget / each_retry, _MAX_RETRIES)),
-    )
+    if packed.data.design.parallel:
+        return _on_accelerator(job, single, budget)
+    return _on_cpu(job, single, budget)
+
+
+def _on_accelerator(job: Job, single: Plan, budget: float) -> Plan:
+    """One call takes some draws through every ζ.
+
+    A small job is solved all at once. A large one fills the card with the draws of one ζ, so it
+    takes the zetas in turn, where each starts near its root and needs fewer passes.
+    """
+    zetas, devices = len(job.zetas), len(single.devices)
+    each = replicate_bytes(job, single.solver)
+    draws = _power_below(2 * math.ceil(job.size / devices) - 1)
+    full = tuning.FULL_CARD / len(job.packed.data.x)
+    retry_width = min(budget / replicate_bytes(job, single.safe_solver), _MAX_RETRIES)
+    batched = single._replace(effort="full", retry_width=_power_below(retry_width))
+    if zetas * draws <= min(full, budget / each):
+        return batched._replace(zetas=zetas, width=draws * devices, in_turn=False)
+    each_draw = each + zetas * _kept_bytes(job)
+    width = _power_below(min(draws, full, budget / each_draw))
+    return batched._replace(zetas=zetas if each_draw <= budget else 1, width=width * devices)
 
 
 def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:

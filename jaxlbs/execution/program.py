@@ -23,7 +23,7 @@ class Chunk(NamedTuple):
     by_draw: Any  # arrays (W, ...) by name
     by_replicate: Any  # arrays (L, W, ...) by name
     wanted: Any  # (L, W); the rest only fill the shape
-    start: Any  # β (L, W, p) and H (L, W, K), or (L, W, 0) where H has a closed form
+    start: Any  # β (L, W, p) and H (L, W, K), with K = 0 under PH, and W = 1 if the draws share it
     extension: Any  # (L, L) what each ζ adds to its start from those below; None: all at once
 
 
@@ -57,6 +57,9 @@ def solve_chunk(
 ) -> Output:
     """Every replicate's output, with each ζ's sums taken over the wanted that were solved."""
     at_zeta = functools.partial(_solve_draws, data, shared, replicate=replicate, solver=solver)
+    shape = chunk.wanted.shape
+    start = tuple(jnp.broadcast_to(part, (*shape, part.shape[-1])) for part in chunk.start)
+    chunk = chunk._replace(start=start)
     if chunk.extension is None:
         output = _vmap(at_zeta, _BY_ZETA, chunk)
     elif group is None or group >= chunk.wanted.shape[1]:

@@ -30,16 +30,41 @@ _MAX_GAIN = 40  # beyond this total weight, the zetas are too uneven to extend s
 cold_start = stored(fits.cold_start)
 
 
+@stored
+@jax.jit
+def _first(by_replicate: jax.Array) -> jax.Array:
+    return by_replicate[:1, :1]
+
+
 class Solved(NamedTuple):
-    """Some draws at some zetas. Arrays are (zetas, draws, ...), and sums are (zetas, ...)."""
+    """Some draws at some zetas. Arrays are (zetas, draws, ...), and sums are (zetas, ...).
+
+    ``transformation`` and ``each`` are large, so they may still be on the device, and still hold
+    the replicates that only fill a chunk. `trimmed` mends both.
+    """
 
     coef: NDArray
-    transformation: NDArray
+    transformation: Any
     status: NDArray
     passes: NDArray
     retried: NDArray
     sums: dict[str, Floats]
-    each: dict[str, NDArray]
+    each: dict[str, Any]
+
+    def trimmed(self) -> "Solved":
+        zetas, draws = self.status.shape
+        transformation, each = jax.tree.map(
+            lambda leaf: np.asarray(leaf)[:zetas, :draws], (self.transformation, self.each)
+        )
+        return self._replace(transformation=np.nan_to_num(transformation, neginf=0), each=each)
+
+    def first_root(self) -> Start:
+        """That of the first replicate. No other leaves the device."""
+        heights = self.transformation
+        if isinstance(heights, jax.Array) and heights.size:
+            with precision(heights.dtype):
+                heights = _first(heights)
+        return self.coef[0, 0], np.nan_to_num(np.asarray(heights)[0, 0], neginf=0)
 
 
 class Runner:
@@ -57,11 +82,9 @@ class Runner:
             self._shared = self._placement.shared((self._data, self.job.shared))
 
     def unperturbed(self, start: Start | None = None) -> Solved:
-        """The one replicate at ζ = 0. On the CPU it fills a chunk, which saves compiling."""
+        """The one replicate at ζ = 0. It fills a chunk, which saves compiling."""
 
         def solve(items: NDArray, plan: Plan) -> Solved:
-            if self.packed.data.design.parallel:
-                plan = plan._replace(zetas=1, width=1)
             begin = self._cold_start if start is None else start
             by_draw = self.job.inputs.by_draw(_fill(items, plan.width))
             return self._solve(plan, items, np.zeros(1), begin, by_draw, np.zeros((1, 1)))
@@ -86,8 +109,11 @@ class Runner:
                 part = slice(low, low + plan.zetas)
                 guess = _extend(start, parts, weights[part, : low + 1]) if plan.in_turn else start
                 extension = weights[:, 1:][part, part]
-                parts.append(self._solve(plan, items, zetas[part], guess, by_draw, extension))
-                advance(parts[-1].status.size)
+                solved = self._solve(plan, items, zetas[part], guess, by_draw, extension)
+                advance(solved.status.size)
+                if plan.zetas >= len(zetas):
+                    return solved
+                parts.append(solved.trimmed())
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
         def work(first: int, stop: threading.Event) -> Solved:
@@ -119,8 +145,10 @@ class Runner:
                         f"device of other work, use dtype float32, or drop terms. ({error})"
                     ) from None
                 self.plan = smaller
+        if len(parts) == 1:
+            return parts[0]
         sums = jax.tree.map(lambda first, *rest: sum(rest, first), *(part.sums for part in parts))
-        by_draw = (part._replace(sums={}) for part in parts)
+        by_draw = (part.trimmed()._replace(sums={}) for part in parts)
         return jax.tree.map(lambda *leaves: np.hstack(leaves), *by_draw)._replace(sums=sums)
 
     def _solve(
@@ -139,24 +167,26 @@ class Runner:
         solution, sums, each = solve_chunk(
             data, chunk, shared, **static, everywhere=everywhere, effort=plan.effort
         )
-        used = slice(len(zetas)), slice(len(items))
-        solution, each = jax.tree.map(
-            lambda leaf: np.array(np.asarray(leaf)[used]), (solution, each)
-        )
-        totals = {name: np.asarray(total, float)[used[0]] for name, total in sums.items()}
-        retried = solution.status != core.Status.OK
-        for step, failed in enumerate(retried):
+        small = jax.device_get((solution.coef, solution.status, solution.passes))
+        coef, status, passes = (part[: len(zetas), : len(items)] for part in small)
+        sums = {name: np.array(total, float)[: len(zetas)] for name, total in sums.items()}
+        retried = status != core.Status.OK
+        solved = Solved(coef, solution.transformation, status, passes, retried, sums, each)
+        if retried.any():
+            return self._mended(jax.tree.map(np.array, solved), items, zetas)
+        return solved if self.packed.data.design.parallel else solved.trimmed()
+
+    def _mended(self, solved: Solved, items: NDArray, zetas: Floats) -> Solved:
+        """The same, with what the safe solver finds written over each replicate that failed."""
+        fields = jax.tree.leaves((solved[:4], solved.each))
+        for step, failed in enumerate(solved.retried):
             for draws, again in self._retries(items, np.flatnonzero(failed), zetas[[step]]):
                 found = jax.tree.leaves((again.solution, again.each))
-                for field, value in zip(jax.tree.leaves((solution, each)), found, strict=True):
+                for field, value in zip(fields, found, strict=True):
                     field[step, draws] = np.asarray(value)[0, : len(draws)]
                 for name, total in again.sums.items():
-                    totals[name] = totals[name].copy()  # the first is a view of the device's
-                    totals[name][step] += np.asarray(total)[0]
-        coef, baseline, status, passes = solution
-        return Solved(
-            coef, np.nan_to_num(baseline, neginf=0), status, passes, retried, totals, each
-        )
+                    solved.sums[name][step] += np.asarray(total)[0]
+        return solved
 
     def _retries(
         self, items: NDArray, failed: NDArray, zeta: Floats
@@ -184,7 +214,10 @@ class Runner:
         dtype, wanted = self.packed.dtype, np.zeros(shape, bool)
         wanted[: len(zetas), : len(items)] = True
         own = {k: _fill(v, *shape) for k, v in self.job.inputs.by_replicate(items, zetas).items()}
-        begin = tuple(_fill(np.array(part, dtype, ndmin=3), *shape) for part in start)
+        begin = tuple(np.array(part, dtype, ndmin=3) for part in start)
+        # On a CPU one program serves every call, and later calls have a start for each draw.
+        shared = self.packed.data.design.parallel and begin[0].shape[1] == 1
+        begin = tuple(_fill(part, shape[0], 1 if shared else shape[1]) for part in begin)
         return Chunk(_fill(zetas, shape[0]).astype(dtype), by_draw, own, wanted, begin, None)
 
     @functools.cached_property

@@ -23,9 +23,8 @@ from jaxlbs.core.sums import dot, previous
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
 # ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
 MAX_PANEL_WIDTH = 1.35
-NODES = (1 + np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2  # on a panel from 0 to 1
-_OTHER_NODES = np.stack([np.roll(NODES, shift) for shift in range(1, len(NODES))])
-_NORMALISER = 1 / np.prod(NODES - _OTHER_NODES, axis=0)
+NODES = 10
+ROUGH_NODES = 4  # these leave 1e-3 at most, which is enough to steer a search
 
 
 class _Cuts(NamedTuple):
@@ -39,16 +38,23 @@ class _Cuts(NamedTuple):
 
 
 def compressed_kernel(
-    cell: Cell, score: Array, baseline: Array, risk: RiskSets, *, panels: int, compensated: bool
+    cell: Cell,
+    score: Array,
+    baseline: Array,
+    risk: RiskSets,
+    *,
+    panels: int,
+    compensated: bool,
+    nodes: int = NODES,
 ) -> Kernel:
     """The sums of `kernels.exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
-    nodes, dtype, runs = len(NODES), score.dtype, risk.strata * panels
+    dtype, runs = score.dtype, risk.strata * panels
     baseline = _within_range(baseline, risk)
     (score_low, score_high), (height_low, height_high) = _bounds(score), _bounds(baseline)
     width = jnp.maximum(
         jnp.maximum(score_high - score_low, height_high - height_low) / panels, 0.125
     )
-    grid = width * jnp.asarray(NODES, dtype)
+    grid = width * jnp.asarray(_chebyshev(nodes), dtype)
 
     score_place, height_place = (score - score_low) / width, (baseline - height_low) / width
     score_panel = jnp.clip(score_place.astype(jnp.int32), 0, panels - 1)
@@ -69,12 +75,12 @@ def compressed_kernel(
     def column(values: Array) -> Array:
         weighted = risk.weight * values[None]
         each = jnp.concatenate([weighted.ravel()] * len(cuts.run))
-        partial = _at_nodes(each) * cell(part_score.reshape(-1, 1), grid[None])
+        partial = _at_nodes(each, nodes) * cell(part_score.reshape(-1, 1), grid[None])
         edges = cuts.start.ravel(), cuts.stop.ravel()
         sums = interval_sums(by_run, *edges, partial, compensated=compensated)
         # Each interval's moments are added at its last whole run, and taken away before its first.
         place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
-        moments = _at_nodes(weighted.ravel()) * lagrange_weights(place)
+        moments = _at_nodes(weighted.ravel(), nodes) * lagrange_weights(place, nodes)
         table = jnp.zeros((runs * panels, nodes), dtype)
         for edge, signed in (cuts.last_whole, moments), (cuts.before_whole, -moments):
             if edge is not None:
@@ -83,7 +89,8 @@ def compressed_kernel(
         table = dot(later, table.reshape(risk.strata, panels, -1))
         whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
         sums += whole.at[run].get(mode="clip")
-        return jnp.where(risk.started, _over_nodes(lagrange_weights(height_place) * sums), 0)
+        sums = _over_nodes(lagrange_weights(height_place, nodes) * sums)
+        return jnp.where(risk.started, sums, 0)
 
     def apply(values: Array) -> Array:
         if values.shape[1] == 1:
@@ -99,10 +106,17 @@ def compression_holds(score: Array, baseline: Array, risk: RiskSets, panels: int
     return span <= MAX_PANEL_WIDTH * panels
 
 
-def lagrange_weights(place: Array) -> Array:
-    """(m, nodes) weights that interpolate from `NODES` to each place in [0, 1]."""
-    weights = jnp.asarray(_NORMALISER, place.dtype)[None]
-    for others in _OTHER_NODES:
+def _chebyshev(nodes: int) -> np.ndarray:
+    """So many nodes on a panel from 0 to 1."""
+    return (1 + np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)) / 2
+
+
+def lagrange_weights(place: Array, nodes: int) -> Array:
+    """(m, nodes) weights that interpolate from Chebyshev's nodes to each place in [0, 1]."""
+    points = _chebyshev(nodes)
+    other_points = np.stack([np.roll(points, shift) for shift in range(1, nodes)])
+    weights = jnp.asarray(1 / np.prod(points - other_points, axis=0), place.dtype)[None]
+    for others in other_points:
         weights = weights * (place[:, None] - jnp.asarray(others, place.dtype)[None])
     return weights
 
@@ -134,14 +148,14 @@ def _staggered(table: Array, step: int) -> Array:
     return flat[:, : flat.shape[1] - size].reshape(strata, panels, -1)
 
 
-def _at_nodes(values: Array) -> Array:
+def _at_nodes(values: Array, nodes: int) -> Array:
     """A broadcast whose transpose is `_over_nodes`."""
-    return jnp.concatenate([values[:, None]] * len(NODES), axis=1)
+    return jnp.concatenate([values[:, None]] * nodes, axis=1)
 
 
 def _over_nodes(values: Array) -> Array:
     """A sum written out, since XLA's reduction along so short an axis is slow on the CPU."""
-    first, *rest = jnp.split(values, len(NODES), axis=1)
+    first, *rest = jnp.split(values, values.shape[1], axis=1)
     return sum(rest, first)[:, 0]
 
 

@@ -12,8 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlbs.common import tuning
 from jaxlbs.core.equations import kernels
-from jaxlbs.core.equations.compression import compressed_kernel, compression_holds
+from jaxlbs.core.equations.compression import (
+    NODES,
+    ROUGH_NODES,
+    compressed_kernel,
+    compression_holds,
+)
 from jaxlbs.core.equations.risk import RiskSets
 from jaxlbs.core.laws import Law, Logarithmic, Pairs, paired
 from jaxlbs.core.solvers.problem import (
@@ -56,6 +62,7 @@ def _sums(
     *,
     derivative: bool,
     pooled: bool = False,
+    rough: bool = False,
 ) -> _Sums:
     def cell(score: Array, height: Array, pairs: Pairs = None) -> Array:
         if solver.safe:
@@ -64,9 +71,14 @@ def _sums(
         return law.tabulate(score, height, pairs)[derivative]
 
     if solver.panels:
-        compensated = solver.compensates(score)
         kernel = compressed_kernel(
-            cell, score, baseline, risk, panels=solver.panels, compensated=compensated
+            cell,
+            score,
+            baseline,
+            risk,
+            panels=solver.panels,
+            compensated=solver.compensates(score) and not rough,
+            nodes=ROUGH_NODES if rough else NODES,
         )
     else:
         whole = dataclasses.replace(risk, tiles=None) if solver.safe else risk
@@ -141,10 +153,13 @@ def jumps(
     return diagonal, carry, slopes
 
 
-def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
+def linearise(
+    problem: Problem, unknowns: Unknowns, solver: Solver, *, rough: bool = False
+) -> Linearised:
+    """The Jacobian. A ``rough`` one takes any compressed sums at fewer nodes."""
     (coef, baseline), risk, x = unknowns, problem.risk, problem.x
     score = problem.score(coef)
-    sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True)
+    sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True, rough=rough)
     now, change, diagonal, carry = _bidiagonal(risk, sums)
 
     def solve_baseline(values: Array) -> Array:
@@ -176,10 +191,13 @@ def newton_step(problem: Problem, unknowns: Unknowns, solver: Solver) -> Step:
     tiles = problem.risk.tiles
     pooled = not solver.safe and tiles is not None and tiles.weight is not None
     exact = unknowns[1].dtype
-    rough = jnp.float32 if pooled else exact
-    _, solve, status = linearise(_as_floats(problem, rough), _as_floats(unknowns, rough), solver)
+    rough = problem.risk.parallel and solver.panels > 0 and not solver.compensates(unknowns[1])
+    rough = rough and tuning.ROUGH_JACOBIAN
+    short = pooled or (rough and len(problem.x) <= tuning.FLOAT32_ROWS)
+    steering = jnp.float32 if short else exact
+    _, solve, status = linearise(*_as_floats((problem, unknowns), steering), solver, rough=rough)
     value = residual(problem, unknowns, solver, pooled=pooled)
-    coef, baseline = _as_floats(solve(_as_floats(value, rough)), exact)
+    coef, baseline = _as_floats(solve(_as_floats(value, steering)), exact)
     size = jnp.maximum(problem.reach(coef), jnp.max(jnp.abs(baseline)))
     return Step((-coef, -baseline), size, jnp.zeros_like(size), status)
 

@@ -141,7 +141,8 @@ def interval_sums(
     change = jnp.zeros((risk.events.shape[0], *values.shape[1:]), values.dtype)
     last, before = _edges(risk, start, stop)
     change = change.at[last].add(values, mode="drop")
-    change = change.at[before].subtract(values, mode="drop") if risk.delayed else change
+    if risk.delayed:  # a GPU adds atomically in one instruction, but would subtract in a loop
+        change = change.at[before].add(-values, mode="drop")
     return risk.accumulate(change, reverse=True)
 
 

@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlbs.common import tuning
 from jaxlbs.core.likelihood import listed
+from jaxlbs.core.likelihood.integrals import lattice
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.sums import dot
 
 BLOCK = 256
@@ -67,6 +70,29 @@ def arranged(data: Data) -> tuple[Data, Array, tuple[Array, Array]]:
 def shape(blocks: Data) -> tuple[int, int]:
     """The numbers of blocks, and of slots in each."""
     return (blocks.rows.weights if blocks.nodes is None else blocks.nodes.rows).shape
+
+
+def at_once(blocks: Data) -> int:
+    """How many blocks a pass takes side by side: one on a CPU, whose cache holds no more."""
+    if on_cpu():
+        return 1
+    count, lines = (blocks.rows.weights if blocks.nodes is None else blocks.nodes.slot).shape
+    return min(count, max(int(tuning.LINES_AT_ONCE / (lines * _bulk(blocks))), 1))
+
+
+def searches_at_once(data: Data) -> int:
+    """How many searches of the same rows go side by side: on an accelerator, enough to fill it."""
+    lines = len(data.rows.weights) if data.nodes is None else data.nodes.slot.size
+    return 1 if on_cpu() else max(int(tuning.LINES_AT_ONCE / (lines * _bulk(data))), 1)
+
+
+def _bulk(data: Data) -> float:
+    """The working memory of a line, over that of a line with one plain integral."""
+    errors = len(data.stated.cov)
+    if data.rows.follow_up.rival_event.size and errors:
+        return lattice.size(errors) / 8
+    classical = data.rows.shift.shape[-3]
+    return 32 if 0 < classical < errors else 1  # Berkson's errors then have an inner integral
 
 
 def by_row(by_slot: Array, place: tuple[Array, Array]) -> Array:

@@ -19,6 +19,7 @@ from jax.scipy.linalg import block_diag
 from jaxlbs.core.likelihood import blocks, listed, model
 from jaxlbs.core.likelihood.listed import Factor
 from jaxlbs.core.likelihood.model import Data, Indices, Parameters, Rows, Stated
+from jaxlbs.core.solvers.problem import sum_solved
 from jaxlbs.core.sums import dot
 
 
@@ -154,18 +155,26 @@ def one_pass(
 
     jacobian = jax.jacfwd(coefficients)(vector)
 
-    def add_block(i: Array, so_far: tuple) -> tuple:
-        sums, widest, own = _of_block(at, data, i, jacobian, wanted)
+    together = blocks.at_once(data)
+
+    def add_blocks(turn: Array, so_far: tuple) -> tuple:
+        if together == 1:
+            place = turn
+            sums, widest, own = _of_block(at, data, place, jacobian, wanted)
+        else:
+            place = turn * together + jnp.arange(together)
+            place = jnp.where(place < count, place, len(by_row.risk))
+            sums, widest, own = _of_blocks(at, data, place, jacobian)
         return (
             jax.tree.map(jnp.add, so_far[0], sums),
             jnp.maximum(so_far[1], widest),
-            jax.tree.map(lambda whole, part: whole.at[i].set(part), so_far[2], own),
+            jax.tree.map(lambda whole, part: whole.at[place].set(part), so_far[2], own),
         )
 
     shapes = [(len(jacobian),) * order for order in range(3)] + [(len(vector),) * 2]
     zeros = tuple(jnp.zeros(shape, vector.dtype) for shape in shapes)
     (value, slope, curvature, spread), widest, by_row = lax.fori_loop(
-        0, count, add_block, (zeros, zeros[0], by_row)
+        0, -(-count // together), add_blocks, (zeros, zeros[0], by_row)
     )
 
     def outer(vector: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -181,6 +190,14 @@ def one_pass(
     (hessian, factor), (gradient, added) = jax.jacfwd(first, has_aux=True)(vector)
     hessian += dot(jacobian.T, dot(curvature, jacobian)) + spread
     return Totals(value + added, gradient, hessian, widest, factor), by_row
+
+
+def _of_blocks(at: Parameters, data: Data, places: Array, jacobian: Array) -> tuple:
+    """`_of_block` for several side by side. A place past the last block adds nothing."""
+    used = places < blocks.shape(data)[0]
+    each = jax.vmap(lambda i: _of_block(at, data, i, jacobian, True))
+    sums, widest, by_row = each(jnp.where(used, places, 0))
+    return jax.tree.map(lambda part: sum_solved(part, used), sums), widest.max(), by_row
 
 
 def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array, wanted: Any) -> tuple:

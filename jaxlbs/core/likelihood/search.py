@@ -103,6 +103,16 @@ def maximise(start: Parameters, data: Data, near: Any = False) -> Maximum:
     return Maximum(unravel(end.best.at + end.step), *counts, totals, by_row)
 
 
+def reweighted(near: Parameters, data: Data, weights: Array) -> tuple[Array, Array]:
+    """β and the `Status` under each row of weights, side by side, from a start that is near."""
+
+    def one(weights: Array) -> tuple[Array, Array]:
+        best = maximise(near, data._replace(rows=data.rows._replace(weights=weights)), near=True)
+        return best.at.coef, best.status
+
+    return jax.vmap(one)(weights)
+
+
 def _trusted_step(gradient: Array, information: Array, radius: Array) -> tuple[Array, Array]:
     """The best step of the quadratic model within the radius; and what Newton's would gain, twice.
 

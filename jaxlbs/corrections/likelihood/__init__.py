@@ -11,10 +11,12 @@ from jaxlbs.core import Status
 from jaxlbs.core.likelihood import causes, listed, model
 from jaxlbs.core.likelihood.covariates import CovariateLaw
 from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.likelihood import breslow, imputation, refusals, superseded
 from jaxlbs.corrections.likelihood.advice import advice, second_opinion
 from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
+from jaxlbs.corrections.likelihood.influences import Moves, Steps
 from jaxlbs.corrections.likelihood.problem import Problem, count
 from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
@@ -49,9 +51,13 @@ def fit(cohort: Cohort, options: Options) -> FitState:
     return _together([cohort], options)[0]
 
 
-@one_blas_thread(lapack=True)
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """Each cause selects on the true values for the others, so one search finds them all."""
+    with one_blas_thread(on_cpu(), lapack=True):
+        return _fits(cohorts, options)
+
+
+def _fits(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []
     complete = [complete_rows(cohort.without_error()) for cohort in ordered]
     first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
@@ -95,8 +101,10 @@ def _state(
     options: Options, cohort: Cohort, plain: FitState, problem: Problem, best: Maximum
 ) -> FitState:
     size, hessian, factor = count(best.at), best.totals.hessian, np.array(best.totals.factor)
-    influence, anchored = problem.influence(best), anchor(cohort, options, problem, plain)
+    anchored = anchor(cohort, options, problem, plain)
     in_error = problem.of_error(np.linalg.solve(-hessian[:size, :size], hessian[:size, size:]))
+    details = _details(cohort, problem, best, anchored, in_error)
+    influence = details.influence[:, :size]
     coef, coef_in_error = problem.coef(best) + anchored.gap, problem.of_coef(in_error.T).T
     estimate = sandwich(
         cohort, coef, problem.of_coef(influence) + anchored.influence, coef_in_error
@@ -104,7 +112,7 @@ def _state(
     if options.variance == "bootstrap":
         resampling = Resampling(cohort, options.seed)
         counts = map(resampling.counts, range(options.resamples))
-        solved = np.array([problem.resampled(best.at, own) for own in counts]) + anchored.gap
+        solved = problem.resampled(best.at, counts) + anchored.gap
         estimate = bootstrap(estimate, resampling, solved, coef_in_error)
     elif options.variance != "sandwich":
         slope = factor[None, :size] @ in_error + problem.of_error(factor[None, size:])
@@ -115,7 +123,7 @@ def _state(
         options,
         estimate,
         SolverSummary(1, 0, 0, float(best.passes)),
-        _details(cohort, problem, best, anchored, influence, in_error),
+        details,
         plain,
         warnings=(*anchored.warnings, *advice(cohort, options, problem.law_is_amiss)),
         design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
@@ -123,28 +131,24 @@ def _state(
 
 
 def _details(
-    cohort: Cohort,
-    problem: Problem,
-    best: Maximum,
-    anchored: Anchor,
-    influence: Floats,
-    in_error: Floats,
+    cohort: Cohort, problem: Problem, best: Maximum, anchored: Anchor, in_error: Floats
 ) -> breslow.Details:
-    """From the parameters' influences (n, P), and their slopes (P, D) in the error."""
-    follow_up, (centre, unit, offset), size = problem.design.follow_up, problem.scale, len(in_error)
-    terms, gap = problem.data.rows.terms[:, : problem.n], problem.standardised(anchored.gap)
-    weights = cohort.weights * np.exp(gap @ terms)
-    risk, risk_slopes = (weights * part[..., : problem.n] for part in best.by_row[1:])
+    """``in_error`` (P, D) holds the parameters' slopes in the error."""
+    follow_up, (centre, unit, offset) = problem.design.follow_up, problem.scale
+    terms, gap = problem.data.rows.terms, problem.standardised(anchored.gap)
+    weights = cohort.weights * np.exp(gap @ terms)[: problem.n]
+    risk = weights * np.asarray(best.by_row.risk)[: problem.n]
     events, stratum = cohort.weights * cohort.event, design_of(cohort).stratum
     risk_sets = breslow.RiskSets(stratum, follow_up.start, follow_up.stop, events, risk)
+    at_risk, jumps, cumulative = (part[:, 0] for part in risk_sets.steps())
     to_zero = centre / unit  # takes H from the mean of x to 0
-    heights = np.log(risk_sets.steps()[2][:, 0]) - to_zero @ (best.at.coef + gap) - offset
-    slopes = risk_sets.height_slopes(risk_slopes.T)
-    slopes[:, : len(unit)] -= to_zero
-    error_slopes = slopes[:, :size] @ in_error + problem.of_error(slopes[:, size:])
-    # The anchor's gap counts as p parameters more.
-    slopes = np.hstack([slopes[:, :size], risk_sets.height_slopes((risk * terms).T) - to_zero])
-    influence = np.hstack([influence, problem.standardised(anchored.influence)])
+    heights = np.log(cumulative) - to_zero @ (best.at.coef + gap) - offset
+
+    linked = np.diff(stratum, prepend=-1) == 0
+    steps = Steps(follow_up.start, follow_up.stop, linked, jumps / at_risk, cumulative)
+    moves = Moves(weights, terms, problem.standardised(anchored.influence), to_zero)
+    influence, slopes, direct = problem.influences_and_slopes(best, steps, moves)
+    error_slopes = slopes[:, : len(in_error)] @ in_error + problem.of_error(direct)
     shares = np.exp(np.append(0, best.at.law.logit))
     law = problem.design.knots.at, shares / shares.sum(), best.at, in_error
     return breslow.Details(risk_sets, heights, slopes, error_slopes, influence, *law)

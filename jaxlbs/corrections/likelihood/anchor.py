@@ -48,7 +48,7 @@ def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) 
     except ConvergenceError as error:
         unchecked = "The likelihood could not be checked by a refit with no error."
         return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
-    coef, influence = problem.coef(refit), problem.of_coef(problem.influence(refit))[complete]
+    coef, influence = problem.coef(refit), problem.influence_without_error()[complete]
     share, on_gap = anchoring(r) * np.average(complete, weights=cohort.weights), nothing[1]
     on_gap[complete] = share * (cox.estimate.by_row - influence)
     return Anchor(

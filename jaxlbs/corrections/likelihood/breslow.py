@@ -45,11 +45,6 @@ class RiskSets:
         jumps = np.bincount(self.stop, self.events, len(at_risk) + 1)[1:, None] / at_risk
         return at_risk, jumps, self.accumulate(jumps)
 
-    def height_slopes(self, risk_slopes: Floats) -> Floats:
-        """The slopes (K, m) of H, from those (n, m) of ``risk``."""
-        at_risk, jumps, cumulative = self.steps()
-        return -self.accumulate(jumps / at_risk * self.total(risk_slopes)) / cumulative
-
     def influence(self, functionals: Floats) -> Floats:
         """Each row's influence (n, m) on ``functionals @ H``, with the relative risks held."""
         at_risk, jumps, cumulative = self.steps()

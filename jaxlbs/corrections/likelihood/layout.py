@@ -11,6 +11,7 @@ from jaxlbs import core
 from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.core.likelihood import estimator, listed
+from jaxlbs.core.likelihood.derivatives import ByRow
 from jaxlbs.core.likelihood.model import Data, Rows, Stated
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.true_values.normal import normal_law
@@ -30,8 +31,20 @@ _standardise = stored(jax.jit(estimator.standardise, static_argnames="berkson"))
 
 
 def call(program: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """The program's results on the host, but for any `ByRow`, which is large."""
+
+    def stays(part: Any) -> bool:
+        return isinstance(part, ByRow)
+
     with precision("float64"):
-        return jax.device_get(program(*arguments, **static))
+        results = program(*arguments, **static)
+    return jax.tree.map(
+        lambda part: part if stays(part) else np.asarray(part), results, is_leaf=stays
+    )
+
+
+def padded_length(size: int) -> int:
+    return max(_LEAST_ROWS, 1 << (size - 1).bit_length())
 
 
 class Layout:
@@ -55,18 +68,18 @@ class Layout:
         first = [uses[name][0] for name in own.linear] + self.listed_terms
         self.terms = np.array(first + [j for j in range(cohort.x.shape[1]) if j not in first])
         self.design = spline_design_of(cohort)
-        size = max(_LEAST_ROWS, 1 << (self.n - 1).bit_length())
+        size = padded_length(self.n)
         self.spare, rows = size - self.n, np.pad(np.arange(self.n), (0, size - self.n))
         readings = self.readings.take(self.whole[rows])
         _, scale, blank = readings.numbers(own.linear)
         follow_up = jax.tree.map(lambda part: part[..., rows], self.design.follow_up)
-        p = len(self.terms)
+        x, p = cohort.x[np.ix_(rows, self.terms)], len(self.terms)
         self.idle = -p % tuning.COMMON_TERMS * (size == _LEAST_ROWS and not own.listed)
         data, units = call(
             _standardise,
             np.array(r),
             self.design._replace(follow_up=follow_up, risk_sets=None),  # type: ignore[arg-type]
-            pad(cohort.x[rows][:, self.terms], p + self.idle, 1),
+            pad(x, p + self.idle, 1) if self.idle else x,
             core.MeasurementError(error_cov(cohort, own.linear), None, scale),  # type: ignore[arg-type]
             np.pad(cohort.weights, (0, self.spare)),
             None if cohort.offset is None else cohort.offset[rows],

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlbs.core.likelihood.derivatives import ByRow, Totals
+from jaxlbs.common.arrays import Mask
+from jaxlbs.core.likelihood.derivatives import Totals
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.execution.packing import pad
@@ -20,7 +21,7 @@ def padded(arguments: Any, idle: int) -> Any:
     """Any `Data`, `Rows` and `Parameters` among these, with so many idle terms."""
 
     def longer(values: Any, axis: int = 0) -> Any:
-        return pad(values, values.shape[axis] + idle, axis)
+        return pad(values, values.shape[axis] + idle, axis) if idle else values
 
     def one(part: Any) -> Any:
         if isinstance(part, Data):
@@ -34,7 +35,10 @@ def padded(arguments: Any, idle: int) -> Any:
 
 
 def trimmed(results: Any, idle: int) -> Any:
-    """Any `Parameters` and `Maximum` among these, without their idle terms."""
+    """Any `Parameters` and `Maximum` among these, without their idle terms.
+
+    What the rows give stays as it is, on the device: see `live`.
+    """
 
     def shorter(values: Any, axis: int = 0) -> Any:
         return np.take(values, range(values.shape[axis] - idle), axis)
@@ -42,18 +46,22 @@ def trimmed(results: Any, idle: int) -> Any:
     def one(part: Any) -> Any:
         if not isinstance(part, Maximum):
             return _resized(part, shorter) if isinstance(part, Parameters) else part
-        at, totals, by_row = one(part.at), part.totals, part.by_row
-        live = padded(jax.tree.map(np.ones_like, at), idle)
-        live = np.concatenate([own.ravel() for own in jax.tree.leaves(live)])
-        kept = np.flatnonzero(np.append(live, np.ones(len(totals.gradient) - len(live))))
+        at, totals = one(part.at), part.totals
+        own = live(at, idle)
+        kept = np.flatnonzero(np.pad(own, (0, len(totals.gradient) - len(own)), constant_values=1))
         hessian = totals.hessian[np.ix_(kept, kept)]
         totals = Totals(
             totals.value, totals.gradient[kept], hessian, totals.widest, totals.factor[kept]
         )
-        by_row = ByRow(by_row.scores[kept], by_row.risk, by_row.risk_slopes[kept])
-        return part._replace(at=at, totals=totals, by_row=by_row)
+        return part._replace(at=at, totals=totals)
 
     return jax.tree.map(one, results, is_leaf=_is_record)
+
+
+def live(at: Parameters, idle: int) -> Mask:
+    """Which of the padded parameters are these."""
+    flags = padded(jax.tree.map(np.ones_like, at), idle)
+    return np.concatenate([own.ravel() for own in jax.tree.leaves(flags)]) > 0
 
 
 def _resized(at: Parameters, resize: Callable[..., Any]) -> Parameters:

@@ -1,7 +1,8 @@
 """The compiled searches of one cohort's likelihood."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,19 +10,38 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
-from jaxlbs.core.likelihood import causes, covariates, estimator, listed, model, search, starts
+from jaxlbs.core.likelihood import (
+    blocks,
+    causes,
+    covariates,
+    estimator,
+    listed,
+    model,
+    search,
+    starts,
+)
 from jaxlbs.core.likelihood.model import Data, Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
-from jaxlbs.corrections.likelihood.layout import Layout, call
+from jaxlbs.corrections.likelihood.influences import (
+    Moves,
+    Steps,
+    influences_and_slopes,
+    on_parameters,
+)
+from jaxlbs.corrections.likelihood.layout import Layout, call, padded_length
 from jaxlbs.corrections.likelihood.nodes import nodes_of
-from jaxlbs.corrections.likelihood.padding import padded, trimmed
+from jaxlbs.corrections.likelihood.padding import live, padded, trimmed
+from jaxlbs.execution.packing import bucket, pad
+from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import compile_ahead, stored
 from jaxlbs.inputs.cohort import Cohort
 
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
+_LARGE = 2**15
 
+_reweighted = stored(jax.jit(search.reweighted))
 _begin, _maximise, _split, _misfit = (
     stored(jax.jit(function))
     for function in (estimator.begin, search.maximise, starts.split_start, starts.misfit)
@@ -87,10 +107,22 @@ class Problem(Layout):
         """The derivatives at a maximum that another cause's search has found."""
         return self._search(at, self._searched, near=True)
 
-    def resampled(self, near: Parameters, counts: Floats) -> Floats:
-        """β when each row counts so many times, or NaN."""
-        found = self._search(near, self._counted(self._searched, counts), near=True)
-        return self.coef(found) * (1 if found.status == core.Status.OK else np.nan)
+    def resampled(self, near: Parameters, counts: Iterator[Floats]) -> Floats:
+        """β (resamples, p) when each row counts so many times in each, or NaN."""
+        width, found = blocks.searches_at_once(self._searched), []
+        with precision("float64"):
+            start, data = jax.device_put(padded((near, self._searched), self.idle))
+        while some := list(itertools.islice(counts, width)):
+            weights = np.array([self._counted(self._searched, own).rows.weights for own in some])
+            if width == 1:  # the search's own program serves
+                rows = data.rows._replace(weights=weights[0])
+                best = call(_maximise, start, data._replace(rows=rows), np.array(True))
+                coef, status = best.at.coef[None], best.status[None]
+            else:
+                weights = np.resize(weights, (width, weights.shape[1]))
+                coef, status = call(_reweighted, start, data, weights)
+            found.append(np.where(status[:, None] == core.Status.OK, coef, np.nan)[: len(some)])
+        return self.of_coef(np.concatenate(found))
 
     def coef(self, found: Maximum) -> Floats:
         """β in the cohort's units and order."""
@@ -104,13 +136,45 @@ class Problem(Layout):
         """The reverse, for changes (..., p) of β."""
         return coef[..., self.terms] * self.scale.unit
 
-    def influence(self, found: Maximum) -> Floats:
-        """Each row's influence (n, P) on the parameters."""
-        size, weights = count(found.at), self.data.rows.weights[: self.n]
-        weights = weights * self.cohort.complete if found is self.without_error else weights
-        scores = found.by_row.scores[:size, : self.n]
-        scores = scores - np.outer(scores.sum(axis=1), weights / weights.sum())
-        return (np.linalg.inv(-found.totals.hessian[:size, :size]) @ scores).T
+    def influence_without_error(self) -> Floats:
+        """Each row's influence (n, p) on the β of `without_error`."""
+        found, p = self.without_error, len(self.terms)
+        weights = self.data.rows.weights[: self.n] * self.cohort.complete
+        scores = np.asarray(found.by_row.scores)[:, : self.n]
+        return self.of_coef(on_parameters(scores, weights, self._inverse(found)[:p]))
+
+    def influences_and_slopes(
+        self, best: Maximum, steps: Steps, moves: Moves
+    ) -> tuple[Floats, Floats, Floats]:
+        """See `influences.influences_and_slopes`. Here nothing is padded."""
+        weights, times = self.data.rows.weights, len(steps.fall)
+        n, p, size = len(weights), len(self.terms) + self.idle, _result_length(times)
+        steps = Steps(
+            *(pad(edge, n) for edge in (steps.start, steps.stop)),
+            *(pad(part, size) for part in (steps.linked, steps.fall)),
+            np.pad(steps.cumulative, (0, size - times), "edge"),
+        )
+        moves = Moves(
+            pad(moves.weights, n),
+            pad(moves.terms, p) if self.idle else moves.terms,
+            np.pad(moves.influence, ((0, self.spare), (0, self.idle))),
+            pad(moves.to_zero, p),
+        )
+        given = best.by_row, weights, self._inverse(best), steps, moves
+        influence, slopes, in_error = call(
+            influences_and_slopes, *given, rows=_result_length(self.n)
+        )
+        kept = np.append(live(best.at, self.idle), np.arange(p) < len(self.terms))
+        columns = kept if self.idle else slice(None)
+        return influence[: self.n, columns], slopes[:times, columns], in_error[:times]
+
+    def _inverse(self, found: Maximum) -> Floats:
+        """The inverse of the information, with zeros for idle parameters and for the error's."""
+        own, size = live(found.at, self.idle), count(found.at)
+        inverse = np.zeros((len(own), len(found.by_row.scores)))
+        place = np.flatnonzero(own)
+        inverse[np.ix_(place, place)] = np.linalg.inv(-found.totals.hessian[:size, :size])
+        return inverse
 
     def of_error(self, slopes: Floats) -> Floats:
         """Slopes (m, D) in the error, from the core's units and order to the cohort's."""
@@ -128,11 +192,7 @@ class Problem(Layout):
         return self._call(_begin, self._counted(self.data, self.cohort.complete))
 
     def _search(self, start: Parameters, data: Data, *, near: bool = False) -> Maximum:
-        found = self._call(_maximise, start, data, np.array(near))
-        if not self._doubled:
-            return found
-        scores = np.add(*np.hsplit(found.by_row.scores, 2))
-        return found._replace(by_row=found.by_row._replace(scores=scores))
+        return self._call(_maximise, start, data, np.array(near))
 
     def _counted(self, data: Data, counts: np.ndarray) -> Data:
         counts = np.resize(np.pad(counts, (0, self.spare)), len(data.rows.weights))
@@ -182,6 +242,11 @@ class Problem(Layout):
             unknown = best.at.coef[: len(error)] ** 2 @ (error + rows.blank[:, : self.n].mean(1))
         bar = _MISFIT + 5 * np.log(max(self.n / _MANY, 1))
         return unknown > _UNKNOWN and self._call(_misfit, best.at, self.data, effort="least") > bar
+
+
+def _result_length(size: int) -> int:
+    """Small cohorts share a program. For large ones, padding costs more than compiling."""
+    return bucket(size) if size > _LARGE else padded_length(size)
 
 
 def count(at: Parameters) -> int:

@@ -10,28 +10,29 @@ import numpy as np
 
 from jaxlbs import core
 from jaxlbs.common import tuning
-from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.memo import once
 from jaxlbs.core.equations.risk import censoring_integral
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
-from jaxlbs.corrections.refits.baseline_influence import InfluenceSums, Replicates
+from jaxlbs.corrections.refits.baseline_influence import InfluenceSums
 from jaxlbs.corrections.refits.curve import BaselineSums
+from jaxlbs.corrections.refits.device_influence import DeviceSums
 from jaxlbs.corrections.refits.equations import GivenCoef
 from jaxlbs.corrections.refits.solving import Refits
 from jaxlbs.errors import warn
 from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.packing import pad
 from jaxlbs.execution.plan import Job
-from jaxlbs.execution.precision import on_host
-from jaxlbs.execution.runner import Solved
+from jaxlbs.execution.precision import on_host, precision
 from jaxlbs.execution.store import stored
 from jaxlbs.execution.totals import SolverSummary, Totals
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.state import FitState
 
 _DRAWS = 4096
-"""The most draws behind the rows' direct influences on H, which are summed on the host."""
+"""The most draws behind the rows' direct influences on H."""
 _OUTPUTS_AT_ONCE = 8
+_VALUES_AT_ONCE = 2**22  # rows × outputs, on an accelerator
 
 
 def solved_baseline(
@@ -103,7 +104,9 @@ class _Solves:
     def from_autodiff(self, functionals: Floats) -> Floats:
         """The same for any linear functions of H, at a pull-back for each in every replicate."""
         packed, columns = self._packed, []
-        for count, padded in _in_blocks(functionals, len(packed.data.design.stratum)):
+        for count, padded in _in_blocks(
+            functionals, _OUTPUTS_AT_ONCE, len(packed.data.design.stratum)
+        ):
             job = self._job(padded.astype(packed.dtype), len(padded), self._draws)
             totals = self._refits.run(job, self._start)
             influence = np.tensordot(self._shares, totals.means()["influence"], 1)
@@ -123,7 +126,7 @@ class _Solves:
         if earlier and not _same(earlier.request, request):
             earlier = None
         job = dataclasses.replace(self._job(None, 1, draws), first=earlier.done if earlier else 0)
-        tables = InfluenceSums(self._state.design, self._weights(wanted), job.packed.r, wanted)
+        tables = self._tables(wanted)
         chunks, done = refits.chunks(job, self._start, "H"), job.first
         _, totals, *first = next(chunks)
         used, before = (earlier.used.copy(), earlier.influence) if earlier else (0 * counts, 0.0)
@@ -131,8 +134,8 @@ class _Solves:
         def add(zetas: slice, draws: Any, chunk: Any) -> None:
             counted = (chunk.status == core.Status.OK) & (draws < self._draws)
             used[zetas] += counted.sum(axis=1)
-            if len(wanted):
-                tables.add(self._replicates(chunk, counted, (self._shares / counts)[zetas]))
+            if len(wanted) and counted.any():
+                tables.add(chunk.each, counted * (self._shares / counts)[zetas, None])
 
         def so_far() -> BaselineSums:
             influence = before + tables.total()
@@ -152,20 +155,14 @@ class _Solves:
             kept |= self._means(totals)
         return so_far()
 
-    def _weights(self, wanted: Indices) -> Floats:
-        """The case weights, over any time weights at the rows' own exits."""
-        packed = self._packed
+    def _tables(self, wanted: Indices) -> InfluenceSums | DeviceSums:
+        packed, design = self._packed, self._state.design
+        if design.parallel and len(wanted):
+            return DeviceSums(packed, wanted)
         weights = packed.data.weights[: packed.rows].astype(float)
-        if self._state.design.censoring is None or not len(wanted):
-            return weights
-        return weights / self._censoring(np.zeros((1, packed.rows)))[0]
-
-    def _replicates(self, chunk: Solved, counted: Mask, shares: Floats) -> Replicates:
-        score, own, *by_time = (
-            chunk.each[name][counted].astype(float) for name in Replicates._fields[1:]
-        )
-        by_time = [part[:, : self._packed.times] for part in by_time]
-        return Replicates(np.repeat(shares, counted.sum(axis=1)), score, own, *by_time)
+        if design.censoring is not None and len(wanted):
+            weights = weights / self._censoring(np.zeros((1, packed.rows)))[0]
+        return InfluenceSums(design, weights, packed.r, wanted)
 
     def _means(self, totals: Totals) -> dict[str, Floats]:
         if (solves := SolverSummary.of(totals.tally.sum(axis=0))).failed:
@@ -183,8 +180,11 @@ class _Solves:
         """w at the rows' exits, and their influences (n, m) on ``by_row @ log(w)``."""
         packed, columns = self._packed, []
         design, weights = packed.data.design, packed.data.weights.astype(float)
-        with on_host():
-            for count, padded in _in_blocks(by_row, len(weights)):
+        size = _OUTPUTS_AT_ONCE
+        if design.parallel:
+            size = max(min(_VALUES_AT_ONCE // len(weights), len(design.stratum)), size)
+        with precision(packed.dtype) if design.parallel else on_host():
+            for count, padded in _in_blocks(by_row, size, len(weights)):
                 integral, influence = _censoring_influence(design, weights, padded)
                 columns.append(np.asarray(influence)[:count, : packed.rows].T)
         return np.asarray(integral)[: packed.rows], np.hstack(columns)
@@ -195,9 +195,8 @@ def _same(one: Floats, other: Floats) -> bool:
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=0)
 
 
-def _in_blocks(values: Floats, width: int) -> Iterator[tuple[int, Floats]]:
+def _in_blocks(values: Floats, size: int, width: int) -> Iterator[tuple[int, Floats]]:
     """Rows of values as padded blocks of one shape, each with its number of real rows."""
-    size = _OUTPUTS_AT_ONCE
     for part in np.split(values, range(size, len(values), size)):
         yield len(part), pad(pad(part, size), width, 1)
 

@@ -25,8 +25,8 @@ from jaxlbs.core import Design
 from jaxlbs.execution.workers import in_background
 
 _ACCURACY = 1e-11  # of the interpolation, relative to each term of a table
-_FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
-_WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
+FLAT = 30  # beyond this distance from every -H, a table no longer changes with η
+WIDEST = 12  # of a span, in H; from about 30 on, rounding would spoil the interpolation
 _BATCH_VALUES = 2**22
 
 
@@ -57,8 +57,11 @@ class InfluenceSums:
         codes = np.unique(design.stratum[wanted])
         self._strata = [_Stratum(design, weights, r, wanted, int(code)) for code in codes]
 
-    def add(self, replicates: Replicates) -> None:
-        self._waiting.append(replicates)
+    def add(self, each: dict[str, Floats], shares: Floats) -> None:
+        """Add replicates (zetas, draws) with these weights. Those of weight 0 are not read."""
+        counted = np.nonzero(shares)
+        parts = (each[name][counted].astype(float) for name in Replicates._fields[1:])
+        self._waiting.append(Replicates(shares[counted], *parts))
         if sum(len(part.share) for part in self._waiting) >= self._batch:
             self._flush()
 
@@ -163,7 +166,7 @@ class _Stratum:
         spans = 1 + math.isqrt(max(len(self._wanted), min(end, 256))) // 4
         even = np.linspace(1, end, spans + 1).astype(int)
         rise = (baseline[:end] - baseline[0]).max(axis=1)
-        return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // _WIDEST))))
+        return itertools.pairwise(np.union1d(even, 1 + np.flatnonzero(np.diff(rise // WIDEST))))
 
     def total(self) -> Floats:
         def reached(edge: Indices) -> np.ndarray:
@@ -199,9 +202,9 @@ class _Interpolation:
         self._nodes, self._poles = np.ones(1), np.zeros(1)
         if r > 0:
             ends = np.nan_to_num(np.log([self._z.max() / r, self._z.min() / r]))
-            near = ends.clip(-_FLAT - span, _FLAT)
+            near = ends.clip(-FLAT - span, FLAT)
             self._nodes, self._poles = rational(
-                r * np.exp(_grid(*near)), -r * np.exp(_grid(0, -span)), _ACCURACY
+                r * np.exp(crowded_grid(*near)), -r * np.exp(crowded_grid(0, -span)), _ACCURACY
             )
         self.terms = len(self._nodes)
         # The inverse of so ill-conditioned a matrix is accurate only as two factors.
@@ -227,7 +230,7 @@ class _Interpolation:
         return self._factors[0] @ (self._factors[1] @ table) if self._r else table
 
 
-def _grid(first: float, last: float) -> Floats:
+def crowded_grid(first: float, last: float) -> Floats:
     """Far finer than any nodes will be, which crowd towards the ends."""
     angles = np.linspace(0, np.pi, 128 + 32 * math.ceil(abs(last - first)))
     return first + (last - first) * (1 - np.cos(angles)) / 2

@@ -143,7 +143,7 @@ class Refits:
         """The solution at ζ = 0 and the sums so far, with each chunk. The first is that at 0."""
         runner = Runner(job)
         first = runner.unperturbed(start and job.packed.inward(start))
-        origin = first.coef[0, 0], first.transformation[0, 0]
+        origin = first.first_root()
         root = job.packed.outward(origin)
         if (status := Status(int(first.status[0, 0]))) != Status.OK:
             reason = self.equations.no_root or explain_failure(

@@ -9,7 +9,7 @@ from support import ANSWERS, COHORT, NOISE, fit
 
 import jaxlbs
 from jaxlbs import corrections
-from jaxlbs.corrections.refits import baseline, baseline_influence
+from jaxlbs.corrections.refits import baseline, baseline_influence, device_influence
 from jaxlbs.execution import runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -41,12 +41,14 @@ def assert_close(found, expected, tolerance=1e-8):
         {"design": "composite", "model": 1e-4},
         {"design": "composite", "model": 20},
         {"design": "left-truncated", **SIMEX},
+        {"design": "right-censored", "ties": "efron"},
         {"design": "weighted", "model": 1, **SIMEX},
     ],
     ids=lambda options: "-".join(str(value)[:14] for value in list(options.values())[:2]),
 )
 @pytest.mark.slow
-def test_tables_are_autodiff(data, monkeypatch, options):
+def test_tables_are_autodiff(data, monkeypatch, options, either_path):
+    monkeypatch.setattr(device_influence, "_BLOCK_VALUES", 2**14)
     monkeypatch.setattr(baseline_influence, "_BATCH_VALUES", 2**9)  # several batches
     groups = {} if "noise" in options else {"strata": "site", "cluster": "family"}
     data = data.assign(time=data["time"].where(data.index != "s3", data["entry"] + 1))
@@ -55,7 +57,7 @@ def test_tables_are_autodiff(data, monkeypatch, options):
 
 @pytest.mark.parametrize("r", [0, 1])
 @pytest.mark.parametrize(("row", "value"), [(2, -1e6), (6, 300)])
-def test_an_extreme_score_does_no_harm(monkeypatch, r, row, value):
+def test_an_extreme_score_does_no_harm(monkeypatch, r, row, value, either_path):
     data = COHORT.copy()
     data.loc[row, "x1"] = value
     state = fit(data, model=r)._state
@@ -71,7 +73,7 @@ def test_tables_that_have_lost_their_accuracy_give_way(monkeypatch):
 
 
 @pytest.mark.parametrize("r", [1e-6, 1, 20])
-@pytest.mark.parametrize("span", [0, 1e-3, 2, 2 * baseline_influence._WIDEST])
+@pytest.mark.parametrize("span", [0, 1e-3, 2, 2 * baseline_influence.WIDEST])
 @pytest.mark.parametrize("spread", [0, 0.1, 25])
 def test_a_table_is_interpolated_to_its_stated_accuracy(r, span, spread):
     score = spread * np.random.default_rng(0).normal(size=(300, 1))
@@ -83,7 +85,7 @@ def test_a_table_is_interpolated_to_its_stated_accuracy(r, span, spread):
     assert np.all(np.abs(found - exact) <= baseline_influence._ACCURACY * exact + rounding)
 
 
-def test_tables_hold_over_a_very_wide_range_of_h(monkeypatch):
+def test_tables_hold_over_a_very_wide_range_of_h(monkeypatch, either_path):
     result = fit(model=60)
     assert np.ptp(result.transformation()["H"]) > 100
     assert_close(*both_ways(result, monkeypatch))
@@ -107,14 +109,14 @@ def test_early_times_have_the_influences_that_they_have_among_all(data, options)
         assert_close(of(state, np.eye(size)[times]).influence, every[:, times])
 
 
-def test_a_few_times_of_a_large_cohort(monkeypatch):
+def test_a_few_times_of_a_large_cohort(monkeypatch, either_path):
     result = fit(jaxlbs.simulate(5000, design="paper"), "w1 + w2")
     size = len(result._state.design.times)
     picks = np.eye(3, size, 40) - np.eye(3, size, size - 3) / 2
     assert_close(*both_ways(result, monkeypatch, picks))
 
 
-def test_replicates_that_fail_are_left_out_of_the_influences(monkeypatch):
+def test_replicates_that_fail_are_left_out_of_the_influences(monkeypatch, either_path):
     result, solve = fit(**SIMEX), runner.Runner._solve
     expected = dataclasses.replace(
         fit(**SIMEX | {"noise": NOISE[:2]})._state, estimate=result._state.estimate

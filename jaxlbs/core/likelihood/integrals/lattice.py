@@ -49,6 +49,11 @@ def cholesky(cov: Triangle) -> Triangle:
     return root
 
 
+def size(d: int) -> int:
+    """How many nodes there are in so many dimensions."""
+    return len(_nodes(d)[1])
+
+
 @functools.cache
 def _nodes(d: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes (d, N), and the logarithms of their weights."""
