@@ -135,6 +135,8 @@ def _on_accelerator(job: Job, single: Plan, budget: float) -> Plan:
     batched = single._replace(effort="full", retry_width=_power_below(retry_width))
     if zetas * draws <= min(full, budget / each):
         return batched._replace(zetas=zetas, width=draws * devices, in_turn=False)
+    if job.inputs.columns and job.inputs.fixed is None:
+        full /= zetas  # the host builds the terms of a whole call, and must have room for them
     each_draw = each + zetas * _kept_bytes(job)
     width = _power_below(min(draws, full, budget / each_draw))
     return batched._replace(zetas=zetas if each_draw <= budget else 1, width=width * devices)

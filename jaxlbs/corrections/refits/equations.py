@@ -47,9 +47,13 @@ class Equations:
         score = dot(self.covariates(data, item), coef)
         return score if data.offset is None else score + data.offset
 
+    def chance_scores(self, data: Data, item: Chunk) -> Array | None:
+        """(n, entries) of a draw of categories, in any estimated matrices: see `perturbed`."""
+        return None
+
     def parameters(self, data: Data, item: Chunk) -> Array:
         """Those of `Cohort.error_parts`: the covariance, then zeros that stand for changes."""
-        changes = (data.shift, item.by_replicate.get("scores"))
+        changes = (data.shift, self.chance_scores(data, item))
         size = sum(part.shape[-1] for part in changes if part is not None)
         return jnp.pad(jnp.ravel(data.error.cov), (0, size))
 
@@ -63,10 +67,8 @@ class Equations:
             data = data._replace(
                 moved=moved, x=data.x + dot(moved, jnp.asarray(data.error.loading))
             )
-        if rest.size:
-            data = data._replace(
-                weights=data.weights * (1 + dot(item.by_replicate["scores"], rest))
-            )
+        if (scores := self.chance_scores(data, item)) is not None:
+            data = data._replace(weights=data.weights * (1 + dot(scores, rest)))
         return data
 
     def solve(self, data: Data, item: Chunk, solver: core.Solver) -> core.Solution:
@@ -86,7 +88,7 @@ class Equations:
         """H with its slopes, and what `InfluenceSums` needs of a replicate."""
         fit, columns = self.solve_given(coef, data, item, solver), self.covariates(data, item)
         score, error = self.score(coef, data, item), self.parameters(data, item)
-        reweighted = "scores" in item.by_replicate
+        reweighted = self.chance_scores(data, item) is not None
         if self.error_slope and not reweighted:  # it acts through the score alone, as β does
             moved = jax.jacfwd(lambda at: self.score(coef, self.moved(data, item, at), item))
             columns = jnp.concatenate([columns, moved(error)], axis=1)

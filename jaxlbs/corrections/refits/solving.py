@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,9 +16,10 @@ from jaxlbs.corrections.refits.curve import Curve, Moments, Resampled
 from jaxlbs.corrections.refits.equations import Equations, GivenCoef
 from jaxlbs.corrections.refits.failures import explain_failure
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import Packed, Start, pack
+from jaxlbs.execution.packing import Packed, Start, pack, pad
 from jaxlbs.execution.plan import Inputs, Job
 from jaxlbs.execution.runner import Runner, Solved
+from jaxlbs.execution.store import stored
 from jaxlbs.execution.totals import SolverSummary, Totals
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import sandwich
@@ -178,11 +180,22 @@ class _Resamples(Inputs):
         refits, packed = self._refits, self._packed
         resamples, which = np.unique(draws // refits.draws, return_inverse=True)
         counts = np.stack([self._resampling.counts(int(resample)) for resample in resamples])
-        weights = packed.padded(counts[which], axis=1) * packed.data.weights
+        weights = packed.padded(counts, axis=1) * packed.data.weights
+        if packed.data.design.parallel:  # each resample's go to the device once
+            most = len(draws) // refits.draws + 2
+            weights = _rows_of(pad(weights, most), which.astype(np.int32))
+        else:
+            weights = weights[which]
         return refits.inputs.by_draw(draws % refits.draws) | {"weights": weights}
 
     def by_replicate(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
         return self._refits.inputs.by_replicate(draws % self._refits.draws, zetas)
+
+
+@stored
+@jax.jit
+def _rows_of(table: jax.Array, rows: jax.Array) -> jax.Array:
+    return table[rows]
 
 
 def single_state(cohort: Cohort, options: Options, curve: Curve) -> FitState:

@@ -1,6 +1,7 @@
 """The random part of a replicate, as a function of the seed and the draw's number alone."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,12 +18,12 @@ from jaxlbs.core.measurement import matrix_root
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.simex.term_tables import term_tables
 from jaxlbs.errors import DataError
-from jaxlbs.execution.packing import Data, Packed
+from jaxlbs.execution.packing import Data, Packed, pad
 from jaxlbs.execution.plan import Inputs
 from jaxlbs.execution.program import Chunk
 from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.measurement.perturbation import perturbed, slopes
+from jaxlbs.inputs.measurement.perturbation import chances_at, perturbed, slopes
 
 _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
 _BLOCK_VALUES = 2**16  # the most rows × pairs of draws that are made for later groups
@@ -38,9 +39,30 @@ class PerturbedEquations(Equations):
         errors = jnp.sqrt(item.zeta) * data.error.raw_errors(normals)
         errors = errors if data.moved is None else errors + data.moved
         if data.fixed is not None:
-            return data.fixed.terms(errors)
+            combination = jnp.zeros(len(errors), jnp.int32)
+            for codes, edges in _categories(data, item):
+                combination = combination * (len(edges) + 1) + codes
+            return data.fixed.terms(errors, combination)
         tangent = errors - jax.lax.stop_gradient(errors)  # zero, but with the errors' derivative
         return rebuilt["terms"] + jnp.sum(tangent[:, :, None] * rebuilt["slope"], axis=1)
+
+    def chance_scores(self, data: Data, item: Chunk) -> jax.Array | None:
+        if data.fixed is None:
+            return item.by_replicate.get("scores")
+        tables, found = data.fixed, []
+        for j, (codes, _) in enumerate(_categories(data, item)):
+            if (by_cell := item.by_replicate.get(f"scores {j}")) is not None:
+                found.append(by_cell[codes, tables.recorded[j]] * ~tables.validated[j, :, None])
+        return jnp.hstack(found) if found else None
+
+
+def _categories(data: Data, item: Chunk) -> Iterator[tuple[jax.Array, jax.Array]]:
+    """The new codes (n,) of each misclassified variable, and the edges that chose them."""
+    for j, recorded in enumerate(data.fixed.recorded):
+        edges = item.by_replicate[f"edges {j}"]
+        passed = item.by_draw["uniforms"][j][None] > edges[:, recorded]
+        drawn = jnp.sum(passed, axis=0, dtype=jnp.int32)
+        yield jnp.where(data.fixed.validated[j], recorded, drawn), edges
 
 
 class PseudoErrors(Inputs):
@@ -50,39 +72,65 @@ class PseudoErrors(Inputs):
         """``zeta`` is the largest that will be asked for."""
         self._cohort, self._packed, self._seed = cohort, packed, seed
         self._block = functools.lru_cache(4)(functools.partial(_block, seed))
-        if cohort.error_is_nonlinear and not cohort.misclassified:
-            self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
         if cohort.error_is_nonlinear:
+            self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
             self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
             self.columns += sum(category.size for category in cohort.misclassified)
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
-        data, noise = self._packed.data, self._cohort.noise
+        drawn, categories = {"normals": self._normals(draws)}, self._cohort.misclassified
+        if self.fixed is not None and categories:
+            pairs = zip(categories, self._uniforms(draws), strict=True)
+            shared = [own if one.source is None else own[:, one.source] for one, own in pairs]
+            drawn["uniforms"] = self._packed.padded(np.stack(shared, axis=1), axis=2)
+        return drawn
+
+    def _normals(self, draws: NDArray) -> Any:
+        data, noise, additive = self._packed.data, self._cohort.noise, self._cohort.additive
         if noise is not None:
-            return {"normals": self._packed.padded(self._standardised(noise[draws]), axis=1)}
+            return self._packed.padded(self._standardised(noise[draws]), axis=1)
         shape = len(data.x), len(data.error.cov)
         if data.design.parallel:
             normals = _draw(_key(self._seed), draws, shape=shape)
-        else:
-            pairs = max(min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x)), 1)
-            block, place = np.divmod(draws, 2 * pairs)
-            blocks = {j: self._block(j, pairs, shape) for j in set(block)}
-            normals = np.stack([blocks[j][k] for j, k in zip(block, place, strict=True)])
-        return {
-            "normals": self._cohort.additive.shared(normals) if self._cohort.additive else normals
-        }
+            if additive is None or additive.source is None:
+                return normals
+            return _shared(normals, pad(additive.source, len(data.x)).astype(np.int32))
+        pairs = max(min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x)), 1)
+        block, place = np.divmod(draws, 2 * pairs)
+        blocks = {j: self._block(j, pairs, shape) for j in set(block)}
+        normals = np.stack([blocks[j][k] for j, k in zip(block, place, strict=True)])
+        return additive.shared(normals) if additive else normals
+
+    def _uniforms(self, draws: NDArray) -> list[Floats]:
+        """(draws, n) for each misclassified variable."""
+        return [
+            np.stack([_uniform(self._seed, number, int(draw), self._packed.rows) for draw in draws])
+            for number in range(len(self._cohort.misclassified))
+        ]
 
     def by_replicate(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
+        if self.fixed is not None:
+            return self._chances(len(draws), zetas)
+        return self._rebuilt(draws, zetas) if self._cohort.error_is_nonlinear else {}
+
+    def _chances(self, draws: int, zetas: Floats) -> dict[str, NDArray]:
+        """Those of `chances_at`, which the draws of a ζ share."""
+        found = {}
+        for j, category in enumerate(self._cohort.misclassified):
+            edges, scores = zip(
+                *(chances_at(self._cohort, j, float(z)) for z in zetas), strict=True
+            )
+            found[f"edges {j}"] = np.array(edges, self._packed.dtype)
+            if category.size:
+                found[f"scores {j}"] = np.array(scores, self._packed.dtype)
+        return {name: np.repeat(own[:, None], draws, axis=1) for name, own in found.items()}
+
+    def _rebuilt(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
         """The terms (zetas, draws, rows, p), and what their derivatives in the error need."""
         cohort, packed, (n, p) = self._cohort, self._packed, self._cohort.x.shape
-        if self.fixed is not None or not cohort.error_is_nonlinear:
-            return {}
         root, scale = self._error_shape()
-        errors = np.asarray(self.by_draw(draws)["normals"], float)[:, :n] @ root.T * scale
-        uniforms = [
-            np.stack([_uniform(self._seed, number, int(draw), n) for draw in draws])
-            for number in range(len(cohort.misclassified))
-        ]
+        errors = np.asarray(self._normals(draws), float)[:, :n] @ root.T * scale
+        uniforms = self._uniforms(draws)
         made = [perturbed(cohort, zeta, np.sqrt(zeta) * errors, uniforms) for zeta in zetas]
         frame = pd.concat([frame for frame, _ in made], ignore_index=True)
 
@@ -131,6 +179,13 @@ _matrix_root = stored(jax.jit(matrix_root))
 @functools.partial(jax.jit, static_argnames="shape")
 def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
     return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
+
+
+@stored
+@jax.jit
+def _shared(normals: jax.Array, source: jax.Array) -> jax.Array:
+    """`AdditiveError.shared`, for draws that are on an accelerator."""
+    return jnp.take_along_axis(normals, source[None], axis=1)
 
 
 def _block(seed: int, number: int, pairs: int, shape: tuple[int, int]) -> NDArray:

@@ -30,7 +30,7 @@ def perturbed(
     for j, name in enumerate(cohort.additive.variables if cohort.additive else ()):
         frame[name] += errors[..., j].ravel()
     for number, (category, uniform) in enumerate(zip(cohort.misclassified, uniforms, strict=True)):
-        edges, by_cell = _power(cohort, number, float(zeta))
+        edges, by_cell = chances_at(cohort, number, float(zeta))
         uniform = uniform if category.source is None else uniform[:, category.source]
         codes = (uniform[:, None] > edges[:, category.codes]).sum(axis=1)
         exact = np.zeros(len(cohort.x), bool) if category.exact is None else category.exact
@@ -42,7 +42,13 @@ def perturbed(
 
 
 @once
-def _power(cohort: Cohort, number: int, zeta: float) -> tuple[Floats, Floats]:
+def chances_at(cohort: Cohort, number: int, zeta: float) -> tuple[Floats, Floats]:
+    """For one misclassified variable, with L categories, under this power of its matrix.
+
+    Returns:
+        The cumulative chances (L - 1, recorded) of a new category, and the scores (new, recorded,
+        entries) of each.
+    """
     category = cohort.misclassified[number]
     chances = power(category.matrix, zeta)
     scores = power_scores(category.matrix, zeta) if category.size else np.zeros((*chances.shape, 0))

@@ -92,9 +92,7 @@ def test_each_row_gets_its_own_error():
 def test_categories_are_misclassified_by_powers_of_the_matrix():
     cohort = fit(misclassification={"group": MATRIX}, **FEW)._state.cohort
     packed = pack(cohort, 0, "float64", False)
-    x = PseudoErrors(cohort, packed, 0, 2.0).by_replicate(np.arange(600), np.array([0.5, 2.0]))[
-        "terms"
-    ]
+    x = PseudoErrors(cohort, packed, 0, 2.0)._rebuilt(np.arange(600), np.array([0.5, 2.0]))["terms"]
     ones = (x @ np.linalg.inv(packed.basis) + cohort.centre)[:, :, :N, 2]
     rates = [ones[:, :, cohort.x[:, 2] == level].mean(axis=(1, 2)) for level in (0, 1)]
     kept = 0.7 ** np.array([0.5, 2.0])  # the matrix's eigenvalue; its steady share of ones is 1/3

@@ -1,6 +1,7 @@
 """Terms from tables on the device are those that the formula builds."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import COHORT, assert_same, fit
 
@@ -31,10 +32,10 @@ def tabulated(formula):
 )
 def test_products_of_smooth_functions_are_tabulated(formula):
     cohort, tables = tabulated(formula)
-    errors = REACH * np.random.default_rng(0).uniform(-1, 1, (len(tables.exact), 2))
+    errors = REACH * np.random.default_rng(0).uniform(-1, 1, (len(tables.place), 2))
     moved = cohort.variables.copy()
     moved[["x1", "x2"]] += errors[: len(moved)]
-    found, expected = tables.raw_terms(errors, np)[: len(moved)], cohort.terms.rebuild(moved)
+    found, expected = tables.raw_terms(errors, 0, np)[: len(moved)], cohort.terms.rebuild(moved)
     np.testing.assert_allclose(
         found / cohort.x.std(axis=0), expected / cohort.x.std(axis=0), atol=1e-7
     )
@@ -47,10 +48,34 @@ def test_other_terms_are_left_to_the_host(term):
     assert tabulated(f"{term} + x2")[1] is None
 
 
+ROW = np.arange(len(COHORT))
+GRADED = COHORT.assign(
+    grade=np.array(["low", "mid", "high"])[ROW * 5 % 7 % 3],
+    true=(COHORT["group"] ^ (ROW % 10 == 0)).where(ROW % 2 == 0),
+)
+GRADES = pd.DataFrame(0.1 + 0.7 * np.eye(3), *[["low", "mid", "high"]] * 2)
+
+
 @pytest.mark.slow
-def test_the_fit_is_the_same_either_way_and_the_host_builds_nothing(monkeypatch):
-    options = {"covariates": "x1 + I(x1**2) + x1:group", "reliability": {"x1": 0.8}}
-    options |= {"draws": 4, "zetas": (0, 1, 2)}
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariates": "x1 + I(x1**2) + x1:group", "reliability": {"x1": 0.8}},
+        {"covariates": "x2 + grade", "misclassification": {"grade": GRADES}},
+        {
+            "covariates": "x1 * C(group) + grade",
+            "reliability": {"x1": 0.8},
+            "validation": {"group": "true"},
+            "misclassification": {"grade": GRADES},
+            "periods": {"x1": [20]},
+        },
+    ],
+    ids=["bent", "misclassified", "both, and an estimated matrix"],
+)
+def test_the_fit_is_the_same_either_way_and_the_host_builds_nothing(
+    monkeypatch, options, either_path
+):
+    options = options | {"data": GRADED, "draws": 4, "zetas": (0, 1, 2)}
     with monkeypatch.context() as patch:
         patch.setattr(pseudo_data, "perturbed", None)
         tables = fit(**options)
