@@ -100,6 +100,7 @@ def time_loop(
     *,
     timed: int | None = None,
     repeats: int = 3,
+    env: dict[str, str] | None = None,
 ) -> Loop | None:
     """The least time of `fits` refits with fresh pseudo-errors, or None if the peer is absent.
 
@@ -119,7 +120,7 @@ def time_loop(
         path = Path(folder) / "cohort.csv"
         terms = [f"w{j + 1}" for j in range(len(error_vars))]
         cohort[["entry", "time", "event", *terms]].to_csv(path, index=False)
-        process = run_process([*command, path, ",".join(map(str, error_vars)), timed, repeats])
+        process = run_process([*command, path, ",".join(map(str, error_vars)), timed, repeats], env)
     if (found := json.loads(process.output.splitlines()[-1])) is None:
         return None
     seconds = found["seconds"] * fits / timed

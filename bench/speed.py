@@ -342,7 +342,8 @@ def main() -> None:
         parser.error(f"no section {', '.join(unknown)}: choose from {Benchmark.SECTIONS}")
 
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxlbs", "jax", "numpy", "pandas"))
+    versions = f"jaxlbs {jaxlbs.__version__}, "
+    versions += ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "pandas"))
     print("# Speed" + (" (quick run: these figures mean nothing)" if arguments.quick else ""))
     print(
         f"\nDevice: {measure(None)['device']}. Host: {cores} {platform.machine()} cores, ", end=""
