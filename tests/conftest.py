@@ -46,16 +46,11 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    """An accelerator's code paths, even on a CPU."""
-    monkeypatch.setattr(tuning, "CPU_PATHS", False)
-
-
 @pytest.fixture(
     params=["cpu", pytest.param("accelerator", marks=[pytest.mark.slow, pytest.mark.card])]
 )
 def either_path(request, monkeypatch):
+    """The code paths of a CPU, and then those of an accelerator, even on a CPU."""
     monkeypatch.setattr(tuning, "CPU_PATHS", request.param == "cpu")
 
 

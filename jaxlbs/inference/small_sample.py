@@ -57,8 +57,8 @@ class SmallSample(NamedTuple):
         """That of all the gaps at once: an F test, from the contrast that departs most."""
         from scipy.special import fdtrc
 
-        whitened, triangle = np.linalg.qr(self.influence)
-        worst = np.linalg.solve(triangle, np.linalg.solve(triangle.T, gap))[None]
+        whitened, upper = np.linalg.qr(self.influence)
+        worst = np.linalg.solve(upper, np.linalg.solve(upper.T, gap))[None]
         if not worst.any():
             return 1.0
         (distance,), size = self.contrasts(worst)._distance(worst @ gap), len(gap)
@@ -91,8 +91,12 @@ def _rate(factor: Floats) -> float:
 
 def leverage(influence: Floats) -> Floats:
     """Each unit's share of the sandwich, summed over its directions."""
-    left, sizes, _ = np.linalg.svd(influence / np.linalg.norm(influence, axis=0), False)
-    return np.sum(left[:, sizes > 1e-6 * sizes.max(initial=0)] ** 2, axis=1)
+    upper = np.asarray(np.linalg.qr(influence, mode="r"))
+    lengths = np.linalg.norm(upper, axis=0)
+    _, sizes, directions = np.linalg.svd(upper / lengths, False)
+    kept = sizes > 1e-6 * sizes.max(initial=0)
+    left = influence @ (directions[kept] / lengths / sizes[kept, None]).T
+    return np.einsum("ij,ij->i", left, left)
 
 
 def degrees_of_freedom(shares: Floats, size: int = 1, units: int = 0) -> Floats:

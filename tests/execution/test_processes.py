@@ -56,6 +56,14 @@ def test_four_devices_agree_and_leave_settings_and_standard_error_alone():
 
 
 @pytest.mark.slow
+def test_two_devices_agree_by_an_accelerators_paths():
+    before = "from jaxlbs.common import tuning\ntuning.CPU_PATHS = False\ntuning.FULL_CARD = 2**12"
+    se = float(fit(**OPTIONS).transformation([20])["se"].item())
+    after = f"assert abs(fit.transformation([20])['se'].item() - {se}) < 1e-8"
+    finish(start(before + FIT + after, JAX_NUM_CPU_DEVICES="2"), 2)
+
+
+@pytest.mark.slow
 def test_a_chosen_device_does_all_the_work():
     watch = """
 import jax

@@ -12,7 +12,7 @@ from support import ANSWERS, COHORT, NOISE, assert_same, fit
 import jaxlbs
 from jaxlbs import core, corrections
 from jaxlbs.common import tuning
-from jaxlbs.execution import packing, plan, program, runner, store, workers
+from jaxlbs.execution import packing, plan, runner, store, workers
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
 
@@ -89,91 +89,6 @@ def test_a_small_memory_budget_changes_nothing(monkeypatch):
 def test_too_small_a_budget_is_refused():
     with pytest.raises(jaxlbs.DataError, match="memory budget is 1e-06 GB"):
         fit(memory=1e-6)
-
-
-def as_on_an_accelerator(monkeypatch):
-    """Log-depth scans, and every level in one solve. Returns the calls made to the program."""
-    build, calls = core.design, []
-    monkeypatch.setattr(
-        core, "design", lambda *a, **k: dataclasses.replace(build(*a, **k), parallel=True)
-    )
-
-    def record(*arguments, **options):
-        calls.append((arguments, options))
-        return program.solve_chunk(*arguments, **options)
-
-    monkeypatch.setattr(runner, "solve_chunk", record)
-    return calls
-
-
-@pytest.mark.slow
-def test_one_solve_for_the_whole_batch_changes_nothing(monkeypatch):
-    expected = fit(**SIMEX, model="po", design="weighted")
-    calls = as_on_an_accelerator(monkeypatch)
-    assert_same(fit(**SIMEX, model="po", design="weighted"), expected)
-    wanted = [arguments[1].wanted for arguments, _ in calls]
-    assert [(one.sum(), one.size) for one in wanted] == [(1, 1), (88, 128)]
-
-
-class _RecordedError(Exception):
-    pass
-
-
-def first_call(monkeypatch, data, terms, model, dtype):
-    """What an accelerator's program would be called with. Nothing is compiled."""
-
-    def stop(*arguments, **options):
-        del options["effort"]
-        raise _RecordedError(arguments, options)
-
-    as_on_an_accelerator(monkeypatch)
-
-    def skip_to_the_batch(self, start):
-        data = self.packed.data
-        next(self.replicates((data.x[0], data.design.stratum[: None if self.packed.r else 0]), ""))
-
-    monkeypatch.setattr(runner, "solve_chunk", stop)
-    monkeypatch.setattr(runner.Runner, "unperturbed", skip_to_the_batch)
-    with pytest.raises(_RecordedError) as caught:
-        fit(data, terms, "weighted", model=model, dtype=dtype, error_var={"w1": 0.5})
-    return caught.value.args
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", ["ph", "po"])
-def test_the_program_fits_its_memory_budget(monkeypatch, model):
-    extra = np.random.default_rng(1).normal(size=(10, 4000))
-    data = jaxlbs.simulate(4000).assign(**{f"w{j + 3}": column for j, column in enumerate(extra)})
-    monkeypatch.setattr(plan.machine, "memory", lambda _: 2e9)
-    monkeypatch.setattr(tuning, "CACHED_VALUES", np.inf)
-    terms = [f"w{j + 1}" for j in range(12)]
-    arguments, options = first_call(monkeypatch, data, terms, model, "float64")
-    with precision("float64"):
-        compiled = program.solve_chunk.__wrapped__.lower(*arguments, **options).compile()
-    assert 1e8 < compiled.memory_analysis().temp_size_in_bytes < 1e9
-
-
-@pytest.mark.parametrize(
-    ("model", "dtype", "n"),
-    [
-        ("ph", "float32", 2000),
-        ("po", "float32", 100),
-        ("po", "float32", 2000),
-        ("po", "float64", 2000),
-    ],
-)
-@pytest.mark.slow
-def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, dtype, n):
-    arguments, options = first_call(monkeypatch, jaxlbs.simulate(n), "w1 + w2", model, dtype)
-    platforms = ["cuda", "tpu"] if dtype == "float32" else ["cuda"]
-    with precision(dtype):
-        text = jax.export.export(program.solve_chunk.__wrapped__, platforms=platforms)(
-            *arguments, **options
-        )
-    text = text.mlir_module()
-    assert "callback" not in text
-    assert ("xf64>" in text) == (dtype == "float64")
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from jaxlbs.core.sums import dot, previous
 # ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
 MAX_PANEL_WIDTH = 1.35
 NODES = 10
-ROUGH_NODES = 4  # these leave 1e-3 at most, which is enough to steer a search
+ROUGH_NODES = 4  # these leave 3e-3 at most, which is enough to steer a search
 
 
 class _Cuts(NamedTuple):

@@ -173,21 +173,20 @@ def _positions(entry: Floats, time: Floats, event: Mask, codes: Indices) -> list
 def _crude(at: Floats, ends: Floats, event: Mask, codes: Indices) -> Floats:
     """Log rates of events, from halfway to the knot before to halfway to the next."""
     halfway = np.pad((at[:, 1:] + at[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-1e9, 1e9))
-    below, above = halfway[codes, :-1], halfway[codes, 1:]
-    exit, entry = ends[..., None]
-    events, exposure = np.zeros((2, *at.shape))
-    np.add.at(events, codes, event[:, None] & (below < exit) & (exit <= above))
-    np.add.at(exposure, codes, exit.clip(below, above) - entry.clip(below, above))
+    (exit, entry), (events, exposure) = ends, np.zeros((2, *at.shape))
+    for knot in range(at.shape[1]):
+        below, above = halfway[codes, knot], halfway[codes, knot + 1]
+        inside = exit.clip(below, above) - entry.clip(below, above)
+        events[:, knot] = np.bincount(codes, event & (below < exit) & (exit <= above), len(at))
+        exposure[:, knot] = np.bincount(codes, inside, len(at))
     return np.log((events + 0.5) / (exposure + np.gradient(at, axis=1) / 2))
 
 
 def entry_terms(entry: Floats) -> Floats:
     """Functions of the entry time on which the law of the true covariates may depend."""
-    ordered = np.sort(entry)
-    share = (
-        sum(np.searchsorted(ordered, entry, side) for side in ("left", "right")) / 2 / len(entry)
-    )
-    score = np.interp(share, list(map(NormalDist().cdf, _NORMAL_SCORES)), _NORMAL_SCORES)
+    _, place, counts = np.unique(entry, return_inverse=True, return_counts=True)
+    share = (np.cumsum(counts) - counts / 2) / len(entry)
+    score = np.interp(share, list(map(NormalDist().cdf, _NORMAL_SCORES)), _NORMAL_SCORES)[place]
     terms = np.stack([entry.clip(*np.quantile(entry, [0.01, 0.99])), score, score**2])
     varies = np.ptp(terms, axis=1, keepdims=True) > 1e-9 * np.abs(terms).max(axis=1, keepdims=True)
     spread = np.where(varies, terms.std(axis=1, keepdims=True), np.inf)

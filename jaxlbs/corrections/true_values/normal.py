@@ -128,11 +128,12 @@ class NormalLaw:
 
     def _known(self, readings: Readings) -> Floats:
         frame, terms = readings.variables, self._terms
-        parts = [terms.evaluate(frame)[:, self._exact], self._strata[readings.rows]]
+        parts = [terms.evaluate(frame).take(self._exact, axis=1), self._strata[readings.rows]]
         for name in self._others:
             labels = terms.labels.get(name)
             parts += [frame[name] == own for own in labels[1:]] if labels else [frame[name]]
-        return np.column_stack(parts + [readings.offset] * (readings.offset is not None)) * 1.0
+        parts += [] if readings.offset is None else [readings.offset]
+        return np.column_stack(parts).astype(float, copy=False)
 
     def _conditioned(self, readings: Readings) -> tuple[Floats, Floats, Floats]:
         """Each row's error covariance T; T(Ω + T)⁻¹; and its readings less their regression."""

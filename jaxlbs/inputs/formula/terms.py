@@ -100,7 +100,7 @@ class Terms:
         """As ``rebuild``, but a term may come out infinite or NaN."""
         if self.spec is None:
             columns = [variables[name].to_numpy(np.float64) for name in self.parsed.variables]
-            x = np.column_stack(columns or [np.empty((len(variables), 0))])
+            x = np.array(columns).reshape(len(columns), len(variables)).T.copy()
         else:
             with quiet_formulaic(self.parsed):
                 data = placeholder_frame(self.parsed, variables, self.labels)

@@ -192,10 +192,8 @@ def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
     _check_within(names, mean_cov, spread.T @ spread * n / (n - 1), "")
     spent = exact.shape[1] + (1 if strata is None else int(strata.max()) + 1)
     if 1 < spent < n:
-        spread = root * centred(values, strata, weights)
-        if exact.size:
-            basis = np.linalg.qr(root * centred(exact, strata, weights))[0]
-            spread -= basis @ (basis.T @ spread)
+        both = root * centred(np.hstack([exact, values]), strata, weights)
+        spread = np.asarray(np.linalg.qr(both, mode="r"))[exact.shape[1] :, exact.shape[1] :]
         given = " once the error-free covariates and any strata are accounted for"
         _check_within(names, mean_cov, spread.T @ spread * n / (n - spent), given)
 

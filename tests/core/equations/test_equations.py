@@ -151,14 +151,17 @@ def test_compression_matches_the_exact_kernel(kind):
 
 
 @pytest.mark.parametrize("r", [1e-6, 1, 50])
-def test_interpolation_error_at_the_widest_panel(r):
+@pytest.mark.parametrize(
+    ("nodes", "error"), [(compression.NODES, 1e-9), (compression.ROUGH_NODES, 3e-3)]
+)
+def test_interpolation_error_at_the_widest_panel(r, nodes, error):
     law, width = core.logarithmic(r), compression.MAX_PANEL_WIDTH
     low, place = jnp.linspace(-20, 20, 401)[:, None], jnp.linspace(0, 1, 101)
-    weights = compression.lagrange_weights(place)
+    weights = compression.lagrange_weights(place, nodes)
     for function in (law.cumulative_hazard, law.hazard):
-        at_nodes = function(low + width * compression.NODES[None])
+        at_nodes = function(low + width * compression._chebyshev(nodes)[None])
         expected = function(low + width * place[None])
-        np.testing.assert_allclose(at_nodes @ weights.T, expected, rtol=1e-9)
+        np.testing.assert_allclose(at_nodes @ weights.T, expected, rtol=error)
 
 
 def test_too_few_panels_are_reported():

@@ -21,7 +21,7 @@ from jaxlbs.execution.store import identity
     [
         (sums, "previous", sums.following, True),
         (cox, "_DENSE_CELLS", 3, True),
-        (compression, "NODES", compression.NODES[::-1], True),
+        (compression, "NODES", np.arange(3), True),
         (sums.previous, "__code__", sums.following.__code__, True),
         (laws.Logarithmic, "hazard", lambda self, s: s, False),
         (damping._Damping, "update", lambda *_: None, False),
