@@ -1,13 +1,15 @@
-"""Compile every program of a whole analysis for Colab's T4, and hold its memory to the plan.
+"""Compile every program of a whole analysis for Colab's T4, and read what each holds.
 
-    pip install . "jax[cuda12]==0.7.2"     # 6 GB; the script uses private parts of this version
+    pip install . "jax[cuda13]==0.11.2"     # 3 GB; the script uses private parts of this version
     python bench/accelerator.py [ROWS ...]
 
 No GPU is needed, and no replicate is solved: each chunk returns made-up numbers of the right shape,
 so that the analysis goes on to its next program. The exit status is 1 if XLA assigns a program more
-memory than was planned, or than the card has. Beside a GPU, each analysis is also run and timed
-there, and checked against the CPU. Rows are kept in results/accelerator.csv, and a run resumes from
-them: delete the file to start again.
+memory than was planned, or than the card has. Rows are kept in results/accelerator.csv, and a run
+resumes from them: delete the file to start again. To run the programs on a card, see gpu.py.
+
+A *wait* is a branch, or the test of a loop of unknown length, whose answer the host must fetch.
+Kernels and waits are counted in the program's text, so those in a loop count once.
 """
 
 import contextlib
@@ -15,27 +17,23 @@ import csv
 import itertools
 import os
 import re
-import shutil
 import sys
 import tempfile
 import warnings
 from pathlib import Path
-from time import perf_counter, process_time
+from time import process_time
 from unittest.mock import patch
 
 WORKSPACE = 1e8  # the bytes that its libraries take, outside the budget
-HAS_GPU = shutil.which("nvidia-smi") is not None
-if not HAS_GPU:
-    os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0" * (
-    not HAS_GPU
-)
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0"
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
 
 import jaxlbs  # noqa: E402
-from jaxlbs.core import designs, influences  # noqa: E402
+from jaxlbs.common import tuning  # noqa: E402
 from jaxlbs.corrections.likelihood import problem  # noqa: E402
 from jaxlbs.execution import machine, plan, program, runner, store  # noqa: E402
 
@@ -62,6 +60,7 @@ T4 = {
     "registers_per_block_limit": 2**16,
     "cuda_compute_capability": "{ major: 7 minor: 5 }",
 }
+MISTAKES = pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])
 ANALYSES = {
     "PO, B = 500": {"model": "po", "sampling": "left-truncated"},
     "PH, B = 100,000": {"draws": 100_000, "variance": "bootstrap"},
@@ -71,15 +70,19 @@ ANALYSES = {
     "PO, calibration": {"model": "po", "correction": "calibration"},
     "PH, likelihood": {"correction": "likelihood"},
     "PO, likelihood": {"model": "po", "correction": "likelihood"},
+    "PH, likelihood, bootstrap": {"correction": "likelihood", "variance": "bootstrap"},
+    "PH, misclassified": {"sampling": "left-truncated", "misclassification": {"group": MISTAKES}},
 }
 COLUMNS = ["n", "analysis", "program", "replicates", "planned GB", "assigned GB"]
-COLUMNS += ["kernels in a pass", "compile CPU s"]
+COLUMNS += ["kernels", "waits", "MB from the host", "MB of results", "compile CPU s"]
 
 
 def analyse(n, options):
     cohort = jaxlbs.simulate(n, design="stationary", model=options.get("model", "ph"))
     columns = {"time": "time", "event": "event", "entry": "entry", "progress": False}
-    fit = jaxlbs.fit(cohort, "w1 + w2", error_var={"w1": 0.25, "w2": 0.25}, **columns, **options)
+    cohort["group"] = np.arange(n) % 2
+    terms = ["w1", "w2", *options.get("misclassification", ())]
+    fit = jaxlbs.fit(cohort, terms, error_var={"w1": 0.25, "w2": 0.25}, **columns, **options)
     return fit, fit.transformation(cohort["time"].quantile([0.3, 0.6]))
 
 
@@ -95,12 +98,14 @@ def card():
     return jax.sharding.SingleDeviceSharding(topology._make_compile_only_devices()[0])
 
 
-def kernels_in_a_pass(text):
-    """The most kernels in the body of any loop."""
-    bodies = set(re.findall(r"body=(%?[\w.\-]+)", text))
-    blocks = re.findall(r"^(%?[\w.\-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
-    launch = re.compile(r" (?:fusion|custom-call|copy|sort)\(")
-    return max((len(launch.findall(block)) for name, block in blocks if name in bodies), default=0)
+def kernels_and_waits(text):
+    launches = re.findall(r" (?:fusion|custom-call|copy|sort)\(", text)
+    branches = re.findall(r" (?:while|conditional)\(.*", text)
+    return len(launches), sum("known_trip_count" not in line for line in branches)
+
+
+def megabytes(leaves):
+    return f"{sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) / 1e6:.2f}"
 
 
 class Compiler:
@@ -127,8 +132,9 @@ class Compiler:
             )
         assigned = sum(map(int, re.findall(r"^allocation \d+: size (\d+)", buffers, re.M)))
         planned = "" if planned is None else f"{planned / 1e9:.3f}"
-        kernels = kernels_in_a_pass(text)
-        row = [name, replicates, planned, f"{assigned / 1e9:.3f}", kernels, f"{seconds:.0f}"]
+        sent = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, np.ndarray)]
+        row = [name, replicates, planned, f"{assigned / 1e9:.3f}", *kernels_and_waits(text)]
+        row += [megabytes(sent), megabytes(jax.tree.leaves(lowered.out_info)), f"{seconds:.0f}"]
         self.rows.append(row)
         print(*row, sep=" | ", file=sys.stderr, flush=True)
 
@@ -142,15 +148,17 @@ class Compiler:
         name = "β" if shared is None else "H" if direct else "H, by autodiff"
         name = "resamples" if "weights" in chunk.by_draw else name
         function = jax.tree_util.Partial(program.solve_chunk.__wrapped__, **static)
-        planned = WORKSPACE + size * plan.replicate_bytes(job, solver)
+        at_once = size if chunk.extension is None else chunk.wanted.shape[1]
+        planned = WORKSPACE + at_once * plan.replicate_bytes(job, solver)
+        planned += 0 if chunk.extension is None else size * plan._kept_bytes(job)
         self.compile(name + ", retry" * solver.safe, function, (data, chunk, shared), size, planned)
         rng = np.random.default_rng(0)
         output = jax.tree.map(
             lambda like: rng.uniform(0.1, 0.2, like.shape).astype(like.dtype),
             jax.eval_shape(function, data, chunk, shared),
         )
-        output.solution.status[0, 0] = name == "β" and size > 1 and not solver.safe
-        return output
+        output.solution.status[0, 0] = name == "β" and chunk.wanted.sum() > 1 and not solver.safe
+        return jax.device_put(output)
 
     @contextlib.contextmanager
     def installed(self):
@@ -159,12 +167,15 @@ class Compiler:
         def other(_, jitted, flat, leaves, effort):
             if jax.config.jax_default_device is None:  # else it is meant for the host
                 self.compile(jitted.__name__.strip("_").replace("_", " "), flat, leaves)
+            if jitted.__name__ == "reweighted":  # its searches would take minutes on a CPU
+                return lambda *own: (own[0] * np.ones((len(own[-1]), 1)), np.zeros(len(own[-1])))
+            if jitted.__name__ == "_add_chunk":  # so would these sums; and now autodiff is compiled
+                return lambda total, *_: total + 1
             return for_cpu(None, jitted, flat, leaves, "some")
 
         with contextlib.ExitStack() as stack:
             for where, name, value in [
-                (designs, "on_cpu", lambda: False),
-                (influences, "on_cpu", lambda: False),
+                (tuning, "CPU_PATHS", False),
                 (machine, "memory", lambda _: JAX_SHARE * CARD),
                 (runner, "plan", self.plan),
                 (runner, "solve_chunk", self.solve_chunk),
@@ -197,27 +208,7 @@ def compile_all(sizes):
     return all(float(row[5]) <= min(float(row[4] or "inf"), JAX_SHARE * CARD / 1e9) for row in rows)
 
 
-def run_all(sizes):
-    """Times on the GPU, and the gap from the CPU in standard errors, at no more than 20 draws."""
-    rows = []
-    for n, (name, options) in itertools.product(sizes, ANALYSES.items()):
-        seconds = []
-        for _ in range(2):
-            start = perf_counter()
-            analyse(n, options)
-            seconds.append(f"{perf_counter() - start:.1f}")
-        few = options | ({} if "correction" in options else {"draws": 20})
-        ours, _ = analyse(n, few)
-        with jax.default_device(jax.devices("cpu")[0]):
-            theirs, _ = analyse(n, few)
-        gap = (np.abs([ours.coef - theirs.coef, ours.se - theirs.se]) / theirs.se.to_numpy()).max()
-        rows.append([n, name, *seconds, f"{gap:.0e}"])
-    table(["n", "analysis", "first s", "warm s", "gap from the CPU / se"], rows)
-    return all(float(row[-1]) < 1e-6 for row in rows)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sizes = [int(size) for size in sys.argv[1:]] or [200, 20_000]
-    agrees = run_all(sizes) if HAS_GPU else True
-    sys.exit(int(not (compile_all(sizes) and agrees)))
+    sys.exit(int(not compile_all(sizes)))

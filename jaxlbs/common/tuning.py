@@ -7,9 +7,8 @@ CPU_PATHS = True  # without them a CPU rehearses what an accelerator would do
 
 # An accelerator
 FULL_CARD = 2**22  # so many rows × replicates keep it busy
-ROUGH_JACOBIAN = True
-FLOAT32_ROWS = 2**14
 LINES_AT_ONCE = 2**16  # and so many lines of the likelihood
+FLOAT32_ROWS = 2**14  # up to so many, a compressed Jacobian is good enough to steer in float32
 
 # Sums
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine

@@ -185,14 +185,14 @@ def linearise(
 def newton_step(problem: Problem, unknowns: Unknowns, solver: Solver) -> Step:
     """The step in both β and H.
 
-    Where the sums are pooled, the Jacobian is found in float32. It only steers: the residual says
-    where the root is. What float32 finds flat, or cannot hold, is left to the safe solver.
+    The Jacobian only steers: the residual says where the root is. So it is found in float32 where
+    the sums are pooled, and roughly where an accelerator compresses them. What float32 finds flat,
+    or cannot hold, is left to the safe solver.
     """
     tiles = problem.risk.tiles
     pooled = not solver.safe and tiles is not None and tiles.weight is not None
     exact = unknowns[1].dtype
     rough = problem.risk.parallel and solver.panels > 0 and not solver.compensates(unknowns[1])
-    rough = rough and tuning.ROUGH_JACOBIAN
     short = pooled or (rough and len(problem.x) <= tuning.FLOAT32_ROWS)
     steering = jnp.float32 if short else exact
     _, solve, status = linearise(*_as_floats((problem, unknowns), steering), solver, rough=rough)

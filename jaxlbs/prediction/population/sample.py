@@ -89,7 +89,7 @@ class Sample:
         model = self._causes.models[0]
         first = np.searchsorted(model.design.stratum, self._strata[0])
         heights = model.baseline[first] - limits.half_steps(model)[first]
-        heights[np.append(model.design.stratum, -1)[first] != self._strata[0]] = -np.inf
+        heights[np.concatenate([model.design.stratum, [-1]])[first] != self._strata[0]] = -np.inf
         return 1 - self.share @ model.family.survival(self._score[0, 0] + heights)
 
     def failed(self, times: Floats, cause: int | None) -> Floats:

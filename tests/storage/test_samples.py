@@ -1,0 +1,103 @@
+"""What 0.3 stored goes on giving the numbers that it gave, whatever the defaults become.
+
+``data/format-1/0.3`` holds what `write_samples` wrote in that release. It is never rewritten.
+"""
+
+import json
+import re
+import zipfile
+
+import numpy as np
+import pytest
+from support import COHORT, DATA
+
+import jaxlbs
+from jaxlbs.storage.fits import RECORDS
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
+
+FOLDER = DATA / "format-1" / "0.3"
+ROW = np.arange(len(COHORT))
+ROWS = COHORT.assign(
+    whole_time=np.ceil(COHORT["time"] / 5),
+    cause=COHORT["event"] * (1 + (ROW % 3 == 0)),
+    x2_seen=COHORT["x2"].where(ROW % 5 > 0),
+    arm=COHORT["group"].map({0: "usual", 1: "drug"}).where(ROW % 8 > 0),
+)
+NEW = {"x1": [0.5, -1], "x2": [125, 105], "x2_seen": [125, 105], "arm": "drug"}
+COLUMNS = {"covariates": "x1 + x2", "time": "time", "event": "event"}
+ERROR = {"entry": "entry", "error_var": {"x1": 0.04}}
+LIKELIHOOD = ERROR | {"sampling": "left-truncated", "correction": "likelihood"}
+SAMPLES = {  # those that begin with "unnamed" leave every default unnamed
+    "unnamed-design": {"entry": "entry"},
+    "unnamed-correction": ERROR,
+    "unnamed-ties-and-blanks": {"covariates": "x1 + x2_seen", "time": "whole_time"},
+    "unnamed-curve": {"covariates": (), "time": "whole_time"},
+    "periods": {"entry": "entry", "sampling": "left-truncated", "periods": {"x1": [20]}},
+    "likelihood": LIKELIHOOD,
+    "likelihood-causes": LIKELIHOOD | {"event": "cause", "event_value": 1, "competing": [2]},
+    "likelihood-listed": LIKELIHOOD | {"covariates": "x1 + I(x1**2) + arm", "missing": "model"},
+}
+CHECKPOINTED = ERROR | {
+    **{"correction": "simex", "draws": 6, "zetas": (0, 1, 2), "extrapolant": "quadratic"},
+    **{"sampling": "length-biased", "estimator": "weighted", "ties": "breslow"},
+    **{"variance": "bootstrap", "resamples": 20},
+}
+
+
+def numbers(result):
+    times = [3, 4] if result._state.options.time == "whole_time" else [14, 20]
+    tables = [result.table()[["coef", "se", "lower", "upper", "p_value"]], result.naive.se]
+    if result.causes and len(result.causes) > 1:
+        tables.append(result.predict_incidence(NEW, times)[["incidence", "lower", "upper"]])
+    else:
+        new = NEW if len(result.coef) else None
+        tables.append(result.predict_survival(new, times)[["survival", "lower", "upper"]])
+    if result._state.options.draws == 500 and result.to_dict().get("correction") == "simex":
+        tables.append(result.with_draws(502).coef)
+    return [result.n, *np.concatenate([np.ravel(table) for table in tables])]
+
+
+def write_samples(folder):
+    expected = {}
+    for name, options in SAMPLES.items():
+        result = jaxlbs.fit(ROWS, **COLUMNS | options)
+        result.save(folder / f"{name}.jaxlbs")
+        expected[name] = numbers(result)
+    result = jaxlbs.fit(ROWS, **COLUMNS | CHECKPOINTED, checkpoint=folder / "run.checkpoint")
+    expected["checkpoint"] = numbers(result)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+def expected(name):
+    return json.loads((FOLDER / "expected.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_saved_fit_gives_the_numbers_that_it_gave(name):
+    loaded = jaxlbs.load(FOLDER / f"{name}.jaxlbs")
+    np.testing.assert_allclose(numbers(loaded), expected(name), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_finished_checkpoint_gives_its_numbers_and_solves_no_draw_again(tmp_path, monkeypatch):
+    from jaxlbs.execution.runner import Runner
+
+    def none_left(self, *arguments, solve=Runner.replicates):
+        assert self.job.first == self.job.size
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(Runner, "replicates", none_left)
+    (path := tmp_path / "run").write_bytes((FOLDER / "run.checkpoint").read_bytes())
+    result = jaxlbs.fit(ROWS, **COLUMNS | CHECKPOINTED, checkpoint=path)
+    np.testing.assert_allclose(numbers(result), expected("checkpoint"), rtol=1e-6)
+
+
+def test_every_kind_of_record_has_a_sample():
+    found = set()
+    for path in filter(zipfile.is_zipfile, (DATA / "format-1").rglob("*.*")):
+        with zipfile.ZipFile(path) as archive:
+            found |= set(
+                re.findall(r'"record":\s*"([^"]+)"', archive.read("manifest.json").decode())
+            )
+    assert found == set(RECORDS)
