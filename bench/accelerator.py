@@ -80,6 +80,8 @@ COLUMNS += ["kernels", "waits", "MB from the host", "MB of results", "compile CP
 def analyse(n, options):
     cohort = jaxlbs.simulate(n, design="stationary", model=options.get("model", "ph"))
     columns = {"time": "time", "event": "event", "entry": "entry", "progress": False}
+    options = {"sampling": "length-biased", "correction": "simex"} | options
+    options |= {"estimator": "weighted"} if options["sampling"] == "length-biased" else {}
     cohort["group"] = np.arange(n) % 2
     terms = ["w1", "w2", *options.get("misclassification", ())]
     fit = jaxlbs.fit(cohort, terms, error_var={"w1": 0.25, "w2": 0.25}, **columns, **options)

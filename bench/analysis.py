@@ -55,11 +55,12 @@ def steps(path, run):
     yield "import"
     warnings.simplefilter("ignore", FitWarning)
     data, terms = pd.read_csv(path), "w1 + w2 + w3"
-    options = {"time": "time", "event": "event", "entry": "entry", "sampling": "left-truncated"}
+    options = {"time": "time", "event": "event", "entry": "entry", "ties": "breslow"}
     error = {"error_var": {"w1": (1 - RELIABILITY) * data["w1"].var()}}
     new, times = data[["w1", "w2", "w3"]].quantile([0.25, 0.75]), data["time"].quantile([0.3, 0.6])
     if run == "likelihood":
         options |= error | {"correction": "likelihood"}
+    error |= {"correction": "simex", "extrapolant": "quadratic"}
     fit(data, "w1 + w2", **options)
     yield "a first fit"
     fit(data, terms, **options)

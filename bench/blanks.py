@@ -29,7 +29,7 @@ def child(path, rows):
     survey = pd.read_csv(path)
     survey = survey.sample(int(rows), replace=True, random_state=0) if int(rows) else survey
     options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "likelihood", "missing": "model"}
-    fit = jaxlbs.fit(survey, FORMULA, time="t", event="d", **options)
+    fit = jaxlbs.fit(survey, FORMULA, time="t", event="d", ties="breslow", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(json.dumps(f"{fit.coef.round(3).tolist()}, se {fit.se['sbp']:.3f}, {peak:.2f} GB"))
 
@@ -41,9 +41,14 @@ def complete_rows(path):
     import jaxlbs
 
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
-    options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "calibration"}
+    options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "calibration", "missing": "drop"}
     fit = jaxlbs.fit(
-        pd.read_csv(path).dropna(subset="sbp1"), FORMULA, time="t", event="d", **options
+        pd.read_csv(path).dropna(subset="sbp1"),
+        FORMULA,
+        time="t",
+        event="d",
+        ties="breslow",
+        **options,
     )
     print(f"{fit.n:,} complete rows: {fit.naive.coef['sbp']:.3f}, and {fit.coef['sbp']:.3f}")
 

@@ -22,10 +22,10 @@ COEF, RATES, ERROR, WHEN = np.array([[0.5, 0.5], [0.7, -0.5]]), np.array([0.5, 1
 COLUMNS = {"time": "time", "event": "cause", "entry": "entry", "event_value": 1}
 NOISY = {"covariates": "w + z", "error_var": {"w": ERROR}}
 METHODS = {
-    "weighted": {"covariates": "x + z"},
+    "weighted": {"covariates": "x + z", "estimator": "weighted"},
     "composite": {"covariates": "x + z", "estimator": "composite"},
     "left-truncated": {"covariates": "x + z", "sampling": "left-truncated"},
-    "likelihood": NOISY | {"correction": "likelihood"},
+    "likelihood": NOISY | {"correction": "likelihood", "sampling": "length-biased"},
 }
 
 
@@ -55,7 +55,7 @@ def records(n, seed):
             yield record({"method": method, "target": f"incidence {cause}"}, risks[j], *own)
         if method == "weighted":
             yield record({"method": "test", "target": "size"}, 0, fit.stationarity.p_value < 0.05)
-    other_censored = jaxlbs.fit(data, **COLUMNS, **METHODS["weighted"])
+    other_censored = jaxlbs.fit(data, **COLUMNS, **METHODS["weighted"], read={"checked": "cause"})
     yield one_term(
         {"method": "weighted, cause 2 censored", "target": "x, cause 1"}, other_censored, 0, 0.5
     )
@@ -72,11 +72,14 @@ def show(summary):
 def times():
     """Two causes against the mean of each alone, as the least of five warm fits."""
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
-    fits = {"naive": METHODS["weighted"], "SIMEX": NOISY, "likelihood": METHODS["likelihood"]}
-    fits["SIMEX, PO"] = NOISY | {"model": "po", "draws": 50}
+    simex = NOISY | {"estimator": "weighted", "extrapolant": "quadratic"}
+    fits = {"naive": METHODS["weighted"], "SIMEX": simex, "likelihood": METHODS["likelihood"]}
+    fits["SIMEX, PO"] = simex | {"model": "po", "draws": 50}
     for name, options in fits.items():
         for n in (300, 2000):
-            fit = functools.partial(jaxlbs.fit, cohort(n, 0), **COLUMNS | options)
+            fit = functools.partial(
+                jaxlbs.fit, cohort(n, 0), **COLUMNS | options, read={"checked": "cause"}
+            )
             calls = ({"competing": [2]}, {}, {"event_value": 2})
             two, *one = (min(timeit.repeat(functools.partial(fit, **c), number=1)) for c in calls)
             print(f"| {name} | {n:,} | {two:.3f} | {two / np.mean(one):.2f} |", flush=True)

@@ -22,7 +22,7 @@ N = 200
 ERROR = 0.25
 SCORE_SD = np.sqrt(4 + 3 + 2 * 0.7)  # of x1 + x2 in the population
 DESIGNS = {
-    "weighted": {},
+    "weighted": {"estimator": "weighted"},
     "composite": {"estimator": "composite"},
     "left-truncated": {"sampling": "left-truncated"},
 }
@@ -55,7 +55,7 @@ def simulated_fit(seed, design, r, error, simulation=None):
     stated = {"error_var": {"x1": ERROR, "x2": ERROR}, "seed": seed}
     options = {
         "ignored": {},
-        "SIMEX": stated | {"draws": 8, "zetas": (0, 1, 2)},
+        "SIMEX": stated | {"draws": 8, "zetas": (0, 1, 2), "extrapolant": "quadratic"},
         "likelihood": stated | {"correction": "likelihood"},
     }
     return fit(cohort, design, r, **options[error])

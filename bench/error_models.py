@@ -82,6 +82,7 @@ def models(n, seed):
         fits = {}
         for correction in corrections:
             own = {"draws": DRAWS, "zetas": ZETAS, "seed": seed} if correction == "simex" else {}
+            own |= {"extrapolant": "quadratic"} if correction == "simex" else {}
             own |= {"variance": "small-sample"} if correction == "calibration" else {}
             try:
                 fit = attempt(

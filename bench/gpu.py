@@ -196,7 +196,7 @@ class Benchmark:
             self.check(job, "replicates that failed", found["failed"], 0)
 
     def likelihood(self):
-        options = TRUNCATED | {"model": "ph", "correction": "likelihood"}
+        options = {"model": "ph"}
         job = {"rows": self.sizes.biobank, "terms": 20, "options": options, "predict": False}
         found = self.child("timings", job | {"repeats": self.sizes.repeats})
         name = f"PH, {self.sizes.biobank} rows, 20 terms"
@@ -255,16 +255,16 @@ class Benchmark:
         (self.scratch / "new.csv").write_text("flc,sex,mgus\n2,F,0\n6,M,0\n")
         common = ["fit", self.scratch / "flchain.csv", "--covariates", "log(flc) + sex + mgus"]
         common += ["--entry", "age", "--time", "exit", "--event", "death"]
-        common += ["--sampling", "left-truncated", "--error-var", "log(flc)=0.03"]
+        common += ["--error-var", "log(flc)=0.03"]
         common += ["--predict", self.scratch / "new.csv", "--times", "70,80,90"]
         draws = self.sizes.command_draws
-        simex = ["--correction", "simex", "--extrapolant", "quadratic", "--draws", draws]
-        for name, flags in ("default", ["--correction", "likelihood"]), ("simex", simex):
+        simex = ["--extrapolant", "quadratic", "--ties", "breslow", "--draws", draws]
+        for name, flags in ("default", []), ("simex", simex):
             report = self.scratch / f"{name}.html"
             arguments = [str(part) for part in [*common, *flags, "--report", report]]
             found = self.child("command", {"arguments": arguments})
             job = f"flchain, {found['n']} rows, "
-            job += f"SIMEX, {draws} draws" if name == "simex" else "likelihood"
+            job += f"SIMEX, {draws} draws" if name == "simex" else "default correction"
             self.note(job, "cold, with a prediction and a report, s", found["seconds"])
             self.note(job, "coefficient of log(flc)", found["coef"]["log(flc)"])
             self.note(job, "its standard error", found["se"]["log(flc)"])

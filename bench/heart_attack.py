@@ -19,10 +19,10 @@ DRAWS = 100
 
 def fits(data, model):
     """Each (reliability of both covariates, method, fit)."""
-    options = {**COLUMNS, "model": model, "sampling": "left-truncated"}
+    options = {**COLUMNS, "model": model, "ties": "breslow"}
     for reliability in RELIABILITIES:
         error = {"reliability": dict.fromkeys(TERMS, reliability)}
-        fit = jaxlbs.fit(data, TERMS, draws=DRAWS, **options, **error)
+        fit = jaxlbs.fit(data, TERMS, draws=DRAWS, extrapolant="quadratic", **options, **error)
         if reliability == RELIABILITIES[0]:
             yield 1.0, "naive", fit.naive
         yield reliability, "quadratic", fit

@@ -14,6 +14,7 @@ CASES = [(200, "po", "paper", 16_384), (200, "ph", "stationary", 16_384)]
 def standard_errors(n, model, design, draws):
     cohort = jaxlbs.simulate(n, model=model, design=design, error_var=0.5)
     options = {"time": "time", "event": "event", "entry": "entry", "model": model, "draws": draws}
+    options |= {"estimator": "weighted", "extrapolant": "quadratic"}
     options["sampling"] = "left-truncated" if design == "paper" else "length-biased"
     fit = jaxlbs.fit(cohort, "w1 + w2", error_var=cohort.attrs["error_var"], **options)
     return fit.transformation()["se"].to_numpy()

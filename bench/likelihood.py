@@ -56,7 +56,7 @@ class Setting(NamedTuple):
         if part == "likelihood":
             yield "likelihood", fit(correction="likelihood")
             return
-        simex = fit(draws=DRAWS[self.model], zetas=ZETAS)
+        simex = fit(draws=DRAWS[self.model], zetas=ZETAS, extrapolant="quadratic")
         yield "naive", simex and simex.naive
         yield "quadratic", simex
         yield "auto", simex and simex.with_extrapolant("auto")

@@ -53,7 +53,7 @@ def load(name):
     data = data.query("leaves > enters").dropna(
         subset=data.columns.intersection(["marker", "creat"])
     )
-    columns = {"entry": "enters", "time": "leaves", "event": "dies", "sampling": "left-truncated"}
+    columns = {"entry": "enters", "time": "leaves", "event": "dies", "ties": "breslow"}
     fit = functools.partial(jaxlbs.fit, covariates=f"marker + {others}", **columns)
     return data.assign(marker=data["marker"] / data["marker"].std()), fit
 
@@ -81,7 +81,7 @@ def noise_of(copy, n):
 def with_noise(data, fit, copy):
     noisy = data.assign(marker=data["marker"] + noise_of(copy, len(data)))
     fit = functools.partial(attempt, fit, noisy, error_var={"marker": NOISE})
-    simex = fit(draws=20, seed=copy)
+    simex = fit(draws=20, seed=copy, extrapolant="quadratic")
     fits = {"naive": simex.naive, "quadratic": simex, "auto": simex.with_extrapolant("auto")}
     for name in ("conditional-score", "calibration", "likelihood"):
         fits[name] = fit(correction=name)

@@ -20,7 +20,7 @@ COLUMNS = {"time": "time", "event": "event", "entry": "entry"}
 TRUNCATED = COLUMNS | {"sampling": "left-truncated"}
 DESIGNS = {
     "left-truncated": TRUNCATED,
-    "weighted": COLUMNS,
+    "weighted": COLUMNS | {"estimator": "weighted"},
     "composite": COLUMNS | {"estimator": "composite"},
 }
 
@@ -50,7 +50,7 @@ def changing(n, seed):
         data = visits(np.random.default_rng([n, r, seed]), n, r)
         fit = functools.partial(attempt, jaxlbs.fit, data, model=r, subject="id", **TRUNCATED)
         corrected = functools.partial(fit, "w + group", error_var={"w": ERROR})
-        simex = corrected(draws=8, zetas=ZETAS, seed=seed)
+        simex = corrected(draws=8, zetas=ZETAS, seed=seed, extrapolant="quadratic")
         fits = {"true values": fit("x + group"), "naive": simex and simex.naive, "quadratic": simex}
         fits["auto"] = simex and simex.with_extrapolant("auto")
         fits["calibration"] = corrected(correction="calibration", variance="small-sample")
@@ -94,7 +94,9 @@ def curves(seed):
         failure = np.sqrt(rng.gamma(1.5 if "entry" in options else 1, size=200))
         start = failure * rng.random(200) * ("entry" in options)
         time = np.minimum(failure, start + rng.uniform(0, 3, 200))
-        fit = jaxlbs.fit({"entry": start, "time": time, "event": time == failure}, **options)
+        fit = jaxlbs.fit(
+            {"entry": start, "time": time, "event": time == failure}, **options, ties="breslow"
+        )
         found = fit.predict_survival(times=np.sqrt(-np.log(levels)))
         for truth, own in zip(levels, found.itertuples(), strict=True):
             labels = {"design": design, "target": f"S = {truth}"}

@@ -86,9 +86,11 @@ def time_job(job: Job) -> dict:
     covariates = job.formula or " + ".join(f"w{j + 1}" for j in range(job.p))
     options = {"time": "time", "event": "event", "entry": "entry", "progress": False}
     options |= {"model": job.model, "sampling": job.sampling, "dtype": job.dtype}
+    options |= {"estimator": "weighted"} if job.sampling == "length-biased" else {}
     if job.draws:
         error_prone = ["w1"] if job.formula else ["w1", "w2"]
         options |= {"error_var": dict.fromkeys(error_prone, ERROR_VAR), "draws": job.draws}
+        options |= {"extrapolant": "quadratic"}
     seconds, predictions, found = [], [], {}
     with warnings.catch_warnings(record=True) as caught:
         for seed in range(1 + job.repeats):

@@ -58,7 +58,7 @@ def simex_fit(setting, seed, variance, **options):
         noise=np.sqrt(variance) * setting.normals(seed)[..., : len(prone)],
         zetas=ZETAS,
         **setting.options(),
-        **options,
+        **{"extrapolant": "quadratic"} | options,
     )
 
 

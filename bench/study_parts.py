@@ -70,7 +70,12 @@ def variances(seed):
     for variance in ("sandwich", "small-sample", "bootstrap"):
         fit = attempt(jaxlbs.fit, cohort, ["x1", "x2"], variance=variance, **options)
         yield from coefficients({"method": "true", "errors": variance}, fit)
-    options |= {"error_var": {"w1": 0.1, "w2": 0.1}, "draws": 128, "zetas": (0, 1, 2)}
+    options |= {
+        "error_var": {"w1": 0.1, "w2": 0.1},
+        "draws": 128,
+        "zetas": (0, 1, 2),
+        "extrapolant": "quadratic",
+    }
     for variance in ("sandwich", "jackknife"):
         fit = attempt(jaxlbs.fit, cohort, ["w1", "w2"], variance=variance, **options)
         yield from coefficients({"method": "quadratic", "errors": variance}, fit)

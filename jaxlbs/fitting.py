@@ -50,10 +50,10 @@ def fit(data: Any, options: Options) -> Fit:
         event: The column that says whether the exit is an event. Without it, all are.
         entry: The column of entry times, counted from the initiating event.
         model: ``"ph"``, ``"po"``, or any r ≥ 0 in Λ(s) = log(1 + r·exp(s)) / r.
-        sampling: ``"length-biased"`` (the default with ``entry``), ``"left-truncated"`` or
+        sampling: ``"left-truncated"`` (the default with ``entry``), ``"length-biased"`` or
             ``"right-censored"`` (the default without).
-        estimator: For length-biased sampling: ``"weighted"`` (the default), ``"composite"``, or
-            the biased ``"as-printed"``.
+        estimator: For length-biased sampling, which it implies: ``"composite"`` (the default with
+            ``entry``), the paper's ``"weighted"``, or the biased ``"as-printed"``.
         weights: The column of sampling weights.
         cluster: The column that groups dependent rows.
         strata: The column, or a list of them, whose values each have their own H.
@@ -61,10 +61,12 @@ def fit(data: Any, options: Options) -> Fit:
             ``time``, and covariates may change from one to the next.
         offset: A column that is added to x'β, with no coefficient.
         frequency: The column that says how many rows each stands for.
-        ties: ``"breslow"`` (the default), or under PH without length bias ``"efron"``.
+        ties: ``"efron"``, the default under PH without length bias, or ``"breslow"``. Without
+            covariates the curve is Kaplan and Meier's, unless a rule is named.
         periods: For each term named, the times at which its coefficient may change.
         missing: ``"drop"`` leaves out rows with blank covariates. ``"model"`` keeps them, by the
-            likelihood, which takes them to be missing at random.
+            likelihood, which takes them to be missing at random. ``"auto"`` drops rows only while
+            they hold under 5% of the rows and of the events; beyond that it models them, or stops.
         error_var: Error variances, by variable, or on a scale of the formula's such as ``log(x)``.
         error_var_se: The standard errors of those variances, where another study estimated them.
         error_cov: The error covariance, as a labelled matrix.
@@ -77,14 +79,17 @@ def fit(data: Any, options: Options) -> Fit:
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
         error_model: ``"classical"``, W = X + e; ``"linear"``, W = a + bX + c'Z + e, which needs
             ``validation``; or ``"berkson"``, X = W + e. Or a dict of them, by variable.
-        correction: ``"simex"``, ``"likelihood"``, ``"calibration"``, or under PH
-            ``"conditional-score"``.
+        correction: ``"likelihood"``, ``"simex"``, ``"calibration"``, or under PH
+            ``"conditional-score"``. ``"auto"`` is the first of those that takes the cohort and
+            the other options, so a setting of SIMEX asks for SIMEX.
         calibration_predictors: A formula or a list of columns that help calibration to predict
             the true values, and are not in the survival model.
         draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds.
-        zetas: The amounts of added error. The amount 0 is always included.
+        zetas: The amounts of added error: by default up to 2, in steps of 0.25. The amount 0 is
+            always included.
         extrapolant: ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"rational"``, ``"auto"``, or a
-            JAX function from (zetas, one coefficient's values) to the value at -1.
+            JAX function from (zetas, one coefficient's values) to the value at -1. By default
+            ``"auto"``, but the quadratic for a category, a spline or the jackknife.
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
         variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``. By
@@ -119,7 +124,7 @@ def fit(data: Any, options: Options) -> Fit:
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
     scarce = cores() <= tuning.SCARCE_CORES
     with progress.waiting("Fitting", options.progress), one_blas_thread(scarce):
-        state = with_warnings(corrections.fit(*prepare(data, options)))
+        state = with_warnings(corrections.first_fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)
 

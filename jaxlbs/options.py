@@ -4,10 +4,10 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
-from jaxlbs.common.constants import ZETAS, Sampling, Ties
+from jaxlbs.common.constants import Sampling, Ties
 from jaxlbs.errors import DataError
 
 Model = Literal["ph", "po"]
@@ -15,7 +15,7 @@ Estimator = Literal["weighted", "composite", "as-printed"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
 Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
-Missing = Literal["drop", "model"]
+Missing = Literal["auto", "drop", "model"]
 ErrorModel = Literal["classical", "linear", "berkson"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 
@@ -31,7 +31,6 @@ MAX_DRAWS = 10_000_000
 MAX_ZETAS = 100
 MAX_RESAMPLES = 100_000
 MAX_SEED = 2**64 - 1
-_DRAWS = 500
 _UNSET: Any = None
 _ZETAS_NEEDED = {"linear": 2, "quadratic": 3, "cubic": 4, "rational": 3, "auto": 3}
 
@@ -40,8 +39,8 @@ _ZETAS_NEEDED = {"linear": 2, "quadratic": 3, "cubic": 4, "rational": 3, "auto":
 class Options:
     """The arguments of `jaxlbs.fit`, which explains them.
 
-    Reading the data settles them: defaults are filled in, values become plain, and
-    ``validation_data`` and ``noise`` pass into the cohort.
+    Reading the data makes their values plain, and passes ``validation_data`` and ``noise`` into
+    the cohort. `corrections.defaults` then fills in the defaults that depend on the cohort.
     """
 
     covariates: str | Sequence[str] = ()
@@ -60,7 +59,7 @@ class Options:
     frequency: str | None = None
     ties: Ties | None = None
     periods: Mapping[str, Sequence[float]] | None = None
-    missing: Missing = "drop"
+    missing: Missing = "auto"
     error_var: Mapping[str, float] | None = None
     error_var_se: Mapping[str, float] | None = None
     error_cov: Any = None
@@ -71,11 +70,11 @@ class Options:
     validation_data: Any = None
     misclassification: Mapping[str, Any] | None = None
     error_model: ErrorModel | Mapping[str, ErrorModel] = "classical"
-    correction: str = "simex"
+    correction: str = "auto"
     calibration_predictors: str | Sequence[str] | None = None
     draws: int = _UNSET
-    zetas: Sequence[float] = ZETAS
-    extrapolant: Extrapolant = "quadratic"
+    zetas: Sequence[float] = _UNSET
+    extrapolant: Extrapolant = _UNSET
     seed: int = 0
     noise: Any = None
     variance: Variance | None = None
@@ -94,15 +93,13 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        draws, dtype = self.draws, self.dtype
-        if draws is None:
-            draws = len(self.noise) if isinstance(self.noise, Sized) else _DRAWS
+        draws, zetas, dtype = self.draws, self.zetas, self.dtype
         dtype = dtype if dtype is None else getattr(dtype, "__name__", str(dtype))
         plain = {
             "dtype": dtype,
             "model": model_parameter(self.model),
-            "zetas": _ordered_zetas(self.zetas),
-            "draws": whole_number("draws", draws, 1, MAX_DRAWS),
+            "zetas": zetas if zetas is None else _ordered_zetas(zetas),
+            "draws": draws if draws is None else whole_number("draws", draws, 1, MAX_DRAWS),
             "seed": whole_number("seed", self.seed, 0, MAX_SEED),
             "resamples": whole_number("resamples", self.resamples, 20, MAX_RESAMPLES),
         }
@@ -119,10 +116,10 @@ class Options:
         if self.memory is not None and not (_is_number(self.memory) and self.memory > 0):
             raise DataError(f"`memory` is a positive number of GB, not {self.memory!r}.")
         needed = 2
-        if not callable(self.extrapolant):
+        if self.extrapolant is not None and not callable(self.extrapolant):
             check_choice("extrapolant", self.extrapolant, get_args(ExtrapolantName))
             needed = _ZETAS_NEEDED[self.extrapolant]
-        if len(self.zetas) < needed:
+        if zetas is not None and len(self.zetas) < needed:
             raise DataError(
                 f"This extrapolant needs at least {needed} levels in `zetas`, 0 included; there "
                 f"are {len(self.zetas)}. Add levels, or choose a simpler extrapolant."

@@ -29,6 +29,8 @@ class FitState:
         design_kind: The form of the risk sets behind H, where that is not the cohort's own.
         rivals: The fits of the competing causes, which have none of their own.
         checkpoint: The file that keeps further draws, and the solves for H. A saved fit has none.
+        why: The reason for this correction, if the user named none.
+        product_limit: Whether its curves are Kaplan and Meier's, unless the user says otherwise.
     """
 
     cohort: Cohort
@@ -45,6 +47,8 @@ class FitState:
     design_kind: Kind | None = None
     rivals: tuple["FitState", ...] = ()
     checkpoint: str | None = None
+    why: str | None = None
+    product_limit: bool = False
 
     @property
     def causes(self) -> tuple["FitState", ...]:

@@ -10,6 +10,7 @@ import pytest
 
 import jaxlbs
 from jaxlbs import corrections
+from jaxlbs.options import ERROR_OPTIONS
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.predictor import Predictor
 
@@ -41,12 +42,21 @@ def design_options(design):
     return {"entry": "entry", "estimator": design}
 
 
+def as_in_the_paper(options):
+    """The paper's settings, for which most known answers were found, wherever these name none."""
+    paper = {"ties": "breslow", "missing": "drop"}
+    if options.get("missing") != "model" and options.get("correction", "simex") == "simex":
+        paper["correction"] = "simex"
+        paper |= {"extrapolant": "quadratic"} if set(options) & set(ERROR_OPTIONS) else {}
+    return paper | options
+
+
 def fit(data=COHORT, covariates=TERMS, design="left-truncated", **options):
-    """`jaxlbs.fit`, with its warnings left in `fit.warnings` only."""
+    """`jaxlbs.fit` `as_in_the_paper`, with its warnings left in `fit.warnings` only."""
     columns = {"time": "time", "event": "event", **design_options(design)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxlbs.FitWarning)
-        return jaxlbs.fit(data, covariates, **(columns | options))
+        return jaxlbs.fit(data, covariates, **as_in_the_paper(columns | options))
 
 
 def arrays(data=COHORT, terms=TERMS):

@@ -124,7 +124,8 @@ def test_the_incidences_and_the_survival_add_up_to_one(options, given):
 
 def test_survival_and_its_summaries_are_from_all_causes():
     found, times = both(), np.unique(ROWS.query("event > 0")["time"])
-    alone = [fit(ROWS, event_value=j).predict_survival(NEW, times)["survival"] for j in (1, 2)]
+    fits = (fit(ROWS, event_value=j, read={"checked": "event"}) for j in (1, 2))
+    alone = [one.predict_survival(NEW, times)["survival"] for one in fits]
     curves = (alone[0] * alone[1]).to_numpy().reshape(2, -1)
     assert_allclose(found.predict_survival(NEW, times)["survival"], curves.ravel(), atol=1e-12)
     path = found.predict_survival(
@@ -219,10 +220,14 @@ def test_refusals(options, message):
 
 
 def test_a_fit_without_the_option_points_to_it():
-    found = fit(ROWS, design="weighted", event_value=1)
-    assert any("competing=" in message for message in found.warnings)
-    with pytest.warns(jaxlbs.FitWarning, match="competing="):
-        found.predict_survival(NEW)
+    for options in ({"design": "weighted"}, {"covariates": ()}):
+        with pytest.raises(jaxlbs.DataError, match="competing="):
+            fit(ROWS, event_value=1, **options)
+    found = fit(ROWS, event_value=1)
+    for risk in (lambda: found.predict_survival(NEW), found.standardised_survival):
+        with pytest.raises(jaxlbs.DataError, match="Is event = 2 a competing cause.*competing="):
+            risk()
+    assert "Is event = 2 a competing cause" in found.to_html()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         both(design="weighted").predict_incidence(NEW, TIMES)
@@ -265,7 +270,7 @@ def test_the_reports_show_every_cause(tmp_path, capsys):
     ROWS.to_csv(tmp_path / "rows.csv")
     pd.DataFrame(NEW).to_csv(tmp_path / "new.csv")
     flags = "--covariates x1+x2+group --time time --event event --entry entry --competing 2 --json"
-    flags += " --sampling left-truncated --standardise --given 10 --times 20,30"
+    flags += " --ties breslow --standardise --given 10 --times 20,30"
     files = [
         f"--predict={tmp_path}/new.csv",
         f"--report={tmp_path}/page",

@@ -32,7 +32,7 @@ CONDITIONAL = {"correction": "conditional-score"}
         ({"zetas": (-1, 0, 1)}, "at least 0"),
         ({"zetas": 2}, "list of numbers"),
         ({"zetas": (0, 1, 1, 2)}, "each of them once"),
-        ({"zetas": (0, 1)}, "at least 3 levels"),
+        ({"zetas": (0, 1), "extrapolant": "quadratic"}, "at least 3 levels"),
         ({"variance": "jackknife"}, "needs a measurement error"),
         ({"variance": "jackknife", "draws": 1, **ERROR}, "at least 2 draws"),
         (CONDITIONAL, "needs a measurement error"),

@@ -38,7 +38,7 @@ def check(result, answer):
 def test_cohort(answer):
     result = fit(design=design_of(answer), model=answer["model"])
     check(result, answer)
-    if answer["sampling"] == "length-biased":
+    if answer["sampling"] != "right-censored":
         assert result.stationarity.z == pytest.approx(ANSWERS["stationarity_z"], abs=1e-6)
     else:
         assert result.stationarity is None

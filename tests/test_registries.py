@@ -1,7 +1,6 @@
 """Ties, offsets, frequencies, crossed strata and no covariates, against R's `coxph`."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -99,13 +98,15 @@ def test_crossed_strata_are_named_and_set_by_column():
         crossed.standardised_survival(at={"site": 1})
 
 
-def test_heavy_ties_are_warned_of_until_a_rule_is_chosen():
-    def warns(data, **options):
-        return any("rule for ties matters" in one for one in fit(data, **options).warnings)
+def test_heavy_ties_are_warned_of_where_efrons_rule_cannot_be_had():
+    def warns(data, ties=None, correction="conditional-score"):
+        found = fit(data, error_var={"x1": 0.01}, ties=ties, correction=correction)
+        return any("rule for ties matters" in one for one in found.warnings)
 
     coarse = COHORT.assign(time=np.ceil(COHORT["time"] / 8) * 8)
     assert warns(coarse)
     assert not warns(coarse, ties="breslow")
+    assert not warns(coarse, correction="calibration")
     assert not warns(COHORT.assign(time=COHORT["time"] + COHORT.index / 1e4))
 
 
@@ -115,7 +116,6 @@ def test_heavy_ties_are_warned_of_until_a_rule_is_chosen():
         ({"ties": "efron", "model": "po"}, "Efron's rule for ties exists only"),
         ({"ties": "efron", "design": "composite"}, "Efron's rule for ties exists only"),
         ({"ties": "exact"}, "`ties` must be one of"),
-        ({"ties": "efron", "error_var": {"x1": 0.04}, "correction": "likelihood"}, "no rule for"),
         ({"ties": "efron", "error_var": {"x1": 0.04}, "correction": "conditional-score"}, "Efron"),
         ({"frequency": "weight"}, "'weight' is not a whole number"),
         ({"frequency": "count", "weights": "count"}, "named by both"),
@@ -169,25 +169,22 @@ def test_the_command_draws_a_curve_for_each_stratum_and_saves_it(tmp_path, capsy
     first = json.loads(capsys.readouterr().out)
     assert main(["load", saved, *asked]) == 0
     assert json.loads(capsys.readouterr().out) == first
-    alone = fit(REGISTRY.query("site == 1 and ward == 0"), []).predict_survival(times=[12, 18.5])
+    alone = fit(REGISTRY.query("site == 1 and ward == 0"), [], ties=None).predict_survival(
+        times=[12, 18.5]
+    )
     found = [row["survival"] for row in first["survival"] if row["row"] == 2]
     np.testing.assert_allclose(found, alone["survival"])
     assert "site = 1, ward = 0" in str(jaxlbs.load(saved))
 
 
-def test_other_causes_of_exit_are_warned_of_where_they_matter():
+def test_other_causes_of_exit_are_asked_about_unless_they_are_plainly_censoring():
     other = np.where(REGISTRY["event"], "cancer", np.where(REGISTRY["ward"], "heart", "alive"))
     data, options = REGISTRY.assign(event=other), {"event_value": "cancer"}
 
-    def said(result):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            result.predict_survival(NEW, TIMES)
-        later = [str(one.message) for one in caught]
-        return [
-            any("'heart' is a competing" in one for one in own) for own in (result.warnings, later)
-        ]
-
-    assert said(fit(data, design="weighted", **options)) == [True, True]
-    assert said(fit(data, **options)) == [False, True]
-    assert said(fit(data, **options, read={"checked": "event"})) == [False, False]
-    assert said(fit(data.replace("heart", "lost to follow-up"), **options)) == [False, False]
+    with pytest.raises(jaxlbs.DataError, match="'heart' a competing"):
+        fit(data, **options).predict_survival(NEW, TIMES)
+    vouched = fit(data, **options, read={"checked": "event"})
+    lost = fit(data.replace("heart", "lost to follow-up"), **options)
+    np.testing.assert_allclose(
+        *(one.predict_survival(NEW, TIMES)["survival"] for one in (vouched, lost))
+    )

@@ -21,11 +21,21 @@ from support import ANSWERS, COHORT, DATA, TERMS, design_options, fit
 
 import jaxlbs
 from jaxlbs.cli import main
+from jaxlbs.common.constants import ZETAS
 
 NEW = {"x1": [0.5, -1], "x2": [125, 105], "group": [1, 0]}
 SIMEX = {"error_var": ANSWERS["error_var"], "draws": 6, "zetas": (0, 1, 2), "seed": 3}
-# None now stands for "not given", which still means the sandwich unless "auto" is asked for.
-SAME_DEFAULT = {("variance", "'sandwich'"): "None"}
+# Defaults that now follow the cohort. The changelog says what to name for the old results.
+NEW_DEFAULTS = {
+    ("variance", "'sandwich'"): "None",
+    ("correction", "'simex'"): "'auto'",
+    ("missing", "'drop'"): "'auto'",
+    ("extrapolant", "'quadratic'"): "None",
+    ("zetas", repr(ZETAS)): "None",
+    ("population", "'source'"): "None",
+    ("product_limit", "False"): "None",
+}
+UPGRADE = {"correction": "simex", "extrapolant": "quadratic", "ties": "breslow"}
 # The pointwise limits of 0.1.0 left out the small-sample variance, and covered as little as 85%.
 WIDENED = {"transformation", "odds_survival", "quantile", "restricted_mean", "standardised"}
 
@@ -104,7 +114,7 @@ def interface():
         warnings.simplefilter("ignore", jaxlbs.FitWarning)
         simex = fit(**SIMEX)
         sizes = {"error_var": {"x1": [0.05, 0.09], "x2": 25}}
-        grid = jaxlbs.sensitivity(COHORT, TERMS, **columns, **SIMEX | sizes)
+        grid = jaxlbs.sensitivity(COHORT, TERMS, **columns, **SIMEX | UPGRADE | sizes)
         found = tables(simex, grid)
         biased = fit(design="weighted", model="po")
         returned = [simex.solver, simex.wald_test(), simex.tipping_point("x1"), grid]
@@ -152,7 +162,7 @@ def test_the_released_interface_still_holds(path):
         for key, kind, default in old:
             _, new_kind, new_default = by_name.pop(key)
             assert new_kind == kind, (name, key)
-            allowed = (default, SAME_DEFAULT.get((key, default), default))
+            allowed = (default, NEW_DEFAULTS.get((key, default), default))
             assert default is None or new_default in allowed, (name, key)
         assert all(default is not None for _, _, default in by_name.values()), name
     for name, (index, columns) in released["tables"].items():

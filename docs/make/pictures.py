@@ -24,8 +24,10 @@ def prevalent_cohort():
     entry = rng.uniform(0, 15, len(failure))
     cohort = {"entry": entry[failure > entry], "time": failure[failure > entry]}
     times = np.linspace(0, 9, 91)
-    ignored = jaxlbs.fit(cohort, time="time").predict_survival(times=times)
-    allowed = jaxlbs.fit(cohort, time="time", entry="entry").predict_survival(times=times)
+    ignored = jaxlbs.fit(cohort, time="time", ties="breslow").predict_survival(times=times)
+    allowed = jaxlbs.fit(
+        cohort, time="time", entry="entry", estimator="weighted", ties="breslow"
+    ).predict_survival(times=times)
     right.plot(times, ignored["survival"], "C1", label="the cohort, taken at face value")
     right.plot(times, allowed["survival"], "C0", label="the cohort, allowing for its sampling")
     right.plot(times, np.exp(-((times / 3) ** 1.2)), "--", color="0.2", label="the population")
@@ -37,6 +39,7 @@ def prevalent_cohort():
 def simex():
     cohort = jaxlbs.simulate(1000, model="po", error_var=0.75)
     columns = {"time": "time", "event": "event", "entry": "entry", "model": "po"}
+    columns |= {"estimator": "weighted", "extrapolant": "quadratic"}
     fit = jaxlbs.fit(cohort, "w1 + w2", **columns, error_var=cohort.attrs["error_var"], draws=20)
     amounts, values = 1 + fit.curve.index.to_numpy(), fit.curve["w1"].to_numpy()
     figure, ax = pyplot.subplots(figsize=(6.4, 3.7), layout="constrained")

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxlbs
 from jaxlbs.cli.request import Request, take_request
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, held_warnings
 
 
 def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> str:
@@ -70,27 +70,33 @@ def _output(result: "jaxlbs.Fit", request: Request, inputs: list[str], json: boo
 
 
 def demo() -> str:
-    cohort = jaxlbs.simulate(500, error_var=0.25)
+    cohort = jaxlbs.simulate(2000, error_var=0.5)
     error_var = cohort.attrs["error_var"]
-    columns: dict[str, Any] = {"time": "time", "event": "event", "entry": "entry"}
-    result = jaxlbs.fit(cohort, "w1 + w2", **columns, error_var=error_var, correction="likelihood")
+    named: dict[str, Any] = {"time": "time", "event": "event", "entry": "entry"}
+    named["error_var"] = error_var
+    result = jaxlbs.fit(cohort, "w1 + w2", **named)
+    with held_warnings():  # they say what the table below shows
+        paper = jaxlbs.fit(
+            cohort, "w1 + w2", **named, estimator="weighted", extrapolant="quadratic"
+        )
 
     lines = [
-        f"A simulated length-biased cohort of {len(cohort)} subjects, with proportional hazards.",
+        f"A simulated length-biased cohort of {len(cohort):,} subjects, with proportional hazards.",
         f"Both covariates are recorded with normal error of variance {error_var['w1']}.",
         "",
         str(result),
         "",
         "Beside the truth, with standard errors in brackets:",
         "",
-        f"{'':4}{'truth':>7}{'naive':>17}{'corrected':>17}",
     ]
+    fits = {"naive": result.naive, "paper's SIMEX": paper, "default": result}
+    lines.append(f"{'':4}{'truth':>7}" + "".join(f"{name:>17}" for name in fits))
     for term, truth in zip(result.coef.index, cohort.attrs["coef"].values(), strict=True):
-        cells = (f"{f.coef[term]:.3f} ({f.se[term]:.3f})" for f in (result.naive, result))
+        cells = (f"{one.coef[term]:.3f} ({one.se[term]:.3f})" for one in fits.values())
         lines.append(f"{term:4}{truth:7.3f}" + "".join(f"{cell:>17}" for cell in cells))
     lines += [
         "",
-        "Error pulls the naive estimates towards zero. The likelihood corrects for that, at the",
-        "price of wider intervals. To fit your own data, start from: jaxlbs fit --help",
+        "Error pulls the naive estimates towards zero. A correction undoes that, at the price of",
+        "wider intervals. To fit your own data, start from: jaxlbs fit --help",
     ]
     return "\n".join(lines)

@@ -23,7 +23,7 @@ _EXTRAPOLANTS = "linear, quadratic, cubic, rational or auto"
 _EXAMPLE = """\
 example:
   jaxlbs fit cohort.csv --time lenfol --event fstat --entry los \\
-      --covariates "bmi + diasbp" --sampling left-truncated --error-var bmi=4
+      --covariates "bmi + diasbp" --error-var bmi=4
 """
 
 
@@ -102,9 +102,9 @@ def _cohort(fit: argparse.ArgumentParser) -> None:
 def _model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("the model").add_argument
     add("--model", type=number_or_name, help="ph (proportional hazards), po (odds), or any r >= 0")
-    add("--sampling", help="length-biased, left-truncated or right-censored")
-    add("--estimator", help="under length-biased sampling: weighted, composite or as-printed")
-    add("--ties", help="breslow, or efron as in R")
+    add("--sampling", help="left-truncated, length-biased or right-censored")
+    add("--estimator", help="under length-biased sampling: composite, weighted or as-printed")
+    add("--ties", help="efron as in R, or breslow")
     add(
         "--periods",
         metavar="TERM=T,T",
@@ -112,7 +112,7 @@ def _model(fit: argparse.ArgumentParser) -> None:
         action=Collect,
         help="let its effect change at these times",
     )
-    add("--missing", help="drop rows with blank covariates, or model them")
+    add("--missing", help="auto; or drop rows with blank covariates, or model them")
 
 
 def _error(fit: argparse.ArgumentParser) -> None:
@@ -149,7 +149,7 @@ def _error(fit: argparse.ArgumentParser) -> None:
 
 def _correction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("correction and standard errors").add_argument
-    add("--correction", help="simex, likelihood, calibration or conditional-score")
+    add("--correction", help="auto, likelihood, simex, calibration or conditional-score")
     add("--calibration-predictors", metavar="FORMULA", help="further predictors of true values")
     add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")

@@ -153,7 +153,7 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
         asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
         asked |= {
             "level": level,
-            "product_limit": bool(request.product_limit),
+            "product_limit": request.product_limit,
             "measured": measured,
         }
         table = fit.predict_survival(new, request.times, **asked)
@@ -182,7 +182,7 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
             warn("--given names a column, so the standardised curve counts from the origin.")
             given, since = None, ""
         asked = {"at": request.at, "given": given, "level": level, "band": band}
-        asked["population"] = request.population or "source"
+        asked["population"] = request.population
         at = f", {_in_words(request.at)}" if request.at else ""
         curves: dict[str, Any] = {"standardised": (f"survival{of_all}", fit.standardised_survival)}
         if of_all:

@@ -2,15 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.corrections import calibration, conditional_score, likelihood, naive, requests, simex
-from jaxlbs.corrections.protocol import Correction, TrueValues, about_cause
+from jaxlbs.corrections import (
+    calibration,
+    conditional_score,
+    defaults,
+    likelihood,
+    naive,
+    requests,
+    simex,
+)
+from jaxlbs.corrections.protocol import Correction, Declaration, TrueValues, about_cause
 from jaxlbs.corrections.refits import curve
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.options import Options, check_choice
+from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
 CORRECTIONS: dict[str, Correction] = {
@@ -23,23 +32,29 @@ RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
 """What the corrections keep in a fit's ``details``, by its name in a saved file."""
 
 
+def first_fit(cohort: Cohort, options: Options) -> FitState:
+    """The fit for options as the user gave them, with the defaults that suit this cohort."""
+    cohort, settled, why = defaults.settle(cohort, options, _declarations())
+    product_limit = cohort.has_no_covariates and options.ties is None
+    return dataclasses.replace(fit(cohort, settled), why=why, product_limit=product_limit)
+
+
+def _declarations() -> dict[str, Declaration]:
+    return {name: correction.DECLARATION for name, correction in CORRECTIONS.items()}
+
+
 def fit(cohort: Cohort, options: Options) -> FitState:
-    """The fit by the correction that the options name, or the naive one if there is no error."""
-    check_choice("correction", options.correction, CORRECTIONS)
-    if not cohort.has_error and options.missing == "model":  # the default, SIMEX, is for errors
-        changed = {"simex": "likelihood"} if cohort.blanks else {"likelihood": "simex"}
-        name = changed.get(options.correction, options.correction)
-        options = dataclasses.replace(options, correction=name)
+    """The fit by the correction that settled options name; with nothing unknown, the naive one."""
     chosen = CORRECTIONS[options.correction]
     if not cohort.has_unknowns:
-        if chosen is not simex or options.variance == "jackknife":
+        kept_blanks = chosen is likelihood and options.missing == "model"  # a subset may have none
+        if (chosen is not simex and not kept_blanks) or options.variance == "jackknife":
             asked = (
                 "variance 'jackknife'" if chosen is simex else f"correction {options.correction!r}"
             )
             raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
         chosen = naive
-    every = {name: correction.DECLARATION for name, correction in CORRECTIONS.items()}
-    ignored = requests.check(cohort, options, chosen.DECLARATION, every)
+    ignored = requests.check(cohort, options, chosen.DECLARATION, _declarations())
     if cohort.cause is None:
         state = chosen.fit(cohort, options)
     else:
@@ -102,13 +117,19 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
     cohort, options = state.cohort, state.options
     silent = cohort.additive and dataclasses.replace(cohort.additive, noise=None)
     for name, correction in CORRECTIONS.items():
-        changes = {"correction": name, "calibration_predictors": None, **requests.SIMEX_DEFAULTS}
-        changes["missing"] = options.missing if cohort.blanks else "drop"
+        changes: dict[str, Any] = {
+            "correction": name,
+            "calibration_predictors": None,
+            **requests.SIMEX_DEFAULTS,
+        }
+        takes = correction.DECLARATION.takes
+        changes["estimator"] = options.estimator if "estimator" in takes else None
+        ties = cohort.ties if options.ties or "efron" in takes else "breslow"
         changes["variance"] = None if options.variance == "jackknife" else options.variance
         try:
             own = state
             if correction is not of(state):
-                plain = dataclasses.replace(cohort, additive=silent)
+                plain = dataclasses.replace(cohort, additive=silent, ties=ties)
                 own = fit(plain, dataclasses.replace(options, **changes))
         except (ConvergenceError, DataError) as error:
             found[name] = error

@@ -35,7 +35,10 @@ def _obstacle(cohort: Cohort, options: Options) -> str | None:
 
 
 DECLARATION = Declaration(
-    "The conditional score", ("as-printed", "float32"), SIMEX_DEFAULTS, obstacle=_obstacle
+    "The conditional score",
+    ("estimator", "as-printed", "float32"),
+    SIMEX_DEFAULTS,
+    obstacle=_obstacle,
 )
 _ASSUMES = "normal error; nothing of the true values"
 

@@ -1,15 +1,17 @@
 """The requests that only some corrections serve, and the one place that refuses the rest."""
 
 from collections.abc import Mapping
+from typing import Any
 
+from jaxlbs.common.constants import ZETAS
 from jaxlbs.common.wording import listing, option
 from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 
-_DEFAULTS = Options(time="")
-SIMEX_DEFAULTS = {name: getattr(_DEFAULTS, name) for name in ("draws", "zetas", "extrapolant")}
+SIMEX_DEFAULTS: dict[str, Any] = {"draws": 500, "zetas": ZETAS, "extrapolant": "quadratic"}
+"""The paper's settings. A fit that has no use for them holds them too."""
 _REASONS = {  # why a request is refused, after the correction's title
     "checkpoint": "has no draws: `checkpoint` keeps those of SIMEX, and this fit has none",
     "calibration_predictors": "does not calibrate, and `calibration_predictors` needs correction "
@@ -22,23 +24,24 @@ _REASONS = {  # why a request is refused, after the correction's title
     "berkson": "cannot correct the Berkson error of {berkson}: it takes the recorded value for "
     "the true one plus noise, and Berkson error is the reverse",
 }
-ANY_EQUATIONS = ("as-printed", "efron", "float32")
+ANY_EQUATIONS = ("estimator", "as-printed", "efron", "float32")
 """What comes with solving the estimating equations as they stand."""
 
 
 def asked(cohort: Cohort, options: Options) -> list[str]:
     """The requests that these options make."""
-    made = {name: getattr(options, name) != value for name, value in SIMEX_DEFAULTS.items()}
+    made = {k: getattr(options, k) not in (None, value) for k, value in SIMEX_DEFAULTS.items()}
     made["draws"] &= cohort.noise is None
     made |= {
         "noise": cohort.noise is not None,
         "checkpoint": options.checkpoint is not None,
         "calibration_predictors": bool(options.calibration_predictors),
         "jackknife": options.variance == "jackknife",
+        "estimator": options.estimator is not None,
         "as-printed": options.estimator == "as-printed",
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",
-        "missing": options.missing == "model" and cohort.has_unknowns,
+        "missing": bool(cohort.blanks),
         "berkson": bool(cohort.berkson),
     }
     return [name for name, is_made in made.items() if is_made]
@@ -46,17 +49,14 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
 
 def serves(correction: Declaration, cohort: Cohort, options: Options) -> bool:
     """Whether it takes this cohort and model, once other corrections' own options are left out."""
-    needed = set(asked(cohort, options)) & {*ANY_EQUATIONS, "berkson", "missing"}
+    needed = set(asked(cohort, options)) & {"as-printed", "efron", "float32", "berkson", "missing"}
+    needed -= set() if options.ties else {"efron"}
     return needed <= set(correction.takes) and not correction.obstacle(cohort, options)
-
-
-def best_simex(cohort: Cohort) -> str:
-    return "'simex'" + " with extrapolant 'auto'" * bool(cohort.additive)
 
 
 def _no_other(cohort: Cohort) -> str:
     if cohort.blanks:
-        return f"No other correction keeps rows with blanks, so leave out {option('missing')}."
+        return f"No other correction keeps rows with blanks, so set {option('missing')} to 'drop'."
     return f"No other correction takes {'Berkson' if cohort.berkson else 'this'} error."
 
 
@@ -86,10 +86,10 @@ def check(
             cure = ", or ".join(cures) or "no correction takes it with this model"
             raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")
     if obstacle := chosen.obstacle(cohort, options):
-        others = " or ".join(reversed(serving())).replace("'simex'", best_simex(cohort))
+        others = " or ".join(serving())
         cure = f"You can use correction {others}." if others else _no_other(cohort)
         raise DataError(f"{obstacle} {cure}")
-    if options.resamples != _DEFAULTS.resamples and options.variance != "bootstrap":
+    if options.resamples != Options.resamples and options.variance != "bootstrap":
         ignored.append(f"{option('resamples')} without variance 'bootstrap'")
     if not ignored:
         return []

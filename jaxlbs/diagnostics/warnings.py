@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Sampling
 from jaxlbs.common.ties import snap_with_residuals
-from jaxlbs.common.wording import option, show, way_out
+from jaxlbs.common.wording import option, show
 from jaxlbs.corrections.naive import root
 from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.corrections.refits.failures import huge_coefficients, thin_start
@@ -17,6 +18,7 @@ from jaxlbs.execution.risk_sets import at_risk, design_of
 from jaxlbs.inference.independence import Independence, independence
 from jaxlbs.inference.stationarity import Stationarity, kaplan_meier, stationarity
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.state import FitState
 
 _TIMES_THE_MEAN = 10
@@ -30,7 +32,8 @@ def with_warnings(state: FitState) -> FitState:
 
 def after_change(before: FitState, change: Callable[[FitState], FitState]) -> FitState:
     """The same for a checked fit, to each of whose causes this change is made."""
-    return _gathered([_beside_naive(change(one), one.naive or one) for one in before.causes])
+    causes = [_beside_naive(change(one), one.naive or one) for one in before.causes]
+    return dataclasses.replace(_gathered(causes), why=before.why)
 
 
 def uncorrected(state: FitState) -> FitState:
@@ -55,11 +58,12 @@ def _checked(state: FitState) -> FitState:
     cohort = naive.cohort
     if cohort.sampling == "left-truncated":
         naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
-    elif (own := state.cohort).is_truncated and own.entry is not None:  # blanks do not matter
+    own = uncut(state.cohort)  # blanks do not matter
+    if own.is_truncated and own.entry is not None and not own.has_paths:
         test = stationarity(own.entry, own.time, own.failed, own.weights, own.cluster)
         naive = dataclasses.replace(naive, stationarity=test)
     found = (
-        *_about_design(naive),
+        *_about_design(naive, own.sampling),
         *about_risk_sets(cohort, r),
         *_ties(naive, corrections.of(state).DECLARATION),
         *deciding_rows(state),
@@ -85,7 +89,8 @@ def about_risk_sets(cohort: Cohort, r: float) -> list[str]:
     return [*_case_weight(cohort), *_length_weight(cohort), *thin_start(cohort, r)]
 
 
-def _about_design(state: FitState) -> Iterator[str]:
+def _about_design(state: FitState, sampling: Sampling) -> Iterator[str]:
+    """``sampling`` is the one that was asked for, which the naive fit may not assume."""
     cohort = state.cohort
     yield from cohort.notes
     if cohort.design_kind == "as-printed":
@@ -93,13 +98,7 @@ def _about_design(state: FitState) -> Iterator[str]:
             "The as-printed estimator is biased even in large samples, and is kept only for "
             "comparison with the paper. Use estimator 'weighted' or 'composite'."
         )
-    if cohort.other_exits and cohort.sampling == "length-biased":
-        yield (
-            f"If {cohort.other_exits} is a competing cause, it kept people out of the cohort too, "
-            f"and the length-biased estimators are biased. Name it with {option('competing')}, or "
-            f'use sampling="left-truncated". {way_out(state.options.event)}'
-        )
-    if (test := state.stationarity) is not None and test.p_value < 0.05:
+    if sampling == "length-biased" and (test := state.stationarity) and test.p_value < 0.05:
         yield (
             f"Stationarity is rejected ({_shown(test)}): the cohort is not length-biased, so "
             'estimates that assume it are biased. Use sampling="left-truncated".'
@@ -121,7 +120,9 @@ def _shown(test: Stationarity | Independence) -> str:
 def _ties(state: FitState, correction: Declaration) -> list[str]:
     """Breslow's rule shrinks β by about half the share of a risk set that fails with each event."""
     cohort, options, estimate = state.cohort, state.options, state.estimate
-    if options.ties or options.r > 0 or cohort.sampling == "length-biased" or not len(state.terms):
+    if options.ties or "efron" in correction.takes:
+        return []
+    if options.r > 0 or cohort.sampling == "length-biased" or not len(state.terms):
         return []
     tied = np.bincount(state.design.event)[: len(state.design.times)]
     if tied.max() == 1:
@@ -129,9 +130,7 @@ def _ties(state: FitState, correction: Declaration) -> list[str]:
     share = tied @ ((tied - 1) / np.maximum(at_risk(state.design), 1)) / (2 * tied.sum())
     if share < _HEAVY_TIES and share * np.abs(estimate.coef / estimate.se).max() < _TIES_IN_ERRORS:
         return []
-    cure = f"Choose 'efron' or 'breslow' with {option('ties')}."
-    if "efron" not in correction.takes:
-        cure = f"{correction.title} has Breslow's alone: accept it with {option('ties')} 'breslow'."
+    cure = f"{correction.title} has Breslow's alone: accept it with {option('ties')} 'breslow'."
     return [
         f"Events are heavily tied, so the rule for ties matters: Breslow's, used here, puts the "
         f"coefficients roughly {share:.1%} nearer to 0 than Efron's, which is R's default. {cure}"

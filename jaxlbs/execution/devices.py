@@ -46,7 +46,7 @@ class Placement:
         return Chunk(*map(self.split, chunk, DRAW_AXES))
 
     def split(self, tree: Any, axis: int | None) -> Any:
-        if self._mesh is None:
+        if (mesh := self._mesh) is None:
             return tree
 
         def place(leaf: Any) -> jax.Array:
@@ -54,7 +54,7 @@ class Placement:
             spec = PartitionSpec()
             if axis is not None and leaf.shape[axis] > 1:  # otherwise the draws share it
                 spec = PartitionSpec(*[None] * axis, "draws")
-            sharding = NamedSharding(self._mesh, spec)
+            sharding = NamedSharding(mesh, spec)
             return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
         return jax.tree.map(place, tree)

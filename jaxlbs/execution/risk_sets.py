@@ -34,7 +34,11 @@ def spline_design_of(cohort: Cohort) -> SplineDesign:
         competing[rival.event] = code
     follow_up = cohort.time, cohort.event, cohort.entry
     return core.spline_design(
-        *follow_up, strata=cohort.strata, competing=competing, breaks=cohort.terms.cuts
+        *follow_up,
+        strata=cohort.strata,
+        competing=competing,
+        breaks=cohort.terms.cuts,
+        ties=cohort.ties,
     )
 
 

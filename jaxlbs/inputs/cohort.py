@@ -180,6 +180,8 @@ class Cohort:
         left_out: By column, how many rows of the table were left out for a blank in it.
         computed, inputs: The columns behind each variable that the formula computes; their values.
         period, whole: If follow-up is cut, each piece's period, and a code for the row that it was.
+        stops_in_doubt: Whether a result that turns on an open question is refused. A fit that was
+            saved before 0.4 goes on giving it.
     """
 
     time: Floats
@@ -220,6 +222,7 @@ class Cohort:
     inputs: dict[str, Floats] = field(default_factory=dict)
     period: Indices | None = None
     whole: Indices | None = None
+    stops_in_doubt: bool = False
 
     @property
     def is_truncated(self) -> bool:

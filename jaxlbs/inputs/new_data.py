@@ -1,6 +1,7 @@
 """New rows for prediction, coded as the fit's own were."""
 
 import contextlib
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from jaxlbs.inputs.readers.files import load_table
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
+
+_CODE = re.compile(r"(-9+|9{3,})(\.9+)?|-?(9{2,}[5-8]|8{3,}|7{3,})")  # 99 may be an age
 
 
 class NewRows(NamedTuple):
@@ -118,7 +121,10 @@ def coded_rows(
         if name not in cohort.terms.labels and np.ndim(values[name]):
             seen = cohort.variables[name].to_numpy()
             if doubt := far_outside(values[name], seen, table.where):
-                table.warn_about(name, f"Column {show(name)} has {doubt}")
+                beyond = np.unique(values[name][_are_far(values[name], seen)])
+                coded = cohort.stops_in_doubt and any(map(_CODE.fullmatch, map(show, beyond)))
+                tell = table.ask_about if coded else table.warn_about
+                tell(name, f"Column {show(name)} has {doubt}")
     frame, zeros = pd.DataFrame(values, pd.RangeIndex(len(table))), np.zeros(len(table))
     x = _finite_terms(table, cohort.terms, frame)
     offset = zeros if options.offset is None else complete(table, options.offset)
@@ -139,13 +145,17 @@ def coded_rows(
 def far_outside(values: Floats, seen: Floats, where: Callable[[Mask], str] | None = None) -> str:
     """Words on any values that lie beyond the cohort's by over half of their range."""
     low, high = seen.min(), seen.max()
-    if not (far := np.abs(values - (low + high) / 2) > high - low).any():
+    if not (far := _are_far(values, seen)).any():
         return ""
     return (
         f"{listing(np.unique(values[far]), 3)}{f' in {where(far)}' if where else ''}, far outside "
         f"the cohort's range of {low:.4g} to {high:.4g}. Check the units, and that it is no code "
         "for a missing value."
     )
+
+
+def _are_far(values: Floats, seen: Floats) -> Mask:
+    return np.abs(values - (seen.min() + seen.max()) / 2) > np.ptp(seen)
 
 
 def read_variable(table: Table, terms: Terms, name: str, may_be_blank: bool = False) -> Any:

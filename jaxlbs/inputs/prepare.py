@@ -14,7 +14,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.blanks import measured_with_blanks, with_stand_ins
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
-from jaxlbs.inputs.columns.events import read_events
+from jaxlbs.inputs.columns.events import about_other_exits, read_events
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
 from jaxlbs.inputs.follow_up.clock import closed_at_end, read_times
@@ -53,7 +53,7 @@ from jaxlbs.inputs.measurement.validation import (
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.roles import check_roles, column_roles, shown, strata_names
-from jaxlbs.inputs.screening.derived import note_derived
+from jaxlbs.inputs.screening.derived import check_derived
 from jaxlbs.inputs.screening.plausibility import note_implausible
 from jaxlbs.inputs.summary import read_as
 from jaxlbs.inputs.table import Table
@@ -67,7 +67,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         DataError: If the data or the options cannot be used. Lesser faults go to ``Cohort.notes``.
     """
     roles = column_roles(options)
-    sampling = resolve_sampling(options.sampling, options.entry is not None)
+    sampling = resolve_sampling(options)
     periods, first_notes = checked_periods(options.periods), list[str]()
     if periods and sampling == "length-biased":
         options, sampling = given_entry(options, first_notes), "left-truncated"
@@ -116,14 +116,15 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     follow_up = times["time"] - (0 if options.time_from_entry else times.get("entry", 0))
     in_use = RowsInUse(table, events, follow_up, by_role.get("subject"))
     needed: dict[str, Values] = {"event": events, **times, **by_role}
-    modelled = options.missing == "model"
-    scales = {  # a blank that is modelled has no error
-        one.stated.value: np.where(modelled & np.isnan(one.values), 1, one.scale)
-        for one in measured
-        if one.stated.way == "error_sd"
-    }
     needed = {shown(roles, role): values for role, values in needed.items() if role in roles}
-    in_use.leave_out_missing(needed | by_stratum | predictors | scales, variables, modelled)
+    needed |= by_stratum | predictors
+    sizes = [one for one in measured if one.stated.way == "error_sd"]
+    needed |= {  # a blank reading has no error, so it needs no size for one
+        one.stated.value: np.where(np.isnan(one.values), 1, one.scale) for one in sizes
+    }
+    counts = (by_role["weights"] != 0) * by_role.get("frequency", 1.0)
+    with table.recalling(table.doubts):
+        in_use.leave_out_missing(needed, variables, options.missing, counts)
     in_use.leave_out(by_role["weights"] == 0, "with weight 0")
     if "frequency" in roles:
         in_use.leave_out(by_role["frequency"] == 0, "with frequency 0")
@@ -172,6 +173,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         offset=by_role["offset"][rows] if "offset" in roles else None,
         ties=options.ties or "breslow",
         other_exits=other_exits,
+        stops_in_doubt=True,
         cause=cause if len(causes) > 1 else None,
         cause_labels=causes,
         predictors=predictor_x if predictor_formula else None,
@@ -180,6 +182,8 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         computed={name: tuple(own) for name, own in inputs.items()},
         inputs={name: values[rows] for own in inputs.values() for name, values in own.items()},
     )
+    if other_exits and (sampling == "length-biased" or cohort.has_no_covariates):
+        raise DataError(about_other_exits(other_exits, options.event))
     if "subject" in roles:
         cohort = with_subjects(cohort, by_role["subject"][rows], copy)
     note_implausible(table, cohort, options, times, measured)
@@ -190,7 +194,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     if cohort.has_error:
         kept = np.flatnonzero(cohort.complete)
         whole = take(cohort, kept) if blanks else cohort
-        note_derived(table, whole, options, [one.take(kept) for one in measured])
+        check_derived(table, whole, options, [one.take(kept) for one in measured])
     note_unused_options(table)
     event_value, origin, end = options.event_value, options.origin, options.end_of_study
     settled: dict[str, Any] = {
@@ -280,7 +284,7 @@ def _design_kind(options: Options, sampling: Sampling) -> Kind:
         )
     if options.estimator in ("composite", "as-printed") and options.entry is None:
         raise DataError(f"The {options.estimator} estimator needs `entry`. Use 'weighted'.")
-    return options.estimator or "weighted"
+    return options.estimator or ("weighted" if options.entry is None else "composite")
 
 
 def _check_censoring(table: Table, options: Options, cause: Indices, rows: Indices) -> None:

@@ -119,6 +119,11 @@ class Table:
         if not self.is_checked(name):
             self.notes.append(f"{message} {way_out(name)}")
 
+    def ask_about(self, name: object, message: str) -> None:
+        """Stop where a column can be read two ways, unless the user vouches for it."""
+        if not self.is_checked(name):
+            raise DataError(f"{message} {way_out(name)}")
+
     def warnings_about(self, name: object) -> list[str]:
         """The warnings noted about a column, for an error that they may explain."""
         ending = f" {way_out(name)}"

@@ -7,6 +7,8 @@ from jaxlbs.common.constants import FROM_ONSET
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import count, option, show, way_out
 from jaxlbs.corrections.refits.failures import thin_start
+from jaxlbs.errors import DataError
+from jaxlbs.inputs.columns.events import about_other_exits
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.state import FitState
 
@@ -50,7 +52,17 @@ def about_ties(model: Predictor) -> list[str]:
     ]
 
 
+def open_question(state: FitState) -> str | None:
+    """What must be settled before this fit gives any risk."""
+    cohort = state.cohort
+    if cohort.other_exits and cohort.stops_in_doubt:
+        return about_other_exits(cohort.other_exits, state.options.event)
+    return None
+
+
 def about_causes(state: FitState) -> list[str]:
+    if question := open_question(state):
+        raise DataError(question)
     cohort, found = state.cohort, []
     overstate = (
         "these curves are not the chance of staying free of the event, and overstate its risk: "

@@ -40,11 +40,13 @@ def survival(
     given: Any = None,
     band: bool = False,
     path: str | None = None,
-    product_limit: bool = False,
+    product_limit: bool | None = None,
     measured: bool = False,
     to_draw: bool = False,
 ) -> pd.DataFrame:
     """`Fit.predict_survival`. ``to_draw`` asks by default for every step of the curves."""
+    if product_limit is None:
+        product_limit = state.product_limit and path is None
     if product_limit and (path is not None or not state.cohort.has_no_covariates):
         raise DataError(
             "Kaplan and Meier's curve has no covariates, no offset and no path. Leave out "
@@ -78,7 +80,7 @@ def incidence(
 
 
 def quantiles(state: FitState, new: Any, given: Any, measured: bool, *asked: Any) -> pd.DataFrame:
-    if _needs_steps(state, measured):
+    if state.product_limit or _needs_steps(state, measured):
         return _by_person(Person.quantiles, state, new, given, measured, *asked)
     return _by_group(summaries.quantiles, state, new, given, *asked)
 
@@ -86,7 +88,7 @@ def quantiles(state: FitState, new: Any, given: Any, measured: bool, *asked: Any
 def restricted_means(
     state: FitState, new: Any, given: Any, measured: bool, *asked: Any
 ) -> pd.DataFrame:
-    if _needs_steps(state, measured):
+    if state.product_limit or _needs_steps(state, measured):
         return _by_person(Person.restricted_means, state, new, given, measured, *asked)
     return _by_group(summaries.restricted_means, state, new, given, *asked)
 
@@ -167,7 +169,7 @@ def standardised(
     times: Any,
     at: Mapping[str, Any] | None,
     given: Any,
-    whom: str,
+    whom: str | None,
     level: float,
     band: bool,
     by_cause: bool = False,
@@ -192,7 +194,7 @@ def standardised_contrast(
     measure: str,
     given: Any,
     cause: Any,
-    whom: str,
+    whom: str | None,
     level: float,
 ) -> pd.DataFrame:
     """``settings`` are `at` and `reference`."""

@@ -6,7 +6,7 @@ import math
 import os
 import platform
 from importlib import metadata
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pandas as pd
 from jaxlbs import corrections
 from jaxlbs._version import __version__
 from jaxlbs.core.platform import current_device
-from jaxlbs.options import ERROR_OPTIONS, ROLES
+from jaxlbs.options import ERROR_OPTIONS, ROLES, Estimator
 from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.state import FitState
 
@@ -93,7 +93,9 @@ def settings(state: FitState) -> dict[str, object]:
     ):
         if (value := getattr(options, name)) is not None and value is not False:
             found[name] = value
-    if options.missing != "drop":
+    if state.cohort.ties == "efron":
+        found["ties"] = "efron"
+    if options.missing != "drop" or state.cohort.left_out:
         found["missing"] = options.missing
     if options.error_model != "classical":
         found["error_model"] = options.error_model
@@ -102,7 +104,7 @@ def settings(state: FitState) -> dict[str, object]:
     )
     made["rows_read"] = state.cohort.rows_read
     made["model"] = {0.0: "ph", 1.0: "po"}.get(options.r, options.r)
-    if options.sampling == "length-biased":
+    if state.cohort.design_kind in get_args(Estimator):
         made["estimator"] = state.cohort.design_kind
     made |= corrections.of(state).describe(state).settings
     made["variance"] = options.variance or state.estimate.variance

@@ -5,6 +5,7 @@ import json
 
 from jaxlbs import corrections
 from jaxlbs.errors import held_warnings
+from jaxlbs.prediction.caveats import open_question
 from jaxlbs.reporting import exports, markup, typical
 from jaxlbs.reporting.figures import effects, plots
 from jaxlbs.reporting.text import facts, main_table, model_name
@@ -76,6 +77,8 @@ def document(title: str, first: str, *more: str) -> str:
 
 
 def _survival(state: FitState) -> str:
+    if question := open_question(state):
+        return markup.warnings([question])
     subjects = typical.typical(state)
     curves, messages = typical.curves(state, subjects)
     caption = f"{'The risk from each cause' if state.rivals else 'Survival'} in the population"
@@ -106,7 +109,8 @@ def _figures(state: FitState) -> list[str]:
         for term in plots.error_prone_terms(state)[:_MOST_CURVES]:
             caption = f"The SIMEX curve of {term}{of}. Error grows to the right; at -1 it is 0."
             figures.append(markup.figure(functools.partial(plots.simex, state, term), caption))
-    if state.stationarity is not None and (cohort.cause is None or state.rivals):
+    assumed = state.stationarity is not None and cohort.sampling == "length-biased"
+    if assumed and (cohort.cause is None or state.rivals):
         caption = "Entry and residual times. Under length-biased sampling the curves coincide."
         figures.append(markup.figure(functools.partial(plots.durations, state), caption))
     return figures

@@ -1,13 +1,16 @@
 """The printed report."""
 
 import textwrap
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.wording import show
+from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.options import Estimator
 from jaxlbs.reporting import typical
 from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
 from jaxlbs.state import FitState
@@ -35,7 +38,7 @@ def facts(state: FitState) -> dict[str, str]:
     """What was fitted, and how, as labelled lines."""
     cohort, options = state.cohort, state.options
     sampling: str = cohort.sampling
-    if sampling == "length-biased":
+    if cohort.design_kind in get_args(Estimator):
         sampling += f", {cohort.design_kind} estimator"
     sizes = [f"n = {cohort.subjects:,}"]
     for own in (one.cohort for one in state.causes):
@@ -55,15 +58,19 @@ def facts(state: FitState) -> dict[str, str]:
     lines = {"Sampling": sampling, "Cohort": ", ".join(sizes), **cohort.read_as}
     if options.offset is not None:
         lines["Offset"] = options.offset
-    if options.ties is not None:
-        lines["Ties"] = f"{options.ties.capitalize()}'s rule"
+    if options.ties is not None or cohort.ties == "efron":
+        lines["Ties"] = f"{cohort.ties.capitalize()}'s rule"
+    if state.product_limit and not state.rivals:
+        lines["Curve"] = "Kaplan and Meier's product limit"
     if (test := state.stationarity) is not None:
-        lines["Stationarity"] = z_test(test.z, test.p_value)
+        lines["Stationarity"] = z_test(test.z, test.p_value) + _about_length_bias(state, test)
     if (entry := state.independence) is not None:
         lines["Independence"] = f"of entry and survival, {z_test(entry.z, entry.p_value)}"
     if cohort.has_error:
         lines["Error"] = _error(state)
     lines |= corrections.of(state).describe(state).lines
+    if state.why:
+        lines["Chosen"] = "\n".join(textwrap.wrap(state.why, _WIDTH - 16))
     if not len(state.terms):
         return lines
     lines["Variance"] = state.estimate.variance
@@ -74,6 +81,19 @@ def facts(state: FitState) -> dict[str, str]:
         skewed = "skewed " * bool((np.abs(reference.factor) > 1e-10).any())  # beyond rounding
         lines["Variance"] += f", {skewed}t intervals and p-values on {df} degrees of freedom"
     return lines
+
+
+def _about_length_bias(state: FitState, test: Stationarity) -> str:
+    """For a fit that does not assume it: whether one that did could be valid, and would differ."""
+    if state.cohort.sampling == "length-biased":
+        return ""
+    if test.p_value < 0.05:
+        return ", so length bias does not hold; this fit does not assume it"
+    if state.cohort.terms.periods or "estimator" not in corrections.of(state).DECLARATION.takes:
+        return "; this fit does not assume it"
+    return (
+        ";\nif onsets came at a constant rate, sampling 'length-biased' is valid and more precise"
+    )
 
 
 def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:

@@ -28,7 +28,7 @@ class Checks(Record):
 
     @property
     def stationarity(self) -> Stationarity | None:
-        """The test's ``z`` and ``p_value``, if sampling is length-biased and entry is known."""
+        """The test's ``z`` and ``p_value``, if entry is known and no subject has several rows."""
         return self._state.stationarity
 
     def plot_stationarity(self, *, ax: "Axes | None" = None) -> "Axes":

@@ -82,7 +82,7 @@ class Effects(Record):
         measure: str = "risk-difference",
         given: float | None = None,
         cause: Any = None,
-        population: str = "source",
+        population: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """One `standardised_survival` against another, as an absolute effect.

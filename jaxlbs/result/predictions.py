@@ -33,7 +33,7 @@ class Predictions(Record):
         given: ArrayLike | None = None,
         band: bool = False,
         path: str | None = None,
-        product_limit: bool = False,
+        product_limit: bool | None = None,
         measured: bool = False,
     ) -> pd.DataFrame:
         """Survival curves, with a line for each new row and time.
@@ -53,8 +53,9 @@ class Predictions(Record):
             path: A column of ``new`` that holds the time from which each row's values hold. The
                 rows then make one curve, or one for each subject if they have the fit's
                 ``subject`` column. It counts from its earliest row, whose position is ``row``.
-            product_limit: For a fit without covariates, give Kaplan and Meier's curve in place of
-                Nelson and Aalen's. They differ where events are tied, or few are at risk.
+            product_limit: For a fit without covariates, Kaplan and Meier's curve or else Nelson and
+                Aalen's. They differ where events are tied, or few are at risk. By default it is the
+                first, unless the fit named its ``ties``.
             measured: Whether ``new`` holds noisy readings, taken as the cohort's were, and not true
                 values. It may hold their ``repeats``, and any blanks that the fit modelled. The
                 curve is the mean over the true values of those with such readings who are alive at
@@ -128,7 +129,7 @@ class Predictions(Record):
         *,
         at: Mapping[str, Any] | None = None,
         given: float | None = None,
-        population: str = "source",
+        population: str | None = None,
         level: float = 0.95,
         band: bool = False,
     ) -> pd.DataFrame:
@@ -144,7 +145,8 @@ class Predictions(Record):
                 subject is weighted by its chance of that, over its chance of being sampled. Under
                 left truncation this takes entry not to depend on the covariates, which is seldom
                 true of age. ``"cohort"`` is the subjects as they are. It assumes nothing, and with
-                delayed entry needs ``given``.
+                delayed entry needs ``given``. The default is the source, unless entry is seen to
+                depend on the covariates: you must then choose.
         """
         return predict.standardised(self._state, times, at, given, population, level, band)
 
@@ -155,7 +157,7 @@ class Predictions(Record):
         *,
         at: Mapping[str, Any] | None = None,
         given: float | None = None,
-        population: str = "source",
+        population: str | None = None,
         level: float = 0.95,
         band: bool = False,
     ) -> pd.DataFrame:

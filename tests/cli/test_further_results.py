@@ -13,8 +13,10 @@ from jaxlbs.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
 FIT = "fit cohort.csv --covariates x1+x2+group --time time --event event --entry entry"
-FIT += " --sampling left-truncated"
-ERROR = "--error-var x1=0.09 --error-var x2=25 --draws 32"
+FIT += " --ties breslow"
+ERROR = (
+    "--error-var x1=0.09 --error-var x2=25 --draws 32 --correction simex --extrapolant quadratic"
+)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from support import COHORT, NOISE, TERMS, assert_same, design_options, fit
+from support import COHORT, NOISE, TERMS, as_in_the_paper, assert_same, design_options, fit
 
 import jaxlbs
 from jaxlbs import ConvergenceError, DataError, FitWarning, sensitivity_analysis
@@ -24,7 +24,7 @@ ERROR = {"x1": 0.09, "x2": 25.0}
 
 def grid(data=COHORT, **options):
     columns = {"time": "time", "event": "event", **design_options("left-truncated")}
-    return jaxlbs.sensitivity(data, TERMS, **columns, **QUICK | options)
+    return jaxlbs.sensitivity(data, TERMS, **columns, **as_in_the_paper(QUICK | options))
 
 
 def test_each_size_is_the_fit_with_that_size():

@@ -39,7 +39,8 @@ def with_cell(column, value, row=3, frame=None):
 
 
 def prepared(data=None, covariates="bmi + z + group", **options):
-    """The cohort, and the settled options."""
+    """The cohort and its options. In so small a table any blank is many, so drop them by name."""
+    options = {"missing": "drop"} | options
     return prepare(table() if data is None else data, Options(covariates, **(COLUMNS | options)))
 
 
@@ -76,6 +77,14 @@ def assert_warned(message, column, *arguments, **options):
     assert set(checked.notes) == set(found.notes) - {note}
     assert_same(checked, found)
     return found
+
+
+def assert_asked(message, column, *arguments, **options):
+    """The fit stops with the message, and goes on if the column is vouched for, as it advises."""
+    refused(message, *arguments, **options)
+    refused(f'read={{"checked": "{column}"}}', *arguments, **options)
+    checked = cohort(*arguments, **options, read={"checked": column})
+    assert not any(message in note for note in checked.notes)
 
 
 def dated(spell=lambda dates: dates):

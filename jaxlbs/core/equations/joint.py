@@ -195,7 +195,8 @@ def newton_step(problem: Problem, unknowns: Unknowns, solver: Solver) -> Step:
     rough = problem.risk.parallel and solver.panels > 0 and not solver.compensates(unknowns[1])
     short = pooled or (rough and len(problem.x) <= tuning.FLOAT32_ROWS)
     steering = jnp.float32 if short else exact
-    _, solve, status = linearise(*_as_floats((problem, unknowns), steering), solver, rough=rough)
+    shortened = _as_floats(problem, steering), _as_floats(unknowns, steering)
+    _, solve, status = linearise(*shortened, solver, rough=rough)
     value = residual(problem, unknowns, solver, pooled=pooled)
     coef, baseline = _as_floats(solve(_as_floats(value, steering)), exact)
     size = jnp.maximum(problem.reach(coef), jnp.max(jnp.abs(baseline)))

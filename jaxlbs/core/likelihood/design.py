@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import Ties
 from jaxlbs.common.ties import snap_times
 from jaxlbs.core.designs import Design, Leaf, design, pad
 from jaxlbs.core.shapes import expect
@@ -81,6 +82,7 @@ def spline_design(
     competing: ArrayLike | None = None,
     breaks: ArrayLike = (),
     knots: Knots | None = None,
+    ties: Ties = "breslow",
 ) -> SplineDesign:
     """The design for `likelihood`. Exit times are positive.
 
@@ -91,6 +93,7 @@ def spline_design(
         breaks: Times at which the hazard may jump, as it must where coefficients do.
         knots: Those of another design. With the same strata and knots, and `pad` to the same
             rows, designs have one shape and can be stacked for `jax.vmap`.
+        ties: The rule of the Cox fit to which β is anchored.
     """
     time, event = np.asarray(time, float), np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=entry, strata=strata, competing=competing)
@@ -133,7 +136,7 @@ def spline_design(
         rivals.astype(float),
     )
     risk_sets = pad(
-        design("left-truncated", time, event, entry, strata=codes), len(time), len(time)
+        design("left-truncated", time, event, entry, strata=codes, ties=ties), len(time), len(time)
     )
     crude = np.array([_crude(at, ends, own, codes) for own in (event, *rivals)])
     return SplineDesign(Knots(at, edges, crude[0], crude[1:]), follow_up, risk_sets)

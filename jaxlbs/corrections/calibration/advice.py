@@ -8,7 +8,7 @@ from jaxlbs.corrections.calibration.expectation import calibrate, unknown_varian
 from jaxlbs.corrections.calibration.frailty import score_bias
 from jaxlbs.corrections.calibration.refusals import NEEDS_COVARIATES
 from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
-from jaxlbs.corrections.requests import best_simex, serves
+from jaxlbs.corrections.requests import serves
 from jaxlbs.state import FitState
 
 _SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
@@ -31,7 +31,7 @@ def advice(state: FitState) -> Iterator[str]:
     reach = np.abs(bias / estimate.se)
     if share > _SHARE or reach.max() > _STANDARD_ERRORS:
         j = int(np.argmax(reach))
-        better = "'likelihood'" if serves(LIKELIHOOD, cohort, state.options) else best_simex(cohort)
+        better = "'likelihood'" if serves(LIKELIHOOD, cohort, state.options) else "'simex'"
         yield (
             f"The effect and the error are too large for calibration: with {events:.0%} of "
             f"subjects failing, it may leave the coefficient of {state.terms[j]!r} too "

@@ -1,5 +1,6 @@
 """The likelihood: a model of the true covariates, over which each row's outcome is averaged."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -59,18 +60,26 @@ def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
 
 def _fits(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []
-    complete = [complete_rows(cohort.without_error()) for cohort in ordered]
+    complete = [complete_rows(_given_entry(cohort).without_error()) for cohort in ordered]
     first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
     first.compile_ahead()
     for cohort in complete:
         with about_cause(cohort):
-            plain.append(naive.fit(cohort, options))
+            same = dataclasses.replace(options, sampling=cohort.sampling, estimator=None)
+            plain.append(naive.fit(cohort, same))
     found = [_reached(first.maximum(rivals), ordered[0], options)]
     for j, problem in enumerate(rivals, 1):
         at = causes.parameters_of(found[0].at, j)
         found.append(_reached(problem.confirmed(at), ordered[j], options))
     states = list(map(functools.partial(_state, options), ordered, plain, problems, found))
     return [states[ordered.index(cohort)] for cohort in cohorts]
+
+
+def _given_entry(cohort: Cohort) -> Cohort:
+    """The naive fit has the likelihood's design, so that only the error sets the two apart."""
+    if cohort.sampling != "length-biased":
+        return cohort
+    return dataclasses.replace(cohort, sampling="left-truncated", design_kind="left-truncated")
 
 
 def _own_law(state: FitState) -> TrueValues | None:
@@ -180,7 +189,10 @@ def describe(state: FitState) -> Description:
     method = f"likelihood, with H a spline on {knots} knots"
     method += ", for all causes together" * (cohort.cause is not None)
     if cohort.sampling == "length-biased":
-        method += "; given entry, so only the naive fit assumes stationarity"
+        relying = "standardised results assume"
+        if state.naive and state.naive.cohort.sampling == "length-biased":
+            relying = "the naive fit assumes"
+        method += f"; given entry, so only {relying} stationarity"
     laws = [f"true {', '.join(modelled)}: {law}"] if modelled else []
     laws += [f"true {name}: a flexible law, given the other variables" for name in bent]
     laws += [f"true {name}: logistic, given the other variables" for name in own.categories]

@@ -8,7 +8,6 @@ from jaxlbs.common.wording import listing
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.calibration.refusals import obstacle as calibration_obstacle
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
-from jaxlbs.corrections.requests import best_simex
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
@@ -22,7 +21,7 @@ def second_opinion(cohort: Cohort, options: Options) -> str:
     if cohort.blanks or cohort.berkson:
         return ""
     calibration = "" if calibration_obstacle(cohort, options) else "'calibration' or "
-    return f" Compare with correction {calibration}{best_simex(cohort)}."
+    return f" Compare with correction {calibration}'simex'."
 
 
 def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str]:

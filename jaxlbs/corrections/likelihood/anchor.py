@@ -43,8 +43,8 @@ def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) 
         if refit.status != Status.OK:
             raise ConvergenceError("The refit has no maximum.")
         kept = complete_rows(cohort)
-        same = _given_entry(kept, plain, r)
-        cox = _given_entry(kept, plain, 0.0) if r and anchoring(r) else same
+        same = _naive(kept, plain, r)
+        cox = _naive(kept, plain, 0.0) if r and anchoring(r) else same
     except ConvergenceError as error:
         unchecked = "The likelihood could not be checked by a refit with no error."
         return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
@@ -58,15 +58,13 @@ def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) 
     )
 
 
-def _given_entry(cohort: Cohort, plain: FitState, r: float) -> FitState:
-    """The naive fit that conditions on entry, of the values that the likelihood sees."""
-    changes: dict[str, Any] = {"recorded": {}} if cohort.recorded else {}
-    if cohort.sampling == "length-biased":
-        changes |= {"sampling": "left-truncated", "design_kind": "left-truncated"}
-    if not changes and r == plain.options.r:
+def _naive(cohort: Cohort, plain: FitState, r: float) -> FitState:
+    """The naive fit for this r, of the values that the likelihood sees."""
+    if not cohort.recorded and r == plain.options.r:
         return plain
+    design: dict[str, Any] = {k: getattr(plain.cohort, k) for k in ("sampling", "design_kind")}
     options = dataclasses.replace(plain.options, model=r, variance="sandwich")
-    return naive.fit(dataclasses.replace(cohort, **changes), options)
+    return naive.fit(dataclasses.replace(cohort, recorded={}, **design), options)
 
 
 def _disagreement(plain: FitState, coef: Floats, influence: Floats) -> list[str]:

@@ -150,8 +150,10 @@ class Problem(Layout):
         weights, times = self.data.rows.weights, len(steps.fall)
         n, p, size = len(weights), len(self.terms) + self.idle, _result_length(times)
         steps = Steps(
-            *(pad(edge, n) for edge in (steps.start, steps.stop)),
-            *(pad(part, size) for part in (steps.linked, steps.fall)),
+            pad(steps.start, n),
+            pad(steps.stop, n),
+            pad(steps.linked, size),
+            pad(steps.fall, size),
             np.pad(steps.cumulative, (0, size - times), "edge"),
         )
         moves = Moves(

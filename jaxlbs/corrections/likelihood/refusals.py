@@ -86,7 +86,6 @@ def _about_unknowns(cohort: Cohort) -> str | None:
     return None
 
 
-_REASONS = {"efron": "takes times as exact, so it has no rule for `ties`"}
 DECLARATION = Declaration(
-    "The likelihood", ("berkson", "missing"), reasons=_REASONS, obstacle=obstacle
+    "The likelihood", ("berkson", "missing", "efron"), ("estimator",), obstacle=obstacle
 )

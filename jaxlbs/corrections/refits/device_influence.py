@@ -163,10 +163,10 @@ def _nodes_and_poles() -> tuple[Floats, Floats]:
 
 def _basis(z: Array) -> Array:
     """The weights (n, nodes, R) that interpolate from the nodes to each z, in barycentric form."""
-    nodes, poles = _nodes_and_poles()
-    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
-    weights = 1 / np.prod(gaps / (nodes[:, None] - poles), axis=1)
-    nodes, poles, weights = (jnp.asarray(part, z.dtype) for part in (nodes, poles, weights))
+    points, below = _nodes_and_poles()
+    gaps = points[:, None] - points + np.eye(len(points))
+    slopes = np.prod(gaps / (points[:, None] - below), axis=1)
+    nodes, poles, weights = (jnp.asarray(part, z.dtype) for part in (points, below, 1 / slopes))
 
     def gap(z: Array, node: Array) -> Array:
         return jnp.where(z == node, jnp.finfo(z.dtype).eps * node, z - node)

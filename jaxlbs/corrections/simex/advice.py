@@ -75,7 +75,8 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
 def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
     if serves(LIKELIHOOD, state.cohort, state.options):
-        without = ", without SIMEX's options" * bool(asked(state.cohort, state.options))
+        refused = set(asked(state.cohort, state.options)) - set(LIKELIHOOD.takes)
+        without = ", without SIMEX's options" * bool(refused)
         return f"{bias} Prefer correction 'likelihood' (--correction likelihood){without}."
     additive = state.cohort.additive
     bent = additive is None or any(map(state.cohort.terms.bends, additive.variables))

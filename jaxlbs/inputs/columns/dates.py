@@ -72,12 +72,12 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
         own = [readings.get(cell) for cell in cells]
         seconds = np.array([_seconds(reading, order, exact) for reading in own] + [np.nan])
         _refuse_others(table, name, np.isinf(seconds), codes, cells, order)
-        _note_swapped(table, name, {c: readings[c] for c in cells if c in readings}, order)
+        _check_swapped(table, name, {c: readings[c] for c in cells if c in readings}, order)
         moments.append(seconds[codes])
     spans = [(moment - moments[0]) / _DAY for moment in moments[1:]]
     for name, span in zip(names[1:], spans, strict=True):
         if (long := span > _LIFETIME_YEARS * 365.25).any():
-            table.warn_about(
+            table.ask_about(
                 name,
                 f"Column {show(name)} is over {_LIFETIME_YEARS} years after the onset in "
                 f"{table.where(long)}. If a date stands for 'none', name it, as in "
@@ -116,9 +116,7 @@ def _packed_form(
     )
     if any(map(_is_compact, cells)):
         raise DataError(message)
-    table.warn_about(
-        names[0], f"{message} They were subtracted as numbers, which is wrong for dates."
-    )
+    table.ask_about(names[0], message)
     return None
 
 
@@ -205,7 +203,7 @@ def _note_zones(table: Table, names: Sequence[str], readings: Iterable[Reading])
         )
 
 
-def _note_swapped(table: Table, name: str, readings: Readings, order: str) -> None:
+def _check_swapped(table: Table, name: str, readings: Readings, order: str) -> None:
     """A spreadsheet that expects the other order converts only the days up to 12."""
     converted = [one for one in readings.values() if len(one.days) == len(ORDERS)]
     left = {cell: one for cell, one in readings.items() if len(one.days) < len(ORDERS)}
@@ -217,7 +215,7 @@ def _note_swapped(table: Table, name: str, readings: Readings, order: str) -> No
         and all(one.day <= 12 for one in days)
         and all(date.fromordinal(one.days[order]).day > 12 for one in left.values())
     ):
-        table.warn_about(
+        table.ask_about(
             name,
             f"Column {show(name)} mixes true dates, all on days 1 to 12, with text such as "
             f"{show(next(iter(left)))} for the later days. A spreadsheet has probably swapped day "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Mask
-from jaxlbs.common.wording import count, fold, listing, option, show
+from jaxlbs.common.wording import count, fold, listing, option, show, way_out
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
 from jaxlbs.inputs.columns.meanings import says_event, words
@@ -22,6 +22,8 @@ _LOST = ("lost", "lost to follow-up", "lost to follow up")
 _NO_EVENT = ("no", "n", "false", "f", "alive", "living", "survived", "censored", "censor")
 _WORDS = dict.fromkeys(_EVENT, 1.0) | dict.fromkeys((*_NO_EVENT, "no event", *_LOST), 0.0)
 _BARE = ("yes", "y", "true", "t", "ja", "oui", "si", "sí", "sim", "tak", "да")
+_CONTRADICTED = "by the usual codes, which the labels contradict"
+_UNHEARD = "by the usual codes, which the labels may not mean"
 _MANY_BLANKS = 0.1
 _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
@@ -144,6 +146,14 @@ def _other_exits(table: Table, name: object, censored: list[Any]) -> str:
     return f"{name} = {_shown(table, name, doubtful)}"
 
 
+def about_other_exits(exits: str, name: object) -> str:
+    """Why no risk can be given, and no length bias undone, until such codes are explained."""
+    return (
+        f"Is {exits} a competing cause? Risks, and length-biased estimates, turn on that. If it "
+        f"is, name it with {option('competing')}. {way_out(name)}"
+    )
+
+
 def _word(value: object) -> str:
     return fold(value).rstrip(".")
 
@@ -166,7 +176,7 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
     given = _labels(table, name)
     labels = [given.get(v, given.get(c, "")) for v, c in zip(distinct, codes, strict=True)]
     flags = [_WORDS.get(_word(label)) for label in labels]
-    caveat = ""
+    caveat, in_doubt = "", False
     if None in flags:
         as_in_r = set(codes) == {1, 2}
         flags = [
@@ -175,17 +185,23 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
         ]
         if any(labels) and None not in flags:
             flags, caveat = _by_labels(flags, [says_event(label) for label in labels])
+            in_doubt = caveat == _CONTRADICTED or (as_in_r and caveat == _UNHEARD)
         elif as_in_r:
-            caveat = "as R reads it: 2 is an event and 1 is censored"
+            caveat, in_doubt = "as R reads it, but other programs take 1", True
     events = list(compress(distinct, flags))
     said = [label or value for label, value in compress(zip(labels, distinct, strict=True), flags)]
     bare = all(is_number(one) or _word(one) in _BARE for one in said)
     if bare and not caveat and _named_for_no_event(table, name):
-        caveat = "though the name suggests the opposite"
+        caveat, in_doubt = "though the name suggests the opposite", True
     if caveat and events and None not in flags:
+        shown = f"In column {show(name)}, {_shown(table, name, events)}"
+        if in_doubt:
+            raise DataError(
+                f"{shown} would be read as an event, {caveat}. Name the event's value with "
+                f"{option('event_value')}."
+            )
         table.notes.append(
-            f"In column {show(name)}, {_shown(table, name, events)} was read as an event, "
-            f"{caveat}. Settle it with {option('event_value')}."
+            f"{shown} was read as an event, {caveat}. Settle it with {option('event_value')}."
         )
     return flags
 
@@ -200,9 +216,7 @@ def _by_labels(
     if agree == {False} and set(senses) == {True, False}:
         by_labels: list[float | None] = [float(bool(sense)) for sense in senses]
         return by_labels, "as the labels say, against the usual codes"
-    return flags, "by the usual codes, which the labels " + (
-        "contradict" if agree else "may not mean"
-    )
+    return flags, _CONTRADICTED if agree else _UNHEARD
 
 
 def _named_for_no_event(table: Table, name: object) -> bool:

@@ -28,7 +28,7 @@ def note_codes(
     zero: bool = True,
     among: Sequence[object] | None = None,
 ) -> Mask:
-    """Note which of a column's values in ``rows`` look like codes, and return them as a mask.
+    """Ask or warn about a column's values in ``rows`` that look like codes; return their mask.
 
     ``zero`` says whether 0 may be a code here, as it is for a failed reading.
     """
@@ -43,13 +43,18 @@ def note_codes(
     if doubtful := [code for code in dict.fromkeys(codes) if code not in real]:
         found = np.isin(values, doubtful)
         spelled = ",".join(f"{name}={show(float(code))}" for code in doubtful)
-        table.warn_about(
-            name,
-            f"Column {show(name)} has {listing(doubtful)} in {table.where(rows[found])}, which "
-            "looks like a code for a missing value but was used as it stands. If it is one, name "
-            f"it with {read_option('missing', spelled)}.",
-        )
+        where = f"Column {show(name)} has {listing(doubtful)} in {table.where(rows[found])}"
+        cure = f"If it is one, name it with {read_option('missing', spelled)}."
+        # A zero or a heap may well be real, and a category's code is no number in the fit.
+        if among is None and any(code in labelled or _is_spelled_so(code) for code in doubtful):
+            table.ask_about(name, f"{where}, which looks like a code for a missing value. {cure}")
+        used = "which looks like a code for a missing value but was used as it stands"
+        table.warn_about(name, f"{where}, {used}. {cure}")
     return np.isin(values, codes)
+
+
+def _is_spelled_so(value: float) -> bool:
+    return value == -1 or bool(_CODE.fullmatch(show(abs(value))))
 
 
 def _codes(values: Floats, time: bool) -> list[float]:

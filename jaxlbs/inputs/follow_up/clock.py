@@ -78,7 +78,7 @@ def _durations(table: Table, name: str) -> Floats:
         some = np.unique(values[~np.isnan(values)][:200]).tolist()
         if len(some) >= 10 and some[0] >= 100_000 and (forms := packed_forms(some)):
             form = forms[0].upper()
-            table.warn_about(
+            table.ask_about(
                 name, f"Column {show(name)} looks like dates in the form {form}. {cure}"
             )
         return values
@@ -109,11 +109,11 @@ def _common_unit(table: Table, names: dict[str, str], known: dict[str, str | Non
         + ("was turned into days" if known[role] else f"holds {units[role] or 'plain numbers'}")
         for role in ("time", "entry")
     )
-    table.warn_about(
-        names["time"],
-        f"Column {time}, but {entry}. They were taken to be in one unit: if they are not, "
-        "convert one of them.",
-    )
+    message = f"Column {time}, but {entry}."
+    if all(units.values()):
+        table.ask_about(names["time"], f"{message} Convert one of them.")
+    cure = "They were taken to be in one unit: if they are not, convert one of them."
+    table.warn_about(names["time"], f"{message} {cure}")
     return None
 
 
@@ -121,7 +121,7 @@ def closed_at_end(table: Table, options: Options, times: Times, events: Floats) 
     """The exit times, with the end of the study for the censored rows that have none."""
     exits, name = times.columns["time"], options.time
     if times.end is None:
-        _note_open_ends(table, options, times.blank, events)
+        _check_open_ends(table, options, times.blank, events)
         return exits
     living = times.blank & (events == 0)
     if (early := living & (times.end < times.columns.get("entry", 0))).any():
@@ -138,8 +138,8 @@ def closed_at_end(table: Table, options: Options, times: Times, events: Floats) 
     return np.where(living, times.end, exits)
 
 
-def _note_open_ends(table: Table, options: Options, blank: Mask, events: Floats) -> None:
-    """Note blank exits that are no accident, since it is the living who have them."""
+def _check_open_ends(table: Table, options: Options, blank: Mask, events: Floats) -> None:
+    """Ask about blank exits that are no accident, since it is the living who have them."""
     dated = options.onset is not None and not options.time_from_entry
     if options.event is None:
         living, marked = blank, dated and blank.any()
@@ -150,7 +150,8 @@ def _note_open_ends(table: Table, options: Options, blank: Mask, events: Floats)
         marked = many and living.sum() / np.sum(~(events > 0)) > 5 * by_accident
     if marked:
         cure = "Give the date" if dated else f"Fill in their follow-up, or give {option('onset')}"
-        table.warn_about(
+        tell = table.warn_about if options.missing == "drop" else table.ask_about
+        tell(
             options.time,
             f"Column {show(options.time)} is blank in {count(int(living.sum()), 'row')} without a "
             "recorded event. If they were alive at the end, they are censored, and leaving them "

@@ -54,10 +54,10 @@ def given_entry(options: Options, notes: list[str]) -> Options:
             f"Effects by period are fitted given entry, so they need {option('entry')}, and take "
             f"no {option('estimator')}."
         )
-    notes += [
+    notes.append(
         "Effects by period are fitted given entry, as for sampling 'left-truncated'. That is valid "
         "for a length-biased cohort too, and does not assume stationarity."
-    ] * (options.sampling is not None)
+    )
     return replace(options, sampling="left-truncated")
 
 

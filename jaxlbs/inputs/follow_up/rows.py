@@ -13,9 +13,10 @@ from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.variables import Values, as_numbers
 from jaxlbs.inputs.limits import MAX_ROWS, check_limit
 from jaxlbs.inputs.table import Table
+from jaxlbs.options import Missing
 
 _FEW_CLUSTERS = 20
-_FEW_BLANKS = 0.03  # a share of the rows
+_FEW_BLANKS = 0.05  # a share of the rows or of the events, from which none is dropped unasked
 
 
 class RowsInUse:
@@ -56,31 +57,51 @@ class RowsInUse:
         return f"That loses {' and '.join(lost)}." if lost else ""
 
     def leave_out_missing(
-        self, needed: Mapping[str, Values], covariates: Mapping[str, Values], modelled: bool
+        self,
+        needed: Mapping[str, Values],
+        covariates: Mapping[str, Values],
+        missing: Missing,
+        counts: Floats,
     ) -> None:
-        """Leave out rows that lack a needed value; or a covariate, unless those are modelled."""
-        missing = {
-            name: gaps
+        """Leave out rows that lack a needed value; or a covariate, unless those are modelled.
+
+        Args:
+            counts: For how many rows each stands.
+        """
+        gaps = {
+            name: blank
             for name, values in {**needed, **covariates}.items()
-            if (gaps := pd.isna(values)).any()
+            if (blank := pd.isna(values)).any()
         }
-        for name, gaps in missing.items():
-            if gaps.all():
+        for name, blank in gaps.items():
+            if blank.all():
                 raise DataError(f"Column {show(name)} has no values.")
-        missing = {name: gaps for name, gaps in missing.items() if name in needed or not modelled}
-        if not missing:
+        if missing == "model" or (missing == "auto" and self._too_many(gaps, counts)):
+            gaps = {name: blank for name, blank in gaps.items() if name in needed}
+        if not gaps:
             return
-        self.blanks = {name: int(gaps.sum()) for name, gaps in missing.items()}
-        counts = ", ".join(f"{size:,} in {show(name)}" for name, size in self.blanks.items())
-        rows = np.logical_or.reduce(list(missing.values()))
-        lost = np.any([~rows, *(gaps for name, gaps in missing.items() if name in needed)], axis=0)
-        cure = self._about_subjects(rows)
-        if self.subject is None and np.mean(~lost) > _FEW_BLANKS:
-            cure = (
-                f"To keep the {np.sum(~lost):,} that lack only covariates, use {option('missing')} "
-                "'model', with correction 'likelihood'."
+        self.blanks = {name: int(blank.sum()) for name, blank in gaps.items()}
+        listed = ", ".join(f"{size:,} in {show(name)}" for name, size in self.blanks.items())
+        rows = np.logical_or.reduce(list(gaps.values()))
+        if missing == "auto" and self._too_many(gaps, counts):
+            raise DataError(
+                f"{count(int(rows.sum()), 'row')} of {len(rows):,} have missing values that no "
+                f"model can fill ({listed}): {self.table.where(rows)}. Dropping so many can bias "
+                "the fit. Fill them in; if a blank date of exit means that the subject is still "
+                f"followed, name {option('end_of_study')}. To drop them all the same, set "
+                f"{option('missing')} to 'drop', or to 'model', which keeps blank covariates."
             )
-        self.leave_out(rows, f"with missing values ({counts})", cure)
+        self.leave_out(rows, f"with missing values ({listed})", self._about_subjects(rows))
+
+    def _too_many(self, gaps: Mapping[str, Mask], counts: Floats) -> bool:
+        """Whether the rows with a blank hold too large a share of the rows, or of the events."""
+        if not gaps:
+            return False
+        rows, counts = np.logical_or.reduce(list(gaps.values())), np.nan_to_num(counts, nan=1)
+        shares = (
+            own[rows].sum() / max(own.sum(), 1) for own in (counts, counts * (self.events > 0))
+        )
+        return max(shares) >= _FEW_BLANKS
 
     def _about_subjects(self, rows: Mask) -> str:
         if self.subject is None:

@@ -53,10 +53,12 @@ def check_clock(options: Options) -> None:
         )
 
 
-def resolve_sampling(sampling: object, has_entry: bool) -> Sampling:
-    """The sampling design, or its default."""
-    if sampling is None:
-        return "length-biased" if has_entry else "right-censored"
+def resolve_sampling(options: Options) -> Sampling:
+    """The sampling design, or its default. To name an estimator is to ask for length bias."""
+    if (sampling := options.sampling) is None:
+        if options.entry is None:
+            return "right-censored"
+        return "left-truncated" if options.estimator is None else "length-biased"
     for known in get_args(Sampling):
         if fold(sampling).replace("_", "-").replace(" ", "-") == known:
             return known

@@ -22,7 +22,7 @@ _MOST_PAIRS = 400  # of a reading and another column, whose products are tried
 _LEFT_OVER = 2e-3  # the share of a column's variance that rounding may leave unexplained
 
 
-def note_derived(
+def check_derived(
     table: Table, cohort: Cohort, options: Options, measured: Sequence[Measured]
 ) -> None:
     """``measured`` is in the cohort's rows."""
@@ -38,15 +38,13 @@ def note_derived(
     for one in measured:
         own = one.evidence.T[: None if one.stated.way == "repeats" else 1]
         readings += [(one.stated.variable, v[some, None]) for v in own if np.isfinite(v).all()]
-    found: set[str] = set()
     for variable, reading in readings:
         for names in _derived(columns, reading, _MOST_PAIRS // len(readings)):
-            if found.isdisjoint(names) and not any(map(table.is_checked, names)):
-                found.update(names)
-                table.warn_about(
+            if not any(map(table.is_checked, names)):
+                table.ask_about(
                     names[-1],
                     f"Column {' or '.join(map(show, names))} seems to be computed from "
-                    f"{show(variable)}, so it shares that error, but it was taken as exact. "
+                    f"{show(variable)}, so it shares that error and cannot be taken as exact. "
                     f"Compute it in the formula instead, as in {variable}:other, I({variable}**2) "
                     f"or I({variable} > 30), so that it is corrected.",
                 )

@@ -84,7 +84,7 @@ def _share_equal(values: Floats) -> float:
 
 
 def note_copied_status(table: Table, cohort: Cohort, name: str) -> None:
-    """Note a final status that stands on every piece of follow-up, so that it counts many times.
+    """Ask about a final status that stands on every piece of follow-up, and would count often.
 
     Recurrent events differ: there, a row that ends in an event is often followed by a censored one.
     """
@@ -93,12 +93,12 @@ def note_copied_status(table: Table, cohort: Cohort, name: str) -> None:
     later = _continues(cohort, cohort.cluster)
     alike = _continues(cohort, 2 * cohort.cluster + cohort.failed)
     if (copies := int(np.sum(alike & cohort.event))) >= 5 and alike.sum() >= 0.95 * later.sum():
-        table.warn_about(
+        table.ask_about(
             name,
             f"Column {show(name)} seems to hold each subject's final status on all of its rows: "
             f"{count(copies, 'event')} of {cohort.event.sum():,} are followed at once by another "
-            f"row with an event ({table.where(cohort.rows[alike & cohort.event])}). Each was "
-            "counted. Keep the event in a subject's last row alone.",
+            f"row with an event ({table.where(cohort.rows[alike & cohort.event])}). Each would "
+            "count. Keep the event in a subject's last row alone.",
         )
 
 

@@ -23,7 +23,7 @@ def note_second_readings(table: Table, stated: Stated, readings: Floats, rows: I
             continue
         first, second, pair = readings[both, i], readings[both, j], listing([names[i], names[j]])
         if _are_copies(first, second):
-            table.warn_about(
+            table.ask_about(
                 names[j],
                 f"Columns {pair} are identical in {np.mean(first == second):.0%} of the rows that "
                 f"have both ({table.where(both[first == second])}), which rounding does not "

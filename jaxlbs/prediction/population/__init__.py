@@ -15,15 +15,18 @@ import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.memo import once
 from jaxlbs.common.wording import listing, option, show, suggestion
 from jaxlbs.corrections.simex import averages
 from jaxlbs.corrections.true_values.readings import Copies
 from jaxlbs.errors import DataError, warn
+from jaxlbs.inference.entry_law import entry_p_value
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
+from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.inputs.formula.computed import with_computed
 from jaxlbs.inputs.new_data import far_outside
 from jaxlbs.options import Options, check_choice
@@ -35,6 +38,7 @@ from jaxlbs.state import FitState
 
 _DOMINANT = 0.1
 _STEEP = 0.03
+_DEPENDENT = 0.001
 
 
 class Population:
@@ -53,8 +57,9 @@ class Population:
         model: Predictor,
         at: Mapping[str, Any] | None,
         since: float = FROM_THE_START,
-        whom: str = "source",
+        whom: str | None = "source",
     ) -> None:
+        whom = _unnamed(model.cohort) if whom is None else whom
         self.causes, self.since, self._source = Causes(model), since, whom == "source"
         _check_population(cohort := self.causes.cohort, whom, since)
         fixed, strata = _fixed_values(cohort, model.options, {} if at is None else at)
@@ -123,6 +128,23 @@ def _true_values(state: FitState) -> tuple[Floats, list[tuple[Copies, Floats | N
     influence = by_unit(state.cohort, np.zeros((len(state.cohort.x), errors)), np.eye(errors))
     made = (averages.pseudo_data(cohort, zeta, state.options.seed) for zeta in range(len(weights)))
     return weights, [(Copies(frame, scores, influence), noise) for frame, scores, noise in made]
+
+
+@once
+def _unnamed(cohort: Cohort) -> str:
+    """The source population, unless the way back to it is seen to be closed."""
+    subjects = uncut(cohort)
+    assumed = cohort.sampling == "left-truncated" and cohort.stops_in_doubt
+    if assumed and not subjects.has_paths:
+        p_value = entry_p_value(take(subjects, np.flatnonzero(subjects.complete)))
+        if p_value < _DEPENDENT:
+            raise DataError(
+                f"Entry depends on the covariates (p < {_DEPENDENT}), so weights cannot restore "
+                f"the source population. Average over the subjects as they are, with "
+                f"{option('population')} 'cohort' and {option('given')}; or name 'source' to "
+                "weight them all the same."
+            )
+    return "source"
 
 
 def _check_population(cohort: Cohort, whom: str, since: float) -> None:

@@ -160,13 +160,9 @@ def test_the_survey_with_its_blanks():
     assert_allclose(found.coef - cox_less_weibull, [0.121, 0.47, 1.02, 0.25, 0.68], atol=0.02)
 
 
-def test_rows_that_lack_follow_up_are_still_left_out_and_dropping_points_to_the_cure(linear):
-    said = " ".join(fit(linear, "some_w + z").warnings)
-    assert f"keep the {linear['some_w'].isna().sum()} that lack only covariates" in said
-    assert "only covariates" not in " ".join(fit(COHORT.assign(x1=COHORT["x1"][1:])).warnings)
+def test_rows_that_lack_follow_up_are_still_left_out(linear):
     kept = fit(linear.assign(time=linear["time"][200:]), "x + z", missing="model")
     assert kept.n == N - 200
-    assert "only covariates" not in " ".join(kept.warnings)
 
 
 @pytest.mark.parametrize(

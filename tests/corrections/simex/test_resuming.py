@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from support import ANSWERS, COHORT, DATA, NOISE, fit
+from support import ANSWERS, COHORT, DATA, NOISE, as_in_the_paper, fit
 
 import jaxlbs
 from jaxlbs.corrections.refits import checkpoint
@@ -174,7 +174,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    options = SIMEX | {"draws": 500, "sampling": "left-truncated", "checkpoint": path}
+    options = SIMEX | {"draws": 500, "checkpoint": path}
+    options = as_in_the_paper(options)
     with pytest.warns(jaxlbs.FitWarning, match="No space left on device. The run goes on"):
         found = jaxlbs.fit(COHORT, ANSWERS["terms"], **columns, **options)
     assert_one_run(found, fit(**SIMEX))

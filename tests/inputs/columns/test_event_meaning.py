@@ -19,7 +19,7 @@ def named(name, frame):
     ],
 )
 def test_a_name_that_says_no_event_is_doubted_until_the_value_is_named(name):
-    assert_noted(cohort(**named(name, REVERSED)), f"In column {name!r}, 1 was read as an event")
+    refused(f"In column {name!r}, 1 would be read as an event", **named(name, REVERSED))
     found = cohort(**named(name, REVERSED), event_value=0)
     assert_same(found)
     assert found.notes == ()
@@ -80,7 +80,10 @@ def test_labels_against_the_usual_codes_are_followed_aloud(labelled, event, othe
 @pytest.mark.parametrize("labels", [{0: "kuollut", 1: "elossa"}, {0: "Dead"}, {1: "Censored"}])
 def test_labels_that_do_not_settle_it_are_shown(labelled, labels):
     path = labelled(REVERSED, labels)
-    assert_noted(cohort(path), "was read as an event, by the usual codes")
+    if len(labels) == 2:  # in a language that we cannot read
+        assert_noted(cohort(path), "was read as an event, by the usual codes")
+    else:
+        refused("by the usual codes, which the labels contradict", path)
     found = cohort(path, event_value=0)
     assert_same(found)
     assert found.notes == ()
@@ -88,12 +91,12 @@ def test_labels_that_do_not_settle_it_are_shown(labelled, labels):
 
 def test_a_columns_own_label_counts_as_its_name(labelled):
     path = labelled(REVERSED, None, variable_labels={"event": "Patient censored?"})
-    assert_noted(cohort(path), "the name suggests the opposite")
+    refused("the name suggests the opposite", path)
 
 
 def test_yes_and_no_say_nothing_against_the_name(labelled):
     path = labelled(REVERSED, {0: "Nein", 1: "Ja"}, variable_labels={"event": "Zensiert"})
-    assert_noted(cohort(path), "1 (Ja) was read as an event, though the name")
+    refused("1 (Ja) would be read as an event, though the name", path)
 
 
 def test_several_causes_are_asked_about_with_their_labels(labelled):

@@ -14,7 +14,7 @@ from inputs.cohorts import (
 )
 from support import public
 
-TRUNCATED = {"sampling": "left-truncated"}
+TRUNCATED, BIASED = {"sampling": "left-truncated"}, {"sampling": "length-biased"}
 DATES = {"onset": "onset", "entry": "entry", "time": "time"}
 
 
@@ -32,10 +32,9 @@ def test_usual_event_codings(coding):
     assert found.notes == ()
 
 
-def test_one_and_two_are_read_as_r_does_and_announced():
-    found = cohort(coded(1, 2))
-    assert_same(found)
-    assert_noted(found, "2 is an event and 1 is censored")
+def test_one_and_two_must_be_told_apart():
+    refused("Name the event's value with event_value=", coded(1, 2))
+    assert_same(cohort(coded(1, 2), event_value=2))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +50,7 @@ def test_the_events_value_can_be_named(coding, value):
 def test_notes_on_events():
     assert_noted(cohort(with_cell("event", 2), event_value=1), "0 and 2 all count as censored")
     renamed = table().rename(columns={"event": "censored"})
-    assert_noted(cohort(renamed, event="censored"), "the name suggests the opposite")
+    refused("the name suggests the opposite", renamed, event="censored")
     found = cohort(event=None, entry=None, sampling="length-biased")
     assert found.event.all()
     assert found.entry is None
@@ -85,7 +84,7 @@ def test_notes_on_events():
         (with_cell("entry", np.inf), {}, "Column 'entry' is infinite in row 3"),
         (with_cell("time", 0.5), {}, "Exit 'time' is before entry 'entry' in row 3 (0.5 < "),
         (with_cell("time", 0.5), {}, "counted from entry, set time_from_entry="),
-        (with_cell("time", 0, frame=with_cell("entry", 0)), {}, "exit at time 0 in row 3"),
+        (with_cell("time", 0, frame=with_cell("entry", 0)), BIASED, "exit at time 0 in row 3"),
         (table(time=np.nan), {}, "Column 'time' has no values"),
         (table(w=-1), {"weights": "w"}, "Weights must be 0 or more"),
         (table(site=1), {"cluster": "site"}, "All rows are in one cluster"),
@@ -96,7 +95,10 @@ def test_unusable_outcomes(data, options, message):
 
 
 def test_the_default_design_follows_the_entry_column():
-    assert cohort().sampling == "length-biased"
+    assert cohort().sampling == "left-truncated"
+    assert cohort(estimator="weighted").sampling == "length-biased"
+    assert cohort(**BIASED).design_kind == "composite"
+    assert cohort(**BIASED, entry=None, event=None).design_kind == "weighted"
     assert cohort(entry=None).sampling == "right-censored"
 
 
@@ -106,7 +108,7 @@ def test_entry_equal_to_exit_is_left_out_only_under_left_truncation(rounding):
     found = cohort(frame, **TRUNCATED)
     assert_same(found, cohort(table().drop(index=3)))
     assert_noted(found, "Left out 1 row with entry equal to exit")
-    kept = cohort(frame)
+    kept = cohort(frame, **BIASED)
     assert (kept.entry == kept.time).sum() == 1
 
 
@@ -119,7 +121,7 @@ def test_moving_the_origin_under_each_design():
     origin = int(frame["entry"].sort_values().iloc[25])
     moved = table(entry=frame["entry"] - origin, time=frame["time"] - origin).query("time > 0")
     assert len(moved) < N
-    found = cohort(origin=origin)
+    found = cohort(origin=origin, **BIASED)
     assert_same(found, cohort(moved.query("entry >= 0")))
     assert_noted(found, f"with entry before the origin {origin}")
     found = cohort(origin=origin, **TRUNCATED)
@@ -232,15 +234,15 @@ def test_other_faults_of_dates():
         with_cell("entry", "1990-01-01", frame=dated()),
         **DATES,
     )
-    found = cohort(with_cell("time", "9999-12-31", frame=dated()), **DATES)
-    assert_noted(found, "over 110 years after the onset in row 3")
+    endless = with_cell("time", "9999-12-31", frame=dated())
+    refused("over 110 years after the onset in row 3", endless, **DATES)
     found = cohort(with_cell("onset", None, frame=dated()), **DATES)
     assert_noted(found, "(1 in 'time - onset', 1 in 'entry - onset'): row 3")
 
 
 def test_whas500_from_its_dates():
     frame = public("whas500.csv")
-    days = cohort(frame, "bmi + diasbp", entry="los", time="lenfol", event="fstat")
-    columns = {"onset": "admitdate", "entry": "disdate", "time": "fdate", "event": "fstat"}
+    days = cohort(frame, "bmi + diasbp", entry="los", time="lenfol", event="fstat", **BIASED)
+    columns = {"onset": "admitdate", "entry": "disdate", "time": "fdate", "event": "fstat"} | BIASED
     assert_same(cohort(frame, "bmi + diasbp", **columns), days)
     np.testing.assert_array_equal(unsorted(days, days.time), frame["lenfol"])

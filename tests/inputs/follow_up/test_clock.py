@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from inputs.cohorts import (
     N,
+    assert_asked,
     assert_noted,
     assert_same,
     assert_warned,
@@ -38,7 +39,7 @@ def test_days_beside_plain_numbers_are_doubted():
 
 def test_names_that_state_two_units_are_doubted():
     frame = table().rename(columns={"entry": "ageYears", "time": "months"})
-    assert_warned("'ageYears' holds years", "months", frame, entry="ageYears", time="months")
+    assert_asked("'ageYears' holds years", "months", frame, entry="ageYears", time="months")
 
 
 @pytest.mark.parametrize("unit", [10, 12, 365.25])
@@ -72,11 +73,12 @@ def test_dates_packed_into_numbers(form, order):
     frame = dated(lambda dates: dates.dt.strftime(form).astype(float))
     true = dated(lambda dates: pd.to_datetime(dates.dt.strftime(form), format=form))
     if "Y" in form:
-        assert_warned("look like dates in the form YYYY", "onset", frame, **DATES)
+        assert_asked("look like dates in the form YYYY", "onset", frame, **DATES)
     else:  # Subtracted, some exits come before their onsets.
         refused(f"set date_order= (--date-order) to {order!r}", frame, **DATES)
-    found = cohort(frame, **DATES, date_order=order)
-    assert_same(found, cohort(true, **DATES))
+    options = DATES | {"sampling": "length-biased"}  # which keeps an exit in the month of entry
+    found = cohort(frame, **options, date_order=order)
+    assert_same(found, cohort(true, **options))
     assert ["two digits" in note for note in found.notes] == [True] * ("y" in form)
 
 
@@ -88,7 +90,7 @@ def test_eight_digits_with_the_day_first():
 
 def test_dates_as_numbers_are_no_durations():
     frame = dated(lambda dates: dates.dt.strftime("%Y%m%d").astype(int))
-    assert_warned("looks like dates in the form YYYYMMDD", "time", frame, entry=None)
+    assert_asked("looks like dates in the form YYYYMMDD", "time", frame, entry=None)
 
 
 @pytest.mark.parametrize("spell", [lambda day: day, lambda day: f"{day:%Y-%m-%d}"])
@@ -99,7 +101,7 @@ def test_a_spreadsheets_swap_of_day_and_month(spell):
         return spell(day.replace(day=day.month, month=day.day) if swap else day)
 
     frame = dated().assign(time=lambda d: d["time"].map(opened))
-    assert_warned(
+    assert_asked(
         "swapped day and month", "time", frame.assign(onset="1990-01-01"), **DATES, entry=None
     )
     refused("swapped day and month", frame.assign(onset=dated()["time"]), **DATES, entry=None)
@@ -154,6 +156,7 @@ def test_the_end_of_the_study_beside_placeholders_and_numbers():
 
 def test_blank_exits_of_the_living_are_doubted():
     blank, _ = living()
+    refused("with end_of_study=", blank, **DATES, missing="auto")
     assert_warned("with end_of_study=", "time", blank, **DATES)
     frame = table(time=lambda d: d["time"].where(d["event"] == 1))
     assert_warned("is blank in 10 rows without a recorded event", "time", frame)

@@ -217,7 +217,13 @@ def test_unusable_error_models(options, message):
 
 def test_simex_refuses_a_matrix_whose_powers_are_not_probabilities():
     with pytest.raises(jaxlbs.DataError, match="fractional powers that are not.*'likelihood'"):
-        jaxlbs.fit(MEASURED, "group", **COLUMNS, misclassification=three_by_three(NEIGHBOURS))
+        jaxlbs.fit(
+            MEASURED,
+            "group",
+            **COLUMNS,
+            misclassification=three_by_three(NEIGHBOURS),
+            correction="simex",
+        )
 
 
 def test_nhanes_repeats_pool_to_half_the_mean_squared_difference():

@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from inputs.cohorts import assert_noted, assert_same, assert_warned, cohort, dated, refused, table
+from inputs.cohorts import (
+    assert_asked,
+    assert_noted,
+    assert_same,
+    assert_warned,
+    cohort,
+    dated,
+    refused,
+    table,
+)
 
 SIZE = 300
 _RNG = np.random.default_rng(5)
@@ -75,16 +84,16 @@ def test_zeros_for_failed_readings(column, options):
 def test_a_column_computed_from_an_error_prone_one(computed):
     data = DATA.assign(made=DATA.eval(computed).astype(float).round(1))
     message = "'made' seems to be computed from 'sbp'"
-    assert_warned(message, "made", data, "sbp + age + male + made", **ERROR)
+    assert_asked(message, "made", data, "sbp + age + male + made", **ERROR)
     assert cohort(data, "sbp + age + male + made").notes == ()
 
 
 def test_a_column_computed_from_one_repeat_or_a_misclassified_category():
-    found = cohort(DATA.eval("made = again * male"), "mean + male + made", **REPEATS)
-    assert_noted(found, "'made' seems to be computed from 'mean'")
+    data = DATA.eval("made = again * male")
+    refused("'made' seems to be computed from 'mean'", data, "mean + male + made", **REPEATS)
     misread = {"misclassification": {"male": pd.DataFrame([[0.9, 0.1], [0.1, 0.9]])}}
-    found = cohort(DATA.eval("made = age * male"), "male + age + made", **misread)
-    assert_noted(found, "'made' seems to be computed from 'male'")
+    data = DATA.eval("made = age * male")
+    refused("'made' seems to be computed from 'male'", data, "male + age + made", **misread)
 
 
 @pytest.mark.parametrize("share", [0.3, 1])
@@ -94,7 +103,7 @@ def test_second_readings_that_copy_the_first(column, share):
     formula, error = (
         ("mean", REPEATS) if column == "again" else ("sbp", {"validation": {"sbp": "true"}})
     )
-    assert_warned(f"'sbp' and '{column}' are identical in", column, data, formula, **error)
+    assert_asked(f"'sbp' and '{column}' are identical in", column, data, formula, **error)
 
 
 def test_one_mistyped_repeat():
@@ -106,7 +115,7 @@ def test_one_mistyped_repeat():
 def test_codes_in_an_outside_validation_table(column):
     outside = DATA[:80].assign(**{column: DATA[column].mask(SOME, 999)})
     error = {"validation": {"sbp": "true"}, "validation_data": outside}
-    with pytest.raises(ValueError, match="exceeds its variance.*'" + column + "' has 999"):
+    with pytest.raises(ValueError, match=f"In the validation data: Column '{column}' has 999"):
         cohort(DATA, "sbp", **error)
     cured = cohort(DATA, "sbp", **error, read={"missing": f"{column}=999"})
     kept = outside[~SOME[:80]]
@@ -145,7 +154,7 @@ def test_a_death_in_a_row_of_no_length_counts_or_is_said_to_be_lost():
 def test_a_final_status_on_every_row_is_told_from_events_that_recur():
     data, options = in_two_rows(), {"sampling": "left-truncated", "cluster": "id"}
     copied = data.assign(event=np.tile(DATA["event"], 2))
-    assert_warned("final status on all of its rows", "event", copied, "sbp", **options)
+    assert_asked("final status on all of its rows", "event", copied, "sbp", **options)
     recurring = data.assign(event=data["event"] | (data.index < SIZE))
     for own in (data, recurring):
         assert cohort(own, "sbp", **options).notes == ()
@@ -160,6 +169,7 @@ def test_a_refusal_recalls_the_rows_left_out(blank):
 def test_an_event_column_that_is_blank_for_the_censored():
     ones = DATA.assign(event=np.where(DATA["event"], 1, np.nan))
     assert_warned("no code for the censored", "event", ones, "sbp")
+    refused("no code for the censored", ones, "sbp", missing="auto")
     causes = DATA.assign(event=np.where(DATA["event"], np.where(SOME, "other", "cancer"), None))
     assert_noted(cohort(causes, "sbp", event_value="cancer"), "no code for the censored")
     few = DATA.assign(event=np.where(SOME, np.nan, DATA["event"]))

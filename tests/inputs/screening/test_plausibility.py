@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from inputs.cohorts import N, assert_noted, assert_same, assert_warned, cohort, table, unsorted
+from inputs.cohorts import (
+    N,
+    assert_asked,
+    assert_same,
+    assert_warned,
+    cohort,
+    table,
+    unsorted,
+)
 from support import public
 
 from jaxlbs.corrections.refits.failures import huge_coefficients
@@ -35,7 +43,8 @@ def test_a_code_for_missing_is_doubted_until_it_is_named(values, codes):
     frame = table(k=heaped(values, *codes), time=heaped(table()["time"], *[999] * len(codes)))
     frame["time"] = frame["time"].where(ROW != 30, 999)
     spelled = ",".join(f"k={code:g}" for code in sorted(set(codes)))
-    assert_warned(f'read={{"missing": "{spelled}"}}', "k", frame, "k")
+    doubted = assert_warned if codes[0] == 500 else assert_asked  # a mere heap may be real
+    doubted(f'read={{"missing": "{spelled}"}}', "k", frame, "k")
     assert cohort(frame, "k", read={"not_missing": spelled}).notes == ()
     found = cohort(frame, "k", read={"missing": spelled})
     assert_same(found, cohort(frame[len(codes) :], "k"))
@@ -62,9 +71,9 @@ def test_ordinary_numbers_are_no_codes(values):
 
 
 def test_codes_in_times_repeats_and_categories():
-    assert_warned("'time' has 9999", "time", table(time=heaped(table()["time"], 9999, 9999)))
+    assert_asked("'time' has 9999", "time", table(time=heaped(table()["time"], 9999, 9999)))
     frame = table(a=BMI + ROW % 2, b=heaped(BMI, -99))
-    assert_noted(cohort(frame, "m", repeats={"m": ["a", "b"]}), "'b' has -99 in row 0")
+    assert_asked("'b' has -99 in row 0", "b", frame, "m", repeats={"m": ["a", "b"]})
     assert_warned("'k' has -9", "k", table(k=heaped(ROW % 2, -9, -9)), "C(k)")
     assert cohort(table(k=np.resize([1, 2, 99], N)), "C(k)").notes == ()
 
@@ -72,7 +81,7 @@ def test_codes_in_times_repeats_and_categories():
 def test_a_value_label_can_mark_a_code(tmp_path):
     pytest.importorskip("pyreadstat")
     table(k=ROW % 4).to_stata(tmp_path / "a.dta", value_labels={"k": {3: "Don't know"}})
-    assert_warned("'k' has 3 in rows 4, 8", "k", tmp_path / "a.dta", "k")
+    assert_asked("'k' has 3 in rows 4, 8", "k", tmp_path / "a.dta", "k")
 
 
 @pytest.mark.parametrize(
