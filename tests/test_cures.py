@@ -69,7 +69,7 @@ def followed(message):
 @pytest.mark.parametrize(
     "options",
     [
-        {"correction": "conditional-score"},
+        {"correction": "conditional-score", "ties": None},
         {"correction": "calibration", "ties": "efron"},
         {"correction": "calibration", "design": "composite"},
         {"correction": "likelihood"},

@@ -226,9 +226,10 @@ def test_the_flags_are_the_options_of_fit():
 @pytest.mark.slow
 def test_a_whole_run_is_right_and_the_same_from_the_cache(tmp_path):
     answers = json.loads((DATA / "cohort-answers.json").read_text())
-    first = run(tmp_path, [*FIT, "--json"], JAXLBS_CACHE_DIR=tmp_path / "cache")
+    flags = [*FIT, "--estimator=weighted", "--json"]
+    first = run(tmp_path, flags, JAXLBS_CACHE_DIR=tmp_path / "cache")
     compiled = set((tmp_path / "cache").iterdir())
-    assert run(tmp_path, [*FIT, "--json"], JAXLBS_CACHE_DIR=tmp_path / "cache") == first
+    assert run(tmp_path, flags, JAXLBS_CACHE_DIR=tmp_path / "cache") == first
     assert set((tmp_path / "cache").iterdir()) == compiled != set()
 
     status, output, errors = first
@@ -300,8 +301,10 @@ def test_bad_input_exits_with_a_message(capsys, arguments, named):
 def test_the_demo_moves_the_estimates_towards_the_truth(capsys):
     assert main(["demo"]) == 0
     output, errors = capsys.readouterr()
-    rows = re.findall(r"^w\d +1\.000 +(\S+) \(\S+\) +(\S+) \((\S+)\)$", output, re.MULTILINE)
+    rows = re.findall(
+        r"^w\d +1\.000 +(\S+) \(\S+\) +(\S+) \(\S+\) +(\S+) \((\S+)\)$", output, re.MULTILINE
+    )
     assert (len(rows), errors) == (2, "")
-    for naive, corrected, se in (map(float, row) for row in rows):
-        assert naive < min(1, corrected)
+    for naive, paper, corrected, se in (map(float, row) for row in rows):
+        assert naive < min(1, paper, corrected)
         assert abs(corrected - 1) < 3 * se

@@ -10,7 +10,12 @@ import numpy as np
 import pytest
 from support import ANSWERS, DATA, fit
 
-OPTIONS = {"error_var": ANSWERS["error_var"], "draws": 300, "model": "po"}
+OPTIONS = {
+    "error_var": ANSWERS["error_var"],
+    "draws": 300,
+    "model": "po",
+    "extrapolant": "quadratic",
+}
 FIT = f"""
 import json, jax, jaxlbs
 fit = jaxlbs.fit({str(DATA / "cohort.csv")!r}, "x1 + x2 + group", time="time", event="event",

@@ -186,7 +186,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 def test_a_killed_run_goes_on_with_another_number_of_devices(tmp_path, solved):
     command = [sys.executable, "-m", "jaxlbs", "fit", DATA / "cohort.csv", "--time=time"]
     command += ["--covariates=x1 + x2 + group", "--event=event", "--entry=entry"]
-    command += ["--sampling=left-truncated", "--error-var=x1=0.09", "--error-var=x2=25"]
+    command += ["--ties=breslow", "--error-var=x1=0.09", "--error-var=x2=25"]
     command += ["--draws=1000000", "--checkpoint", path := tmp_path / "run"]
     alike = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # or the float32 draws are rounded otherwise
     with subprocess.Popen(command, env=os.environ | alike | {"JAX_NUM_CPU_DEVICES": "3"}) as child:
