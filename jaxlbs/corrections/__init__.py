@@ -36,7 +36,11 @@ def first_fit(cohort: Cohort, options: Options) -> FitState:
     """The fit for options as the user gave them, with the defaults that suit this cohort."""
     cohort, settled, why = defaults.settle(cohort, options, _declarations())
     product_limit = cohort.has_no_covariates and options.ties is None
-    return dataclasses.replace(fit(cohort, settled), why=why, product_limit=product_limit)
+    first, *rivals = (
+        dataclasses.replace(state, why=why, product_limit=product_limit)
+        for state in fit(cohort, settled).causes
+    )
+    return dataclasses.replace(first, rivals=tuple(rivals))
 
 
 def _declarations() -> dict[str, Declaration]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.ties import snap_with_residuals
 
 _ROUNDING = 1e-9
@@ -53,9 +53,17 @@ def stationarity(
     if unit.max() == 0:
         return None
 
-    events_below, _ = _mass_around(entry, residual, share * event)
-    _, residuals_above = _mass_around(entry, residual, share)
-    entries_below, entries_above = _mass_around(residual, entry, share)
+    distinct, places = np.unique(np.concatenate([entry, residual]), return_inverse=True)
+    at_entry, at_residual = np.split(places, 2)
+
+    def mass_around(points: Indices, values: Indices, mass: Floats) -> tuple[Floats, Floats]:
+        """The mass of the values strictly below each point, and strictly above it."""
+        total = np.pad(np.cumsum(np.bincount(values, mass, len(distinct))), (1, 0))
+        return total[points], total[-1] - total[points + 1]
+
+    events_below, _ = mass_around(at_entry, at_residual, share * event)
+    _, residuals_above = mass_around(at_entry, at_residual, share)
+    entries_below, entries_above = mass_around(at_residual, at_entry, share)
     as_entry = events_below - residuals_above
     as_residual = event * entries_above - entries_below
     mean = share @ as_entry
@@ -67,14 +75,6 @@ def stationarity(
             z = float(mean / se)
             return Stationarity(z, math.erfc(abs(z) / math.sqrt(2)))
     return None
-
-
-def _mass_around(points: Floats, values: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    """The mass of the values strictly below each point, and strictly above it."""
-    order = np.argsort(values)
-    values, total = values[order], np.concatenate([[0.0], np.cumsum(mass[order])])
-    below = total[np.searchsorted(values, points, side="left")]
-    return below, total[-1] - total[np.searchsorted(values, points, side="right")]
 
 
 def kaplan_meier(times: Floats, seen: Mask, weights: Floats) -> tuple[Floats, Floats]:
