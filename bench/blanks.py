@@ -28,7 +28,11 @@ def child(path, rows):
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
     survey = pd.read_csv(path)
     survey = survey.sample(int(rows), replace=True, random_state=0) if int(rows) else survey
-    options = {"repeats": {"sbp": ["sbp1", "sbp2"]}, "correction": "likelihood", "missing": "model"}
+    options = {
+        "repeats": {"sbp": ["sbp1", "sbp2"]},
+        "correction": "likelihood",
+        "variance": "small-sample",
+    }
     fit = jaxlbs.fit(survey, FORMULA, time="t", event="d", ties="breslow", **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(json.dumps(f"{fit.coef.round(3).tolist()}, se {fit.se['sbp']:.3f}, {peak:.2f} GB"))

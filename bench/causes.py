@@ -55,7 +55,9 @@ def records(n, seed):
             yield record({"method": method, "target": f"incidence {cause}"}, risks[j], *own)
         if method == "weighted":
             yield record({"method": "test", "target": "size"}, 0, fit.stationarity.p_value < 0.05)
-    other_censored = jaxlbs.fit(data, **COLUMNS, **METHODS["weighted"], read={"checked": "cause"})
+    other_censored = attempt(
+        jaxlbs.fit, data, **COLUMNS, **METHODS["weighted"], read={"checked": "cause"}
+    )
     yield one_term(
         {"method": "weighted, cause 2 censored", "target": "x, cause 1"}, other_censored, 0, 0.5
     )

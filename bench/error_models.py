@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from study import bias_and_coverage, print_table, run_parts
-from study_grid import ZETAS, attempt, one_term, record
+from study_grid import ZETAS, attempt, extrapolated, one_term, record
 
 import jaxlbs
 
@@ -93,7 +93,7 @@ def models(n, seed):
             fits |= {"naive": fit.naive} if fit else {}
             fits["quadratic" if correction == "simex" else correction] = fit
             if correction == "simex":
-                fits["auto"] = fit and fit.with_extrapolant("auto")
+                fits["auto"] = fit and extrapolated(fit, "auto")
         for method, fit in fits.items():
             yield one_term({"case": name, "method": method}, fit, term, COEF)
 

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+from study_grid import extrapolated
 
 import jaxlbs
 from jaxlbs.datasets import whas500
@@ -19,14 +20,14 @@ DRAWS = 100
 
 def fits(data, model):
     """Each (reliability of both covariates, method, fit)."""
-    options = {**COLUMNS, "model": model, "ties": "breslow"}
+    options = {**COLUMNS, "model": model, "ties": "breslow", "variance": "sandwich"}
     for reliability in RELIABILITIES:
         error = {"reliability": dict.fromkeys(TERMS, reliability)}
         fit = jaxlbs.fit(data, TERMS, draws=DRAWS, extrapolant="quadratic", **options, **error)
         if reliability == RELIABILITIES[0]:
             yield 1.0, "naive", fit.naive
         yield reliability, "quadratic", fit
-        yield reliability, "auto", fit.with_extrapolant("auto")
+        yield reliability, "auto", extrapolated(fit, "auto")
         if model == "ph":
             score = jaxlbs.fit(data, TERMS, correction="conditional-score", **options, **error)
             yield reliability, "conditional score", score

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from study import RESULTS, RUNS, saved, write_summary
-from study_grid import DRAWS, ZETAS, attempt, own_warning, record
+from study_grid import DRAWS, ZETAS, attempt, extrapolated, own_warning, record
 
 import jaxlbs
 
@@ -59,7 +59,7 @@ class Setting(NamedTuple):
         simex = fit(draws=DRAWS[self.model], zetas=ZETAS, extrapolant="quadratic")
         yield "naive", simex and simex.naive
         yield "quadratic", simex
-        yield "auto", simex and simex.with_extrapolant("auto")
+        yield "auto", simex and extrapolated(simex, "auto")
         if self.model == "ph":
             yield "conditional score", fit(correction="conditional-score", variance="small-sample")
         yield "calibration", fit(correction="calibration")

@@ -54,6 +54,7 @@ def load(name):
         subset=data.columns.intersection(["marker", "creat"])
     )
     columns = {"entry": "enters", "time": "leaves", "event": "dies", "ties": "breslow"}
+    columns["variance"] = "sandwich"
     fit = functools.partial(jaxlbs.fit, covariates=f"marker + {others}", **columns)
     return data.assign(marker=data["marker"] / data["marker"].std()), fit
 
@@ -141,7 +142,7 @@ def wilms():
     """A local reading of histology, corrected by the central one in some of the children."""
     children = r_data("survival", "nwtco").eval("local = instit - 1\ncentral = histol - 1")
     drawn = children["in.subcohort"].astype(bool)
-    options = {"time": "edrel", "event": "rel", "ties": "efron"}
+    options = {"time": "edrel", "event": "rel", "variance": "sandwich"}
 
     def line(read=None, term="local", **chosen):
         if read is not None:

@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from study import bias_and_coverage, print_table, run_parts
-from study_grid import ZETAS, attempt, one_term, record
+from study_grid import ZETAS, attempt, extrapolated, one_term, record
 
 import jaxlbs
 
@@ -52,7 +52,7 @@ def changing(n, seed):
         corrected = functools.partial(fit, "w + group", error_var={"w": ERROR})
         simex = corrected(draws=8, zetas=ZETAS, seed=seed, extrapolant="quadratic")
         fits = {"true values": fit("x + group"), "naive": simex and simex.naive, "quadratic": simex}
-        fits["auto"] = simex and simex.with_extrapolant("auto")
+        fits["auto"] = simex and extrapolated(simex, "auto")
         fits["calibration"] = corrected(correction="calibration", variance="small-sample")
         if r == 0:
             fits["conditional score"] = corrected(

@@ -1,5 +1,6 @@
 """The study's main grid: every method on every cohort, through `jaxlbs.fit`."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -48,14 +49,14 @@ class Setting(NamedTuple):
         return np.concatenate([half, -half]) * self.error_prone
 
 
-def simex_fit(setting, seed, variance, **options):
+def simex_fit(setting, seed, error_var, **options):
     """The fit of a cohort of the grid, on the study's pseudo-errors."""
     prone = ["w1", "w2"][: int(setting.error_prone.sum())]
     return jaxlbs.fit(
-        setting.cohort(seed, variance),
+        setting.cohort(seed, error_var),
         ["w1", "w2"],
-        error_var=dict.fromkeys(prone, variance),
-        noise=np.sqrt(variance) * setting.normals(seed)[..., : len(prone)],
+        error_var=dict.fromkeys(prone, error_var),
+        noise=np.sqrt(error_var) * setting.normals(seed)[..., : len(prone)],
         zetas=ZETAS,
         **setting.options(),
         **{"extrapolant": "quadratic"} | options,
@@ -63,12 +64,26 @@ def simex_fit(setting, seed, variance, **options):
 
 
 def attempt(fit, *arguments, **options):
-    """The fit, or None if it or any of its replicates has no root."""
+    """The fit, or None if it or any of its replicates has no root.
+
+    The studies take the small-sample variance for the likelihood and "auto", and else the sandwich.
+    """
+    skewed = options.get("correction") == "likelihood" or options.get("extrapolant") == "auto"
+    options = {"variance": "small-sample" if skewed else "sandwich"} | options
     try:
         found = fit(*arguments, **options)
     except jaxlbs.ConvergenceError:
         return None
     return None if found.solver.failed else found
+
+
+def extrapolated(simex, name):
+    """The same draws by another extrapolant, with the variance that `attempt` would give it."""
+    state = simex._state
+    options = dataclasses.replace(
+        state.options, variance="small-sample" if name == "auto" else "sandwich"
+    )
+    return jaxlbs.Fit(dataclasses.replace(state, options=options)).with_extrapolant(name)
 
 
 def record(labels, truth, value=np.nan, se=np.nan, lower=np.nan, upper=np.nan):
@@ -105,7 +120,7 @@ def methods(setting, seed):
         yield variance, "naive", attempt(jaxlbs.fit, *recorded, **options)
         simex = attempt(simex_fit, setting, seed, variance)
         for name in ("quadratic", "rational", "auto"):
-            yield variance, name, simex and simex.with_extrapolant(name)
+            yield variance, name, simex and extrapolated(simex, name)
         if setting.model == "ph":
             score = {"correction": "conditional-score", "variance": "small-sample"}
             score["error_var"] = recorded[0].attrs["error_var"]

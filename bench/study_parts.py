@@ -1,7 +1,16 @@
 """The study's parts. Each yields the records of one seed, through `jaxlbs.fit`."""
 
 import numpy as np
-from study_grid import ZETAS, Setting, attempt, coefficients, methods, record, simex_fit
+from study_grid import (
+    ZETAS,
+    Setting,
+    attempt,
+    coefficients,
+    extrapolated,
+    methods,
+    record,
+    simex_fit,
+)
 
 import jaxlbs
 
@@ -90,7 +99,7 @@ def transformation(seed):
             "true": jaxlbs.fit(setting.cohort(seed, 0.5), ["x1", "x2"], **setting.options()),
             "naive": quadratic.naive,
             "quadratic": quadratic,
-            "auto": quadratic.with_extrapolant("auto"),
+            "auto": extrapolated(quadratic, "auto"),
         }
         for method, fit in fits.items():
             for time, numbers in zip(times, fit.transformation(times).to_numpy(), strict=True):

@@ -92,8 +92,8 @@ def fit(data: Any, options: Options) -> Fit:
             ``"auto"``, but the quadratic for a category, a spline or the jackknife.
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
-        variance: ``"sandwich"``, ``"small-sample"``, ``"jackknife"`` or ``"bootstrap"``. By
-            default the sandwich, or with the likelihood or ``"auto"`` the small-sample one.
+        variance: ``"adjusted"`` (the default), the plain ``"sandwich"``, ``"small-sample"``,
+            ``"jackknife"`` or ``"bootstrap"``.
         resamples: The number of bootstrap resamples.
         event_value: The value of ``event`` that marks an event, where that is not clear.
         competing: The values of ``event`` that mark competing causes. Each cause gets a fit, in

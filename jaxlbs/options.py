@@ -13,7 +13,7 @@ from jaxlbs.errors import DataError
 Model = Literal["ph", "po"]
 Estimator = Literal["weighted", "composite", "as-printed"]
 ExtrapolantName = Literal["linear", "quadratic", "cubic", "rational", "auto"]
-Variance = Literal["sandwich", "small-sample", "jackknife", "bootstrap"]
+Variance = Literal["adjusted", "sandwich", "small-sample", "jackknife", "bootstrap"]
 Precision = Literal["float64", "float32"]
 Missing = Literal["auto", "drop", "model"]
 ErrorModel = Literal["classical", "linear", "berkson"]

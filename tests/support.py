@@ -48,7 +48,11 @@ def as_in_the_paper(options):
     if options.get("missing") != "model" and options.get("correction", "simex") == "simex":
         paper["correction"] = "simex"
         paper |= {"extrapolant": "quadratic"} if set(options) & set(ERROR_OPTIONS) else {}
-    return paper | options
+    options = paper | options
+    skewed = (
+        options.get("correction") in (None, "likelihood") or options.get("extrapolant") == "auto"
+    )
+    return {"variance": "small-sample" if skewed else "sandwich"} | options
 
 
 def fit(data=COHORT, covariates=TERMS, design="left-truncated", **options):

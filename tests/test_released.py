@@ -35,7 +35,12 @@ NEW_DEFAULTS = {
     ("population", "'source'"): "None",
     ("product_limit", "False"): "None",
 }
-UPGRADE = {"correction": "simex", "extrapolant": "quadratic", "ties": "breslow"}
+UPGRADE = {
+    "correction": "simex",
+    "extrapolant": "quadratic",
+    "ties": "breslow",
+    "variance": "sandwich",
+}
 # The pointwise limits of 0.1.0 left out the small-sample variance, and covered as little as 85%.
 WIDENED = {"transformation", "odds_survival", "quantile", "restricted_mean", "standardised"}
 
@@ -81,7 +86,7 @@ def tables(simex, grid):
     conditional = fit(error_var={"x1": 0.04, "x2": 16}, correction="conditional-score")
     return {
         "table": simex.table(),
-        "auto": simex.with_extrapolant("auto").table(),
+        "auto": fit(**SIMEX, extrapolant="auto").table().assign(naive_se=plain.se),
         "odds": odds.table(),
         "conditional": conditional.table(),
         "bootstrap": fit(variance="bootstrap", resamples=20).table(),

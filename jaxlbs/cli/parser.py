@@ -155,7 +155,7 @@ def _correction(fit: argparse.ArgumentParser) -> None:
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")
     add("--extrapolant", help=_EXTRAPOLANTS)
     add("--seed", type=int, help="fixes the random draws")
-    add("--variance", help="sandwich, small-sample, jackknife or bootstrap")
+    add("--variance", help="adjusted, sandwich, small-sample, jackknife or bootstrap")
     add("--resamples", metavar="N", type=int, help="the number of bootstrap resamples")
 
 

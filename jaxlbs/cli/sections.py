@@ -43,7 +43,8 @@ def pooled_sections(pooled: Pooled, request: Request) -> Iterator[Section]:
 
 def _tests(fit: Fit | Pooled, request: Request, level: float, limits: str) -> Iterator[Section]:
     if request.level is not None:
-        table = fit.table(level).loc[:, :"ratio_upper"]
+        table = fit.table(level)
+        table = table.loc[:, :"ratio_upper"].assign(df=table["df"])
         yield Section("coefficients", f"Coefficients, with {limits}", table)
     for hypothesis in (*(request.wald or ()), *map(dict, request.contrast or ())):
         test = fit.wald_test(hypothesis, level=level)

@@ -129,7 +129,7 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         takes = correction.DECLARATION.takes
         changes["estimator"] = options.estimator if "estimator" in takes else None
         ties = cohort.ties if options.ties or "efron" in takes else "breslow"
-        changes["variance"] = None if options.variance == "jackknife" else options.variance
+        changes["variance"] = "adjusted" if options.variance == "jackknife" else options.variance
         try:
             own = state
             if correction is not of(state):

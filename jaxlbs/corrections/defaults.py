@@ -1,4 +1,4 @@
-"""What is done where the user names no correction, no rule for ties and no settings of SIMEX.
+"""What is done where the user names no correction, variance, rule for ties or settings of SIMEX.
 
 A fit keeps the settings that were chosen, so whatever refits it later makes no choice again.
 """
@@ -43,8 +43,9 @@ def settle(cohort: Cohort, options: Options, every: Mapping[str, Declaration]) -
         unnamed["draws"] = len(cohort.noise)
     if "extrapolant" in unnamed:
         unnamed["extrapolant"] = _extrapolant(cohort, options, name)
-    missing: dict = {"missing": "model" if cohort.blanks else "drop"}
-    return Settled(cohort, dataclasses.replace(options, correction=name, **unnamed | missing), why)
+    unnamed["missing"] = "model" if cohort.blanks else "drop"
+    unnamed["variance"] = options.variance or "adjusted"
+    return Settled(cohort, dataclasses.replace(options, correction=name, **unnamed), why)
 
 
 def _correction(

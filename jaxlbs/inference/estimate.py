@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.inference.small_sample import SmallSample
+from jaxlbs.inference.support import Support
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.options import check_level
+from jaxlbs.options import Options, check_level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Estimate:
     def se(self) -> Floats:
         return np.sqrt(np.diag(self.cov))
 
+    @property
+    def df(self) -> Floats:
+        """Those of each t law; infinite where the law is normal."""
+        return np.full(len(self.coef), np.inf) if self.reference is None else self.reference.df
+
     def p_value(self, null: Floats | float = 0.0) -> Floats:
         if self.reference is not None:
             return self.reference.p_value(self.coef - null)
@@ -58,11 +64,17 @@ class Estimate:
         lower, upper = np.quantile(self.samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return lower, upper
 
-    def small_sample(self, of_factor: Floats | None = None) -> "Estimate":
-        """The same with the small-sample variance: see `SmallSample.of`."""
-        reference = SmallSample.of(self.influence, of_factor)
+    def small_sample(
+        self, cohort: Cohort, options: Options, of_factor: Floats | None = None
+    ) -> "Estimate":
+        """The same with the adjusted or the small-sample variance: see `SmallSample.of`."""
+        support, name = None, options.variance or "small-sample"
+        if name == "adjusted":
+            near = self.coef / (1 + options.r / 2)
+            support = Support.of(cohort, near, clustered=options.cluster is not None)
+        reference = SmallSample.of(self.influence, of_factor, support)
         cov = reference.influence.T @ reference.influence
-        return dataclasses.replace(self, cov=cov, variance="small-sample", reference=reference)
+        return dataclasses.replace(self, cov=cov, variance=name, reference=reference)
 
     def contrasts(self, matrix: Floats) -> "Estimate":
         """The estimate of ``matrix @ β``, with intervals and p-values of the same kind."""

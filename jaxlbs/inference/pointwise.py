@@ -27,7 +27,9 @@ class Pointwise:
     def __init__(self, estimate: Estimate, level: float) -> None:
         check_level(level)
         of_coef, reference = estimate.influence, estimate.reference
-        self.factor = np.zeros(len(of_coef)) if reference is None else reference.factor
+        self.factor = (
+            np.zeros(len(of_coef)) if reference is None else reference.factor[: len(of_coef)]
+        )
         self._level, self._leverage = level, np.minimum(leverage(of_coef), MAX_LEVERAGE)
 
     def heaviest(self, *influences: Floats) -> Indices:

@@ -3,6 +3,9 @@
 Three things spoil it. A unit pulls the fit towards itself, which hides part of its influence. A
 variance that rests on a few large influences is itself uncertain. And a correction that multiplies
 the naive fit has a standard error that grows with the estimate.
+
+The first two are read from the influences. The adjusted variance holds them within what the
+design allows: see `support`.
 """
 
 from typing import NamedTuple
@@ -10,6 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.inference.support import Support
+
+_MOST_SHARE, _MOST_LEVERAGE = 0.4, 0.75  # by the influences alone; and by the design
+_FEWEST_DF = 15  # large influences alone cannot bring a t law below this, or below √units
 
 
 class SmallSample(NamedTuple):
@@ -19,26 +26,41 @@ class SmallSample(NamedTuple):
     two values is the integral of 1 / se, and has a t law on Satterthwaite's degrees of freedom.
     """
 
-    influence: Floats  # (units, p)
-    factor: Floats  # (units,)
+    influence: Floats  # (units, p), and then any shortfall
+    factor: Floats  # (units,), and then zeros
+    support: Support | None = None
 
     @classmethod
-    def of(cls, influence: Floats, of_factor: Floats | None) -> "SmallSample":
+    def of(
+        cls, influence: Floats, of_factor: Floats | None, support: Support | None
+    ) -> "SmallSample":
         """Each unit's influence over √(1 - leverage), its leverage being its share of the sandwich.
 
         Args:
             of_factor: (units,), the influences on the logarithm of a factor common to all of β.
         """
-        inflation = 1 / np.sqrt(np.maximum(1 - leverage(influence), 1 / len(influence)))
+        shares = leverage(influence)
+        if support is not None:
+            by_design = support.cluster_leverage(len(shares)).clip(max=_MOST_LEVERAGE)
+            shares = np.maximum(shares.clip(max=_MOST_SHARE), by_design)
+        inflation = 1 / np.sqrt(np.maximum(1 - shares, 1 / len(influence)))
+        influence = influence * inflation[:, None]
         factor = inflation * (0 if of_factor is None else of_factor)
-        return cls(influence * inflation[:, None], factor)
+        if support is not None and len(more := support.shortfall(influence)):
+            influence, factor = np.vstack([influence, more]), np.pad(factor, (0, len(more)))
+        return cls(influence, factor, support)
 
     @property
     def df(self) -> Floats:
-        return degrees_of_freedom(self.influence**2 / np.sum(self.influence**2, axis=0))
+        found = degrees_of_freedom(self.influence**2 / np.sum(self.influence**2, axis=0))
+        if self.support is None:
+            return found
+        fewest = max(_FEWEST_DF, np.sqrt(len(self.influence)))
+        return np.minimum(np.maximum(found, fewest), self.support.df)
 
     def contrasts(self, matrix: Floats) -> "SmallSample":
-        return self._replace(influence=self.influence @ matrix.T)
+        support = self.support and self.support.contrasts(matrix)
+        return self._replace(influence=self.influence @ matrix.T, support=support)
 
     def interval(self, coef: Floats, level: float) -> tuple[Floats, Floats]:
         from scipy.special import stdtrit
@@ -63,7 +85,11 @@ class SmallSample(NamedTuple):
             return 1.0
         (distance,), size = self.contrasts(worst)._distance(worst @ gap), len(gap)
         df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
-        return float(fdtrc(size, df, distance**2 / size))
+        if self.support is None:
+            return float(fdtrc(size, df, distance**2 / size))
+        most = self.contrasts(worst).df.item()
+        df = max(most - size + 1, 1)  # Hotelling's
+        return float(fdtrc(size, df, distance**2 / size * min(df / most, 1)))
 
     def _distance(self, gap: Floats) -> Floats:
         here, there = self.influence, self.influence - np.outer(self.factor, gap)

@@ -22,8 +22,8 @@ class WaldTest:
 
     Attributes:
         statistic: Chi-squared on ``df`` degrees of freedom under the hypothesis.
-        p_value: From the law behind the fit's own p-values: with the small-sample variance, not
-            the chi-squared's tail. For one term it is that of the fit's table.
+        p_value: From the law behind the fit's own p-values, which by default is not the
+            chi-squared. For one term it is that of the fit's table.
         df: The number of linearly independent contrasts.
         table: Each contrast's ``estimate``, ``se``, ``lower`` and ``upper``.
     """

@@ -18,7 +18,7 @@ from jaxlbs.options import ERROR_OPTIONS, ROLES, Estimator
 from jaxlbs.reporting.tables import coefficient_table
 from jaxlbs.state import FitState
 
-_KEYS = ["coef", "se", "z", "p_value", "lower", "upper", "mc_error"]
+_KEYS = ["coef", "se", "z", "p_value", "lower", "upper", "mc_error", "df"]
 _PACKAGES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy", "pandas", "formulaic")
 _READING = (
     "sampling",

@@ -22,6 +22,7 @@ def coefficient_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
         columns |= {"naive_coef": state.naive.estimate.coef, "naive_se": state.naive.estimate.se}
     if estimate.monte_carlo is not None:
         columns["mc_error"] = estimate.monte_carlo
+    columns["df"] = estimate.df
     return pd.DataFrame(columns, state.terms)
 
 

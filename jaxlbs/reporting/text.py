@@ -77,9 +77,8 @@ def facts(state: FitState) -> dict[str, str]:
     if (samples := state.estimate.samples) is not None:
         lines["Variance"] += f", {len(samples):,} resamples, percentile intervals, normal p-values"
     if (reference := state.estimate.reference) is not None:
-        df = " to ".join(dict.fromkeys(f"{df:.0f}" for df in np.sort(reference.df)[[0, -1]]))
         skewed = "skewed " * bool((np.abs(reference.factor) > 1e-10).any())  # beyond rounding
-        lines["Variance"] += f", {skewed}t intervals and p-values on {df} degrees of freedom"
+        lines["Variance"] += f", {skewed}t intervals and p-values"
     return lines
 
 
@@ -137,6 +136,8 @@ def _coefficients(state: FitState) -> pd.DataFrame:
     shown["95% interval"] = table["ratio_lower"].map(_ratio) + " to "
     shown["95% interval"] += table["ratio_upper"].map(_ratio)
     shown["p"] = table["p_value"].map(p_text)
+    if state.estimate.reference is not None:
+        shown["df"] = table["df"].map("{:,.0f}".format)
     if "mc_error" in table:
         shown["MC error"] = table["mc_error"].map("{:.2g}".format)
     return pd.DataFrame(shown).rename(columns={"(se)": "naive se"}).rename_axis(None)

@@ -58,9 +58,10 @@ class Estimates(Record):
         ``ratio``, ``ratio_lower`` and ``ratio_upper``, their exponentials, which are hazard ratios
         under PH and odds ratios of failure under PO. A corrected fit adds ``naive_coef`` and
         ``naive_se``, and SIMEX adds ``mc_error``, the standard deviation of ``coef`` over seeds.
+        The last, ``df``, has the degrees of freedom of each t law, or infinity for a normal one.
 
-        ``z`` is ``coef / se``. With the small-sample variance, the default with ``"auto"`` and the
-        likelihood, the p-value is one less the level at which the interval reaches 0.
+        ``z`` is ``coef / se``. By default the p-value is one less the level at which the interval
+        reaches 0.
         """
         return coefficient_table(self._state, level)
 

@@ -14,6 +14,7 @@ from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.small_sample import SmallSample
 from jaxlbs.inference.stationarity import Stationarity
+from jaxlbs.inference.support import Support
 from jaxlbs.inputs.cohort import (
     AdditiveError,
     Cohort,
@@ -45,6 +46,7 @@ RECORDS = corrections.RECORDS | {
     "validated": Validated,
     "estimate": Estimate,
     "small sample": SmallSample,
+    "support": Support,
     "solver": SolverSummary,
     "stationarity": Stationarity,
     "independence": Independence,

@@ -13,7 +13,7 @@ from jaxlbs.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
 FIT = "fit cohort.csv --covariates x1+x2+group --time time --event event --entry entry"
-FIT += " --ties breslow"
+FIT += " --ties breslow --variance sandwich"
 ERROR = (
     "--error-var x1=0.09 --error-var x2=25 --draws 32 --correction simex --extrapolant quadratic"
 )

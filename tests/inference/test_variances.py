@@ -42,7 +42,8 @@ def test_small_sample_variance_inflates_by_leverage_and_uses_t():
     np.testing.assert_allclose(table["upper"], small.coef + stats.t.ppf(0.95, df) * small.se)
     np.testing.assert_allclose(table["lower"], small.coef - stats.t.ppf(0.95, df) * small.se)
     np.testing.assert_allclose(table["p_value"], 2 * stats.t.sf(np.abs(table["z"]), df))
-    assert f"small-sample, t intervals and p-values on {df.min():.0f} to" in repr(small)
+    np.testing.assert_allclose(table["df"], df)
+    assert "small-sample, t intervals" in repr(small)
 
 
 def test_small_sample_variance_counts_clusters_not_rows():
@@ -65,7 +66,7 @@ def test_skewed_limits_lie_a_t_quantile_away_in_units_of_the_local_error():
 
 
 def test_a_variance_that_is_asked_for_is_the_one_used():
-    for asked, used in [(None, "small-sample"), ("sandwich", "sandwich")]:
+    for asked, used in [(None, "adjusted"), ("sandwich", "sandwich")]:
         direct = fit(extrapolant="auto", variance=asked, **SIMEX)
         with warnings.catch_warnings(action="ignore"):
             changed = fit(variance=asked, **SIMEX).with_extrapolant("auto")
@@ -101,7 +102,7 @@ def test_the_joint_small_sample_test_holds_its_size():
     rng, rejected, mix = np.random.default_rng(0), [], np.array([[1, 2, 0], [0, 1, 5], [1, 0, 1.0]])
     for values in rng.normal(size=(3000, 30, 3)):
         mean = values.mean(axis=0)
-        reference = SmallSample.of((values - mean) / len(values), None)
+        reference = SmallSample.of((values - mean) / len(values), None, None)
         rejected.append(reference.joint_p_value(mean) < 0.05)
     assert 0.035 < np.mean(rejected) < 0.065
     skewed = reference._replace(factor=reference.influence[:, 0] / 2)

@@ -70,7 +70,7 @@ def test_the_fits_own_entry_column_is_read_on_the_fits_clock():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda f: f.predict_survival(NEW | {"x2": 999}, [20]), "'x2' has 999 in row 0, far"),
+        (lambda f: f.predict_survival(NEW | {"x2": 900}, [20]), "'x2' has 900 in row 0, far"),
         (lambda f: f.predict_quantile(NEW | {"x2": 0}), "'x2' has 0 in row 0, far"),
         (lambda f: f.standardised_survival([20], at={"x2": 1.25}), "'x2' to 1.25, far"),
         (lambda f: f.predict_survival(NEW, [3, 5], given=12), "count from the origin"),

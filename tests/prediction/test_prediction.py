@@ -45,7 +45,10 @@ def test_rows_keep_their_order_across_strata(fit_case):
 def test_odds_limits_match_the_delta_method_by_differences(odds, skewed):
     x, estimate, factor = NEW.iloc[0].to_numpy(), odds._state.estimate, 0.0
     if skewed:
-        estimate = estimate.small_sample(0.2 * estimate.influence[:, 0] / estimate.se[0])
+        options = dataclasses.replace(odds._state.options, variance="small-sample")
+        estimate = estimate.small_sample(
+            odds._state.cohort, options, 0.2 * estimate.influence[:, 0] / estimate.se[0]
+        )
         odds = jaxlbs.Fit(dataclasses.replace(odds._state, estimate=estimate))
         factor = estimate.reference.factor
 

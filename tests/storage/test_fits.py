@@ -104,7 +104,9 @@ def test_a_fit_and_a_checkpoint_of_format_1_go_on(tmp_path):
     (path := tmp_path / "run").write_bytes((DATA / "format-1" / "run.checkpoint").read_bytes())
     more = jaxlbs.load(DATA / "format-1" / "simex.jaxlbs").with_draws(8)
     for found in (more, fit(ROWS, **options, checkpoint=path)):
-        np.testing.assert_allclose(found.table(), fit(ROWS, **options).table(), rtol=1e-6)
+        tables = (one.table().drop(columns="naive_se") for one in (found, fit(ROWS, **options)))
+        np.testing.assert_allclose(*tables, rtol=1e-6)
+    np.testing.assert_allclose(more.naive.se, fit(ROWS).se, rtol=1e-6)  # by the sandwich, as it was
 
 
 def edited(folder, change, member="manifest.json"):

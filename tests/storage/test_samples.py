@@ -1,6 +1,7 @@
-"""What 0.3 stored goes on giving the numbers that it gave, whatever the defaults become.
+"""What a release stored goes on giving the numbers that it gave, whatever the defaults become.
 
-``data/format-1/0.3`` holds what `write_samples` wrote in that release. It is never rewritten.
+``data/format-1/0.3`` holds what `write_samples` wrote in that release, and ``0.4`` what
+`write_later_samples` wrote. They are never rewritten.
 """
 
 import json
@@ -38,6 +39,7 @@ SAMPLES = {  # those that begin with "unnamed" leave every default unnamed
     "likelihood-causes": LIKELIHOOD | {"event": "cause", "event_value": 1, "competing": [2]},
     "likelihood-listed": LIKELIHOOD | {"covariates": "x1 + I(x1**2) + arm", "missing": "model"},
 }
+LATER = ("unnamed-correction", "unnamed-curve")
 CHECKPOINTED = ERROR | {
     **{"correction": "simex", "draws": 6, "zetas": (0, 1, 2), "extrapolant": "quadratic"},
     **{"sampling": "length-biased", "estimator": "weighted", "ties": "breslow"},
@@ -69,14 +71,25 @@ def write_samples(folder):
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 
-def expected(name):
-    return json.loads((FOLDER / "expected.json").read_text())[name]
+def write_later_samples(folder):
+    found = {name: jaxlbs.fit(ROWS, **COLUMNS | SAMPLES[name]) for name in LATER}
+    for name, result in found.items():
+        result.save(folder / f"{name}.jaxlbs")
+    expected = {name: numbers(result) for name, result in found.items()}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_saved_fit_gives_the_numbers_that_it_gave(name):
-    loaded = jaxlbs.load(FOLDER / f"{name}.jaxlbs")
-    np.testing.assert_allclose(numbers(loaded), expected(name), rtol=1e-6)
+def expected(name, folder=FOLDER):
+    return json.loads((folder / "expected.json").read_text())[name]
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [*(("0.3", name) for name in SAMPLES), *(("0.4", name) for name in LATER)]
+)
+def test_a_saved_fit_gives_the_numbers_that_it_gave(release, name):
+    folder = FOLDER.with_name(release)
+    loaded = jaxlbs.load(folder / f"{name}.jaxlbs")
+    np.testing.assert_allclose(numbers(loaded), expected(name, folder), rtol=1e-6)
 
 
 @pytest.mark.slow

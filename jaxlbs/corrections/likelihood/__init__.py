@@ -126,7 +126,7 @@ def _state(
     elif options.variance != "sandwich":
         slope = factor[None, :size] @ in_error + problem.of_error(factor[None, size:])
         of_factor = by_unit(cohort, influence @ factor[:size, None], slope)[:, 0]
-        estimate = estimate.small_sample(_GROWTH * of_factor)
+        estimate = estimate.small_sample(cohort, options, _GROWTH * of_factor)
     return FitState(
         cohort,
         options,

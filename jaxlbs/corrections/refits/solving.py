@@ -205,6 +205,6 @@ def single_state(cohort: Cohort, options: Options, curve: Curve) -> FitState:
     if curve.resampled is not None:
         resampling = Resampling(cohort, options.seed)
         estimate = bootstrap(estimate, resampling, curve.resampled[:, 0], slope)
-    elif options.variance == "small-sample":
-        estimate = estimate.small_sample()
+    elif options.variance in ("adjusted", "small-sample") and len(estimate.coef):
+        estimate = estimate.small_sample(cohort, options)
     return FitState(cohort, options, estimate, SolverSummary.of(curve.tally[0]), curve)

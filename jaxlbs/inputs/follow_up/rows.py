@@ -163,5 +163,5 @@ def clusters_of(labels: pd.Categorical | None, rows: Indices, notes: list[str]) 
             f"All rows are in one cluster, which leaves no variance. Leave out {option('cluster')}."
         )
     if len(found) < _FEW_CLUSTERS:
-        notes.append(f"With only {len(found)} clusters, the standard errors may be too small.")
+        notes.append(f"With only {len(found)} clusters, the standard errors are uncertain.")
     return codes.astype(np.intp)

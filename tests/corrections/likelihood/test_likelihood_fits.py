@@ -202,7 +202,7 @@ def test_predictions_plots_and_exports(result):
     truth = np.exp(-np.exp([0.5, 1]))
     assert (np.abs(curve["survival"] - truth) < curve["upper"] - curve["lower"]).all()
     for name, table in {
-        "survival": result.standardised_survival([0.8, 1.2], band=True),
+        "survival": result.standardised_survival([0.8, 1.2], band=True, population="source"),
         "time": result.predict_quantile(NEW),
         "mean": result.predict_restricted_mean(NEW, 1.2, given=0.5),
     }.items():

@@ -125,7 +125,7 @@ def test_auto_bears_exact_terms_that_are_collinear_up_to_rounding():
 @pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 @pytest.mark.parametrize("name", ["rational", "auto"])
 def test_a_fit_applies_the_rule_to_its_curve_without_a_refit(name, monkeypatch):
-    direct, first = simex(extrapolant=name), simex()
+    direct, first = simex(extrapolant=name, variance=None), simex(variance=None)
     monkeypatch.setattr("jaxlbs.execution.runner.Runner.__init__", None)
     changed = first.with_extrapolant(name)
     assert_same(changed, direct)
