@@ -84,7 +84,7 @@ def rejections(make, cases, methods, seed):
 
 
 def misses(seed):
-    """The paper's cohorts of 200, with error of variance 0.5. The null is the true coefficient."""
+    """Stationary cohorts of 200, with error of variance 0.5. The null is the true coefficient."""
     data, columns = jaxlbs.simulate(200, seed=seed), {k: k for k in ("time", "event", "entry")}
     noisy = {"covariates": "w1 + w2", "error_var": data.attrs["error_var"]}
     cases = {

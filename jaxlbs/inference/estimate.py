@@ -70,8 +70,9 @@ class Estimate:
         """The same with the adjusted or the small-sample variance: see `SmallSample.of`."""
         support, name = None, options.variance or "small-sample"
         if name == "adjusted":
-            near = self.coef / (1 + options.r / 2)
-            support = Support.of(cohort, near, clustered=options.cluster is not None)
+            support = Support.of(
+                cohort, self.coef, options.r, clustered=options.cluster is not None
+            )
         reference = SmallSample.of(self.influence, of_factor, support)
         cov = reference.influence.T @ reference.influence
         return dataclasses.replace(self, cov=cov, variance=name, reference=reference)

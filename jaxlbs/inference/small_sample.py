@@ -84,12 +84,12 @@ class SmallSample(NamedTuple):
         if not worst.any():
             return 1.0
         (distance,), size = self.contrasts(worst)._distance(worst @ gap), len(gap)
-        df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
         if self.support is None:
+            df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
             return float(fdtrc(size, df, distance**2 / size))
         most = self.contrasts(worst).df.item()
-        df = max(most - size + 1, 1)  # Hotelling's
-        return float(fdtrc(size, df, distance**2 / size * min(df / most, 1)))
+        left = max(most - size + 1, 1)  # Hotelling's
+        return float(fdtrc(size, left, distance**2 / size * left / most))
 
     def _distance(self, gap: Floats) -> Floats:
         here, there = self.influence, self.influence - np.outer(self.factor, gap)

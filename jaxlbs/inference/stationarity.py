@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,7 +59,7 @@ def stationarity(
 
     def mass_around(points: Indices, values: Indices, mass: Floats) -> tuple[Floats, Floats]:
         """The mass of the values strictly below each point, and strictly above it."""
-        total = np.pad(np.cumsum(np.bincount(values, mass, len(distinct))), (1, 0))
+        total: Any = np.pad(np.cumsum(np.bincount(values, mass, len(distinct))), (1, 0))
         return total[points], total[-1] - total[points + 1]
 
     events_below, _ = mass_around(at_entry, at_residual, share * event)

@@ -33,9 +33,10 @@ class Support(NamedTuple):
     cluster: Indices | None
 
     @classmethod
-    def of(cls, cohort: Cohort, near: Floats, *, clustered: bool) -> "Support":
-        """``near`` is a guess at the working model's coefficients."""
-        weights, coef = cohort.weights / cohort.weights.mean(), near
+    def of(cls, cohort: Cohort, coef: Floats, r: float, *, clustered: bool) -> "Support":
+        """For a fit with these coefficients, under this member of the logarithmic family."""
+        weights = cohort.weights / cohort.weights.mean()
+        coef = coef / (1 + r / 2)  # a guess at the working model's
         unit = cohort.x.std(axis=0)
         x = cohort.centred / unit
         for _ in range(_MOST_PASSES):
@@ -47,7 +48,8 @@ class Support(NamedTuple):
             if (reach := np.abs(apart @ step).max()) < _SHORT_STEP:
                 break
             coef = coef + step / unit * min(1, _LONGEST_STEP / reach)
-        return cls(pull / unit, expected, cohort.event, cohort.cluster if clustered else None)
+        pull *= np.sqrt(1 + 2 * r) / unit  # an event may tell so much less than under PH
+        return cls(pull, expected, cohort.event, cohort.cluster if clustered else None)
 
     def contrasts(self, matrix: Floats) -> "Support":
         return self._replace(pull=self.pull @ matrix.T)
