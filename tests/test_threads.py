@@ -34,7 +34,7 @@ def test_reports_and_grids_in_threads_change_no_setting(plain):
 
 def _fit_with_a_doubt():
     warnings.filterwarnings("error", category=jaxlbs.FitWarning, append=True)
-    jaxlbs.fit(COHORT, "x1", time="time")
+    jaxlbs.fit(COHORT.assign(event=1), "x1", time="time")
 
 
 def test_a_filter_holds_in_one_thread_and_is_harmless_if_another_restores_it():

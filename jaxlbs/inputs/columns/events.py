@@ -24,6 +24,7 @@ _WORDS = dict.fromkeys(_EVENT, 1.0) | dict.fromkeys((*_NO_EVENT, "no event", *_L
 _BARE = ("yes", "y", "true", "t", "ja", "oui", "si", "sí", "sim", "tak", "да")
 _CONTRADICTED = "by the usual codes, which the labels contradict"
 _UNHEARD = "by the usual codes, which the labels may not mean"
+_STATUS = re.compile(r"(vital.?)?status|event|dead|died|death|alive|cens(or(ed)?)?|cnsr")
 _MANY_BLANKS = 0.1
 _KEY = re.compile(r"(\d) ?[=:] ?([^\d=:,;/()\[\]]+)")
 """A code and its meaning in a header such as 'status (0=dead, 1=alive)'."""
@@ -48,10 +49,10 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
             return Events(
                 np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
             )
-        table.warn_about(
-            options.time,
-            f"No column was named with {option('event')}, so every row counts as an event.",
-        )
+        unnamed = f"No column was named with {option('event')}, so every row counts as an event."
+        if likely := _likely_status(table, options):
+            table.ask_about(options.time, f"{unnamed} Name {show(likely)} if that says which are.")
+        table.warn_about(options.time, unnamed)
         return Events(np.ones(len(table)), "every row")
     column = table.column(name)
     if column.dtype.kind in "biuf" and not table.options.missing:
@@ -91,6 +92,16 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
         "" if event_value is None else _other_exits(table, name, censored),
         (label, *(as_label(group[0]) for group in groups)),
     )
+
+
+def _likely_status(table: Table, options: Options) -> str | None:
+    """A column whose whole name speaks of an event, unless it is seen to hold one value."""
+    for position, name in enumerate(table.names):
+        if _STATUS.fullmatch(fold(name)) and fold(name) != fold(options.time):
+            unseen = table.held is not None and position not in table.held
+            if unseen or table.fetch(position).astype(str).nunique() > 1:
+                return name
+    return None
 
 
 def _competing(table: Table, name: object, distinct: list[Any], options: Options) -> list[list]:

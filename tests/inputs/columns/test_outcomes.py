@@ -51,7 +51,8 @@ def test_notes_on_events():
     assert_noted(cohort(with_cell("event", 2), event_value=1), "0 and 2 all count as censored")
     renamed = table().rename(columns={"event": "censored"})
     refused("the name suggests the opposite", renamed, event="censored")
-    found = cohort(event=None, entry=None, sampling="length-biased")
+    refused("every row counts as an event. Name 'event' if", event=None)
+    found = cohort(table(event=1), event=None, entry=None, sampling="length-biased")
     assert found.event.all()
     assert found.entry is None
     assert_noted(found, "every row counts as an event")
@@ -98,7 +99,7 @@ def test_the_default_design_follows_the_entry_column():
     assert cohort().sampling == "left-truncated"
     assert cohort(estimator="weighted").sampling == "length-biased"
     assert cohort(**BIASED).design_kind == "composite"
-    assert cohort(**BIASED, entry=None, event=None).design_kind == "weighted"
+    assert cohort(table(event=1), **BIASED, entry=None, event=None).design_kind == "weighted"
     assert cohort(entry=None).sampling == "right-censored"
 
 

@@ -214,7 +214,8 @@ def test_limits(saved, monkeypatch, limit, size, what, content):
 def test_a_plain_csv_needs_no_heavy_import(saved):
     code = (
         "import sys; from jaxlbs.inputs.prepare import Options, prepare;"
-        "prepare(sys.argv[1], Options('bmi + z', time='time', error_var={'z': 0.1}));"
+        "options = Options('bmi + z', time='time', event='event', error_var={'z': 0.1});"
+        "prepare(sys.argv[1], options);"
         "print({'jax', 'formulaic', 'scipy', 'charset_normalizer'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, saved(CSV)], text=True)
