@@ -226,7 +226,7 @@ def test_the_flags_are_the_options_of_fit():
 @pytest.mark.slow
 def test_a_whole_run_is_right_and_the_same_from_the_cache(tmp_path):
     answers = json.loads((DATA / "cohort-answers.json").read_text())
-    flags = [*FIT, "--estimator=weighted", "--json"]
+    flags = [*FIT, "--estimator=weighted", "--variance=sandwich", "--json"]
     first = run(tmp_path, flags, JAXLBS_CACHE_DIR=tmp_path / "cache")
     compiled = set((tmp_path / "cache").iterdir())
     assert run(tmp_path, flags, JAXLBS_CACHE_DIR=tmp_path / "cache") == first

@@ -238,7 +238,7 @@ def test_what_cannot_work_is_refused(options, message):
 
 @pytest.mark.slow
 def test_the_comparison_holds_each_corrections_own_fit(tmp_path, capsys):
-    options = {"covariates": "x + z + local", "validation": {"local": "central"}}
+    options = {"covariates": "x + z + local", "validation": {"local": "central"}, "variance": None}
     result = fit(SMALL, **options, **FEW)
     table = result.compare_corrections()
     own = {

@@ -16,6 +16,7 @@ OPTIONS = {
     "model": "po",
     "extrapolant": "quadratic",
 }
+OPTIONS |= {"variance": "sandwich"}
 FIT = f"""
 import json, jax, jaxlbs
 fit = jaxlbs.fit({str(DATA / "cohort.csv")!r}, "x1 + x2 + group", time="time", event="event",
