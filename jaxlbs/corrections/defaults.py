@@ -63,9 +63,13 @@ def _correction(
 
     wanted = _wanted(cohort, options)
     willing = [name for name in _BEST_FIRST if set(wanted) <= set(every[name].takes)]
-    obstacles = {name: every[name].obstacle(cohort, options) for name in willing}
-    able = [name for name in willing if not obstacles[name]]
-    name = [*able, *willing, "likelihood"][0]  # one that cannot serve goes on to say why
+    obstacles = {}
+    for name in willing:
+        obstacles[name] = every[name].obstacle(cohort, options)
+        if not obstacles[name]:
+            break
+    else:
+        name = willing[0] if willing else "likelihood"  # it cannot serve, and goes on to say why
     if name == "likelihood":
         blanks = cohort.blanks and options.missing == "auto"
         return name, _about_blanks(cohort) if blanks else "as the best that takes this cohort"

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
-from jaxlbs.inference.pointwise import MAX_LEVERAGE
+from jaxlbs.inference.small_sample import MAX_LEVERAGE
 
 _GROUPS = 4096
 

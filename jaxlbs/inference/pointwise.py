@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.inference.estimate import Estimate
-from jaxlbs.inference.small_sample import degrees_of_freedom, leverage, skewed
+from jaxlbs.inference.small_sample import MAX_LEVERAGE, degrees_of_freedom, leverage, skewed
 from jaxlbs.options import check_level
 
-MAX_LEVERAGE = 0.75
 _HEAVY = 256
 
 

@@ -15,7 +15,8 @@ import numpy as np
 from jaxlbs.common.arrays import Floats
 from jaxlbs.inference.support import Support
 
-_MOST_SHARE, _MOST_LEVERAGE = 0.4, 0.75  # by the influences alone; and by the design
+_MOST_SHARE = 0.4  # of a leverage that is known by the influences alone
+MAX_LEVERAGE = 0.75
 _FEWEST_DF = 15  # large influences alone cannot bring a t law below this, or below √units
 
 
@@ -41,7 +42,7 @@ class SmallSample(NamedTuple):
         """
         shares = leverage(influence)
         if support is not None:
-            by_design = support.cluster_leverage(len(shares)).clip(max=_MOST_LEVERAGE)
+            by_design = support.cluster_leverage(len(shares)).clip(max=MAX_LEVERAGE)
             shares = np.maximum(shares.clip(max=_MOST_SHARE), by_design)
         inflation = 1 / np.sqrt(np.maximum(1 - shares, 1 / len(influence)))
         influence = influence * inflation[:, None]
