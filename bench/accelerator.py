@@ -166,14 +166,15 @@ class Compiler:
     def installed(self):
         replicates, for_cpu = runner.Runner.replicates, store._compile
 
-        def other(_, jitted, flat, leaves, effort):
+        def other(_, flat, leaves, effort):
+            name = flat.__name__
             if jax.config.jax_default_device is None:  # else it is meant for the host
-                self.compile(jitted.__name__.strip("_").replace("_", " "), flat, leaves)
-            if jitted.__name__ == "reweighted":  # its searches would take minutes on a CPU
+                self.compile(name.strip("_").replace("_", " "), flat, leaves)
+            if name == "reweighted":  # its searches would take minutes on a CPU
                 return lambda *own: (own[0] * np.ones((len(own[-1]), 1)), np.zeros(len(own[-1])))
-            if jitted.__name__ == "_add_chunk":  # so would these sums; and now autodiff is compiled
+            if name == "_add_chunk":  # so would these sums; and now autodiff is compiled
                 return lambda total, *_: total + 1
-            return for_cpu(None, jitted, flat, leaves, "some")
+            return for_cpu(None, flat, leaves, "some")
 
         with contextlib.ExitStack() as stack:
             for where, name, value in [

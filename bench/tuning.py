@@ -20,7 +20,6 @@ NEVER = 2**62
 PREDICTED = Job("po", n=500, repeats=3, predicts=True)
 PIECES = {  # what switches it off, the job that it serves, and which of the job's times
     "FEW": (0, Job(), "warm"),
-    "APART_ROWS": (NEVER, Job(n=100_000, p=4, draws=0), "warm"),
     "TILED_CELLS": (range(0), Job("po"), "warm"),
     "POOLED_R": (0, Job("po"), "warm"),
     "OWN_LOGARITHMS": (False, Job("po"), "warm"),
@@ -29,10 +28,7 @@ PIECES = {  # what switches it off, the job that it serves, and which of the job
     "BRIEF_WORK": (0, Job("po"), "warm"),
     "EXTENDED_SOLUTIONS": (1, Job("po"), "warm"),
     "CACHED_VALUES": (NEVER, Job(n=5000, p=10, draws=8, repeats=3), "warm"),
-    "WIDER_FOR_H": (1, Job(n=500, predicts=True), "prediction"),
-    "DRAWN_TOGETHER": (1, PREDICTED, "warm"),
     "SMALL_TABLES": (0, PREDICTED, "prediction"),
-    "SCARCE_CORES": (0, Job(n=100_000, draws=0, repeats=15), "warm"),
     "COMMON_ROWS": (0, Job(draws=0), "subgroup"),
     "WIDE_VECTORS": ({}, Job("po"), "warm"),
     "FUSED_SUMS": ({}, Job(), "warm"),

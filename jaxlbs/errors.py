@@ -6,8 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from jaxlbs.common import progress
-
 
 class DataError(ValueError):
     """The data or the options cannot be used. The message names the cause and the cure."""
@@ -43,5 +41,4 @@ def warn(*messages: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlbs."):
         frame, depth = frame.f_back, depth + 1
     for message in messages:
-        with progress.cleared():
-            warnings.warn(message, FitWarning, stacklevel=depth)
+        warnings.warn(message, FitWarning, stacklevel=depth)

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
 from jaxlbs import corrections
-from jaxlbs.common import progress, tuning
+from jaxlbs.common import progress
 from jaxlbs.diagnostics.warnings import with_warnings
 from jaxlbs.errors import warn
-from jaxlbs.execution.machine import cores, one_blas_thread
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
@@ -122,8 +121,7 @@ def fit(data: Any, options: Options) -> Fit:
         ['x1', 'x2']
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
-    scarce = cores() <= tuning.SCARCE_CORES
-    with progress.waiting("Fitting", options.progress), one_blas_thread(scarce):
+    with progress.saying("Fitting. A first fit of its kind takes some seconds.", options.progress):
         state = with_warnings(corrections.first_fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)

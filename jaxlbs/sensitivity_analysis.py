@@ -140,11 +140,10 @@ def sensitivity(
             "A sensitivity analysis needs two or more sizes for some variable, as in "
             'error_var={"bmi": [0, 2, 4]} or reliability={"bmi": [0.7, 0.8, 0.9]}.'
         )
-    with progress.waiting("Sensitivity", options.get("progress")):
-        with held_warnings():  # each is given below, with its size
-            first = fit(data, covariates, **options)
-        warn(*first.naive.warnings)
-        return over_grid(first, grid)
+    with held_warnings():  # each is given below, with its size
+        first = fit(data, covariates, **options)
+    warn(*first.naive.warnings)
+    return over_grid(first, grid)
 
 
 def _checked_sizes(way: str, name: str, sizes: Any) -> list[float]:
@@ -195,16 +194,18 @@ def over_grid(first: Fit, grid: Mapping[str, Any]) -> Sensitivity:
 
     fits: dict[tuple[float, ...], Fit] = {}
     messages = list(naive.warnings)
-    for point, changed in cohorts.items():
-        try:
-            if point == tuple(stated[name][1] for name in names):
-                fits[point] = first
-            else:
-                fits[point] = Fit(with_warnings(corrections.fit(*changed)))
-            new = [message for message in fits[point].warnings if message not in naive.warnings]
-        except (ConvergenceError, DataError) as error:
-            new = [f"There is no estimate. {error}"]
-        messages += [f"At {_describe(axes, point)}: {message}" for message in new]
+    with progress.counting("Sensitivity", len(cohorts), state.options.progress) as advance:
+        for point, changed in cohorts.items():
+            try:
+                if point == tuple(stated[name][1] for name in names):
+                    fits[point] = first
+                else:
+                    fits[point] = Fit(with_warnings(corrections.fit(*changed)))
+                new = [message for message in fits[point].warnings if message not in naive.warnings]
+            except (ConvergenceError, DataError) as error:
+                new = [f"There is no estimate. {error}"]
+            messages += [f"At {_describe(axes, point)}: {message}" for message in new]
+            advance(1)
     warn(*messages[len(naive.warnings) :])
     first_term = cohort.terms.names[min(cohort.terms.uses[names[0]])]
     return Sensitivity(fits, tuple(messages), axes, first, first_term)

@@ -39,6 +39,7 @@ def refusal(**options):
     every = {name: own.DECLARATION for name, own in corrections.CORRECTIONS.items()}
     try:
         requests.check(cohort, settled, every[settled.correction], every)
+        requests.check_cohort(cohort, settled, every[settled.correction], every)
     except jaxlbs.DataError as error:
         return str(error)
     return None

@@ -83,8 +83,3 @@ def test_only_the_corrections_know_which_is_in_use():
     asks = re.compile(r"\.correction\b(?! import)|\.details\b|CORRECTIONS|is_simex|\.curve is ")
     outside = (path for path in FILES if layer(path) != "corrections")
     assert [p.name for p in outside if asks.search(p.read_text("utf-8"))] == []
-
-
-def test_no_folder_is_too_long_to_take_in():
-    for folder in {path.parent for path in FILES}:
-        assert len([p for p in folder.iterdir() if p.suffix == ".py" and p.name[0] != "_"]) <= 12

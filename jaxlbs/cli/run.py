@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from jaxlbs.cli import commands, process
 from jaxlbs.cli.parser import build_parser
-from jaxlbs.common import progress
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 BAD_INPUT = 2
@@ -39,8 +38,7 @@ def _run(options: dict) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            with progress.waiting("Fitting", options.get("progress")):
-                output = command(**options)
+            output = command(**options)
     except (DataError, ConvergenceError, OSError) as error:
         _tell("error", error)
         return BAD_INPUT

@@ -12,7 +12,6 @@ FLOAT32_ROWS = 2**14  # up to so many, a compressed Jacobian is good enough to s
 
 # Sums
 FEW = 4  # up to so many columns, plain loops and fused sums beat a matrix routine
-APART_ROWS = 2**14  # up to so many, they take a running sum each: a short last axis is slow
 OWN_LOGARITHMS = True  # XLA's float64 ones call a library, which stops a loop being vectorised
 TILED_CELLS = range(2**14, 2**19)  # rows × event times at which r > 0 skips rows not at risk
 POOLED_R = 3  # up to this r, equally weighted rows of a tile share a logarithm, and float32 steers
@@ -23,12 +22,9 @@ RUNNING_WIDTH = 16  # XLA compiles those sums' loops whole for up to so many dra
 BRIEF_WORK = 1.2e7  # a call with less is slowed by its fixed cost, so takes several groups of draws
 EXTENDED_SOLUTIONS = 4  # a draw's solutions at so many zetas give the next one's start
 CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one at a time, in cache
-WIDER_FOR_H = 2  # a solve for H pulls nothing back, so the cache holds so many times the draws
-DRAWN_TOGETHER = 64  # so many pairs of draws are made at once, and smaller groups share them
 
 # BLAS, whose idle threads spin on XLA's cores, is held to one
 SMALL_TABLES = 2**19  # while H's influences are summed, up to so many rows × times
-SCARCE_CORES = 2  # during any fit, on up to so many cores
 
 # Compiling
 COMMON_ROWS, COMMON_TERMS, COMMON_STRATA = 1024, 8, 32  # one program serves all smaller lone fits

@@ -79,14 +79,6 @@ def option(name: str) -> str:
     return f"{name}= (--{name.replace('_', '-')})"
 
 
-def guessed_encoding(what: str, encoding: str) -> str:
-    """The warning for text whose code page is not known."""
-    return (
-        f"{what} is not UTF-8, and was read as {encoding}. If names or categories look wrong, "
-        f"name its encoding, as in {read_option('encoding', 'cp1250')}."
-    )
-
-
 def read_option(key: str, value: str) -> str:
     """A reader's option as Python and the command spell it."""
     return f'read={{"{key}": "{value}"}} (--read "{key}={value}")'

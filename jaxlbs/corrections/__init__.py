@@ -35,6 +35,7 @@ RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
 def first_fit(cohort: Cohort, options: Options) -> FitState:
     """The fit for options as the user gave them, with the defaults that suit this cohort."""
     cohort, settled, why = defaults.settle(cohort, options, _declarations())
+    requests.check(cohort, settled, _chosen(cohort, settled).DECLARATION, _declarations())
     product_limit = cohort.has_no_covariates and options.ties is None
     first, *rivals = (
         dataclasses.replace(state, why=why, product_limit=product_limit)
@@ -49,22 +50,25 @@ def _declarations() -> dict[str, Declaration]:
 
 def fit(cohort: Cohort, options: Options) -> FitState:
     """The fit by the correction that settled options name; with nothing unknown, the naive one."""
-    chosen = CORRECTIONS[options.correction]
-    if not cohort.has_unknowns:
-        kept_blanks = chosen is likelihood and options.missing == "model"  # a subset may have none
-        if (chosen is not simex and not kept_blanks) or options.variance == "jackknife":
-            asked = (
-                "variance 'jackknife'" if chosen is simex else f"correction {options.correction!r}"
-            )
-            raise DataError(f"The {asked} needs a measurement error: state one, as in `error_var`.")
-        chosen = naive
-    ignored = requests.check(cohort, options, chosen.DECLARATION, _declarations())
+    chosen = _chosen(cohort, options)
+    requests.check_cohort(cohort, options, chosen.DECLARATION, _declarations())
     if cohort.cause is None:
-        state = chosen.fit(cohort, options)
-    else:
-        state, *rivals = _by_cause(chosen, [cohort, *cohort.rivals()], options)
-        state = dataclasses.replace(state, rivals=tuple(rivals))
-    return dataclasses.replace(state, warnings=(*ignored, *state.warnings))
+        return chosen.fit(cohort, options)
+    first, *rivals = _by_cause(chosen, [cohort, *cohort.rivals()], options)
+    return dataclasses.replace(first, rivals=tuple(rivals))
+
+
+def _chosen(cohort: Cohort, options: Options) -> Correction:
+    """Where nothing is unknown, the name "simex" stands for no correction."""
+    if cohort.has_unknowns:
+        return CORRECTIONS[options.correction]
+    cure = "needs a measurement error: state one, as in `error_var`."
+    had_blanks = options.correction == "likelihood" and options.missing == "model"  # as a whole
+    if options.correction != "simex" and not had_blanks:
+        raise DataError(f"The correction {options.correction!r} {cure}")
+    if options.variance == "jackknife":
+        raise DataError(f"The variance 'jackknife' {cure}")
+    return naive
 
 
 def _by_cause(chosen: Correction, causes: list[Cohort], options: Options) -> Sequence[FitState]:
@@ -131,12 +135,14 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         ties = cohort.ties if options.ties or "efron" in takes else "breslow"
         changes["variance"] = "adjusted" if options.variance == "jackknife" else options.variance
         try:
-            own = state
+            other = state
             if correction is not of(state):
                 plain = dataclasses.replace(cohort, additive=silent, ties=ties)
-                own = fit(plain, dataclasses.replace(options, **changes))
+                settled = dataclasses.replace(options, **changes)
+                requests.check(plain, settled, correction.DECLARATION, _declarations())
+                other = fit(plain, settled)
         except (ConvergenceError, DataError) as error:
             found[name] = error
             continue
-        found |= simex.variants(own) if correction is simex else {name: own}
+        found |= simex.variants(other) if correction is simex else {name: other}
     return found

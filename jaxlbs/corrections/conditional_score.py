@@ -14,7 +14,6 @@ from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits, single_state
-from jaxlbs.corrections.requests import SIMEX_DEFAULTS
 from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
@@ -37,7 +36,6 @@ def _obstacle(cohort: Cohort, options: Options) -> str | None:
 DECLARATION = Declaration(
     "The conditional score",
     ("estimator", "as-printed", "float32"),
-    SIMEX_DEFAULTS,
     obstacle=_obstacle,
 )
 _ASSUMES = "normal error; nothing of the true values"

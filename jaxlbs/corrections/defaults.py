@@ -30,9 +30,14 @@ class Settled(NamedTuple):
 
 def settle(cohort: Cohort, options: Options, every: Mapping[str, Declaration]) -> Settled:
     check_choice("correction", options.correction, ["auto", *every])
+    if options.resamples != Options.resamples and options.variance != "bootstrap":
+        raise DataError(
+            f"{option('resamples')} counts those of the bootstrap. Set {option('variance')} to "
+            "'bootstrap', or leave it out."
+        )
     name, why = _correction(cohort, options, every)
     if cohort.blanks and options.missing == "auto":
-        _check_blanks_are_kept(cohort, options, every, name)
+        _check_blanks_are_kept(cohort, dataclasses.replace(options, correction=name), every)
     if name == "likelihood" and cohort.sampling == "length-biased" and cohort.entry is not None:
         cohort = dataclasses.replace(cohort, design_kind="left-truncated")
     if options.ties is None and "efron" in every[name].takes and _efron_matters(cohort, options):
@@ -90,13 +95,13 @@ def _about_blanks(cohort: Cohort) -> str:
 
 
 def _check_blanks_are_kept(
-    cohort: Cohort, options: Options, every: Mapping[str, Declaration], name: str
+    cohort: Cohort, options: Options, every: Mapping[str, Declaration]
 ) -> None:
     """There are too many to drop unasked, and only the likelihood can keep them."""
     likelihood = every["likelihood"]
-    refused = set(_wanted(cohort, options)) - {*likelihood.takes, *likelihood.ignores}
-    if name != "likelihood":
-        reason = f"Correction {name!r} cannot keep them, though the likelihood may."
+    refused = set(_wanted(cohort, options)) - set(likelihood.takes)
+    if options.correction != "likelihood":
+        reason = f"Correction {options.correction!r} cannot keep them, though the likelihood may."
     elif refused:
         names = sorted(option(_BY_ITS_NAME.get(one, one)) for one in refused)
         reason = f"The likelihood could keep them, without {listing(names, spell=str)}."

@@ -7,13 +7,13 @@ from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits, single_state
-from jaxlbs.corrections.requests import ANY_EQUATIONS, SIMEX_DEFAULTS
+from jaxlbs.corrections.requests import ANY_EQUATIONS
 from jaxlbs.execution.packing import Start
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
-DECLARATION = Declaration("A fit with no error", ANY_EQUATIONS, ignores=SIMEX_DEFAULTS)
+DECLARATION = Declaration("A fit with no error", ANY_EQUATIONS)
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:

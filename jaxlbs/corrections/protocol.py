@@ -49,7 +49,6 @@ class Declaration(NamedTuple):
     Attributes:
         title: Its name at the start of a sentence.
         takes: Which of the requests in `requests.asked` it serves. The rest are refused.
-        ignores: Those that it has always accepted to no effect, and that get a warning instead.
         offers: The results that only some corrections have: ``"curve"``, which is a table and a
             plot of β against added error; and ``"draws"``, to which more can be added.
         reasons: Its own words, after its title, on why it refuses a request.
@@ -63,7 +62,6 @@ class Declaration(NamedTuple):
 
     title: str
     takes: Collection[str] = ()
-    ignores: Collection[str] = ()
     offers: Collection[str] = ()
     reasons: Mapping[str, str] = {}
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None

@@ -37,7 +37,8 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "checkpoint": options.checkpoint is not None,
         "calibration_predictors": bool(options.calibration_predictors),
         "jackknife": options.variance == "jackknife",
-        "estimator": options.estimator is not None,
+        # The likelihood solves no equations, but an estimator also names the sampling for it.
+        "estimator": options.estimator is not None and options.correction != "likelihood",
         "as-printed": options.estimator == "as-printed",
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",
@@ -62,35 +63,32 @@ def _no_other(cohort: Cohort) -> str:
 
 def check(
     cohort: Cohort, options: Options, chosen: Declaration, every: Mapping[str, Declaration]
-) -> list[str]:
-    """Refuse what the chosen correction does not take. Returns a warning of what it ignores."""
-
-    def serving(request: str | None = None) -> list[str]:
-        able = (name for name, own in every.items() if request is None or request in own.takes)
-        return [repr(name) for name in able if serves(every[name], cohort, options)]
-
-    ignored = []
+) -> None:
+    """Refuse the first request that the chosen correction does not take, and name those that do."""
     for request in asked(cohort, options):
-        if request in chosen.ignores:
-            ignored.append(option(request))
-        elif request not in chosen.takes:
-            reasons = {**_REASONS, **chosen.reasons}
-            reason = reasons.get(
-                request, f"simulates nothing, so it has no use for {option(request)}"
-            )
-            reason = reason.format(berkson=listing(cohort.berkson))
-            cures = ["leave that out"] * (request != "berkson")
-            if others := " or ".join(serving(request)):
-                stated = "" if cohort.has_unknowns else " with a stated error"
-                cures.append(f"use correction {others}{stated}")
-            cure = ", or ".join(cures) or "no correction takes it with this model"
-            raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")
+        if request in chosen.takes:
+            continue
+        no_use = f"simulates nothing, so it has no use for {option(request)}"
+        reason = {**_REASONS, **chosen.reasons}.get(request, no_use)
+        reason = reason.format(berkson=listing(cohort.berkson))
+        cures = [] if request == "berkson" else ["leave that out"]
+        takers = {name: other for name, other in every.items() if request in other.takes}
+        if others := _serving(takers, cohort, options):
+            stated = "" if cohort.has_unknowns else " with a stated error"
+            cures.append(f"use correction {others}{stated}")
+        cure = ", or ".join(cures) or "no correction takes it with this model"
+        raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")
+
+
+def check_cohort(
+    cohort: Cohort, options: Options, chosen: Declaration, every: Mapping[str, Declaration]
+) -> None:
+    """Refuse a cohort that the chosen correction cannot take, and name those that can."""
     if obstacle := chosen.obstacle(cohort, options):
-        others = " or ".join(serving())
+        others = _serving(every, cohort, options)
         cure = f"You can use correction {others}." if others else _no_other(cohort)
         raise DataError(f"{obstacle} {cure}")
-    if options.resamples != Options.resamples and options.variance != "bootstrap":
-        ignored.append(f"{option('resamples')} without variance 'bootstrap'")
-    if not ignored:
-        return []
-    return [f"{chosen.title} has no use for {listing(ignored, spell=str)}. That was ignored."]
+
+
+def _serving(among: Mapping[str, Declaration], cohort: Cohort, options: Options) -> str:
+    return " or ".join(repr(name) for name in among if serves(among[name], cohort, options))

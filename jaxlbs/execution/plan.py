@@ -160,8 +160,7 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
         tuned and packed.r == 0 and _cells(packed) > tuning.RUNNING_CELLS * (4 if several else 1)
     )
     widest = min(_MAX_CPU_WIDTH, room / threads)
-    cached = _CACHE_BYTES * (1 if tuned else tuning.WIDER_FOR_H)
-    width = group = _power_below(min(cached / each, widest))
+    width = group = _power_below(min(_CACHE_BYTES / each, widest))
     if tuned and devices == 1:
         group = min(group, tuning.RUNNING_WIDTH) if running else group
         wider = _power_below(min(tuning.BRIEF_WORK / (_MAX_CPU_ZETAS * work), widest))

@@ -110,7 +110,6 @@ class Runner:
                 guess = _extend(start, parts, weights[part, : low + 1]) if plan.in_turn else start
                 extension = weights[:, 1:][part, part]
                 solved = self._solve(plan, items, zetas[part], guess, by_draw, extension)
-                advance(solved.status.size)
                 if plan.zetas >= len(zetas):
                     return solved
                 parts.append(solved.trimmed())
@@ -120,8 +119,11 @@ class Runner:
             items = np.arange(first, min(first + taken, job.size), dtype=np.int32)
             return self._fitting(functools.partial(solve, stop), items)
 
-        advance = progress.counting(label, (job.size - job.first) * len(zetas))
-        yield from in_order(work, range(job.first, job.size, taken), self.plan.threads)
+        show = job.options.progress if jax.process_index() == 0 else False
+        with progress.counting(label, (job.size - job.first) * len(zetas), show) as advance:
+            for solved in in_order(work, range(job.first, job.size, taken), self.plan.threads):
+                advance(solved.status.size)
+                yield solved
 
     @contextlib.contextmanager
     def _settings(self) -> Iterator[None]:

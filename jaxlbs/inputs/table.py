@@ -12,9 +12,9 @@ import pandas as pd
 from jaxlbs.common.arrays import Indices, Mask
 from jaxlbs.common.wording import (
     fold,
-    guessed_encoding,
     listing,
     matches,
+    read_option,
     show,
     suggestion,
     tidy,
@@ -22,6 +22,7 @@ from jaxlbs.common.wording import (
 )
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numerals import MISSING_NUMBER
+from jaxlbs.inputs.readers.encoding import CODE_PAGE, about_code_page, encoding_of
 from jaxlbs.inputs.readers.options import ReadOptions
 
 
@@ -40,6 +41,7 @@ class Table:
         held, row_hashes: If only some columns can be fetched, which; and a hash of each whole row.
         notes: What was left out, recoded or suspect so far.
         found: What was found out about the file.
+        guess: A sentence on any guess at the encoding, which may be why a name is not found.
     """
 
     names: Sequence[str]
@@ -55,6 +57,7 @@ class Table:
     row_hashes: Indices | None = None
     notes: list[str] = field(default_factory=list)
     found: dict[str, object] = field(default_factory=dict)
+    guess: str = ""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -68,7 +71,7 @@ class Table:
         found = matches(name, self.names)
         if not found:
             advice = suggestion(name, self.names, "columns")
-            raise DataError(f"There is no column {show(name)}. {advice}")
+            raise DataError(f"There is no column {show(name)}. {advice} {self.guess}".rstrip())
         if len(found) > 1:
             raise DataError(
                 f"The name {show(name)} fits more than one column: "
@@ -90,15 +93,18 @@ class Table:
         return column
 
     def _decoded(self, name: object, column: pd.Series, cells: set[bytes]) -> pd.Series:
-        encoding = self.options.encoding
+        encoding = self.options.encoding or encoding_of(b"\n".join(sorted(cells)))
         try:
-            texts = {cell: cell.decode(encoding or "utf-8") for cell in cells}
+            texts = {cell: cell.decode(encoding) for cell in cells}
         except UnicodeError:
-            if encoding:
-                raise DataError(f"The bytes in column {show(name)} are not {encoding}.") from None
-            texts = {cell: cell.decode("latin-1") for cell in cells}
-            self.notes.append(guessed_encoding(f"Column {show(name)}", "latin-1"))
-        self.found |= {"encoding": encoding} if encoding else {}
+            raise DataError(
+                f"The bytes in column {show(name)} are not {encoding}. Name their encoding, as in "
+                f"{read_option('encoding', 'cp1250')}."
+            ) from None
+        if self.options.encoding:
+            self.found["encoding"] = encoding
+        elif encoding == CODE_PAGE:
+            self.notes.append(about_code_page(f"Column {show(name)}"))
         return column.map(lambda cell: texts[cell] if isinstance(cell, bytes) else cell)
 
     def labels_of(self, name: object) -> Mapping[object, str]:

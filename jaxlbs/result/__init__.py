@@ -17,7 +17,6 @@ from jaxlbs.result.estimates import Estimates
 from jaxlbs.result.exports import Exports
 from jaxlbs.result.predictions import Predictions
 from jaxlbs.result.problem import Problem
-from jaxlbs.result.record import may_be_long
 from jaxlbs.state import FitState
 
 
@@ -44,13 +43,11 @@ class Fit(Estimates, Effects, Predictions, Checks, Correction, Exports):
         """The law, design, terms, weights and error of this fit, as `jaxlbs.core` takes them."""
         return Problem(self._state)
 
-    @may_be_long
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
         corrections.require(self._state, "curve")
         return self._changed(lambda state: with_extrapolant(state, extrapolant))
 
-    @may_be_long
     def with_draws(self, total: int) -> "Fit":
         """The fit with this many draws in all, as one run would give it. It solves the new ones."""
         corrections.require(self._state, "draws")

@@ -13,7 +13,7 @@ from jaxlbs.options import Model
 from jaxlbs.prediction import predict
 from jaxlbs.reporting.figures import effects, plots
 from jaxlbs.reporting.performance import Performance
-from jaxlbs.result.record import Record, may_be_long
+from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,6 @@ class Checks(Record):
         """
         return self._state.independence
 
-    @may_be_long
     def test_model(self, *, resamples: int = 2000, seed: int = 0) -> pd.DataFrame:
         """Test whether each effect is constant in time, on the scale that r sets.
 
@@ -53,7 +52,6 @@ class Checks(Record):
         """
         return model_checks.test_model(self._state, resamples, seed)
 
-    @may_be_long
     def plot_over_time(
         self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
@@ -66,7 +64,6 @@ class Checks(Record):
         """
         return effects.in_time(self._state, term, level, ax)
 
-    @may_be_long
     def test_functional_form(self, *, resamples: int = 2000, seed: int = 0) -> pd.DataFrame:
         """Test whether residuals drift with each numeric variable, or with the linear predictor.
 
@@ -75,7 +72,6 @@ class Checks(Record):
         """
         return model_checks.test_functional_form(self._state, resamples, seed)
 
-    @may_be_long
     def compare_models(self, models: Sequence[Model | float] = (0, 0.5, 1, 2)) -> pd.DataFrame:
         """Refit at each r, and at the fit's own, and score how well each predicts who fails.
 
@@ -84,7 +80,6 @@ class Checks(Record):
         """
         return model_checks.compare_models(self._state, models)
 
-    @may_be_long
     def martingale_residuals(self) -> pd.Series:
         """Observed less expected events, in the order and with the index of the rows used.
 
@@ -104,7 +99,6 @@ class Checks(Record):
         state = self._state
         return model_checks.in_table_order(state, state.estimate.by_row, state.terms)
 
-    @may_be_long
     def performance(
         self,
         horizons: ArrayLike,

@@ -8,7 +8,7 @@ from jaxlbs import corrections
 from jaxlbs.diagnostics import comparison, error_size
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.reporting.figures import plots
-from jaxlbs.result.record import Record, may_be_long
+from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 class Correction(Record):
     """How much rests on the correction?"""
 
-    @may_be_long
     def compare_corrections(self, level: float = 0.95) -> pd.DataFrame:
         """The naive fit and every correction that applies, by correction and term.
 
@@ -33,7 +32,6 @@ class Correction(Record):
         """One term of `compare_corrections`; by default the first that has measurement error."""
         return plots.corrections(self._state, self.compare_corrections(level), term, level, ax)
 
-    @may_be_long
     def error_derivative(self) -> pd.DataFrame:
         """∂β/∂σ² by autodiff: a row for each term, a column for each error-prone variable.
 
@@ -42,7 +40,6 @@ class Correction(Record):
         """
         return error_size.error_derivative(self._state)
 
-    @may_be_long
     def tipping_point(
         self, term: str, *, variable: str | None = None, level: float = 0.95
     ) -> error_size.TippingPoint:

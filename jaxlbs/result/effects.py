@@ -10,7 +10,7 @@ from jaxlbs.effects import contrasts, term_tests
 from jaxlbs.inference.wald import WaldTest, wald
 from jaxlbs.prediction import predict
 from jaxlbs.reporting.figures import effects
-from jaxlbs.result.record import Record, may_be_long
+from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +72,6 @@ class Effects(Record):
         """
         return wald(self._state.cohort.terms, self._state.estimate, hypothesis, value, level)
 
-    @may_be_long
     def standardised_contrast(
         self,
         times: ArrayLike,

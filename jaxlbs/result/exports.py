@@ -9,7 +9,7 @@ from jaxlbs.reporting import exports, page, paper
 from jaxlbs.reporting.formats import csv_text
 from jaxlbs.reporting.paper import PaperTable
 from jaxlbs.reporting.tables import coefficient_table
-from jaxlbs.result.record import Record, may_be_long
+from jaxlbs.result.record import Record
 from jaxlbs.storage import fits
 from jaxlbs.storage.files import Destination, deliver
 
@@ -53,12 +53,10 @@ class Exports(Record):
         """`to_dict()`, with the ``settings`` and ``versions`` needed to repeat the run."""
         return deliver(exports.to_json(self._state), path, self._state.cohort.files)
 
-    @may_be_long
     def to_html(self, path: Destination | None = None) -> str | None:
         """One self-contained page: the table, warnings, typical curves, plots and settings."""
         return deliver(page.report(self._state), path, self._state.cohort.files)
 
-    @may_be_long
     def save(self, path: Destination) -> None:
         """Write the whole fit, for `jaxlbs.load`. The file holds the cohort's rows."""
         fits.save(self._state, path)

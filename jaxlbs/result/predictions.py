@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlbs.prediction import predict
 from jaxlbs.reporting.figures import plots
-from jaxlbs.result.record import Record, may_be_long
+from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,6 @@ class Predictions(Record):
     from all of them, as a column ``cause`` says.
     """
 
-    @may_be_long
     def predict_survival(
         self,
         new: Any = None,
@@ -65,7 +64,6 @@ class Predictions(Record):
         asked["measured"] = measured
         return predict.survival(self._state, new, times, level=level, given=given, **asked)
 
-    @may_be_long
     def predict_incidence(
         self,
         new: Any = None,
@@ -87,7 +85,6 @@ class Predictions(Record):
             self._state, new, times, level=level, given=given, band=band, measured=measured
         )
 
-    @may_be_long
     def predict_quantile(
         self,
         new: Any = None,
@@ -105,7 +102,6 @@ class Predictions(Record):
         """
         return predict.quantiles(self._state, new, given, measured, probabilities, level)
 
-    @may_be_long
     def predict_restricted_mean(
         self,
         new: Any,
@@ -122,7 +118,6 @@ class Predictions(Record):
         """
         return predict.restricted_means(self._state, new, given, measured, horizons, level)
 
-    @may_be_long
     def standardised_survival(
         self,
         times: ArrayLike | None = None,
@@ -150,7 +145,6 @@ class Predictions(Record):
         """
         return predict.standardised(self._state, times, at, given, population, level, band)
 
-    @may_be_long
     def standardised_incidence(
         self,
         times: ArrayLike | None = None,
@@ -169,7 +163,6 @@ class Predictions(Record):
             self._state, times, at, given, population, level, band, by_cause=True
         )
 
-    @may_be_long
     def transformation(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """H at x = 0, as the columns ``H``, ``se``, ``lower`` and ``upper``, with sandwich errors.
 
@@ -182,7 +175,6 @@ class Predictions(Record):
         """
         return predict.transformation(self._state, times, level)
 
-    @may_be_long
     def plot_survival(
         self,
         new: Any = None,
@@ -202,7 +194,6 @@ class Predictions(Record):
         curves = predict.survival(self._state, new, times, **options, to_draw=True)
         return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
 
-    @may_be_long
     def plot_incidence(
         self,
         new: Any = None,
@@ -217,7 +208,6 @@ class Predictions(Record):
         curves = predict.incidence(self._state, new, times, **options, to_draw=True)
         return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
 
-    @may_be_long
     def plot_transformation(
         self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":

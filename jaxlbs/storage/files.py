@@ -2,13 +2,11 @@
 
 import contextlib
 import errno
+import functools
 import os
-import platform
-import re
 import secrets
 import shutil
 import time
-import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -16,7 +14,7 @@ from typing import BinaryIO
 from jaxlbs.errors import DataError
 
 Destination = str | os.PathLike[str]
-_DRAFT = re.compile(r"\.jaxlbs-(?:([0-9a-f]{8})-(\d{1,9})-)?[0-9a-f]{16}")
+_DRAFT = ".jaxlbs-draft-"
 _DAY = 86_400
 
 
@@ -51,15 +49,21 @@ def write(path: Destination, text: str, inputs: Iterable[Destination]) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Destination, inputs: Iterable[Destination]) -> Iterator[BinaryIO]:
-    """A new file beside this one, which takes its place only once it is whole."""
+def replacing(
+    path: Destination, inputs: Iterable[Destination], mode: int | None = None
+) -> Iterator[BinaryIO]:
+    """A new file beside this one, which takes its place only once it is whole.
+
+    Unless it is given a ``mode``, it has that of the file that it replaces.
+    """
     target = check_destination(path, inputs)
     _remove_abandoned(target.parent)
-    draft = target.with_name(f".jaxlbs-{_machine()}-{os.getpid()}-{secrets.token_hex(8)}")
+    draft = target.with_name(_DRAFT + secrets.token_hex(8))
     try:
-        with draft.open("xb") as file:
-            with contextlib.suppress(OSError):  # there is no file yet, or the mount has no modes
-                shutil.copymode(target, draft)
+        with open(draft, "xb", opener=functools.partial(os.open, mode=mode or 0o666)) as file:
+            if mode is None:
+                with contextlib.suppress(OSError):  # there is no file yet, or a mount has no modes
+                    shutil.copymode(target, draft)
             yield file
             file.flush()
             _sync(file)
@@ -80,28 +84,11 @@ def _sync(file: BinaryIO) -> None:
 
 
 def _remove_abandoned(folder: Path) -> None:
-    """Remove drafts whose process, on this machine, has ended; and any untouched for a day."""
+    """Remove what a killed save left there, once it has lain for a day: it may hold a cohort."""
     with contextlib.suppress(OSError):
-        for path in folder.glob(".jaxlbs-*"):
-            if named := _DRAFT.fullmatch(path.name):
-                with contextlib.suppress(OSError):
-                    ended = named[1] == _machine() and _has_ended(int(named[2]))
-                    if ended or time.time() - path.stat().st_mtime > _DAY:
-                        path.unlink()
-
-
-def _machine() -> str:
-    return f"{zlib.crc32(platform.node().encode()):08x}"
-
-
-def _has_ended(process: int) -> bool:
-    if os.name != "posix":
-        return True  # Windows refuses to remove a file that is still open
-    try:
-        os.kill(process, 0)  # sends nothing
-    except ProcessLookupError:
-        return True
-    return False
+        for draft in folder.glob(f"{_DRAFT}*"):
+            if time.time() - draft.stat().st_mtime > _DAY:
+                draft.unlink()
 
 
 def _same_file(target: Path, source: Destination) -> bool:

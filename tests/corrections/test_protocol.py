@@ -72,18 +72,18 @@ ERROR = {"error_var": {"x1": 0.04}}
 
 
 @pytest.mark.parametrize(
-    ("options", "ignored"),
+    ("options", "idle"),
     [
-        ({}, {"draws": 7, "extrapolant": "cubic"}),
+        ({}, {"draws": 7}),
         ({}, {"resamples": 50}),
-        (ERROR | {"correction": "conditional-score"}, {"zetas": (0, 1, 2), "draws": 7}),
+        (ERROR | {"correction": "conditional-score"}, {"zetas": (0, 1, 2)}),
+        (ERROR | {"correction": "calibration"}, {"extrapolant": "cubic"}),
     ],
 )
-def test_an_option_that_has_no_effect_is_warned_of(options, ignored):
-    plain, found = fit(**options), fit(**options, **ignored)
-    (message,) = set(found.warnings) - set(plain.warnings)
-    assert all(name in message for name in ignored)
-    assert found.table().equals(plain.table())
+def test_an_option_that_would_have_no_effect_is_refused(options, idle):
+    (name,) = idle
+    with pytest.raises(jaxlbs.DataError, match=f"(?i){name}=.* leave (it|that) out"):
+        fit(**options, **idle)
 
 
 @pytest.mark.parametrize("correction", ["calibration", "conditional-score"])

@@ -87,22 +87,16 @@ def test_only_a_device_of_this_process_is_asked_for_its_memory(monkeypatch):
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/", {"cpu.max": "50000 100000", "memory.max": "1000000"}),
-        ("0::/a/b", {"a/b/cpu.max": "max 1", "a/cpu.max": "1 2", "a/memory.max": "1000000"}),
-        (
-            "3:cpu,cpuacct:/job\n2:memory:/hidden",
-            {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}
-            | {"cpu/job/cpu.cfs_quota_us": "100", "cpu/job/cpu.cfs_period_us": "100"}
-            | {"memory/memory.limit_in_bytes": "1000000"},
-        ),
+        ("0::/", {"memory.max": "1000000"}),
+        ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": "1000000"}),
+        ("3:cpu,cpuacct:/job\n2:memory:/hidden", {"memory/memory.limit_in_bytes": "1000000"}),
     ],
 )
 def test_a_containers_limits_are_kept(monkeypatch, tmp_path, membership, files):
-    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
-    assert machine.cores() == 64
+    assert machine.memory(jax.devices("cpu")[0]) > 1e8
     for name, text in (files | {"own": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert (machine.cores(), machine.memory(jax.devices("cpu")[0])) == (1, 1e6)
+    assert machine.memory(jax.devices("cpu")[0]) == 1e6

@@ -58,7 +58,6 @@ def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
     grouped = fit(data, "w1 + w2", **options)
     monkeypatch.setattr(tuning, "RUNNING_CELLS", np.inf)
     monkeypatch.setattr(tuning, "BRIEF_WORK", 0)
-    monkeypatch.setattr(tuning, "APART_ROWS", 0)
     whole = fit(data, "w1 + w2", **options)
     assert [own.group is None for own in plans] == [False, True]
     assert [own.solver.panels > 0 for own in plans] == [model == "ph", False]

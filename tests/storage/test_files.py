@@ -25,15 +25,14 @@ def test_a_file_is_replaced_where_a_call_is_not_on_offer(tmp_path, monkeypatch, 
     assert [one.read_text() for one in tmp_path.iterdir()] == ["new"]
 
 
-def test_the_draft_of_a_killed_save_is_removed_and_a_live_one_is_not(tmp_path):
+def test_the_draft_of_a_killed_save_is_removed_after_a_day(tmp_path):
     code = "with files.replacing(sys.argv[1], []): os._exit(9)"
     code = f"import os, sys\nfrom jaxlbs.storage import files\n{code}"
     assert subprocess.run([sys.executable, "-c", code, tmp_path / "fit"]).returncode == 9
-    (old := tmp_path / f".jaxlbs-{'a' * 16}").touch()
-    (own := tmp_path / ".jaxlbs-notes").touch()
-    for path in (old, own):
+    (tmp_path / ".jaxlbs-notes").touch()
+    for path in tmp_path.iterdir():
         os.utime(path, (0, 0))
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 2
     with files.replacing(tmp_path / "fit", []):
         files.write(tmp_path / "table", "", [])
     assert sorted(path.name for path in tmp_path.iterdir()) == [".jaxlbs-notes", "fit", "table"]

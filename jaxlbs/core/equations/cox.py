@@ -79,7 +79,7 @@ class _Sums:
         """(sets, C), each risk set's sums of the columns times the hazards."""
         if not columns.shape[1]:
             return self.events[:, None][:, :0]
-        if columns.shape[1] <= tuning.FEW and len(columns) <= tuning.APART_ROWS:
+        if columns.shape[1] <= tuning.FEW:
             return jnp.stack([self._by_set(self.hazard * own) for own in columns.T], axis=1)
         return self._by_set(self.hazard[:, None] * columns)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlbs.common.wording import listing
+from jaxlbs.common.wording import listing, option
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.calibration.refusals import obstacle as calibration_obstacle
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
@@ -25,8 +25,13 @@ def second_opinion(cohort: Cohort, options: Options) -> str:
 
 
 def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str]:
-    for one in cohort.additive.departures if cohort.additive else ():
-        yield one + second_opinion(cohort, options)
+    if options.estimator is not None:
+        yield (
+            f"The likelihood conditions on entry, so {option('estimator')} tells it only that "
+            "the sampling is length-biased."
+        )
+    for departure in cohort.additive.departures if cohort.additive else ():
+        yield departure + second_opinion(cohort, options)
     if law_is_amiss:
         yield (
             f"The law of {listing(Unknowns.of(cohort).classical)} is not the one assumed: a "

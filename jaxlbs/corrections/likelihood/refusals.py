@@ -86,6 +86,4 @@ def _about_unknowns(cohort: Cohort) -> str | None:
     return None
 
 
-DECLARATION = Declaration(
-    "The likelihood", ("berkson", "missing", "efron"), ("estimator",), obstacle=obstacle
-)
+DECLARATION = Declaration("The likelihood", ("berkson", "missing", "efron"), obstacle=obstacle)

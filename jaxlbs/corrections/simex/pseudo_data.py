@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
 from jaxlbs.core.measurement import matrix_root
@@ -26,7 +25,6 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import chances_at, perturbed, slopes
 
 _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
-_BLOCK_VALUES = 2**16  # the most rows × pairs of draws that are made for later groups
 
 
 class PerturbedEquations(Equations):
@@ -71,7 +69,6 @@ class PseudoErrors(Inputs):
     def __init__(self, cohort: Cohort, packed: Packed, seed: int, zeta: float) -> None:
         """``zeta`` is the largest that will be asked for."""
         self._cohort, self._packed, self._seed = cohort, packed, seed
-        self._block = functools.lru_cache(4)(functools.partial(_block, seed))
         if cohort.error_is_nonlinear:
             self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
             self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
@@ -89,17 +86,10 @@ class PseudoErrors(Inputs):
         data, noise, additive = self._packed.data, self._cohort.noise, self._cohort.additive
         if noise is not None:
             return self._packed.padded(self._standardised(noise[draws]), axis=1)
-        shape = len(data.x), len(data.error.cov)
-        if data.design.parallel:
-            normals = _draw(_key(self._seed), draws, shape=shape)
-            if additive is None or additive.source is None:
-                return normals
-            return _shared(normals, pad(additive.source, len(data.x)).astype(np.int32))
-        pairs = max(min(tuning.DRAWN_TOGETHER, _BLOCK_VALUES // len(data.x)), 1)
-        block, place = np.divmod(draws, 2 * pairs)
-        blocks = {j: self._block(j, pairs, shape) for j in set(block)}
-        normals = np.stack([blocks[j][k] for j, k in zip(block, place, strict=True)])
-        return additive.shared(normals) if additive else normals
+        normals = _draw(_key(self._seed), draws, shape=(len(data.x), len(data.error.cov)))
+        if additive is None or additive.source is None:
+            return normals
+        return _shared(normals, pad(additive.source, len(data.x)).astype(np.int32))
 
     def _uniforms(self, draws: NDArray) -> list[Floats]:
         """(draws, n) for each misclassified variable."""
@@ -184,15 +174,8 @@ def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Arra
 @stored
 @jax.jit
 def _shared(normals: jax.Array, source: jax.Array) -> jax.Array:
-    """`AdditiveError.shared`, for draws that are on an accelerator."""
+    """Make the draws equal in the rows that share a measurement."""
     return jnp.take_along_axis(normals, source[None], axis=1)
-
-
-def _block(seed: int, number: int, pairs: int, shape: tuple[int, int]) -> NDArray:
-    """So many successive pairs of draws. The second of a pair is minus the first."""
-    firsts = 2 * np.arange(number * pairs, (number + 1) * pairs, dtype=np.int32)
-    normals = np.asarray(_draw(_key(seed), firsts, shape=shape))
-    return np.stack([normals, -normals], axis=1).reshape(2 * pairs, *shape)
 
 
 def _key(seed: int) -> NDArray:

@@ -1,29 +1,21 @@
 """A file's bytes, out of any compression or archive."""
 
 import io
-import re
-import sys
+import tarfile
+import zipfile
 from collections.abc import Sequence
 from pathlib import PurePosixPath
-from typing import Any
+from typing import IO
 
 from jaxlbs.common.wording import count, listing
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.readers.libraries import library
 
-_ZSTANDARD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-_COMPRESSIONS = {
-    rb"\x1f\x8b": ("gzip", "a gzip file"),
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bz2", "a bzip2 file"),
-    rb"\xfd7zXZ\x00|\x5d\x00\x00": ("lzma", "an xz file"),
-    rb"\x28\xb5\x2f\xfd": (_ZSTANDARD, "a Zstandard file"),
-}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml"}
-_MOST_LAYERS = 4
 
 
-def read_all(stream: Any) -> bytes:
+def read_all(stream: IO) -> bytes:
     """All of a stream, refused as soon as it passes the limit."""
     content = io.BytesIO()
     while block := stream.read(1 << 22):
@@ -33,53 +25,42 @@ def read_all(stream: Any) -> bytes:
 
 
 def unpacked(content: bytes) -> bytes:
-    """The one file inside. A workbook, which is a zip archive too, is left whole."""
-    for _ in range(_MOST_LAYERS + 1):
-        inner = _opened(content)
-        if inner is None:
-            return content
-        content = inner
-    raise DataError(f"The file is packed more than {_MOST_LAYERS} times over. Unpack it first.")
+    """The one file inside. An archive may be compressed, and so may the file that it holds."""
+    with library("xopen", "a compressed file, an archive or a workbook") as xopen:
 
-
-def _opened(content: bytes) -> bytes | None:
-    """What one layer holds, or None if there is none."""
-    for signature, (module, kind) in _COMPRESSIONS.items():
-        if re.match(signature, content):
-            with library(module, kind) as codec, codec.open(io.BytesIO(content)) as stream:
+        def decompressed(content: bytes) -> bytes:
+            with xopen.xopen(io.BytesIO(content), "rb", threads=0) as stream:
                 return read_all(stream)
+
+        content = decompressed(content)
+        member = _member(content)
+        return content if member is None else decompressed(member)
+
+
+def _member(content: bytes) -> bytes | None:
+    """What a zip or tar archive holds; None for any other file, and for a workbook."""
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _from_zip(content)
+        with zipfile.ZipFile(io.BytesIO(content)) as zipped:
+            members = [member for member in zipped.infolist() if not member.is_dir()]
+            limits.check_bytes(sum(member.file_size for member in members))
+            names = [member.filename for member in members]
+            if _WORKBOOK_PARTS.intersection(names):
+                return None
+            return read_all(zipped.open(_only_file(names, "zip")))
     if content.startswith((b"ustar\0", b"ustar  \0"), 257):
-        with (
-            library("tarfile", "a tar archive") as tarfile,
-            tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive,
-        ):
-            names = [member.name for member in archive if member.isfile()]
-            return read_all(archive.extractfile(_only_file(names, "tar")))
+        with tarfile.open(fileobj=io.BytesIO(content)) as tarred:
+            names = [member.name for member in tarred if member.isfile()]
+            return read_all(tarred.extractfile(_only_file(names, "tar")) or io.BytesIO())
     return None
-
-
-def _from_zip(content: bytes) -> bytes | None:
-    with (
-        library("zipfile", "a workbook or zip archive") as zipfile,
-        zipfile.ZipFile(io.BytesIO(content)) as archive,
-    ):
-        members = [member for member in archive.infolist() if not member.is_dir()]
-        limits.check_bytes(sum(member.file_size for member in members))
-        names = [member.filename for member in members]
-        if _WORKBOOK_PARTS.intersection(names):
-            return None
-        with archive.open(_only_file(names, "zip")) as stream:
-            return read_all(stream)
 
 
 def _only_file(names: Sequence[str], kind: str) -> str:
     """The one member that is not hidden, as those are that macOS adds."""
     shown = [name for name in names if not PurePosixPath(name).name.startswith(".")]
     if len(shown) != 1:
+        which = f": {listing(shown)}" if shown else ""
         raise DataError(
-            f"The {kind} archive holds {count(len(shown), 'file')}{': ' * bool(shown)}"
-            f"{listing(shown)}. Unpack it, and give the path of the one with the cohort."
+            f"The {kind} archive holds {count(len(shown), 'file')}{which}. Unpack it, and give "
+            "the path of the one with the cohort."
         )
     return shown[0]

@@ -1,6 +1,5 @@
 """CSV and its kin: the encoding, the separator and the quoting."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,29 +8,19 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from jaxlbs.common.wording import guessed_encoding, read_option
+from jaxlbs.common.wording import read_option
 from jaxlbs.errors import DataError
+from jaxlbs.inputs.readers.encoding import CODE_PAGE, about_code_page, encoding_of
 from jaxlbs.inputs.readers.layout import HEAD_ROWS, Wanted, find_header, table_from_rows
 from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
-    *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
-)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
 def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
     """The table in a text file."""
-    encoding = options.encoding or _encoding(content, wanted)
+    encoding = options.encoding or encoding_of(content)
     text = _decoded(content, encoding)
     declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text, re.IGNORECASE)
     if declared:
@@ -41,60 +30,28 @@ def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Tabl
     separator = options.separator or (declared[1] if declared else _separator(text, wanted))
     table = table_from_rows(_records(text, separator), wanted, options, "line")
     table.found.update(encoding=encoding, separator=separator)
-    if not options.encoding and encoding in _CODE_PAGES:
-        table.notes.append(guessed_encoding("The file", encoding))
+    if not options.encoding and encoding == CODE_PAGE:
+        table.guess = about_code_page("The file")
+        table.notes.append(table.guess)
     return table
 
 
-def _encoding(content: bytes, wanted: Wanted) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    start = content[:2000]
-    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if start[high::2].count(0) > len(start) / 4 and start[low::2].count(0) < len(start) / 20:
-            return encoding
-    if content.isascii():
-        return "utf-8"
-    # A code page seldom spells valid UTF-8, so a few bad bytes among good letters are damage.
-    text = content.decode("utf-8", "surrogateescape")
-    bad = len(re.findall("[\udc80-\udcff]", text))
-    good = len(text) - len(text.encode("ascii", "ignore")) - bad
-    return "utf-8" if good >= 2 * bad else _code_page(content, wanted)
-
-
-def _code_page(content: bytes, wanted: Wanted) -> str:
-    """The code page that spells the wanted names, or else the likeliest one."""
-    lines = b"\n".join(islice((x for x in content.splitlines() if not x.isascii()), 500))
-    hits = {}
-    for page in _CODE_PAGES:
-        with suppress(UnicodeError):
-            words = set(re.findall(r"\w+", lines.decode(page)))
-            hits[page] = sum(word in wanted for word in words if not word.isascii())
-    pages = [page for page in hits if hits[page] == max(hits.values())]
-    if len(pages) == 1 or not re.search(rb"[\x80-\xff]{3}", lines):  # Latin accents stand alone.
-        return pages[0]
-    from charset_normalizer import from_bytes
-
-    guess = from_bytes(lines, cp_isolation=pages).best()
-    return guess.encoding if guess else pages[0]
-
-
 def _decoded(content: bytes, encoding: str) -> str:
-    try:
-        text = content.decode(encoding)
-    except UnicodeError as error:
-        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise DataError(
-            f"Line {line} of the file is not {encoding} text. Retype that line, or name the "
-            f"file's encoding, as in {read_option('encoding', 'cp1252')}."
-        ) from None
+    text = content.decode(encoding, "replace")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
             f"Line {line} of the file holds a NUL byte. The file is damaged, or is none of text, "
             "Excel, Parquet, R, Stata, SPSS and SAS. Save it again as CSV."
         )
+    try:
+        content.decode(encoding)
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise DataError(
+            f"Line {line} of the file is not {encoding} text. Retype that line, or name the "
+            f"file's encoding, as in {read_option('encoding', 'cp1250')}."
+        ) from None
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -21,19 +21,7 @@ from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.readers.workbooks import read_workbook
 from jaxlbs.inputs.table import Table
 
-_NOT_READ = {
-    rb"7z\xbc\xaf": "a 7-Zip archive",
-    rb"Rar!\x1a": "a RAR archive",
-    rb"\x04\x22\x4d\x18": "compressed with LZ4",
-    rb"\x1f\x9d": "compressed with Unix compress",
-    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
-    rb"ARROW1\0|FEA1\0": "a Feather file",
-    rb"\x89HDF\r": "an HDF5 file",
-    rb"MATLAB \d\.\d MAT": "a MATLAB file",
-    rb"SQLite format 3\0": "an SQLite database",
-    rb"\0\x01\0\0Standard (Jet|ACE)": "an Access database",
-    rb"\x80[\x04\x05]\x95": "a Python pickle",
-    rb"%PDF-": "a PDF document",
+_NOT_READ = {  # kinds of text that would pass for a table without its columns
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[': "JSON",
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype html|html|table)\b": "XML or HTML",
 }

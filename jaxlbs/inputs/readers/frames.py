@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from jaxlbs.common.wording import show
+from jaxlbs.common.wording import listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.table import Table
 
@@ -29,27 +30,25 @@ def _name(label: object) -> str:
 
 
 def in_memory(data: Any) -> Table:
+    """The table in a frame of any library, a dict of arrays, a list of rows or an array."""
     if isinstance(data, pd.DataFrame):
         return from_pandas(data)
     if isinstance(data, pd.Series):
         return from_pandas(data.to_frame().T)
     if isinstance(data, Mapping):
-        return _from_arrays(data)
+        return from_pandas(_from_columns(data))
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        frame = data.lazy().collect()
-        return Table(
-            frame.columns, lambda i: _from_polars(frame.to_series(i)), pd.RangeIndex(frame.height)
-        )
+        frame = data.lazy().collect()  # its own `to_pandas` would need pyarrow
+        rows = pd.RangeIndex(frame.height)
+        return Table(frame.columns, lambda i: _from_polars(frame.to_series(i)), rows)
     if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
         return from_pandas(pd.DataFrame(data))
     if hasattr(data, "to_pandas"):
         return in_memory(data.to_pandas())
     if hasattr(data, "__array__"):
         array = np.asanyarray(data)
-        if array.dtype.names:
-            return _from_arrays({name: array[name] for name in array.dtype.names})
-        if array.ndim == 2:
-            return _from_arrays(dict(enumerate(array.T)))
+        if array.dtype.names or array.ndim == 2:
+            return from_pandas(pd.DataFrame(array.astype(array.dtype.newbyteorder("="))))
     raise DataError(
         "The data must be a data frame, a dict of arrays, a structured or 2-D array, or a path, "
         f"not this {type(data).__name__}."
@@ -66,41 +65,32 @@ def _from_polars(column: Any) -> pd.Series:
     return pd.Series(column.to_numpy())
 
 
-def _from_arrays(arrays: Mapping[Any, Any]) -> Table:
-    columns = {name: _as_series(name, values) for name, values in arrays.items()}
-    whole = {name: column for name, column in columns.items() if column is not None}
-    first = next(iter(whole), None)
-    size = len(whole[first]) if whole else min(len(columns), 1)
-    for name, column in whole.items():
-        if len(column) != size:
-            raise DataError(
-                f"The columns differ in length: {show(first)} has {size:,} values and "
-                f"{show(name)} has {len(column):,}."
-            )
-    indexes = [values.index for values in arrays.values() if isinstance(values, pd.Series)]
+def _from_columns(given: Mapping[Any, Any]) -> pd.DataFrame:
+    """A single value stands for every row."""
+    indexes = [values.index for values in given.values() if isinstance(values, pd.Series)]
     if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError(
             "The Series have different indexes, so their rows may not match. Join them in one "
             "data frame."
         )
-    filled = [whole[name] if name in whole else pd.Series([arrays[name]] * size) for name in arrays]
-    index = indexes[0] if indexes else pd.RangeIndex(size)
-    return Table([_name(name) for name in arrays], filled.__getitem__, index)
+    columns = {name: _plain(values) for name, values in given.items()}
+    several = {name: values for name, values in columns.items() if is_list_like(values)}
+    try:
+        return pd.DataFrame(columns, index=None if several or not columns else [0], copy=False)
+    except (TypeError, ValueError):
+        shapes = (f"{show(name)} has shape {np.shape(values)}" for name, values in several.items())
+        raise DataError(
+            f"The columns must have one dimension and one length: {listing(shapes, 12, spell=str)}."
+        ) from None
 
 
-def _as_series(name: object, values: Any) -> pd.Series | None:
-    """One column, or None for a single value that stands for every row."""
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, list | tuple | range | pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
+def _plain(values: Any) -> Any:
+    """A column of another library's, or an array of one column, as pandas takes it."""
     if type(values).__module__.startswith("polars"):
-        return _from_polars(values)
+        return _from_polars(values).array
+    if type(values).__module__.startswith("pandas") or not hasattr(values, "__array__"):
+        return values
     array = np.asanyarray(values)
-    if array.ndim == 0:
-        return None
-    if array.shape[1:] not in ((), (1,)):
-        raise DataError(f"Column {show(name)} must have one dimension, not shape {array.shape}.")
-    if array.dtype.kind == "S":
-        array = array.astype(object)
-    return pd.Series(array.astype(array.dtype.newbyteorder("="), copy=False).ravel())
+    if array.shape[1:] == (1,):
+        array = array[:, 0]
+    return array.astype(array.dtype.newbyteorder("="), copy=False)[()]

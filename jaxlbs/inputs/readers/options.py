@@ -9,7 +9,6 @@ from jaxlbs.common.wording import fold, show, suggestion
 from jaxlbs.errors import DataError
 
 _MARKS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
-_ALIASES = {"sep": "separator", "delimiter": "separator", "header_row": "header"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ def read_options(read: Mapping[str, Any] | None) -> ReadOptions:
         return ReadOptions()
     if not isinstance(read, Mapping):
         raise DataError('read must be a dict, such as {"sheet": "Cohort"}.')
-    given = {_ALIASES.get(key, key): value for key, value in read.items() if value is not None}
+    given = {key: value for key, value in read.items() if value is not None}
     return ReadOptions(**{key: _checked(key, value) for key, value in given.items()})
 
 

@@ -1,13 +1,12 @@
 """The files of Stata, SPSS and SAS."""
 
 import codecs
+import io
 import re
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from jaxlbs.common.wording import guessed_encoding
+from jaxlbs.inputs.readers.encoding import about_code_page
 from jaxlbs.inputs.readers.frames import from_pandas
 from jaxlbs.inputs.readers.layout import Wanted
 from jaxlbs.inputs.readers.libraries import library
@@ -35,13 +34,8 @@ def read_statistics(content: bytes, function: str, wanted: Wanted, options: Read
     named = {}
     if options.encoding and function != "read_por":
         named["encoding"] = _iconv_name(options.encoding)
-    with (
-        library("pyreadstat", "a Stata, SPSS or SAS file", "stats") as pyreadstat,
-        TemporaryDirectory() as folder,
-    ):
-        copy = Path(folder, "data")  # Older releases take only a path.
-        copy.write_bytes(content)
-        frame, about = getattr(pyreadstat, function)(str(copy), **named)
+    with library("pyreadstat", "a Stata, SPSS or SAS file", "stats") as pyreadstat:
+        frame, about = getattr(pyreadstat, function)(io.BytesIO(content), **named)
     table = from_pandas(frame)
     table.value_labels = about.variable_value_labels
     table.descriptions = about.column_names_to_labels
@@ -51,7 +45,7 @@ def read_statistics(content: bytes, function: str, wanted: Wanted, options: Read
     elif re.match(_STATA_WITHOUT_ENCODING, content):
         texts = [frame[n].unique() for n in frame if n in wanted and frame[n].dtype.kind == "O"]
         if not all(str(cell).isascii() for cells in texts for cell in cells):
-            table.notes.append(guessed_encoding("The file", "cp1252"))
+            table.notes.append(about_code_page("The file"))
     return table
 
 

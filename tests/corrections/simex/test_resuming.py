@@ -146,8 +146,8 @@ def test_a_finished_checkpoint_serves_more_draws_and_another_extrapolant(tmp_pat
         ({"data": COHORT.assign(x2=COHORT["x2"] + 1e-4 * (COHORT.index == 7))}, "the covariates"),
         ({"data": COHORT[1:]}, "'time'"),
         ({"draws": 3}, "already holds 4 draws"),
-        ({"error_var": None}, "this fit has none"),
-        ({"correction": "conditional-score"}, "this fit has none"),
+        ({"error_var": None, "draws": None, "zetas": None}, "this fit has none"),
+        ({"correction": "conditional-score", "draws": None, "zetas": None}, "this fit has none"),
     ],
 )
 def test_another_runs_checkpoint_is_refused_and_left(tmp_path, change, message):

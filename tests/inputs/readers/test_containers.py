@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import tarfile
 import zipfile
 from importlib import import_module
@@ -14,8 +15,8 @@ import pytest
 from inputs.cohorts import assert_noted, assert_same, cohort, dated, refused, table
 
 from jaxlbs.inputs import limits
-from jaxlbs.inputs.readers import archives
 
+ZSTD_HOME = "compression" if sys.version_info >= (3, 14) else "backports"
 CSV = table().to_csv(index=False).encode()
 
 
@@ -38,9 +39,10 @@ def tarred(content):
 PACKERS = {
     "bzip2": bz2.compress,
     "xz": lzma.compress,
-    "zstd": import_module(archives._ZSTANDARD).compress,
+    "zstd": import_module(f"{ZSTD_HOME}.zstd").compress,
     "zip": lambda content: zipped({"d/": "", "d/a.csv": content, "__MACOSX/d/._a.csv": "x"}),
     "tar.gz": tarred,
+    "gzip in a zip": lambda content: zipped({"a.csv.gz": gzip.compress(content)}),
 }
 
 
@@ -75,9 +77,9 @@ def test_a_workbook_in_an_archive(saved):
     [
         (zipped({"a.csv": CSV, "b.csv": CSV}), "holds 2 files: 'a.csv' and 'b.csv'. Unpack it"),
         (zipped({}), "holds 0 files"),
-        (tarred(tarred(gzip.compress(CSV))), "packed more than 4 times over"),
-        (b"7z\xbc\xaf\x27\x1c", "is a 7-Zip archive"),
-        (b"SQLite format 3\0", "is an SQLite database"),
+        (b"7z\xbc\xaf\x27\x1c\0\x04", "is none of text, Excel, Parquet"),
+        (b"SQLite format 3\0", "is none of text, Excel, Parquet"),
+        (b'[{"time": 1}]', "The file is JSON"),
         (b"\xd0\xcf\x11\xe0 and then nothing", "cannot be read as a workbook"),
     ],
     ids=range(6),

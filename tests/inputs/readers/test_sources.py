@@ -86,7 +86,7 @@ def test_a_cohort_can_be_pickled_and_its_settings_are_json():
     [
         (7, "not this int"),
         (table().head(0), "no rows"),
-        ({"time": [1, 2], "event": [1]}, "'time' has 2 values and 'event' has 1"),
+        ({"time": [1, 2], "event": [1]}, "'time' has shape (2,) and 'event' has shape (1,)"),
         ({"time": np.ones((2, 2))}, "must have one dimension"),
         ({"time": pd.Series([1, 2]), "z": pd.Series([1, 2], [1, 0])}, "different indexes"),
         (table(z=[[1, 2]] * N), "'z' must hold one plain value in each row"),

@@ -99,19 +99,21 @@ def test_what_is_left_out_or_inferred_is_noted(saved, content, note):
     assert_noted(found, note)
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
+@pytest.mark.parametrize("name", ["größe", "âge", "año", "età", "kg/m²", "µmol"])
+def test_western_names_and_labels_need_no_option(saved, name, encoding):
+    groups = {"a": "Genève", "b": "København", "c": "São Paulo"}
+    path = saved(spelled(groups.get, "group").replace("bmi", name).encode(encoding))
+    assert cohort(path, [name, "group"]).terms.labels["group"] == tuple(groups.values())
+
+
 @pytest.mark.parametrize(
-    ("name", "encoding"),
-    [("größe", "cp1252"), ("délka_těla", "cp1250"), ("рост", "cp1251"), ("身長", "cp932")],
+    ("name", "encoding"), [("délka_těla", "cp1250"), ("рост", "cp1251"), ("身長", "cp932")]
 )
-def test_the_code_page_is_the_one_that_spells_the_wanted_names(saved, name, encoding):
+def test_another_code_page_is_asked_for(saved, name, encoding):
     path = saved(CSV.replace("bmi", name).encode(encoding))
-    assert_same(cohort(path, f"{name} + z + group"))
-
-
-def test_a_code_page_is_guessed_from_the_cells(saved):
-    groups = {"a": "женщина", "b": "мужчина", "c": "не указано"}
-    found = cohort(saved(spelled(groups.get, "group").encode("cp1251")))
-    assert found.terms.labels["group"] == tuple(groups.values())
+    refused("encoding, as in read=", path, f"{name} + z + group")
+    assert_same(cohort(path, f"{name} + z + group", read={"encoding": encoding}))
 
 
 @pytest.mark.parametrize("spelling", ["", "NA", "n/a", "NaN", ".", ".a", "NULL", "#N/A", "-", "?"])
@@ -164,9 +166,8 @@ def test_read_options_overrule_what_is_found(saved):
         (lines(HEADER, *LINES, LINES[0] + ",7"), None, "Line 42 has 7 cells, but the header has 6"),
         (CSV.replace(",a\n", ',"a\n', 2), None, "A quotation mark in line 2 is not closed"),
         (CSV.replace(",a\n", ",a\0\n"), None, "Line 2 of the file holds a NUL byte"),
-        (gzip.compress(CSV.encode())[:-20], None, "cannot be read as a gzip file"),
+        (gzip.compress(CSV.encode())[:-20], None, "cannot be read as a compressed file"),
         (CSV.encode() + b"\xe9", {"encoding": "utf-8"}, "Line 42 of the file is not utf-8 text"),
-        (csv(table(place="Köln")).encode().replace(b"K", b"\xe9", 1), None, "Line 2 of the file"),
         (CSV, {"header": 99}, "The header cannot be line 99"),
         (CSV, {"shet": "a"}, "read has no option 'shet'. Did you mean 'sheet'?"),
         (CSV, {"encoding": "hex"}, "encoding must be an encoding"),
@@ -216,7 +217,7 @@ def test_a_plain_csv_needs_no_heavy_import(saved):
         "import sys; from jaxlbs.inputs.prepare import Options, prepare;"
         "options = Options('bmi + z', time='time', event='event', error_var={'z': 0.1});"
         "prepare(sys.argv[1], options);"
-        "print({'jax', 'formulaic', 'scipy', 'charset_normalizer'} & set(sys.modules))"
+        "print({'jax', 'formulaic', 'scipy'} & set(sys.modules))"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, saved(CSV)], text=True)
     assert printed.strip() == "set()"

@@ -12,8 +12,12 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
+import jaxlbs.fitting  # noqa: F401
+from jaxlbs.core import laws, sums
+from jaxlbs.core.equations import compression, cox
+from jaxlbs.core.solvers import damping
+from jaxlbs.execution import disk_cache as cache
 from jaxlbs.execution import store
-from jaxlbs.execution.store import cache, identity
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
@@ -21,7 +25,6 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXLBS_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(identity, "KNOWN", identity.KNOWN | {__name__.split(".")[0]})
     return tmp_path / "cache"
 
 
@@ -72,7 +75,7 @@ def test_a_file_serves_no_other_program_than_its_own(folder):
 
 def test_any_change_of_the_package_or_its_surroundings_compiles_again(folder, monkeypatch):
     compiles()
-    monkeypatch.setattr(store, "_surroundings", lambda: "another source")
+    monkeypatch.setattr(cache, "_surroundings", lambda: "another source")
     assert compiles()
 
 
@@ -115,7 +118,7 @@ def test_those_used_least_lately_make_room(folder, monkeypatch):
     (folder / "the user's own").write_bytes(bytes(9000))
     for age, key in enumerate("ab"):
         cache.write(key, bytes(1000))
-        os.utime(cache._path(key), (age, age))
+        os.utime(folder / f"{key}.jaxlbs-program", (age, age))
     cache.read("a")
     cache.write("c", bytes(1000))
     assert [key for key in "abc" if cache.read(key)] == ["a", "c"]
@@ -187,8 +190,8 @@ def test_where_the_cache_goes(folder, tmp_path, monkeypatch):
 def test_a_program_that_calls_lapack_can_be_the_first_that_a_process_loads(tmp_path):
     code = """
 import jax, numpy as np
-from jaxlbs.execution import store
-if store.cache.folder() and any(store.cache.folder().iterdir()):
+from jaxlbs.execution import disk_cache, store
+if any(disk_cache.folder().iterdir()):
     del store._compile
 print(store.stored(jax.numpy.linalg.inv)(4 * np.eye(5, dtype="f"))[0, 0])
 """
@@ -196,3 +199,51 @@ print(store.stored(jax.numpy.linalg.inv)(4 * np.eye(5, dtype="f"))[0, 0])
     for _ in range(2):
         found = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
         assert (found.returncode, found.stdout) == (0, b"0.25\n"), found.stderr
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value", "kept"),
+    [
+        (sums, "previous", sums.following, True),
+        (cox, "_DENSE_CELLS", 3, True),
+        (compression, "NODES", np.arange(3), True),
+        (laws.Logarithmic, "hazard", lambda self, s: s, False),
+        (damping._Damping, "update", lambda *_: None, False),
+        (jax.numpy, "exp", lambda s: s, False),
+    ],
+)
+def test_patched_code_has_another_name_or_none(folder, monkeypatch, owner, name, value, kept):
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # later tests would trace again
+    clean = cache.name_for("a program")
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, value)
+        patched = cache.name_for("a program")
+    assert (patched != clean, patched is not None) == (True, kept)
+    assert cache.name_for("a program") == clean is not None
+
+
+def test_a_patched_process_neither_leaves_its_program_nor_loads_a_clean_one(tmp_path):
+    code = """
+import sys, jax, numpy as np
+from jaxlbs.core import measurement
+from jaxlbs.execution import store
+inner, clean = jax.jit(measurement.matrix_root), measurement.jnp.sqrt
+for number, word in enumerate(sys.argv[1:]):
+    measurement.jnp.sqrt = clean if word == "clean" else lambda x: clean(x) / 2
+    root = store.stored(jax.jit(lambda cov, unused: inner(cov)))
+    print(root(np.float32([[9]]), np.zeros(number))[0, 0])
+"""
+    environment = os.environ | {"JAXLBS_CACHE_DIR": str(tmp_path / "programs")}
+    for words in (["patched", "clean"], ["clean", "clean"], ["patched", "patched"]):
+        found = subprocess.check_output([sys.executable, "-c", code, *words], env=environment)
+        assert found.split() == [b"3.0" if word == "clean" else b"6.0" for word in words]
+
+
+def test_programs_that_were_used_least_lately_are_let_go(monkeypatch):
+    monkeypatch.setattr(store, "_slot", functools.lru_cache(3)(store._Slot))
+    loaded, load = [], store._load
+    monkeypatch.setattr(store, "_load", lambda name: loaded.append(size) or load(name))
+    doubled = store.stored(jax.jit(lambda values: 2 * values))
+    for size in (1, 2, 3, 1, 4, 1, 2):
+        assert doubled(np.ones(size, "f")).sum() == 2 * size
+    assert loaded == [1, 2, 3, 4, 2]
