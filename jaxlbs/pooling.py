@@ -173,23 +173,36 @@ class Pooled:
         with held_warnings() as messages:
             tables = [method(fit, *arguments, **named) for fit in self.fits]
         warn(*messages)
-        labels = [k for k in ("row", "cause", "time", "horizon") if k in tables[0] and k != column]
-        if not all(own[labels].equals(tables[0][labels]) for own in tables):
-            raise DataError("The fits have different event times, so name the `times` to pool at.")
-        level, (forth, back) = named.get("level", 0.95), scale
-        with np.errstate(all="ignore"):
-            value, lower, upper = (
-                forth(np.array([own[k] for own in tables])) for k in (column, "lower", "upper")
-            )
-            found = rubin.combined(
-                value, ((upper - lower) / (2 * normal_quantile(level))) ** 2, np.inf, level
-            )
-            widest = {"lower": lower.min(axis=0), "upper": upper.max(axis=0)}  # where one is open
-            pooled = {k: back(np.where(np.isfinite(found[k]), found[k], widest[k])) for k in widest}
-        means = {
-            k: np.mean([own[k] for own in tables], 0) for k in ("at", "reference") if k in tables[0]
-        }
-        return tables[0].assign(**{column: back(found["coef"].to_numpy())}, **pooled, **means)
+        return _pooled(tables, column, scale, named.get("level", 0.95))
+
+
+def _pooled(tables: list[pd.DataFrame], column: str, scale: _Scale, level: float) -> pd.DataFrame:
+    """Rubin's rules for one column of any prediction, on a scale where it is nearly normal.
+
+    A fit's standard error is its limits' half-width over the normal quantile. So the widening that
+    its limits have for a small sample is kept.
+    """
+    first = tables[0]
+    labels = [name for name in ("row", "cause", "time", "horizon") if name in first]
+    labels = [name for name in labels if name != column]
+    if not all(table[labels].equals(first[labels]) for table in tables):
+        raise DataError("The fits have different event times, so name the `times` to pool at.")
+
+    def stacked(name: str) -> Floats:
+        return np.array([table[name] for table in tables])
+
+    forth, back = scale
+    with np.errstate(all="ignore"):
+        lower = forth(stacked("lower"))
+        upper = forth(stacked("upper"))
+        se = (upper - lower) / (2 * normal_quantile(level))
+        combined = rubin.combined(forth(stacked(column)), se**2, np.inf, level)
+        pooled = {column: back(combined["coef"].to_numpy())}
+        # Where one fit's limit is open, Rubin's rules give none, and the widest stands.
+        for side, widest in ("lower", lower.min(axis=0)), ("upper", upper.max(axis=0)):
+            pooled[side] = back(np.where(np.isfinite(combined[side]), combined[side], widest))
+    means = {name: stacked(name).mean(axis=0) for name in ("at", "reference") if name in first}
+    return first.assign(**pooled, **means)
 
 
 def pool(fits: Iterable[Fit]) -> Pooled:

@@ -13,9 +13,8 @@ from support import COHORT, DATA, NOISE, arrays, assert_same, fit, public
 import jaxlbs
 from jaxlbs.cli import main
 from jaxlbs.execution import store
-from jaxlbs.prediction.incidence import people
 from jaxlbs.prediction.population import Population, sample, sampling
-from jaxlbs.prediction.predictor import Predictor
+from jaxlbs.prediction.predict import new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 ANSWERS = json.loads((DATA / "causes-answers.json").read_text())
@@ -81,7 +80,7 @@ def test_r_on_pregnancies_with_delayed_entry():
     found = both(data, (), **options, event_value=3, competing=[1, 2])
     risks = found.predict_incidence(times=[10, 20, 43]).query("cause == 3")
     assert_allclose(risks["incidence"], answer["incidence"], atol=1e-7)
-    persons, times = people(found._state, None, None, False), np.array([10.0, 20, 43])
+    persons, times = new_rows(found._state, None), np.array([10.0, 20, 43])
     errors = [np.linalg.norm(one.failures(times, 0)[1], axis=1) for one in persons]
     assert_allclose(np.ravel(errors), answer["se"], rtol=1e-5)
 
@@ -164,10 +163,10 @@ def test_influences_match_a_change_of_weights(covariates, options, since):
     def at(step):
         data = ROWS.assign(weight=ROWS["weight"] * np.exp(step * change))
         state = both(data, covariates, weights="weight", **options)._state
-        whole = Population(Predictor(state), {"x1": 0.5} if covariates else None, since)
+        whole = Population(state, {"x1": 0.5} if covariates else None, since)
         parts = [
             own.failures(times, cause)
-            for own in (whole, [*people(state, NEW, None if since < 0 else since, False)][1])
+            for own in (whole, [*new_rows(state, NEW, None if since < 0 else since, False)][1])
             for cause in (0, 1, None)
         ]
         values, influence = map(np.concatenate, zip(*parts, strict=True))

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections import (
     calibration,
@@ -16,6 +18,8 @@ from jaxlbs.corrections import (
 )
 from jaxlbs.corrections.protocol import Correction, Declaration, TrueValues, about_cause
 from jaxlbs.corrections.refits import curve
+from jaxlbs.corrections.simex import averages
+from jaxlbs.corrections.true_values.readings import TrueCohort
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
@@ -96,6 +100,14 @@ def of(state: FitState) -> Correction:
 
 def own_law(state: FitState) -> TrueValues | None:
     return of(state).DECLARATION.own_law(state)
+
+
+def true_cohort(state: FitState) -> TrueCohort:
+    """The cohort's true covariates: by the correction's own law if it has one, or else by SIMEX."""
+    law = own_law(state)
+    if law and (state.cohort.blanks or not state.cohort.berkson):
+        return TrueCohort([(law.of_the_cohort(state), None)], np.ones(1), [])
+    return averages.true_cohort(state)
 
 
 def naive_reweighted(state: FitState, weights: Floats) -> Estimate:

@@ -20,11 +20,13 @@ class Baseline(NamedTuple):
     """H at x = 0 and every event time (K,), and the influences (units, m) of m linear functions.
 
     H need not be monotone. The influences include those that pass through β, and their rows match
-    the rows of ``Estimate.influence``.
+    the rows of ``Estimate.influence``. Where H is a smooth curve, ``stray`` (K,) says how far it
+    strays from each of these steps.
     """
 
     values: Floats
     influence: Floats
+    stray: Floats | float = 0.0
 
 
 class Description(NamedTuple):

@@ -46,7 +46,9 @@ def about_ties(model: Predictor) -> list[str]:
         before = np.arange(len(step)) - np.repeat(tied[own].cumsum() - tied[own], tied[own])
         untied = np.cumsum(step / (1 - before * step))[tied[own].cumsum() - 1]
         gap = max(gap, np.max(np.exp(-jumps.cumsum()) - np.exp(-untied)))
-    return bool(gap > _TIES_GAP) * [
+    if gap <= _TIES_GAP:
+        return []
+    return [
         f"Events are heavily tied, which puts this curve, Nelson and Aalen's, up to {gap:.2f} "
         f"above Kaplan and Meier's. For theirs, predict survival with {option('product_limit')}."
     ]

@@ -1,132 +1,136 @@
 """Survival along a path of covariates: the hazard at each time is that of the values then."""
 
-import dataclasses
-from typing import Any
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.wording import show
 from jaxlbs.errors import DataError
-from jaxlbs.execution.risk_sets import positions
 from jaxlbs.inputs.columns.categories import categories
-from jaxlbs.inputs.formula.terms import Terms
-from jaxlbs.inputs.new_data import NewRows, coded_rows, new_table, on_the_clock
-from jaxlbs.prediction.predictor import Predictor, check_times, thinned
-from jaxlbs.prediction.profiles import read_given, scores
-from jaxlbs.prediction.risk_curves import curve_of
+from jaxlbs.inputs.new_data import NewRows, on_the_clock
+from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options
+from jaxlbs.prediction.causes import FROM_THE_START, Causes, Exposure
+from jaxlbs.prediction.estimates import Estimates
+from jaxlbs.prediction.source import OneCurve
 
 
-@dataclasses.dataclass(frozen=True)
-class Path:
-    """Pieces in order of time. Each holds from its start to the next one's, and the last for ever.
+class Piece(NamedTuple):
+    """A stretch of time in which nothing changes."""
 
-    Attributes:
-        row: The position of its earliest row in the new data.
-        x, score: The pieces' centred terms, and their scores.
-        rivals: The same path under each competing cause. Survival is then from all causes.
-    """
+    stratum: int
+    start: float
+    end: float
+    x: Floats  # (1, p)
+    score: Floats  # (C, 1)
 
-    model: Predictor
-    row: int
-    start: Floats
-    x: Floats
-    score: Floats
-    strata: Indices
-    rivals: tuple["Path", ...] = ()
 
-    @property
-    def end(self) -> Floats:
-        return np.append(self.start[1:], np.inf)
+class Path(OneCurve):
+    """Pieces in order of time, of which the last holds for ever. Survival is from all causes."""
 
-    def curve(self, times: Any, level: float, band: bool) -> pd.DataFrame:
-        model, since = self.model, self.start[0]
-        spans = [model.span(code) for code in np.unique(self.strata)]
-        spans = [later for own in spans if len(later := own[model.times[own] > since])]
-        if not spans:
+    def __init__(self, causes: Causes, row: int, pieces: list[Piece]) -> None:
+        strata = sorted({piece.stratum for piece in pieces})
+        super().__init__(causes, np.array([row]), strata, pieces[0].start)
+        self._pieces = [piece for piece in pieces if piece.start < piece.end]
+
+    @functools.cached_property
+    def times(self) -> Floats:
+        """One of its strata may have no events left, so long as another has."""
+        for code in self.strata:
+            self.causes.models[0].span(code)  # which refuses a stratum without any
+        each = [self.causes.times_after(code, self.since) for code in self.strata]
+        times = np.unique(np.concatenate(each))
+        if not len(times):
             raise DataError(
-                f"A path begins at {since:g}, and no event is seen after that, so nothing is "
+                f"A path begins at {self.start:g}, and no event is seen after that, so nothing is "
                 "known of survival along it. Begin it earlier."
             )
-        others = [rival.model.times[rival.model.times > since] for rival in self.rivals]
-        own = np.unique(np.concatenate([model.times[np.concatenate(spans)], *others]))
-        at = thinned(own) if times is None else check_times(times)
-        frame = curve_of(model, self._failures, spans, at, level, band, since)
-        frame.insert(0, "row", self.row)
-        pieces = zip(self.strata, self.start, self.end, strict=True)
-        late = [
-            (at > start) & model.past_last_event(code, at.clip(max=end))
-            for code, start, end in pieces
-        ]
-        return frame.assign(past_last_event=np.any(late, axis=0))
+        return times
 
-    def _failures(self, times: Floats) -> tuple[Floats, Floats]:
-        parts = zip(*(path._hazard(times) for path in (self, *self.rivals)), strict=True)
-        total, influence = (np.sum(part, axis=0) for part in parts)
-        return -np.expm1(-total), (influence * np.exp(-total)).T
+    def cumulative_hazard(self, times: Floats, cause: int | None) -> Iterator[Estimates]:
+        """It is summed as it stands, which stays exact where survival is next to nothing."""
+        for block in self.causes.models[0].blocks(times):
+            yield Estimates.of_one(self._total(block), self._influence(block))
 
-    def _hazard(self, times: Floats) -> tuple[Floats, Floats]:
-        """This cause's cumulative hazard by each time, and its influences (units, m)."""
-        model, each = self.model, np.arange(len(times))
-        total, in_coef = np.zeros(len(times)), np.zeros((len(times), self.x.shape[1]))
-        in_baseline = np.zeros((len(times), len(model.baseline)))
-        for j, (start, end) in enumerate(zip(self.start, self.end, strict=True)):
-            for sign, edge in (1, times.clip(start, end)), (-1, np.full_like(times, start)):
-                index = np.where(edge > 0, positions(model.design, edge, self.strata[j]), -1)
-                cumulative = model.family.cumulative(self.score[j] + model.baseline[index])
-                slope = sign * model.family.hazard(cumulative) * (times > start)
-                total += sign * cumulative * (times > start)
-                in_baseline[each, index] += slope
-                in_coef += np.outer(slope, self.x[j])
-        return total, model.influence(in_baseline[:, :-1]) + model.estimate.influence @ in_coef.T
+    def risk(self, times: Floats, cause: int | None) -> Floats:
+        return -np.expm1(-self._total(times))
+
+    def failures(
+        self, times: Floats, cause: int | None = None, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        risk = self.risk(times, cause)
+        influence = self._influence(times) * (1 - risk)[:, None]
+        return (risk, influence) if weights is None else (risk @ weights, weights.T @ influence)
+
+    def past_last_event(self, times: Floats) -> Mask:
+        late = np.zeros(len(times), bool)
+        for piece in self._pieces:
+            beyond = self.causes.past_last_event(piece.stratum, np.minimum(times, piece.end))
+            late |= (times > piece.start) & beyond
+        return late
+
+    def stretches(self, until: float) -> list[tuple[int, float, float]]:
+        first, *later = self._pieces
+        reached = [first, *(piece for piece in later if piece.start < until)]
+        return [(piece.stratum, max(piece.start, 0), min(piece.end, until)) for piece in reached]
+
+    def _total(self, times: Floats) -> Floats:
+        return np.sum([self._exposure(piece, times).total[0] for piece in self._pieces], axis=0)
+
+    def _influence(self, times: Floats) -> Floats:
+        """The influences (m, units) on the cumulative hazard."""
+        in_heights = []
+        in_coef = []
+        for piece in self._pieces:
+            in_score, of_piece = self._exposure(piece, times).slopes(np.ones((1, len(times))))
+            in_heights.append(of_piece)
+            in_coef.append(self.causes.in_coef(piece.x, in_score))
+        return self.causes.influence(np.sum(in_heights, axis=0), np.sum(in_coef, axis=0)).T
+
+    def _exposure(self, piece: Piece, times: Floats) -> Exposure:
+        strata = np.array([piece.stratum])
+        return Exposure(self.causes, strata, piece.score, piece.start, np.minimum(times, piece.end))
 
 
-def paths(model: Predictor, new: Any, column: str, given: Any) -> list[Path]:
-    """One for each subject if the new rows have the fit's column of subjects, and else one."""
-    subject = model.options.subject
-    with new_table(new, model.cohort, model.options, column, given, subject) as table:
-        rows = coded_rows(table, model.cohort, model.options)
-        start = on_the_clock(table, column, model.options)
-        since, whose = read_given(table, given, model.options), np.zeros(len(table), int)
-        table.refuse(start < 0, column, "is negative", "It holds the time at which a row begins.")
-        if subject is not None and table.has(subject):
-            whose = categories(table, subject).codes
-            table.refuse(whose < 0, subject, "is missing", "Say whose each row is.")
-        cure = f"Give each path its own {show(subject)}." if subject else "Give one path at a time."
-        twice = pd.DataFrame({"whose": whose, "start": start}).duplicated().to_numpy()
-        table.refuse(twice, column, "repeats a time within a path", cure)
-    models, found = [model, *map(Predictor, model.state.rivals)], []
-    source, start, rows = _cut(model.cohort.terms, rows, start, whose)
-    since, whose, scored = since[source], whose[source], [scores(own, rows) for own in models]
-    for at in pd.Series(whose).groupby(whose).indices.values():
-        at = np.asarray(at)[np.argsort(start[at])]
-        if np.ptp(since[at]) or (given is not None and since[at[0]] < start[at[0]]):
+def read_paths(table: Table, column: str, options: Options) -> tuple[Floats, Indices]:
+    """The time at which each new row begins to hold, and a code for the path that it is part of.
+
+    There is a path for each subject if the rows have the fit's column of subjects, and else one.
+    """
+    subject = options.subject
+    start = on_the_clock(table, column, options)
+    table.refuse(start < 0, column, "is negative", "It holds the time at which a row begins.")
+    whose = np.zeros(len(table), np.intp)
+    if subject is not None and table.has(subject):
+        whose = np.asarray(categories(table, subject).codes)
+        table.refuse(whose < 0, subject, "is missing", "Say whose each row is.")
+    cure = f"Give each path its own {show(subject)}." if subject else "Give one path at a time."
+    twice = pd.DataFrame({"whose": whose, "start": start}).duplicated().to_numpy()
+    table.refuse(twice, column, "repeats a time within a path", cure)
+    return start, whose
+
+
+def paths(
+    causes: Causes, rows: NewRows, since: Floats, column: str, start: Floats, whose: Indices
+) -> Iterator[Path]:
+    """The paths that `read_paths` found in this column, each from ``since`` if that is given."""
+    score = causes.scores(rows.x, rows.offset)
+    for members in pd.Series(whose).groupby(whose).indices.values():
+        ordered = np.asarray(members)[np.argsort(start[members])]
+        given = since[ordered[0]]
+        if np.ptp(since[ordered]) or FROM_THE_START < given < start[ordered[0]]:
             raise DataError(
                 f"`given` must be one time for a path, and not before its first {show(column)}. "
-                f"See {table.where(source[at])}."
+                f"See {rows.table.where(ordered)}."
             )
-        begins = np.maximum(start[at], since[at])
-        first, *rivals = (
-            Path(own, int(source[at[0]]), begins, x[at], score[at], rows.strata[at])
-            for own, (x, score) in zip(models, scored, strict=True)
-        )
-        found.append(dataclasses.replace(first, rivals=tuple(rivals)))
-    return found
-
-
-def _cut(
-    terms: Terms, rows: NewRows, start: Floats, whose: Indices
-) -> tuple[Indices, Floats, NewRows]:
-    """A piece for each row in each period that it reaches: its row, its start, and its terms."""
-    end = pd.Series(start).sort_values().groupby(pd.Series(whose)).shift(-1).sort_index()
-    edges = np.r_[0, terms.cuts, np.inf]
-    source, period = np.nonzero(
-        (start[:, None] < edges[1:]) & ~(end.to_numpy()[:, None] <= edges[:-1])
-    )
-    pieces: dict[str, Any] = {
-        "x": rows.x[source] * terms.active[period],
-        "offset": rows.offset[source],
-    }
-    cut = rows._replace(**pieces, strata=rows.strata[source], variables=rows.variables.iloc[source])
-    return source, np.maximum(start[source], edges[period]), cut
+        starts = np.maximum(np.where(start[ordered] > 0, start[ordered], FROM_THE_START), given)
+        ends = np.append(starts[1:], np.inf)
+        pieces = [
+            Piece(int(rows.strata[row]), begin, end, rows.x[[row]], score[:, [row]])
+            for row, begin, end in zip(ordered, starts, ends, strict=True)
+        ]
+        yield Path(causes, int(ordered[0]), pieces)

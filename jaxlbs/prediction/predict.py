@@ -1,34 +1,37 @@
-"""The predictions that a fit offers, each with its warnings. `jaxlbs.Fit` describes them."""
+"""The predictions that a fit offers, each with its warnings. `jaxlbs.Fit` describes them.
 
-import functools
-from collections.abc import Callable, Mapping
+Each one picks the sources that its arguments call for, takes a summary of each, and joins those.
+"""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import option
 from jaxlbs.errors import DataError, warn
-from jaxlbs.execution.risk_sets import positions
-from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.inputs.follow_up.strata import stratum_name
-from jaxlbs.options import check_choice, check_level
+from jaxlbs.inputs.measurement.new_readings import measured_rows
+from jaxlbs.inputs.new_data import coded_rows, new_table, on_the_clock
+from jaxlbs.inputs.table import Table
+from jaxlbs.options import Options, check_choice, check_level
 from jaxlbs.prediction import summaries
-from jaxlbs.prediction.causes import FROM_THE_START, Causes
+from jaxlbs.prediction.causes import FROM_THE_START, Causes, check_scores
 from jaxlbs.prediction.caveats import about_causes, about_span, about_ties
-from jaxlbs.prediction.curves import every_step, survival_curves
-from jaxlbs.prediction.incidence import Person, as_incidence, people
-from jaxlbs.prediction.paths import paths
+from jaxlbs.prediction.curves import Columns, survival_at, whole_survival
+from jaxlbs.prediction.paths import paths, read_paths
+from jaxlbs.prediction.people import Person, people
 from jaxlbs.prediction.performance import Judged, judged
-from jaxlbs.prediction.population import Population, contrasts
-from jaxlbs.prediction.predictor import Predictor, check_times, one_time, thinned
-from jaxlbs.prediction.profiles import profiles
+from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.predictor import check_times, thinned
+from jaxlbs.prediction.scored_rows import scored_rows
+from jaxlbs.prediction.source import Source
 from jaxlbs.state import FitState
 
-_MOST_STEPS = 400  # of a picture whose every point needs a solve
+Summary = Callable[[Source], Iterable[Columns]]
+"""From a source to one table of its rows, or to one for each cause."""
 
 
 def survival(
@@ -52,16 +55,10 @@ def survival(
             "Kaplan and Meier's curve has no covariates, no offset and no path. Leave out "
             f"{option('product_limit')}, or fit without them, with `strata` for groups."
         )
-    if path is not None:
-        if measured and state.cohort.has_unknowns:
-            raise DataError(f"A path holds true values, so it takes no {option('measured')}.")
-        if to_draw and times is None:
-            times = thinned(np.unique(state.design.times), _MOST_STEPS)
-        return _along_paths(state, new, path, given, times, level, band)
-    if product_limit or _needs_steps(state, measured):
-        return _by_person(Person.survival, state, new, given, measured, times, level, band, to_draw)
-    summary = every_step if to_draw else survival_curves
-    return _by_group(summary, state, new, given, times, level, band)
+    if path is not None and measured and state.cohort.has_unknowns:
+        raise DataError(f"A path holds true values, so it takes no {option('measured')}.")
+    sources = new_rows(state, new, given, measured, product_limit, path)
+    return _table(state, sources, lambda source: [_curve(source, times, level, band, to_draw)])
 
 
 def incidence(
@@ -75,93 +72,26 @@ def incidence(
     measured: bool = False,
     to_draw: bool = False,
 ) -> pd.DataFrame:
-    check_whole(state)
-    return _by_person(Person.incidence, state, new, given, measured, times, level, band, to_draw)
+    """`Fit.predict_incidence`."""
+    _check_whole(state)
+    sources = new_rows(state, new, given, measured, state.cohort.has_no_covariates)
+    return _table(state, sources, lambda source: _incidences(source, times, level, band, to_draw))
 
 
-def quantiles(state: FitState, new: Any, given: Any, measured: bool, *asked: Any) -> pd.DataFrame:
-    if state.product_limit or _needs_steps(state, measured):
-        return _by_person(Person.quantiles, state, new, given, measured, *asked)
-    return _by_group(summaries.quantiles, state, new, given, *asked)
+def quantiles(
+    state: FitState, new: Any, given: Any, measured: bool, probabilities: Any, level: float
+) -> pd.DataFrame:
+    """`Fit.predict_quantile`."""
+    sources = new_rows(state, new, given, measured, state.product_limit)
+    return _table(state, sources, lambda rows: [summaries.quantiles(rows, probabilities, level)])
 
 
 def restricted_means(
-    state: FitState, new: Any, given: Any, measured: bool, *asked: Any
+    state: FitState, new: Any, given: Any, measured: bool, horizons: Any, level: float
 ) -> pd.DataFrame:
-    if state.product_limit or _needs_steps(state, measured):
-        return _by_person(Person.restricted_means, state, new, given, measured, *asked)
-    return _by_group(summaries.restricted_means, state, new, given, *asked)
-
-
-def _needs_steps(state: FitState, measured: bool) -> bool:
-    """Whether a row's curve is more than a function of one score and H."""
-    cohort = state.cohort
-    return bool(state.rivals or cohort.terms.periods or (measured and cohort.has_unknowns))
-
-
-def _by_group(
-    summary: Callable[..., pd.DataFrame], state: FitState, new: Any, given: Any, *asked: Any
-) -> pd.DataFrame:
-    """A summary of the new rows' curves under one cause, made for many rows at once."""
-    model, frames, messages = Predictor(state), [], []
-    for group in profiles(model, new, given):
-        frames.append(summary(model, group, *asked))
-        messages += about_span(state, group.stratum, group.since, _last_time(frames[-1]))
-    warn(*dict.fromkeys(messages), *about_ties(model))
-    return _joined(state, frames)
-
-
-def _by_person(
-    summary: Callable[..., pd.DataFrame],
-    state: FitState,
-    new: Any,
-    given: Any,
-    measured: bool,
-    *asked: Any,
-) -> pd.DataFrame:
-    """The same from the jumps of every cause, made row by row."""
-    frames, spans = [], []
-    for row, person in enumerate(people(state, new, given, measured)):
-        frames.append(summary(person, *asked))
-        frames[-1].insert(0, "row", row)
-        spans.append((person.stratum, max(person.since, 0), _last_time(frames[-1])))
-    warn(*dict.fromkeys(one for span in dict.fromkeys(spans) for one in about_span(state, *span)))
-    return _joined(state, frames)
-
-
-def _last_time(frame: pd.DataFrame) -> float:
-    return frame["horizon" if "horizon" in frame else "time"].fillna(np.inf).max()
-
-
-def check_whole(state: FitState) -> None:
-    if state.cohort.cause is not None and not state.rivals:
-        raise DataError("An incidence needs every cause. Ask the fit whose `causes` this is in.")
-
-
-def _of_any_cause(state: FitState, frame: pd.DataFrame) -> pd.DataFrame:
-    """With competing causes, a column says that survival is from all of them."""
-    if state.rivals and "cause" not in frame:
-        frame.insert(int("row" in frame), "cause", "any")
-    return frame
-
-
-def _along_paths(state: FitState, new: Any, column: str, given: Any, *asked: Any) -> pd.DataFrame:
-    frames, messages = [], []
-    for path in paths(Predictor(state), new, column, given):
-        frames.append(path.curve(*asked))
-        ends = np.minimum(path.end, frames[-1]["time"].max())
-        reached = (ends > path.start) | (path.start == path.start[0]) & (path.start < path.end)
-        for piece in zip(path.strata[reached], path.start[reached], ends[reached], strict=True):
-            messages += about_span(state, *piece)
-    warn(*dict.fromkeys(messages))
-    return _joined(state, frames)
-
-
-def _joined(state: FitState, frames: list[pd.DataFrame]) -> pd.DataFrame:
-    warn(*about_causes(state))
-    return _of_any_cause(
-        state, pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
-    )
+    """`Fit.predict_restricted_mean`."""
+    sources = new_rows(state, new, given, measured, state.product_limit)
+    return _table(state, sources, lambda rows: [summaries.restricted_means(rows, horizons, level)])
 
 
 def standardised(
@@ -175,99 +105,174 @@ def standardised(
     by_cause: bool = False,
 ) -> pd.DataFrame:
     """The population's survival or, ``by_cause``, its incidences."""
-    asked = None if times is None else check_times(times)
     if by_cause:
-        check_whole(state)
-    model = Predictor(state)
-    population = Population(model, at, FROM_THE_START if given is None else one_time(given), whom)
-    asked = thinned(population.times) if asked is None else asked
-    curve = functools.partial(population.curve, asked, level, band)
-    found = as_incidence(population.causes, curve) if by_cause else _of_any_cause(state, curve())
-    _warn_about([population], asked)
-    return found
+        _check_whole(state)
+
+    def summary(source: Source) -> Iterable[Columns]:
+        if by_cause:
+            return _incidences(source, times, level, band)
+        return [_curve(source, times, level, band)]
+
+    population = Population(state, at, _one_time(given), whom)
+    table = _table(state, [population], summary)
+    warn(*population.warnings())
+    return table.drop(columns="row")
 
 
 def standardised_contrast(
     state: FitState,
     times: Any,
-    settings: tuple[Mapping[str, Any], Mapping[str, Any] | None],
+    at: Mapping[str, Any],
+    reference: Mapping[str, Any] | None,
     measure: str,
     given: Any,
     cause: Any,
     whom: str | None,
     level: float,
 ) -> pd.DataFrame:
-    """``settings`` are `at` and `reference`."""
-    check_choice("measure", measure, contrasts.MEASURES)
+    """`Fit.standardised_contrast`."""
+    check_choice("measure", measure, summaries.MEASURES)
     check_level(level)
-    check_whole(state)
-    if not settings[0] or settings[0] == settings[1]:
+    _check_whole(state)
+    if not at or at == reference:
         raise DataError(
             "`at` must set some variable, as in {'treated': 1}, and differ from `reference`."
         )
-    model, asked = Predictor(state), check_times(times)
-    since = FROM_THE_START if given is None else one_time(given)
-    one, other = (Population(model, at, since, whom) for at in settings)
-    index = one.causes.index(cause)
-    found = contrasts.contrast((one, other), asked, measure, index, level)
+    asked = check_times(times)
+    first = Population(state, at, _one_time(given), whom)
+    second = Population(state, reference, _one_time(given), whom)
+    index = first.causes.index(cause)
+    table = pd.DataFrame(summaries.contrast(first, second, asked, measure, index, level))
     if state.rivals:
-        found.insert(
-            0, "cause", ["any" if index is None else one.causes.labels[index]] * len(found)
-        )
-    _warn_about([one, other], asked)
-    return found
+        label = "any" if index is None else first.causes.labels[index]
+        table.insert(0, "cause", [label] * len(table))
+    warn(*first.warnings())
+    _warn_about(state, first.stretches(asked.max()) + second.stretches(asked.max()), first)
+    return table
 
 
 def performance(
     state: FitState, horizons: Any, data: Any, folds: Any, cause: Any, level: float
 ) -> Judged:
+    """`Fit.performance`."""
     check_level(level)
-    check_whole(state)
-    if (index := Causes(Predictor(state)).index(cause)) is None and state.rivals:
+    _check_whole(state)
+    index = Causes(state).index(cause)
+    if index is None and state.rivals:
         raise DataError("Performance is that of one cause's score and risk, so name a `cause`.")
     warn(*about_causes(state))
     return judged(state, horizons, data, folds, index or 0, level)
 
 
-def _warn_about(populations: list[Population], times: Floats) -> None:
-    model, since = populations[0].causes.models[0], max(populations[0].since, 0)
-    strata = sorted({code for own in populations for code in own.strata})
-    spans = (about_span(model.state, code, since, times.max()) for code in strata)
-    warn(*populations[0].warnings(), *about_causes(model.state), *about_ties(model))
-    warn(*dict.fromkeys(message for own in spans for message in own))
+def new_rows(
+    state: FitState,
+    new: Any,
+    given: Any = None,
+    measured: bool = False,
+    product_limit: bool = False,
+    path: str | None = None,
+) -> Iterator[Source]:
+    """The user's rows, as the quickest kind of source that can give their curves."""
+    cohort = state.cohort
+    options = state.options
+    subject = None if path is None else options.subject
+    noisy = measured and cohort.has_unknowns
+    with new_table(new, cohort, options, given, path, subject, measured=noisy) as table:
+        if noisy:
+            rows, scale = measured_rows(table, cohort, options)
+        else:
+            rows = coded_rows(table, cohort, options)
+            scale = None
+        since = _read_given(table, given, options)
+        pieces = None if path is None else (path, *read_paths(table, path, options))
+    causes = Causes(state)
+    check_scores(causes.scores(rows.x, rows.offset), table.index)
+    if pieces is not None:
+        return paths(causes, rows, since, *pieces)
+    if product_limit or noisy or state.rivals or cohort.terms.periods:
+        return people(state, rows, since, scale)
+    return scored_rows(causes, rows, since)
 
 
-def transformation(
-    state: FitState, times: ArrayLike | None, level: float, to_draw: bool = False
-) -> pd.DataFrame:
-    cohort, design, frames = state.cohort, state.design, []
-    pointwise = Pointwise(state.estimate, level)
-    for code in range(max(len(cohort.strata_labels), 1)):
-        own = design.times[design.stratum == code]
-        at = thinned(own, _MOST_STEPS if to_draw else 64) if times is None else check_times(times)
-        index, late = positions(design, at, code), at > own.max(initial=0) * (1 + TIE_TOLERANCE)
-        frames.append(pd.DataFrame({"code": code, "time": at, "index": index, "late": late}))
-    wanted = pd.concat(frames)
-    index = wanted["index"].to_numpy()
-    if (index < 0).any() or wanted["late"].any():
-        warn(
-            "Some times lie outside the range of the events. Before the first, H is minus "
-            "infinity and has no standard error; after the last, its last value is given."
-        )
-    distinct, back = np.unique(index, return_inverse=True)
-    model = Predictor(state)
-    to_zero = (state.estimate.influence @ cohort.centre)[:, None]
-    parts = []
-    for block in model.influence_at(distinct):
-        influence = block - to_zero
-        se = np.linalg.norm(influence, axis=0)
-        parts.append([se, *pointwise.limits(0 * se, influence)])
-    se, below, above = np.where(index < 0, 0, np.hstack(parts)[:, back])
-    height = np.where(index < 0, -np.inf, model.unsmoothed[index])
-    columns = {"H": height, "se": np.where(index < 0, np.nan, se)}
-    columns |= {"lower": height + below, "upper": height + above}
-    rows = pd.Index(wanted["time"], name="time")
-    if cohort.strata is not None:
-        labels = [stratum_name(cohort.strata_labels[code]) for code in wanted["code"]]
-        rows = pd.MultiIndex.from_arrays([labels, rows], names=["stratum", "time"])
-    return pd.DataFrame(columns, rows)
+def _read_given(table: Table, given: Any, options: Options) -> Floats:
+    """A time survived to for each row, from one for all, one for each, or the name of a column."""
+    if given is None:
+        return np.full(len(table), FROM_THE_START)
+    is_column = isinstance(given, str) and table.has(given)
+    values = on_the_clock(table, given, options) if is_column else given
+    try:
+        return np.broadcast_to(check_times(values), len(table))
+    except ValueError:
+        raise DataError(
+            "`given` must be one time of at least 0, one for each row, or the name of a column of "
+            f"them, not {given!r:.60}."
+        ) from None
+
+
+def _one_time(given: object) -> float:
+    if given is None:
+        return FROM_THE_START
+    if isinstance(given, numbers.Real) and 0 <= float(given) < np.inf:
+        return float(given)
+    raise DataError(f"Here `given` must be one time of at least 0 for all, not {given!r:.60}.")
+
+
+def _check_whole(state: FitState) -> None:
+    if state.cohort.cause is not None and not state.rivals:
+        raise DataError("An incidence needs every cause. Ask the fit whose `causes` this is in.")
+
+
+def _curve(
+    source: Source,
+    times: Any,
+    level: float,
+    band: bool,
+    to_draw: bool = False,
+    cause: int | None = None,
+) -> Columns:
+    if times is None and to_draw:
+        return whole_survival(source, level, band, cause)
+    asked = thinned(source.times) if times is None else check_times(times)
+    return survival_at(source, asked, level, band, cause)
+
+
+def _incidences(
+    source: Source, times: Any, level: float, band: bool, to_draw: bool = False
+) -> Iterator[Columns]:
+    for cause, label in enumerate(source.causes.labels):
+        curve = _curve(source, times, level, band, to_draw, cause)
+        yield {
+            "cause": pd.Series([label]).to_numpy(),
+            "time": curve["time"],
+            "incidence": 1 - curve["survival"],
+            "lower": 1 - curve["upper"],
+            "upper": 1 - curve["lower"],
+            "past_last_event": curve["past_last_event"],
+        }
+
+
+def _table(state: FitState, sources: Iterable[Source], summary: Summary) -> pd.DataFrame:
+    """One line for each row and each time or probability, in the order of the rows."""
+    frames = []
+    stretches = []
+    for source in sources:
+        for columns in summary(source):
+            columns = {"row": source.rows[:, None], **columns}
+            unrolled = map(np.ravel, np.broadcast_arrays(*columns.values()))
+            frames.append(pd.DataFrame(dict(zip(columns, unrolled, strict=True))))
+        reached = columns["horizon" if "horizon" in columns else "time"]
+        stretches += source.stretches(np.where(np.isnan(reached), np.inf, reached).max())
+    _warn_about(state, stretches, source)
+    table = pd.concat(frames).sort_values("row", kind="stable", ignore_index=True)
+    if state.rivals and "cause" not in table:
+        table.insert(1, "cause", "any")  # survival is from all of them
+    return table
+
+
+def _warn_about(state: FitState, stretches: list[tuple[int, float, float]], like: Source) -> None:
+    messages = about_causes(state)
+    for stretch in dict.fromkeys(stretches):
+        messages += about_span(state, *stretch)
+    if not isinstance(like, Person):  # without covariates, a person's curve is a product limit
+        messages += about_ties(like.causes.models[0])
+    warn(*dict.fromkeys(messages))

@@ -1,8 +1,6 @@
 """The fitted H as prediction needs it, with its influences and the times that it is asked at."""
 
 import functools
-import numbers
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +9,6 @@ from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.family import Family
 from jaxlbs.common.memo import once
-from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import show
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.errors import DataError
@@ -59,37 +56,47 @@ class Predictor:
             )
         return own
 
-    def past_last_event(self, stratum: int, times: Floats) -> np.ndarray:
-        return times > self.times[self.span(stratum)[-1]] * (1 + TIE_TOLERANCE)
+    @functools.cached_property
+    def stray(self) -> Floats:
+        """How far a smooth H strays from each step that stands for it, in `baseline`'s order."""
+        stray = _solved(self.state, self.keeps_all).stray
+        return np.append(np.broadcast_to(stray, len(self.times)), 0)
 
-    def blocks(self, values: np.ndarray) -> list[np.ndarray]:
-        """The values in runs short enough that a column of influences for each fits in memory."""
-        size = max((_BLOCK_CELLS if self.keeps_all else KEPT_CELLS) // len(self.cohort.x), 8)
+    def blocks(self, values: np.ndarray, each: int = 1) -> list[np.ndarray]:
+        """Cut the values into runs, so that ``each`` columns of influences apiece fit in memory.
+
+        One more column is left free, for H at the time survived to.
+        """
+        cells = _BLOCK_CELLS if self.keeps_all else KEPT_CELLS
+        columns = max(cells // len(self.cohort.x) - 1, 7)
+        size = max(columns // each, 1)
         return np.split(values, range(size, len(values), size))
 
     def influence(self, functionals: Floats) -> Floats:
         """The influences (units, m) of ``functionals @ H``, β's included."""
         if self.keeps_all:
-            found = _solved(self.state, True).influence @ functionals.T
+            at_zero = _solved(self.state, True).influence @ functionals.T
         else:
-            found = corrections.of(self.state).baseline(self.state, functionals).influence
-        return found + np.outer(self.estimate.influence @ self.cohort.centre, functionals.sum(1))
+            at_zero = corrections.of(self.state).baseline(self.state, functionals).influence
+        return at_zero + np.outer(self._of_median_score, functionals.sum(axis=1))
 
-    def influence_at(self, indices: Indices) -> Iterator[Floats]:
-        """The same for these entries of H, a block at a time. The index -1 has none."""
-        for block in self.blocks(indices):
-            if self.keeps_all:
-                own = _solved(self.state, True).influence[:, block]
-                yield (own + (self.estimate.influence @ self.cohort.centre)[:, None]) * (block >= 0)
-            else:
-                yield self.influence(1.0 * (block[:, None] == np.arange(len(self.times))))
+    def influence_at(self, index: Indices) -> Floats:
+        """The same for these entries of H. The index -1 has none."""
+        if not self.keeps_all:
+            return self.influence(1.0 * (index[:, None] == np.arange(len(self.times))))
+        at_zero = _solved(self.state, True).influence[:, index]
+        return (at_zero + self._of_median_score[:, None]) * (index >= 0)
+
+    @functools.cached_property
+    def _of_median_score(self) -> Floats:
+        return self.estimate.influence @ self.cohort.centre
 
 
 @once
 def _solved(state: FitState, everywhere: bool) -> Baseline:
-    return corrections.of(state).baseline(
-        state, None if everywhere else np.zeros((1, len(state.design.times)))
-    )
+    """H, with the influences on all of it or on none."""
+    functionals = None if everywhere else np.zeros((1, len(state.design.times)))
+    return corrections.of(state).baseline(state, functionals)
 
 
 def check_times(times: ArrayLike) -> Floats:
@@ -105,19 +112,6 @@ def check_times(times: ArrayLike) -> Floats:
             "origin in the unit of the fit."
         )
     return values
-
-
-def nothing_after(given: float) -> DataError:
-    return DataError(
-        f"`given` is {given:g}, and no event is seen after that, so nothing is known of survival "
-        "from then on. Give an earlier time."
-    )
-
-
-def one_time(given: object) -> float:
-    if isinstance(given, numbers.Real) and 0 <= float(given) < np.inf:
-        return float(given)
-    raise DataError(f"Here `given` must be one time of at least 0 for all, not {given!r:.60}.")
 
 
 def thinned(times: Floats, most: int = 64) -> Floats:

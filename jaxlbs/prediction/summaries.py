@@ -1,137 +1,137 @@
-"""A survival curve in one number: its quantiles and its restricted means."""
+"""A source's curves in one number each: quantiles, restricted means, and contrasts of two."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.errors import DataError
 from jaxlbs.inference.pointwise import Pointwise
-from jaxlbs.prediction.curves import long_frame
-from jaxlbs.prediction.limits import monotone_limits
-from jaxlbs.prediction.predictor import Predictor, check_times, spread
-from jaxlbs.prediction.profiles import Profiles, errors, linked, pointwise_reach
+from jaxlbs.prediction.curves import Columns, whole_curves
+from jaxlbs.prediction.estimates import Estimates
+from jaxlbs.prediction.predictor import check_times
+from jaxlbs.prediction.source import Source
 
-_KNOTS = 63  # with the anchor, one batch of influences
-_SCORE_STEP = 0.125
-
-
-def quantiles(model: Predictor, group: Profiles, probabilities: Any, level: float) -> pd.DataFrame:
-    """The first times at which the curve and its pointwise limits fall to 1 - probability."""
-    pointwise = Pointwise(model.estimate, level)
-    asked = check_probabilities(probabilities)
-    targets = model.family.inverse(-np.log1p(-asked))
-    grid = group.later if model.keeps_all else spread(group.later, _KNOTS)
-    at_knots = linked(model, group.score, group.anchor, grid)
-    error = errors(model, group.anchor, grid, pointwise)
-    reach = pointwise_reach(model, group.x, at_knots, error, pointwise)
-    ranks, knot_ranks = np.log(group.later - group.anchor), np.log(grid - group.anchor)
-    times = np.append(model.times[group.later], np.inf)
-    found = np.empty((3, len(group.rows), len(asked)))
-    for i in range(len(group.rows)):
-        curve = linked(model, group.score[i : i + 1], group.anchor, group.later).values[0]
-        sides = np.array([np.interp(ranks, knot_ranks, side) for side in reach[:, i]])
-        low, high = monotone_limits(curve, sides)
-        found[:, i] = [times[np.searchsorted(part, targets)] for part in (curve, high, low)]
-    time, lower, upper = found
-    columns = {"probability": asked, "time": np.where(np.isinf(time), np.nan, time)}
-    columns |= {"lower": np.minimum(lower, times[-2]), "upper": upper}
-    return long_frame(group.rows, **columns, past_last_event=np.isinf(time))
+MEASURES = ("risk-difference", "risk-ratio", "restricted-mean")
 
 
-def check_probabilities(given: Any) -> Floats:
+def quantiles(source: Source, probabilities: Any, level: float) -> Columns:
+    """The first times at which each curve and its pointwise limits fall to 1 - probability."""
     wanted = "one or more numbers between 0 and 1, such as 0.5 for the median"
-    return _checked(given, 0, 1, f"`probabilities` must be {wanted}")
+    asked = _between(probabilities, 0, 1, f"`probabilities` must be {wanted}")
+    # A product limit can equal a probability, but for rounding.
+    targets = source.causes.family.inverse(-np.log1p(-asked * (1 - 1e-12)))
+    times = np.append(source.times, np.inf)
+    reached = [
+        [np.searchsorted(part, targets) for part in (curve.link, curve.high, curve.low)]
+        for curve in whole_curves(source, level, band=False, cause=None)
+    ]
+    time, lower, upper = times[np.array(reached)].swapaxes(0, 1)
+    return {
+        "probability": asked,
+        "time": np.where(np.isinf(time), np.nan, time),
+        "lower": np.minimum(lower, source.times[-1]),
+        "upper": upper,
+        "past_last_event": np.isinf(time),
+    }
+
+
+def restricted_means(source: Source, horizons: Any, level: float) -> Columns:
+    """The area under each curve up to each horizon, with limits on the logit of its share."""
+    from scipy.special import expit, logit
+
+    asked = check_horizons(horizons, source.start)
+    pointwise = Pointwise(source.causes.models[0].estimate, level)
+    parts = []
+    for lost in _share_lost(source, asked, None):
+        variance = np.maximum(lost.values * (1 - lost.values), 1e-300)
+        lived = lost.mapped(-logit(lost.values), -1 / variance)
+        below, above = lived.sides(pointwise)
+        # Until the first event the curve is 1, and has no standard error to give a limit.
+        lower = np.where(lived.se > 0, expit(lived.values - below), 0)
+        parts.append([1 - lost.values, lower, expit(lived.values + above)])
+    mean, lower, upper = np.concatenate(parts, axis=2) * (asked - source.start)
+    late = source.past_last_event(asked)
+    return {"horizon": asked, "mean": mean, "lower": lower, "upper": upper, "past_last_event": late}
+
+
+def contrast(
+    first: Source, second: Source, times: Floats, measure: str, cause: int | None, level: float
+) -> Columns:
+    """One row against another, by one of `MEASURES`, for failure from this cause or from any."""
+    _check_contrast(first, times, measure)
+    pointwise = Pointwise(first.causes.models[cause or 0].estimate, level)
+    is_ratio = measure == "risk-ratio"
+    summary = _time_lived if measure == "restricted-mean" else _risks
+    parts = []
+    for pair in zip(summary(first, times, cause), summary(second, times, cause), strict=True):
+        at, reference = (estimates.values[0] for estimates in pair)
+        one, other = map(_logarithm, pair) if is_ratio else pair
+        difference = one.values[0] - other.values[0]
+        lower, upper = pointwise.limits(difference, (one.influence() - other.influence()).T)
+        parts.append([difference, lower, upper, at, reference])
+    estimate, lower, upper, at, reference = np.hstack(parts)
+    if is_ratio:
+        if (no_events := np.minimum(at, reference) <= 0).any():
+            raise DataError(
+                f"No event is seen by time {times[no_events].max():g}, so the risks have no ratio. "
+                "Ask for later times."
+            )
+        estimate, lower, upper = np.exp([estimate, lower, upper])
+    limits = {"lower": lower, "upper": upper}
+    return {"time": times, "estimate": estimate, **limits, "at": at, "reference": reference}
+
+
+def _risks(source: Source, times: Floats, cause: int | None) -> Iterator[Estimates]:
+    for cumulative in source.cumulative_hazard(times, cause):
+        yield cumulative.mapped(-np.expm1(-cumulative.values), np.exp(-cumulative.values))
+
+
+def _logarithm(risks: Estimates) -> Estimates:
+    """A risk of 0 is taken as 1 here, and refused by the caller."""
+    positive = np.where(risks.values > 0, risks.values, 1)
+    return risks.mapped(np.log(positive), 1 / positive)
+
+
+def _share_lost(source: Source, horizons: Floats, cause: int | None) -> Iterator[Estimates]:
+    """The share of the time up to each horizon that is spent after failure: the mean risk."""
+    reached = max(int(np.searchsorted(source.times, horizons.max())), 1)
+    times = source.times[:reached]
+    edges = np.minimum(np.append(times, np.inf)[:, None], horizons)
+    return source.mean_risk(times, np.diff(edges, axis=0) / (horizons - source.start), cause)
+
+
+def _time_lived(source: Source, horizons: Floats, cause: int | None) -> Iterator[Estimates]:
+    spans = (horizons - source.start)[None]
+    for lost in _share_lost(source, horizons, cause):
+        span, spans = np.split(spans, [lost.values.shape[1]], axis=1)
+        yield lost.mapped(span * (1 - lost.values), -span)
+
+
+def _check_contrast(source: Source, times: Floats, measure: str) -> None:
+    cohort = source.causes.cohort
+    last = min(cohort.time[cohort.stratum == code].max() for code in source.strata)
+    if times.min() <= source.start or times.max() > last * (1 + TIE_TOLERANCE):
+        where = "" if cohort.strata is None else " in some stratum"
+        raise DataError(
+            f"`times` must lie after {source.start:g} and within the follow-up, which{where} ends "
+            f"at {last:.6g}. They count from the time origin."
+        )
+    if measure == "restricted-mean" and times.max() <= source.times[0]:
+        raise DataError(f"No event is seen before time {times.max():g}. Ask for later times.")
 
 
 def check_horizons(given: Any, since: float) -> Floats:
     wanted = f"one or more finite times after {since:g}, counted from the time origin"
-    return _checked(given, since, np.inf, f"`horizons` must be {wanted}")
+    return _between(given, since, np.inf, f"`horizons` must be {wanted}")
 
 
-def _checked(given: Any, low: float, high: float, wanted: str) -> Floats:
+def _between(given: Any, low: float, high: float, wanted: str) -> Floats:
     with contextlib.suppress(DataError):
-        if np.all(((values := check_times(given)) > low) & (values < high)):
+        values = check_times(given)
+        if np.all((low < values) & (values < high)):
             return values
     raise DataError(f"{wanted}, not {given!r}.")
-
-
-def restricted_means(
-    model: Predictor, group: Profiles, horizons: Any, level: float
-) -> pd.DataFrame:
-    """The area under each curve up to each horizon, with limits on the logit of its share."""
-    from scipy.special import expit
-
-    of_coef, nodes = model.estimate.influence, _nodes(group.score)
-    pointwise = Pointwise(model.estimate, level)
-    asked = check_horizons(horizons, group.since)
-    heavy = np.hstack([pointwise.heaviest(own) for *_, own in _areas(model, group, [0], asked)])
-    parts = []
-    for which, values, slope, influence in _areas(model, group, nodes, asked):
-        moments = np.sum(influence**2, axis=0), pointwise.factor @ influence, influence.T @ of_coef
-        of_heavy = np.take_along_axis(influence, heavy[:, which], 0).T
-        parts.append(np.column_stack([values, slope, *moments, of_heavy]))
-    at_nodes = np.concatenate(parts).reshape(len(nodes), len(asked), -1)
-    table = _at(group.score, nodes, at_nodes[..., : -len(heavy)])
-    logit, slope, variance, with_factor = np.moveaxis(table[..., :4], 2, 0)
-    own = np.sum(group.x @ (of_coef.T @ of_coef) * group.x, axis=1, keepdims=True)
-    shared = np.sum(group.x[:, None] * table[..., 4:], axis=2)
-    se = np.sqrt(np.maximum(variance + 2 * slope * shared + slope**2 * own, 0))
-    width, reach = asked - group.since, np.empty_like(se)
-    for k, units in enumerate(heavy.T):
-        of_heavy = _at(group.score, nodes, at_nodes[:, k, -len(heavy) :]).T
-        of_heavy = of_heavy + of_coef[units] @ group.x.T * slope[:, k]
-        reach[:, k] = pointwise.reach(of_heavy, se[:, k], units)
-    with_factor = with_factor + slope * (group.x @ (pointwise.factor @ of_coef))[:, None]
-    below, above = pointwise.sides(reach, se, with_factor)
-    # Until the first event the curve is 1, and has no standard error to give a limit.
-    lower = np.where(se > 0, width * expit(logit - below), 0)
-    result = {"horizon": asked, "mean": width * expit(logit), "lower": lower}
-    result["upper"] = width * expit(logit + above)
-    late = model.past_last_event(group.stratum, asked)
-    return long_frame(group.rows, **result, past_last_event=late)
-
-
-def _areas(
-    model: Predictor, group: Profiles, scores: Any, horizons: Floats
-) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
-    """By blocks of (score, horizon): the horizon's place, the logit, its slope and influences."""
-    for block in model.blocks(np.arange(len(scores) * len(horizons))):
-        score, which = np.divmod(block, len(horizons))
-        found = (
-            _area(model, group, scores[i], horizons[k]) for i, k in zip(score, which, strict=True)
-        )
-        values, slopes = map(np.array, zip(*found, strict=True))
-        yield which, values, slopes.sum(axis=1), model.influence(slopes)
-
-
-def _area(model: Predictor, group: Profiles, score: float, horizon: float) -> tuple[float, Floats]:
-    """The logit of the share of the time to the horizon that is survived, and its slope in H."""
-    family, steps = model.family, np.append(group.anchor, group.later)
-    widths = np.diff(np.minimum(np.r_[group.since, model.times[group.later], horizon], horizon))
-    cumulative = family.cumulative(score + model.baseline[steps])
-    since = cumulative - cumulative[0]
-    lived = widths * np.exp(-since)
-    alive, lost = (max(part, 1e-300) for part in (lived.sum(), -widths @ np.expm1(-since)))
-    lived[0] = -lived[1:].sum()
-    slopes = np.zeros(len(model.baseline))
-    slopes[steps] = -lived * family.hazard(cumulative) * (1 / alive + 1 / lost)
-    return np.log(alive) - np.log(lost), slopes[:-1]
-
-
-def _nodes(score: Floats) -> Floats:
-    """The distinct scores or, where that is less work, a grid fine enough to interpolate on."""
-    distinct = np.unique(score)
-    size = max(int(np.ptp(score) / _SCORE_STEP) + 2, 16)
-    return distinct if len(distinct) <= size else np.linspace(distinct[0], distinct[-1], size)
-
-
-def _at(score: Floats, nodes: Floats, table: Floats) -> Floats:
-    if np.isin(score, nodes).all():
-        return table[np.searchsorted(nodes, score)]
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(nodes, table)(score)

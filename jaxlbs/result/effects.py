@@ -96,5 +96,6 @@ class Effects(Record):
             cause: With competing causes, the one whose risk is meant, or ``"any"``. By default the
                 fit's event.
         """
-        asked = measure, given, cause, population, level
-        return predict.standardised_contrast(self._state, times, (at, reference), *asked)
+        return predict.standardised_contrast(
+            self._state, times, at, reference, measure, given, cause, population, level
+        )

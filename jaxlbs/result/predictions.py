@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.prediction import predict
+from jaxlbs.prediction.transformation import transformation
 from jaxlbs.reporting.figures import plots
 from jaxlbs.result.record import Record
 
@@ -60,9 +61,17 @@ class Predictions(Record):
                 curve is the mean over the true values of those with such readings who are alive at
                 ``given``.
         """
-        asked: dict[str, Any] = {"band": band, "path": path, "product_limit": product_limit}
-        asked["measured"] = measured
-        return predict.survival(self._state, new, times, level=level, given=given, **asked)
+        return predict.survival(
+            self._state,
+            new,
+            times,
+            level=level,
+            given=given,
+            band=band,
+            path=path,
+            product_limit=product_limit,
+            measured=measured,
+        )
 
     def predict_incidence(
         self,
@@ -173,7 +182,7 @@ class Predictions(Record):
         Args:
             times: By default each stratum's event times, thinned to at most 64.
         """
-        return predict.transformation(self._state, times, level)
+        return transformation(self._state, times, level)
 
     def plot_survival(
         self,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import COHORT, fit
 
 import jaxlbs
-from jaxlbs.prediction.incidence import people
+from jaxlbs.prediction.predict import new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
@@ -104,7 +104,7 @@ def test_the_limits_of_such_a_curve_allow_for_the_law_of_the_true_values():
         data = COHORT.assign(weight=1 + step * DIRECTION, entry=COHORT["entry"] // 20)
         options = {"reliability": {"x1": 0.7}, "correction": "calibration", "weights": "weight"}
         state = fit(data, "x1 + group", **options)._state
-        (person,) = people(state, {"x1": 1.5, "group": 1}, 15, measured=True)
+        (person,) = new_rows(state, {"x1": 1.5, "group": 1}, 15, measured=True)
         risk, influence = person.failures(np.array([25.0]), None)
         return risk, influence @ DIRECTION[state.cohort.rows]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import COHORT, fit
 
 import jaxlbs
-from jaxlbs.prediction import curves
+from jaxlbs.prediction import predictor
 
 NEW = {"x1": [0.5], "x2": 125, "group": 1}
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody:jaxlbs.FitWarning")
@@ -120,7 +120,7 @@ def test_a_constant_in_the_offset_changes_no_prediction(shift):
 
 @pytest.mark.parametrize("most", [10**6, 0], ids=["exact limits", "interpolated limits"])
 def test_a_picture_has_every_step(monkeypatch, most):
-    monkeypatch.setattr(curves, "_MOST_POINTS", most)
+    monkeypatch.setattr(predictor, "KEPT_CELLS", most)
     data, new = jaxlbs.simulate(300), {"x1": 0, "x2": 0}
     found = fit(data, "x1 + x2")
     times, drawn = found.plot_survival(new).lines[0].get_data()

@@ -1,6 +1,7 @@
 """Curves standardised over the population's covariates."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from support import TERMS, fit
 import jaxlbs
 from jaxlbs.inputs.cohort import Misclassification
 from jaxlbs.inputs.follow_up.subsets import take
-from jaxlbs.prediction import population
+from jaxlbs.prediction import causes, population
 from jaxlbs.prediction.population import sampling
 from jaxlbs.prediction.predictor import Predictor
 
@@ -54,9 +55,9 @@ def test_a_category_can_be_set(plain, data):
 
 def test_without_selection_the_sample_is_the_population(plain, data):
     cohort = dataclasses.replace(plain._state.cohort, sampling="right-censored")
-    found = population.Population(with_cohort(plain, cohort), None)
+    found = population_of(with_cohort(plain, cohort))
     expected = curves(plain, data, TIMES).mean(axis=0)
-    assert_allclose(found.curve(np.array(TIMES), 0.95, False)["survival"], expected)
+    assert_allclose(1 - found.risk(np.array(TIMES), None), expected)
 
 
 def with_cohort(result, cohort):
@@ -65,6 +66,11 @@ def with_cohort(result, cohort):
     model.baseline, model.cohort = model.baseline, cohort
     model.state = dataclasses.replace(model.state, cohort=cohort)
     return model
+
+
+def population_of(model):
+    with mock.patch.object(causes, "Predictor", lambda _: model):
+        return population.Population(model.state, None)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +85,7 @@ def with_cohort(result, cohort):
 def test_influences_match_a_change_of_weights(data, options):
     def failures(weights):
         result = fit(data.assign(weight=weights), weights="weight", **options)
-        whole = population.Population(Predictor(result._state), {"x1": 0.5})
+        whole = population.Population(result._state, {"x1": 0.5})
         return result._state.cohort, *whole.failures(np.array(TIMES, float))
 
     change = np.random.default_rng(0).normal(size=len(data))
@@ -92,9 +98,7 @@ def test_influences_match_a_change_of_weights(data, options):
 
 
 def test_limits_are_on_the_scale_of_the_model(odds):
-    failed, influence = population.Population(Predictor(odds._state), None).failures(
-        np.array([20.0])
-    )
+    failed, influence = population.Population(odds._state, None).failures(np.array([20.0]))
     (found,) = odds.standardised_survival([20]).itertuples()
     reach = small_samples.reach(influence[0], odds._state.estimate.influence)[1]
     reach /= failed[0] * (1 - failed[0])
@@ -147,9 +151,9 @@ def test_the_average_is_over_true_covariates(corrected, error):
             corrected, dataclasses.replace(cohort, **changes, sampling="length-biased")
         )
         model.cohort.__dict__["centre"], model.estimate = centre, estimate
-        whole = population.Population(model, None)
+        whole = population_of(model)
         failed = [sample.average(np.array([9.0]), None).failed[0] for sample in whole._samples]
-        return np.dot(whole._weights, failed)
+        return np.dot(whole._truth.weights, failed)
 
     truth = average(true, False)
     bias = average(recorded, False) - truth
@@ -162,11 +166,11 @@ def test_the_slope_in_an_estimated_error_variance(corrected):
         cohort = corrected._state.cohort
         additive = dataclasses.replace(cohort.additive, cov=cohort.additive.cov * factor)
         model = with_cohort(corrected, dataclasses.replace(cohort, additive=additive))
-        return population.Population(model, None)._samples[1].average(np.array(TIMES, float), None)
+        return population_of(model)._samples[1].average(np.array(TIMES, float), None)
 
     change = np.diag([1.0, -2.0])
     numeric = (average(1 + 1e-4 * change).failed - average(1 - 1e-4 * change).failed) / 2e-4
-    slope = average(1).law @ (corrected._state.cohort.additive.cov * change).ravel()
+    slope = average(1).law.T @ (corrected._state.cohort.additive.cov * change).ravel()
     assert_allclose(slope, numeric, rtol=1e-4)
 
 

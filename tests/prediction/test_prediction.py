@@ -13,7 +13,8 @@ from support import COHORT, TERMS, fit
 import jaxlbs
 from jaxlbs.corrections import naive, simex
 from jaxlbs.inference import multipliers
-from jaxlbs.prediction import limits, predictor, summaries
+from jaxlbs.prediction import predictor, scored_rows, source
+from jaxlbs.prediction.curves import band_reach
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody")
 
@@ -59,7 +60,7 @@ def test_odds_limits_match_the_delta_method_by_differences(odds, skewed):
         shares = np.array([by_day[20], by_day[20] / by_day[10], by_day[10:].mean() / by_day[10]])
         return np.log(shares / (1 - shares))
 
-    levels, influence = naive.baseline(odds._state, np.eye(len(EVENTS)))
+    levels, influence, _ = naive.baseline(odds._state, np.eye(len(EVENTS)))
     point, influence = (
         np.r_[odds.coef, levels],
         np.hstack([odds._state.estimate.influence, influence]),
@@ -110,7 +111,7 @@ def test_a_band_widens_with_the_times_it_covers(plain):
 def test_the_band_of_independent_estimates_is_sidaks():
     influence = np.kron(np.eye(5), np.ones(800))
     signs = multipliers.Multipliers(np.ones((4000, 1)), 2000, 0)
-    reach = limits.band_reach(signs, influence, np.ones(5), np.ones(5, bool), 0.95)
+    reach = band_reach(signs, influence, np.ones(5), np.ones(5, bool), 0.95)
     assert_allclose(reach, 2.569, atol=0.12)  # four standard errors
 
 
@@ -148,14 +149,14 @@ def test_a_quantile_that_is_not_reached(plain):
 
 def test_quantile_limits_survive_interpolation(monkeypatch, plain):
     exact = plain.predict_quantile(NEW, [0.25, 0.5])
-    monkeypatch.setattr(summaries, "_KNOTS", 20)
+    monkeypatch.setattr(source, "FEW_STEPS", 20)
     monkeypatch.setattr(predictor, "KEPT_CELLS", 0)
     pd.testing.assert_frame_equal(plain.predict_quantile(NEW, [0.25, 0.5]), exact)
 
 
 def test_restricted_means_of_many_rows_match_those_of_one(plain):
     many = plain.predict_restricted_mean(COHORT[TERMS], [2, 30, 200])
-    assert len(summaries._nodes(COHORT[TERMS].to_numpy() @ plain.coef)) < len(COHORT)
+    assert len(scored_rows._nodes(COHORT[TERMS].to_numpy() @ plain.coef)[0]) < len(COHORT)
     one = plain.predict_restricted_mean(COHORT[TERMS][5:6], [2, 30, 200])
     names = ["lower", "mean", "upper"]
     assert_allclose(many.query("row == 5")[names], one[names], rtol=1e-5)

@@ -56,7 +56,9 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
             influence[:, own] = details.influence[:, code] @ basis[own].T
         else:
             influence += details.influence[:, code] @ (functionals[:, own] @ basis[own]).T
-    return Baseline(np.sum(basis * details.spline[stratum], axis=1), influence)
+    return Baseline(
+        np.sum(basis * details.spline[stratum], axis=1), influence, state.estimate.rises / 2
+    )
 
 
 def _ramps(knots: Floats, codes: Indices, time: Floats) -> Floats:

@@ -13,16 +13,28 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
 from jaxlbs.common.wording import show
 from jaxlbs.core.simex.extrapolation import polynomial
+from jaxlbs.corrections.true_values.readings import Copies, TrueCohort
+from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.measurement.misclassification import power_gap
 from jaxlbs.inputs.measurement.perturbation import perturbed
+from jaxlbs.state import FitState
 
 _PSEUDO_ROWS = 6400
 
 
-def weights(cohort: Cohort) -> Floats:
-    """Those of the averages at ζ = 0, 1, … in the average at ζ = -1."""
-    return polynomial(np.arange(3.0), np.eye(3), 2) if cohort.has_error else np.ones(1)
+def true_cohort(state: FitState) -> TrueCohort:
+    """Pseudo-data at ζ = 0, 1 and 2, with the weights that take their averages to ζ = -1."""
+    cohort = uncut(state.cohort)
+    weights = polynomial(np.arange(3.0), np.eye(3), 2) if cohort.has_error else np.ones(1)
+    size = sum(part.size for part in cohort.error_parts)
+    on_the_error = by_unit(state.cohort, np.zeros((len(state.cohort.x), size)), np.eye(size))
+    samples: list[tuple[Copies, Floats | None]] = []
+    for zeta in range(len(weights)):
+        variables, scores, noise = pseudo_data(cohort, zeta, state.options.seed)
+        samples.append((Copies(variables, scores, on_the_error), noise))
+    return TrueCohort(samples, weights, about_powers(cohort))
 
 
 def about_powers(cohort: Cohort) -> list[str]:

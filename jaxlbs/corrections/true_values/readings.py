@@ -101,3 +101,16 @@ class Copies(NamedTuple):
     scores: Floats
     influence: Floats
     share: Floats | None = None
+
+
+class TrueCohort(NamedTuple):
+    """What an average over the cohort's true covariates is taken over.
+
+    Attributes:
+        samples: Sets of copies. Each comes with its pseudo-errors, if it has any.
+        weights: The average that is wanted is the sum of the samples' averages times these.
+    """
+
+    samples: list[tuple[Copies, Floats | None]]
+    weights: Floats
+    warnings: list[str]

@@ -24,7 +24,6 @@ from jaxlbs.prediction.causes import Causes
 from jaxlbs.prediction.measured import possible_values
 from jaxlbs.prediction.performance import accuracy
 from jaxlbs.prediction.performance.concordance import concordance
-from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.prediction.summaries import check_horizons
 from jaxlbs.state import FitState
 
@@ -71,7 +70,7 @@ def judged(
     periods, fold = len(state.cohort.terms.active), np.zeros(n, int)
     score, risk = np.zeros((periods, n)), np.zeros((len(asked), n))
     for number, (fitted, held, strata) in enumerate(_fits(state, rows, folds)):
-        causes, fold[held] = Causes(Predictor(fitted)), number
+        causes, fold[held] = Causes(fitted), number
         for part in np.array_split(np.arange(len(held)), -(-len(held) // _ROWS_AT_ONCE)):
             at = held[part]
             own = rows.readings.take(at), strata[part], entry[at]

@@ -1,24 +1,19 @@
 """The curves of the whole population: each subject's, averaged with selection undone.
 
-On a corrected fit the average is over the true covariates: by the correction's own law of them, if
-it has one, and else as in `corrections.simex.averages`.
+On a corrected fit the average is over the true covariates, which `corrections.true_cohort` gives.
 """
 
-import functools
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.memo import once
 from jaxlbs.common.wording import listing, option, show, suggestion
-from jaxlbs.corrections.simex import averages
-from jaxlbs.corrections.true_values.readings import Copies
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inference.entry_law import entry_p_value
 from jaxlbs.inference.estimate import by_unit
@@ -31,103 +26,98 @@ from jaxlbs.inputs.formula.computed import with_computed
 from jaxlbs.inputs.new_data import far_outside
 from jaxlbs.options import Options, check_choice
 from jaxlbs.prediction.causes import FROM_THE_START, Causes
-from jaxlbs.prediction.incidence import cause_curve
 from jaxlbs.prediction.population.sample import Average, Sample, Setting
-from jaxlbs.prediction.predictor import Predictor
+from jaxlbs.prediction.source import OneCurve
 from jaxlbs.state import FitState
 
-_DOMINANT = 0.1
-_STEEP = 0.03
-_DEPENDENT = 0.001
+_DOMINANT = 0.1  # a share of the population that no one row should stand for
+_STEEP = 0.03  # and one that the first event should not take
+_DEPENDENT = 0.001  # the p-value below which entry is taken to depend on the covariates
+_MOST_CELLS = 2**27  # beyond so many rows × event times, a mean takes steps together
+_FEWEST_STEPS = 512
 
 
-class Population:
+class Population(OneCurve):
     """The cohort reweighted, with the variables in ``at`` set to the same values for everyone.
 
     From ``since`` it is those of the population who survive to that time, as they are. Or else
     ``whom`` is "cohort", and they are the cohort's own subjects, each supposed alive then.
-
-    Attributes:
-        times: The event times after that, of any cause.
-        size: The number of rows that an average is over.
     """
+
+    steps_for_influences = 48
 
     def __init__(
         self,
-        model: Predictor,
+        state: FitState,
         at: Mapping[str, Any] | None,
         since: float = FROM_THE_START,
         whom: str | None = "source",
     ) -> None:
-        whom = _unnamed(model.cohort) if whom is None else whom
-        self.causes, self.since, self._source = Causes(model), since, whom == "source"
-        _check_population(cohort := self.causes.cohort, whom, since)
-        fixed, strata = _fixed_values(cohort, model.options, {} if at is None else at)
-        self.strata, setting = (
-            np.unique(strata).tolist(),
-            Setting(fixed, strata, since, self._source),
-        )
-        self.times = self.causes.event_times(self.strata, since)
-        self._weights, drawn = _true_values(model.state)
-        self._samples = [Sample(self.causes, *own, setting) for own in drawn]
-        self._on_law, self._by_simex = drawn[0][0].influence, len(drawn) > 1
-        self.size = sum(len(sample.share) for sample in self._samples)
+        whom = _unnamed(state.cohort) if whom is None else whom
+        causes = Causes(state)
+        _check_population(causes.cohort, whom, since)
+        fixed, strata = _fixed_values(causes.cohort, state.options, {} if at is None else at)
+        super().__init__(causes, np.zeros(1, np.intp), np.unique(strata).tolist(), since)
+        self.times = causes.event_times(self.strata, since)
+        self._is_source = whom == "source"
+        self._truth = corrections.true_cohort(state)
+        setting = Setting(fixed, strata, since, self._is_source)
+        self._samples = [
+            Sample(causes, copies, noise, setting) for copies, noise in self._truth.samples
+        ]
+
+    @property
+    def steps_for_values(self) -> int:
+        rows = sum(len(sample.share) for sample in self._samples)
+        return max(_MOST_CELLS // rows, _FEWEST_STEPS)
+
+    def risk(self, times: Floats, cause: int | None) -> Floats:
+        return self._truth.weights @ [sample.failed(times, cause) for sample in self._samples]
+
+    def failures(
+        self, times: Floats, cause: int | None = None, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        averages = [sample.average(times, cause) for sample in self._samples]
+        by_field = zip(*averages, strict=True)
+        total = Average(*(np.tensordot(self._truth.weights, field, 1) for field in by_field))
+        if weights is not None:
+            total = Average(*(field @ weights for field in total))
+        pieces = self.causes.models[0].cohort
+        by_row = np.zeros((len(pieces.x), len(total.failed)))
+        by_row[pieces.first_pieces] = total.by_row
+        copies, _ = self._truth.samples[0]
+        through_law = copies.influence @ total.law
+        through_fit = self.causes.influence(total.heights, total.coef)
+        return total.failed, (by_unit(pieces, by_row) + through_law + through_fit).T
 
     def warnings(self) -> list[str]:
-        """Signs of people whom the sampling all but misses, so that no weight restores them."""
-        cohort, sample = self.causes.cohort, self._samples[0]
-        powers = averages.about_powers(cohort) if self._by_simex else []
-        if not (cohort.is_truncated and self._source):
-            return powers
-        share, own = sample.share.reshape(-1, len(cohort.x)).sum(axis=0), cohort.weights
-        row, found = int(share.argmax()), []
-        if share[row] > max(_DOMINANT, 10 * own[row] / own.sum()):
-            found.append(
-                f"The row labelled {show(cohort.index[row])} was so unlikely to be sampled that "
-                f"it stands for {share[row]:.0%} of the population."
-            )
-        steep = max(_STEEP, 5 * max(len(cohort.strata_labels), 1) / len(own))
-        if self.since == FROM_THE_START and (drop := sample.first_drop()) > steep:
-            found.append(f"The very first event takes {drop:.0%} of the population with it.")
+        """Doubts about the true values, and signs of people whom the sampling all but misses."""
+        signs = self._signs_of_the_unseen()
+        if not signs:
+            return self._truth.warnings
         effect = (
             "People who fail that early may be missing from the cohort altogether, so the "
             "standardised curve may be too high and its limits too narrow. Move `origin` later."
         )
-        return powers + [" ".join([*found, effect])] * bool(found)
+        return [*self._truth.warnings, " ".join([*signs, effect])]
 
-    def curve(
-        self, times: Floats, level: float, band: bool, cause: int | None = None
-    ) -> pd.DataFrame:
-        """Survival from all causes, or one less the incidence of this one."""
-        failures = functools.partial(self.failures, cause=cause)
-        return cause_curve(
-            self.causes, cause, failures, self.strata, self.since, times, level, band
-        )
-
-    def failures(self, times: Floats, cause: int | None = None) -> tuple[Floats, Floats]:
-        """The chance of failure by each time, and its influences (m, units)."""
-        parts = zip(*(sample.average(times, cause) for sample in self._samples), strict=True)
-        total = Average(*(np.tensordot(self._weights, part, 1) for part in parts))
-        pieces = self.causes.models[0].cohort
-        by_row = np.zeros((len(pieces.x), len(times)))
-        by_row[pieces.first_pieces] = total.by_row
-        direct = by_unit(pieces, by_row) + self._on_law @ total.law.T
-        return total.failed, (direct + self.causes.influence(total.heights, total.coef)).T
-
-    def failed(self, times: Floats, cause: int | None) -> Floats:
-        """The chance alone."""
-        return self._weights @ [sample.failed(times, cause) for sample in self._samples]
-
-
-def _true_values(state: FitState) -> tuple[Floats, list[tuple[Copies, Floats | None]]]:
-    """Sets of copies with any pseudo-errors, and the weights of their averages."""
-    cohort = uncut(state.cohort)
-    if (law := corrections.own_law(state)) and (cohort.blanks or not cohort.berkson):
-        return np.ones(1), [(law.of_the_cohort(state), None)]
-    weights, errors = averages.weights(cohort), sum(part.size for part in cohort.error_parts)
-    influence = by_unit(state.cohort, np.zeros((len(state.cohort.x), errors)), np.eye(errors))
-    made = (averages.pseudo_data(cohort, zeta, state.options.seed) for zeta in range(len(weights)))
-    return weights, [(Copies(frame, scores, influence), noise) for frame, scores, noise in made]
+    def _signs_of_the_unseen(self) -> list[str]:
+        cohort = self.causes.cohort
+        if not (cohort.is_truncated and self._is_source):
+            return []
+        signs = []
+        sample = self._samples[0]
+        share = sample.share.reshape(-1, len(cohort.x)).sum(axis=0)
+        row = int(share.argmax())
+        if share[row] > max(_DOMINANT, 10 * cohort.weights[row] / cohort.weights.sum()):
+            signs.append(
+                f"The row labelled {show(cohort.index[row])} was so unlikely to be sampled that "
+                f"it stands for {share[row]:.0%} of the population."
+            )
+        steep = max(_STEEP, 5 * max(len(cohort.strata_labels), 1) / len(cohort.x))
+        if self.since == FROM_THE_START and (drop := sample.first_drop()) > steep:
+            signs.append(f"The very first event takes {drop:.0%} of the population with it.")
+        return signs
 
 
 @once

@@ -9,11 +9,9 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.corrections.true_values.readings import Copies, unknown_numbers
 from jaxlbs.inputs.measurement.perturbation import slopes
-from jaxlbs.prediction import limits
-from jaxlbs.prediction.causes import FROM_THE_START, Causes, Chances, Exposure, Steps
+from jaxlbs.prediction.causes import FROM_THE_START, Causes, Chances, Exposure, Steps, check_scores
 from jaxlbs.prediction.population.sampling import SamplingWeights
 from jaxlbs.prediction.predictor import thinned
-from jaxlbs.prediction.profiles import check_scores
 
 _BLOCK_CELLS = 2**18
 _MOST_CELLS, _FEWEST_STEPS = 2**20, 256  # beyond so many rows × event times, steps are merged
@@ -26,7 +24,7 @@ class Average(NamedTuple):
     by_row: Floats  # (n, m), in the logarithms of the case weights
     coef: Floats  # (J, p, m)
     heights: Floats  # (heights, m), in those of `Causes`
-    law: Floats  # (m, k), in the estimates from which the copies were drawn
+    law: Floats  # (k, m), in the estimates from which the copies were drawn
 
 
 class Setting(NamedTuple):
@@ -50,45 +48,45 @@ class Sample:
     def __init__(
         self, causes: Causes, copies: Copies, noise: Floats | None, setting: Setting
     ) -> None:
-        cohort, frame, (fixed, strata, since, source) = causes.cohort, copies.variables, setting
-        self._causes, self._scores, self._noise = causes, copies.scores, noise
-        self._copies, self._since = len(frame) // len(strata), since
-        own = cohort.stratum
-        self._strata = np.tile([own, strata], self._copies)
-        seen = cohort.variables[[k for k in unknown_numbers(cohort) if k not in fixed]]
+        cohort = causes.cohort
+        frame = copies.variables
+        fixed = setting.fixed
+        self._causes = causes
+        self._scores = copies.scores
+        self._noise = noise
+        self._since = setting.since
+        self._copies = len(frame) // len(cohort.x)
+        self._strata = np.tile([cohort.stratum, setting.strata], self._copies)
+        seen = cohort.variables[[name for name in unknown_numbers(cohort) if name not in fixed]]
 
         def terms(frame: pd.DataFrame) -> list[Floats]:
-            sampled = cohort.terms.rebuild(frame, seen)
-            return [
-                sampled,
-                cohort.terms.rebuild(frame.assign(**fixed), seen) if fixed else sampled,
-            ]
+            as_sampled = cohort.terms.rebuild(frame, seen)
+            as_set = cohort.terms.rebuild(frame.assign(**fixed), seen) if fixed else as_sampled
+            return [as_sampled, as_set]
 
         def scores(frame: pd.DataFrame) -> Floats:
             return np.stack([causes.scores(x, 0) for x in terms(frame)])
 
-        self._x, offset = (
-            terms(frame),
-            np.resize(0 if cohort.offset is None else cohort.offset, len(frame)),
-        )
+        offset = np.resize(0 if cohort.offset is None else cohort.offset, len(frame))
+        self._x = terms(frame)
         self._score = np.stack([causes.scores(x, offset) for x in self._x])  # (2, C, rows)
-        for score in self._score[1]:
-            check_scores(score[: len(strata)], cohort.index)
+        check_scores(self._score[1, :, : len(cohort.x)], cohort.index)
         if noise is not None:
             self._score_slopes = slopes(cohort, scores, frame)
-        self._sampling = SamplingWeights(causes, self._score[0], source)
-        until = np.array([since if source else FROM_THE_START])
+
+        # A copy counts by its chance of surviving to the start, over its chance of being sampled.
+        self._sampling = SamplingWeights(causes, self._score[0], setting.source)
+        until = np.array([setting.since if setting.source else FROM_THE_START])
         self._before = Exposure(causes, self._strata[0], self._score[0], FROM_THE_START, until)
-        weights = self._sampling.weights * np.exp(
-            self._before.total.min() - self._before.total[:, 0]
-        )
+        survived = self._before.total[:, 0]
+        weights = self._sampling.weights * np.exp(survived.min() - survived)
         self.share = weights / weights.sum()
 
     def first_drop(self) -> float:
         """The share of the population that the fit's first event in its stratum takes."""
         model = self._causes.models[0]
         first = np.searchsorted(model.design.stratum, self._strata[0])
-        heights = model.baseline[first] - limits.half_steps(model)[first]
+        heights = model.baseline[first] - model.stray[first]
         heights[np.concatenate([model.design.stratum, [-1]])[first] != self._strata[0]] = -np.inf
         return 1 - self.share @ model.family.survival(self._score[0, 0] + heights)
 
@@ -113,7 +111,7 @@ class Sample:
             pulled.log_mass.reshape(self._copies, -1, len(times)).sum(axis=0) + pulled.log_entry,
             np.add(*map(self._causes.in_coef, self._x, in_score)),
             heights + earlier + pulled.heights,
-            self._law_slope(in_score, pulled.log_mass),
+            self._law_slope(in_score, pulled.log_mass).T,
         )
 
     def _after(self, times: Floats) -> Exposure:

@@ -17,7 +17,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.follow_up.strata import stratum_name
-from jaxlbs.prediction.predict import transformation
+from jaxlbs.prediction.transformation import transformation
 from jaxlbs.reporting import typical
 from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.tables import coefficient_table, z_test
