@@ -34,7 +34,7 @@ import pandas as pd  # noqa: E402
 
 import jaxlbs  # noqa: E402
 from jaxlbs.common import tuning  # noqa: E402
-from jaxlbs.corrections.likelihood import problem  # noqa: E402
+from jaxlbs.corrections.likelihood import searches  # noqa: E402
 from jaxlbs.execution import machine, plan, program, runner, store  # noqa: E402
 
 RESULTS = Path(__file__).with_name("results") / "accelerator.csv"
@@ -183,7 +183,7 @@ class Compiler:
                 (runner, "plan", self.plan),
                 (runner, "solve_chunk", self.solve_chunk),
                 (runner.Runner, "replicates", lambda *a: itertools.islice(replicates(*a), 1)),
-                (problem, "compile_ahead", lambda *_: None),
+                (searches, "compile_ahead", lambda *_: None),
                 (store, "_load", lambda *_: None),
                 (store, "_compile", other),
             ]:

@@ -133,6 +133,6 @@ def load(path: Destination) -> Fit:
     Raises:
         DataError: The file is missing, damaged or from a newer format.
     """
-    state = corrections.loaded(fits.load(path))
+    state = fits.load(path)
     warn(*state.warnings)
     return Fit(state)

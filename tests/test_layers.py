@@ -19,6 +19,7 @@ LAYERS = [
     {"prediction", "diagnostics"},
     {"effects"},
     {"reporting"},
+    {"storage/format1/old_likelihood"},
     {"storage/fits"},
     {"result"},
     {"fitting"},
@@ -80,6 +81,9 @@ def test_jaxopt_is_confined_to_one_file():
 
 
 def test_only_the_corrections_know_which_is_in_use():
-    asks = re.compile(r"\.correction\b(?! import)|\.details\b|CORRECTIONS|is_simex|\.curve is ")
-    outside = (path for path in FILES if layer(path) != "corrections")
+    asks = re.compile(
+        r"\.correction\b(?! import)|\.details\b|CORRECTIONS|is_simex|_by_simex|\.curve is "
+    )
+    inside = ("corrections", "storage/format1/old_likelihood")
+    outside = (path for path in FILES if layer(path) not in inside)
     assert [p.name for p in outside if asks.search(p.read_text("utf-8"))] == []

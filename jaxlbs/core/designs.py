@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxlbs.common import padding
+from jaxlbs.common.arrays import AnyArray
 from jaxlbs.common.constants import Kind, Ties
 from jaxlbs.common.ties import snap_times, snap_with_residuals
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.shapes import expect
-
-Leaf = Any  # a NumPy array when built, a JAX array or tracer when used
 
 
 class Censoring(NamedTuple):
@@ -25,20 +25,20 @@ class Censoring(NamedTuple):
     The steps are 0 and the distinct censored residual times.
     """
 
-    survives: Leaf  # (n,) how many steps the subject outlasts
-    censored: Leaf  # (n,) whether it is censored at the next one
-    gap: Leaf  # (steps,) from each step to the next
-    step: Leaf  # (K,) the last step at or before each event time
-    beyond: Leaf  # (K,) from that step to the event time
-    exit_step: Leaf  # (n,) the same two for each subject's exit
-    exit_beyond: Leaf
+    survives: AnyArray  # (n,) how many steps the subject outlasts
+    censored: AnyArray  # (n,) whether it is censored at the next one
+    gap: AnyArray  # (steps,) from each step to the next
+    step: AnyArray  # (K,) the last step at or before each event time
+    beyond: AnyArray  # (K,) from that step to the event time
+    exit_step: AnyArray  # (n,) the same two for each subject's exit
+    exit_beyond: AnyArray
 
 
 class Efron(NamedTuple):
     """Each of d tied failures has a risk set of its own, from which part of them all has gone."""
 
-    gone: Leaf  # (n,) 0, 1/d, ..., (d - 1)/d among those failures
-    share: Leaf  # (n,) 1/d, and 0 for a subject without an event
+    gone: AnyArray  # (n,) 0, 1/d, ..., (d - 1)/d among those failures
+    share: AnyArray  # (n,) 1/d, and 0 for a subject without an event
 
 
 TILE_ROWS, TILE_TIMES = 16, 32  # a loop over fewer times is unrolled, and then not vectorised
@@ -47,10 +47,12 @@ TILE_ROWS, TILE_TIMES = 16, 32  # a loop over fewer times is unrolled, and then 
 class Tiles(NamedTuple):
     """For each run of event times, the intervals that reach into it, a few to a tile."""
 
-    rows: Leaf  # (tiles, TILE_ROWS) which intervals
-    times: Leaf  # (tiles,) which run of `TILE_TIMES` event times
-    at_risk: Leaf  # (tiles, TILE_ROWS, TILE_TIMES) ones and zeros
-    weight: Leaf | None = None  # if present, that of every interval that has any: sums are pooled
+    rows: AnyArray  # (tiles, TILE_ROWS) which intervals
+    times: AnyArray  # (tiles,) which run of `TILE_TIMES` event times
+    at_risk: AnyArray  # (tiles, TILE_ROWS, TILE_TIMES) ones and zeros
+    weight: AnyArray | None = (
+        None  # if present, that of every interval that has any: sums are pooled
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -62,14 +64,14 @@ class Design:
     ``delayed=False`` promises that every interval begins with its stratum, which saves work.
     """
 
-    times: Leaf  # (K,) for the caller's use; padding is infinite
-    stratum: Leaf  # (K,)
-    stratum_start: Leaf  # (strata,) the position of each stratum's first event time
-    event: Leaf  # (n,) the position of the subject's event time, or K if it has none
-    start: Leaf  # (intervals, n)
-    stop: Leaf  # (intervals, n)
-    share: Leaf  # (intervals, n) the interval's weight, before case weights
-    time_weight: Leaf | None  # (K,)
+    times: AnyArray  # (K,) for the caller's use; padding is infinite
+    stratum: AnyArray  # (K,)
+    stratum_start: AnyArray  # (strata,) the position of each stratum's first event time
+    event: AnyArray  # (n,) the position of the subject's event time, or K if it has none
+    start: AnyArray  # (intervals, n)
+    stop: AnyArray  # (intervals, n)
+    share: AnyArray  # (intervals, n) the interval's weight, before case weights
+    time_weight: AnyArray | None  # (K,)
     censoring: Censoring | None  # if present, ρ is multiplied by w(t_k) / w(Y_i)
     parallel: bool = dataclasses.field(metadata={"static": True})  # scan in log depth
     delayed: bool = dataclasses.field(default=True, metadata={"static": True})
@@ -202,39 +204,30 @@ def pad(design: Any, rows: int, event_times: int | None = None) -> Any:
     if not isinstance(design, Design):
         return design.padded(rows)
     event_times = rows if event_times is None else event_times
-
-    def grow(values: NDArray, size: int, fill: float | None = 0) -> NDArray:
-        if size < values.shape[-1]:
-            raise ValueError(f"Cannot pad a length of {values.shape[-1]} to {size}.")
-        grown = np.empty((*values.shape[:-1], size), values.dtype)
-        grown[...] = values[..., -1:] if fill is None else fill
-        grown[..., : values.shape[-1]] = values
-        return grown
-
     curve, weight = design.censoring, design.time_weight
     if curve is not None:
         curve = Censoring(
-            grow(curve.survives, rows),
-            grow(curve.censored, rows),
-            grow(curve.gap, rows),
-            grow(curve.step, event_times, None),
-            grow(curve.beyond, event_times, None),
-            grow(curve.exit_step, rows, None),
-            grow(curve.exit_beyond, rows, None),
+            padding.pad(curve.survives, rows, axis=-1),
+            padding.pad(curve.censored, rows, axis=-1),
+            padding.pad(curve.gap, rows, axis=-1),
+            padding.repeat_last(curve.step, event_times, axis=-1),
+            padding.repeat_last(curve.beyond, event_times, axis=-1),
+            padding.repeat_last(curve.exit_step, rows, axis=-1),
+            padding.repeat_last(curve.exit_beyond, rows, axis=-1),
         )
     event = np.where(design.event == len(design.times), event_times, design.event)
     return dataclasses.replace(
         design,
-        times=grow(design.times, event_times, np.inf),
-        stratum=grow(design.stratum, event_times, None),
-        event=grow(event, rows, event_times),
-        start=grow(design.start, rows),
-        stop=grow(design.stop, rows),
-        share=grow(design.share, rows),
-        time_weight=None if weight is None else grow(weight, event_times, None),
+        times=padding.pad(design.times, event_times, fill=np.inf),
+        stratum=padding.repeat_last(design.stratum, event_times, axis=-1),
+        event=padding.pad(event, rows, fill=event_times),
+        start=padding.pad(design.start, rows, axis=-1),
+        stop=padding.pad(design.stop, rows, axis=-1),
+        share=padding.pad(design.share, rows, axis=-1),
+        time_weight=None if weight is None else padding.repeat_last(weight, event_times, axis=-1),
         censoring=curve,
         tiles=None,
-        efron=design.efron and Efron(*(grow(part, rows) for part in design.efron)),
+        efron=design.efron and Efron(*(padding.pad(part, rows, axis=-1) for part in design.efron)),
     )
 
 

@@ -16,8 +16,14 @@ from jaxlbs.corrections import (
     requests,
     simex,
 )
-from jaxlbs.corrections.protocol import Correction, Declaration, TrueValues, about_cause
-from jaxlbs.corrections.refits import curve
+from jaxlbs.corrections.protocol import (
+    Correction,
+    Declaration,
+    Results,
+    Retired,
+    TrueValues,
+    about_cause,
+)
 from jaxlbs.corrections.simex import averages
 from jaxlbs.corrections.true_values.readings import TrueCohort
 from jaxlbs.errors import ConvergenceError, DataError
@@ -32,8 +38,6 @@ CORRECTIONS: dict[str, Correction] = {
     "calibration": calibration,
     "conditional-score": conditional_score,
 }
-RECORDS: dict[str, type] = {**curve.RECORDS, **likelihood.RECORDS}
-"""What the corrections keep in a fit's ``details``, by its name in a saved file."""
 
 
 def first_fit(cohort: Cohort, options: Options) -> FitState:
@@ -87,19 +91,15 @@ def _by_cause(chosen: Correction, causes: list[Cohort], options: Options) -> Seq
     return states
 
 
-def loaded(state: FitState) -> FitState:
-    """A fit from a file, with a warning if the method that made it has since been corrected."""
-    found = (*state.warnings, *likelihood.outdated(state))
-    return dataclasses.replace(state, warnings=tuple(dict.fromkeys(found)))
-
-
-def of(state: FitState) -> Correction:
+def of(state: FitState) -> Results:
     """The correction that made this fit."""
+    if isinstance(state.details, Retired):
+        return state.details
     return naive if state.naive is None else CORRECTIONS[state.options.correction]
 
 
 def own_law(state: FitState) -> TrueValues | None:
-    return of(state).DECLARATION.own_law(state)
+    return of(state).DECLARATION.own_law
 
 
 def true_cohort(state: FitState) -> TrueCohort:
@@ -148,7 +148,7 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         changes["variance"] = "adjusted" if options.variance == "jackknife" else options.variance
         try:
             other = state
-            if correction is not of(state):
+            if name != options.correction:
                 plain = dataclasses.replace(cohort, additive=silent, ties=ties)
                 settled = dataclasses.replace(options, **changes)
                 requests.check(plain, settled, correction.DECLARATION, _declarations())

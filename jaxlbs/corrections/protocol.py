@@ -56,7 +56,7 @@ class Declaration(NamedTuple):
         reasons: Its own words, after its title, on why it refuses a request.
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
         together: Fits several causes at once, where one at a time would not do.
-        own_law: A fit's law of the true covariates, if it has one.
+        own_law: Its law of the true covariates, if it has one.
         core_settings: The further arguments with which its function in the core repeats a fit.
         naive_fit: Its own way to the naive fit of a cohort like one that it has corrected, if that
             saves compiling.
@@ -68,23 +68,31 @@ class Declaration(NamedTuple):
     reasons: Mapping[str, str] = {}
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
-    own_law: Callable[[FitState], TrueValues | None] = lambda state: None
+    own_law: TrueValues | None = None
     core_settings: Callable[[FitState], dict[str, Any]] = lambda state: {}
     naive_fit: Callable[[Cohort, Options], FitState] | None = None
 
 
-class Correction(Protocol):
-    """A module, or any object, with a declaration and these three functions."""
+class Results(Protocol):
+    """What is asked of a correction once a fit has been made by it."""
 
     DECLARATION: Declaration
-
-    def fit(self, cohort: Cohort, options: Options) -> FitState:
-        """β with its influences, and the naive fit."""
 
     def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
         """H, with the influences of ``functionals @ H``, (m, K); or given None, of all of H."""
 
     def describe(self, state: FitState) -> Description: ...
+
+
+class Correction(Results, Protocol):
+    """A module, or any object, with a declaration and three functions."""
+
+    def fit(self, cohort: Cohort, options: Options) -> FitState:
+        """β with its influences, and the naive fit."""
+
+
+class Retired(Results):
+    """The details of a saved fit whose method is no longer offered. They give its results."""
 
 
 @contextlib.contextmanager

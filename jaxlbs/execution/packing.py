@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
+from jaxlbs.common.padding import bucket, pad, repeat_last
 from jaxlbs.common.tuning import COMMON_ROWS, COMMON_STRATA, COMMON_TERMS, POOLED_R, TILED_CELLS
 from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
@@ -69,7 +70,7 @@ class Packed:
         """A solution in the user's units, as the solver has it."""
         coef, baseline = start
         if len(baseline):
-            baseline = np.pad(baseline, (0, len(self.data.design.stratum) - self.times), "edge")
+            baseline = repeat_last(baseline, len(self.data.design.stratum))
         coef = pad(np.linalg.solve(self.basis, coef), len(self.data.ridge))
         return coef.astype(self.dtype), baseline.astype(self.dtype)
 
@@ -77,13 +78,6 @@ class Packed:
         """The reverse."""
         coef, baseline = (part.astype(float) for part in start)
         return self.basis @ coef[: len(self.basis)], baseline[: self.times]
-
-
-def bucket(size: int) -> int:
-    """The padded length: cohorts of similar size share it, and so share compiled code."""
-    steps_per_doubling = 8 if size < 2**15 else 16  # for large n, padding costs more than compiling
-    step = max(32 if size <= 128 else 16, 2 ** (size.bit_length() - 1) // steps_per_doubling)
-    return -(-size // step) * step
 
 
 @once
@@ -150,10 +144,3 @@ def _padded(causes: list[core.Design], n: int, r: float) -> core.Design:
 
 def _cast(leaf: NDArray, dtype: str) -> NDArray:
     return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
-
-
-def pad(values: NDArray, size: int, axis: int = 0) -> NDArray:
-    """The values with zeros after them, up to this length."""
-    widths = [(0, 0)] * values.ndim
-    widths[axis] = (0, size - values.shape[axis])
-    return np.pad(values, widths)

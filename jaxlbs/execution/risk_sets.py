@@ -32,9 +32,10 @@ def spline_design_of(cohort: Cohort) -> SplineDesign:
     competing = np.zeros(len(cohort.x), int)
     for code, rival in enumerate(cohort.rivals(), 1):
         competing[rival.event] = code
-    follow_up = cohort.time, cohort.event, cohort.entry
     return core.spline_design(
-        *follow_up,
+        cohort.time,
+        cohort.event,
+        cohort.entry,
         strata=cohort.strata,
         competing=competing,
         breaks=cohort.terms.cuts,

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxlbs import core
 from jaxlbs.common import progress, tuning
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.padding import repeat_last
 from jaxlbs.core.equations import fits
 from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.errors import DataError
@@ -235,7 +236,7 @@ def _fill(values: NDArray, *sizes: int) -> NDArray:
     """``values`` with its last entry repeated along each leading axis, up to that size."""
     for axis, size in enumerate(sizes):
         if values.shape[axis] < size:
-            values = np.take(values, np.arange(size), axis=axis, mode="clip")
+            values = repeat_last(values, size, axis)
     return values
 
 

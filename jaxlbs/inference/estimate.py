@@ -25,7 +25,6 @@ class Estimate:
         monte_carlo: The standard deviation of ``coef`` over seeds, or None.
         samples: (resamples, p), the bootstrap estimates, or None.
         reference: What small-sample intervals and p-values come from, or None.
-        rises: (K,), where H is a smooth curve, its rise from each event time to the next; or None.
     """
 
     coef: Floats
@@ -38,7 +37,6 @@ class Estimate:
     samples: Floats | None = None
     notes: tuple[str, ...] = ()
     reference: SmallSample | None = None
-    rises: Floats | None = None
 
     @property
     def se(self) -> Floats:

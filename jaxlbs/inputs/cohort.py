@@ -75,12 +75,10 @@ class AdditiveError:
         return np.isin(self.variables, self.berkson)
 
     def shared(self, by_row: NDArray) -> NDArray:
-        """Values (..., n or more, q), made equal in the rows that share a measurement."""
+        """Values (..., n, q), made equal in the rows that share a measurement."""
         if self.source is None:
             return by_row
-        by_row, (n, q) = np.array(by_row), self.source.shape
-        by_row[..., :n, :] = by_row[..., self.source, np.arange(q)]
-        return by_row
+        return by_row[..., self.source, np.arange(len(self.variables))]
 
 
 @dataclass(frozen=True)
@@ -180,8 +178,7 @@ class Cohort:
         left_out: By column, how many rows of the table were left out for a blank in it.
         computed, inputs: The columns behind each variable that the formula computes; their values.
         period, whole: If follow-up is cut, each piece's period, and a code for the row that it was.
-        stops_in_doubt: Whether a result that turns on an open question is refused. A fit that was
-            saved before 0.4 goes on giving it.
+        stops_in_doubt: Whether a result that turns on an open question is refused.
     """
 
     time: Floats
@@ -222,7 +219,7 @@ class Cohort:
     inputs: dict[str, Floats] = field(default_factory=dict)
     period: Indices | None = None
     whole: Indices | None = None
-    stops_in_doubt: bool = False
+    stops_in_doubt: bool = True
 
     @property
     def is_truncated(self) -> bool:

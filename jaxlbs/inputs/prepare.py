@@ -173,7 +173,6 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         offset=by_role["offset"][rows] if "offset" in roles else None,
         ties=options.ties or "breslow",
         other_exits=other_exits,
-        stops_in_doubt=True,
         cause=cause if len(causes) > 1 else None,
         cause_labels=causes,
         predictors=predictor_x if predictor_formula else None,

@@ -16,6 +16,7 @@ from jaxlbs.corrections import naive
 from jaxlbs.corrections.true_values.readings import Readings
 from jaxlbs.inputs.new_data import NewRows
 from jaxlbs.prediction.causes import Causes, Exposure, Steps
+from jaxlbs.prediction.estimates import Estimates
 from jaxlbs.prediction.measured import Possible, possible_values
 from jaxlbs.prediction.source import OneCurve
 from jaxlbs.state import FitState
@@ -34,11 +35,30 @@ class Person(OneCurve):
         self._score = causes.scores(values.x, offset)
 
         # The copies' law is known at some earlier time. Survival since then reweights them.
-        strata = np.full(len(values.x), stratum)
-        self._before = Exposure(causes, strata, self._score, values.since[0], np.array([since]))
+        self._strata = np.full(len(values.x), stratum)
+        until = np.array([since])
+        self._before = Exposure(causes, self._strata, self._score, values.since[0], until)
         survived = self._before.total[:, 0]
         weights = values.share[:, 0] * np.exp(survived.min() - survived)
         self._share = weights / weights.sum()
+        self._is_product_limit = causes.cohort.has_no_covariates
+
+    def cumulative_hazard(self, times: Floats, cause: int | None) -> Iterator[Estimates]:
+        """That of all causes needs no jumps, and so stays exact where survival is all but 0."""
+        if self._is_product_limit or (cause is not None and len(self.causes.models) > 1):
+            yield from super().cumulative_hazard(times, cause)
+            return
+        share = self._share[:, None]
+        for block in self.causes.models[0].blocks(times):
+            after = Exposure(self.causes, self._strata, self._score, self.since, block)
+            least = np.min(after.total, axis=0, where=share > 0, initial=np.inf)
+            beyond = np.maximum(after.total - least, 0)
+            surviving = share * np.exp(-beyond)
+            survivors = surviving / surviving.sum(axis=0)
+            in_score, in_heights = after.slopes(survivors)
+            influence = self._influence(in_score, in_heights, share - survivors)
+            total = least - np.log(surviving.sum(axis=0) / share.sum())
+            yield Estimates.of_one(total, influence)
 
     def risk(self, times: Floats, cause: int | None) -> Floats:
         return self._share @ self._steps(cause).at(times)
@@ -50,18 +70,21 @@ class Person(OneCurve):
         by_copy, in_score, in_heights = chances if weights is None else chances.weighted(weights)
         risk = self._share @ by_copy
         in_log_share = self._share[:, None] * (by_copy - risk)
+        return risk, self._influence(in_score, in_heights, in_log_share)
+
+    def _influence(self, in_score: Floats, in_heights: Floats, in_log_share: Floats) -> Floats:
+        """The influences (m, units) on what has these slopes in the scores, H and the shares."""
         score_before, heights_before = self._before.slopes(-in_log_share)
         in_coef = self.causes.in_coef(self._values.x, in_score + score_before)
         through_fit = self.causes.influence(in_heights + heights_before, in_coef)
         copies = self._values.copies
         through_law = copies.influence @ (copies.scores.T @ in_log_share)
-        return risk, (through_fit + through_law).T
+        return (through_fit + through_law).T
 
     def _steps(self, cause: int | None) -> Steps:
-        product_limit = self.causes.cohort.has_no_covariates
         (stratum,) = self.strata
         return Steps(
-            self.causes, stratum, self._score, cause, self.since, self.times, product_limit
+            self.causes, stratum, self._score, cause, self.since, self.times, self._is_product_limit
         )
 
 

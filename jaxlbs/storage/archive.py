@@ -18,16 +18,14 @@ from numpy.typing import NDArray
 from jaxlbs._version import __version__
 from jaxlbs.errors import DataError
 from jaxlbs.storage.files import Destination, replacing
-from jaxlbs.storage.values import Records, decode, encode
+from jaxlbs.storage.values import decode, encode
 
 Result = TypeVar("Result")
 VERSION = 1
 _MANIFEST = "manifest.json"
 
 
-def write(
-    path: Destination, kind: str, content: Any, records: Records, inputs: Iterable[Destination]
-) -> None:
+def write(path: Destination, kind: str, content: Any, inputs: Iterable[Destination]) -> None:
     arrays: dict[str, NDArray] = {}
 
     def keep(array: NDArray) -> str:
@@ -35,7 +33,7 @@ def write(
         return name
 
     manifest = {"format": f"jaxlbs {kind}", "version": VERSION, "jaxlbs": __version__}
-    manifest["content"] = encode(content, records, keep)
+    manifest["content"] = encode(content, keep)
     manifest["digest"] = _digest(manifest["content"])
     with replacing(path, inputs) as file, zipfile.ZipFile(file, "w") as archive:
         text = json.dumps(manifest, allow_nan=False)
@@ -45,7 +43,7 @@ def write(
                 np.save(member, array, allow_pickle=False)
 
 
-def read(path: Destination, kind: str, records: Records, finish: Callable[[Any], Result]) -> Result:
+def read(path: Destination, kind: str, finish: Callable[[Any], Result]) -> Result:
     """What ``finish`` makes of the content. Whatever goes wrong there is the file's fault too."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"A {kind} is read from the path of a file, not from {path!r}.")
@@ -63,7 +61,7 @@ def read(path: Destination, kind: str, records: Records, finish: Callable[[Any],
             digest = _digest(manifest["content"])
             if manifest.get("digest", digest) != digest:  # jaxlbs 0.2 wrote none
                 raise DataError(f"its {_MANIFEST} was altered after it was saved")
-            return finish(decode(manifest["content"], records, functools.partial(_array, archive)))
+            return finish(decode(manifest["content"], functools.partial(_array, archive)))
     except MemoryError:
         raise
     except Exception as error:  # A damaged file can raise anything.

@@ -7,50 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxlbs import corrections
 from jaxlbs.errors import DataError
-from jaxlbs.execution.totals import SolverSummary
-from jaxlbs.inference.estimate import Estimate
-from jaxlbs.inference.independence import Independence
-from jaxlbs.inference.small_sample import SmallSample
-from jaxlbs.inference.stationarity import Stationarity
-from jaxlbs.inference.support import Support
-from jaxlbs.inputs.cohort import (
-    AdditiveError,
-    Cohort,
-    Misclassification,
-    Shift,
-    Validated,
-    Validation,
-)
-from jaxlbs.inputs.formula.parsing import ParsedFormula
-from jaxlbs.inputs.formula.terms import Periods, Terms
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.formula.trust import check_harmless
-from jaxlbs.options import Options
 from jaxlbs.reporting.exports import versions
 from jaxlbs.state import FitState
 from jaxlbs.storage import archive
 from jaxlbs.storage.files import Destination
-
-RECORDS = corrections.RECORDS | {
-    "fit": FitState,
-    "options": Options,
-    "cohort": Cohort,
-    "terms": Terms,
-    "periods": Periods,
-    "formula": ParsedFormula,
-    "additive error": AdditiveError,
-    "misclassification": Misclassification,
-    "shift": Shift,
-    "validation": Validation,
-    "validated": Validated,
-    "estimate": Estimate,
-    "small sample": SmallSample,
-    "support": Support,
-    "solver": SolverSummary,
-    "stationarity": Stationarity,
-    "independence": Independence,
-}
+from jaxlbs.storage.format1.old_likelihood import with_its_warning
 
 
 def save(state: FitState, path: Destination) -> None:
@@ -59,11 +23,12 @@ def save(state: FitState, path: Destination) -> None:
             "A saved fit holds no code, so not your own extrapolant either. Save "
             "fit.with_extrapolant('quadratic'), and apply yours to the loaded fit."
         )
-    archive.write(path, "fit", _changed(state, _portable), RECORDS, state.cohort.files)
+    archive.write(path, "fit", _changed(state, _portable), state.cohort.files)
 
 
 def load(path: Destination) -> FitState:
-    return archive.read(path, "fit", RECORDS, lambda state: _changed(state, _with_coding))
+    state = archive.read(path, "fit", lambda state: _changed(state, _with_coding))
+    return with_its_warning(state)
 
 
 def _portable(cohort: Cohort, _: Cohort | None) -> Cohort:

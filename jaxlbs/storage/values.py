@@ -1,9 +1,10 @@
-"""Values as JSON, and back. Only the kinds listed here, and the records given, can be built."""
+"""Values as JSON, and back. Only the kinds listed here, and the format's records, can be built."""
 
-import dataclasses
+import copy
 import datetime
 import decimal
 import math
+import pkgutil
 import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,11 +14,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs.errors import DataError
+from jaxlbs.storage import format1
 
-Records = Mapping[str, type]
-"""Dataclasses and named tuples by their names in a file. Those names and their fields' are the
-format: a new field needs a default, and any other change a new version, with a migration."""
-
+_NAMES = {record.home: name for name, record in format1.RECORDS.items()}
 _Kind = tuple[Any, Callable[[Any], list], Callable[..., Any]]
 
 
@@ -69,9 +68,8 @@ _KINDS: dict[str, _Kind] = {
 }
 
 
-def encode(value: Any, records: Records, keep: Callable[[NDArray], str]) -> Any:
+def encode(value: Any, keep: Callable[[NDArray], str]) -> Any:
     """``keep`` stores an array, and returns its name."""
-    names = {kind: name for name, kind in records.items()}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.number | np.bool_ | np.str_):
@@ -82,10 +80,10 @@ def encode(value: Any, records: Records, keep: Callable[[NDArray], str]) -> Any:
             return [plain(item) for item in value]
         if isinstance(value, np.ndarray) and _is_numeric(value):
             return {"array": keep(value)}
-        if type(value) in names:
-            fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-            found = {name: plain(getattr(value, name)) for name in fields}
-            return {"record": names[type(value)], "fields": found}
+        if name := _NAMES.get(f"{type(value).__module__}:{type(value).__qualname__}"):
+            fields = format1.RECORDS[name].fields.items()
+            stored = {in_file: plain(getattr(value, in_class)) for in_file, in_class in fields}
+            return {"record": name, "fields": stored}
         for name, (kind, parts, _) in _KINDS.items():
             if isinstance(value, kind) and not hasattr(value, "_fields"):
                 return {name: plain(parts(value))}
@@ -97,15 +95,24 @@ def encode(value: Any, records: Records, keep: Callable[[NDArray], str]) -> Any:
     return plain(value)
 
 
-def decode(content: Any, records: Records, fetch: Callable[[str], NDArray]) -> Any:
+def decode(content: Any, fetch: Callable[[str], NDArray]) -> Any:
+    """The reverse. ``fetch`` gives the array of a name."""
+
     def built(item: Any) -> Any:
         if isinstance(item, list):
             return [built(part) for part in item]
         if not isinstance(item, dict):
             return item
         if "record" in item:
-            return records[item["record"]](**{k: built(v) for k, v in item["fields"].items()})
+            return record_of(item["record"], item["fields"])
         ((kind, parts),) = item.items()
         return fetch(parts) if kind == "array" else _KINDS[kind][2](*built(parts))
+
+    def record_of(name: str, stored: dict[str, Any]) -> Any:
+        record = format1.RECORDS[name]
+        values = copy.deepcopy(dict(record.later))
+        values |= {field: built(item) for field, item in format1.upgraded(name, stored).items()}
+        kind = pkgutil.resolve_name(record.home)
+        return kind(**{record.fields[field]: value for field, value in values.items()})
 
     return built(content)

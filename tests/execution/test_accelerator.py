@@ -15,7 +15,8 @@ from support import ANSWERS, NOISE, REGISTRY, assert_same, fit
 
 import jaxlbs
 from jaxlbs.common import tuning
-from jaxlbs.corrections.likelihood import layout, problem
+from jaxlbs.core.likelihood import search
+from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.refits import baseline
 from jaxlbs.execution import plan, program, runner
 from jaxlbs.execution.precision import precision
@@ -100,13 +101,13 @@ def test_replicates_that_are_retried_count_in_the_fit_and_in_h(monkeypatch):
 )
 def test_the_likelihood_is_the_same_and_its_resamples_are_one_call(monkeypatch, options):
     options = LARGER | {"data": jaxlbs.simulate(400), "correction": "likelihood"} | options
-    expected, calls, batched = on_the_cpu(**options), [], problem._reweighted
+    expected, calls, compiled = on_the_cpu(**options), [], programs.compiled
     monkeypatch.setattr(tuning, "CPU_PATHS", False)
-    monkeypatch.setattr(layout, "_LEAST_ROWS", 512)
-    monkeypatch.setattr(problem, "_reweighted", lambda *own: calls.append(1) or batched(*own))
+    monkeypatch.setattr(padding, "LEAST_ROWS", 512)
+    monkeypatch.setattr(programs, "compiled", lambda step: calls.append(step) or compiled(step))
     monkeypatch.setattr(tuning, "LINES_AT_ONCE", 20 * 512 if "resamples" in options else 2**12)
     assert_same_as(expected, fit(**options), 1e-6)
-    assert len(calls) == ("resamples" in options)
+    assert calls.count(search.reweighted) == ("resamples" in options)
 
 
 def test_a_brief_rehearsal_of_the_benchmark(tmp_path):

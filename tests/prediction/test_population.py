@@ -69,7 +69,7 @@ def with_cohort(result, cohort):
 
 
 def population_of(model):
-    with mock.patch.object(causes, "Predictor", lambda _: model):
+    with mock.patch.object(causes, "Predictor", return_value=model):
         return population.Population(model.state, None)
 
 

@@ -73,6 +73,18 @@ def test_one_cause_has_an_incidence_of_one_less_survival_even_in_the_far_tail(sk
     np.testing.assert_allclose(risk, 1 - survival, atol=1e-15)
 
 
+@pytest.mark.parametrize("kind", ["person", "path"])
+def test_limits_hold_where_survival_is_next_to_nothing(skewed, kind, monkeypatch):
+    monkeypatch.setitem(ROW, "w1", 3.0)
+    (scored,) = new_rows(skewed._state, ROW)
+    expected, found = (
+        curves.survival_at(source, scored.times[-3:], 0.95, False)
+        for source in (scored, other_source(kind, skewed._state, None))
+    )
+    assert expected["survival"].max() < 1e-20
+    np.testing.assert_allclose(np.log(found["upper"]), np.log(expected["upper"]), rtol=1e-7)
+
+
 def test_any_two_sources_have_a_contrast(skewed):
     first, second = (next(new_rows(skewed._state, ROW | {"w2": w2})) for w2 in (1, 0))
     found = summaries.contrast(first, second, TIMES[1:], "risk-ratio", None, 0.95)

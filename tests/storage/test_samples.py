@@ -4,7 +4,10 @@
 `write_later_samples` wrote. They are never rewritten.
 """
 
+import dataclasses
+import inspect
 import json
+import pkgutil
 import re
 import zipfile
 
@@ -13,7 +16,8 @@ import pytest
 from support import COHORT, DATA
 
 import jaxlbs
-from jaxlbs.storage.fits import RECORDS
+from jaxlbs.storage import values
+from jaxlbs.storage.format1 import RECORDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
@@ -114,3 +118,29 @@ def test_every_kind_of_record_has_a_sample():
                 re.findall(r'"record":\s*"([^"]+)"', archive.read("manifest.json").decode())
             )
     assert found == set(RECORDS)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_the_format_holds_every_field_of_a_class(name):
+    kind = pkgutil.resolve_name(RECORDS[name].home)
+    assert f"{kind.__module__}:{kind.__qualname__}" == RECORDS[name].home
+    assert set(RECORDS[name].fields.values()) == set(inspect.signature(kind).parameters)
+
+
+@dataclasses.dataclass
+class Moved:
+    statistic: float
+    p_value: float
+    method: str
+
+
+def test_a_class_may_move_and_have_its_fields_renamed_or_added_to(monkeypatch):
+    moved = RECORDS["stationarity"]._replace(
+        home=f"{__name__}:Moved", renamed={"z": "statistic"}, later={"method": "paired"}
+    )
+    monkeypatch.setitem(RECORDS, "stationarity", moved)
+    monkeypatch.setattr(values, "_NAMES", {moved.home: "stationarity"})
+    old = {"record": "stationarity", "fields": {"z": 1.5, "p_value": 0.13}}
+    assert values.decode(old, None) == Moved(1.5, 0.13, "paired")
+    written = values.encode(Moved(1.5, 0.13, "other"), None)
+    assert written["fields"] == old["fields"] | {"method": "other"}

@@ -13,8 +13,8 @@ from jaxlbs.storage import archive
 
 
 def again(value, folder):
-    archive.write(folder / "file", "thing", value, {}, [])
-    return archive.read(folder / "file", "thing", {}, lambda content: content)
+    archive.write(folder / "file", "thing", value, [])
+    return archive.read(folder / "file", "thing", lambda content: content)
 
 
 @pytest.mark.parametrize(

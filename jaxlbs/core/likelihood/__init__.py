@@ -1,9 +1,13 @@
-"""The likelihood correction: each row's outcome, averaged over a law of its true covariates.
+"""The likelihood correction: the chance of each row's outcome, averaged over a law of true values.
 
-``design`` reads follow-up, and ``baseline`` is H. ``covariates`` is the law of the true values that
-enter the score linearly, and ``integrals`` averages over it. The other unknowns are ``listed``.
-``model`` gives the penalised log-likelihood, for any competing ``causes`` too. ``search`` climbs
-it, from ``starts``, with ``derivatives`` that take the rows in ``blocks``.
-``uncorrected`` is a first fit with no error, and ``estimator`` is the whole, for `jaxlbs.fit` and
-for `jaxlbs.core.likelihood` alike.
+| Folder or file | Holds |
+|---|---|
+| `outcomes/` | The chance of what was seen of follow-up, were the true values known |
+| `laws/` | What a row's true values may be, given its readings |
+| `integrals/` | The averages of any outcome over a normal law that is skewed |
+| `model`, `penalty` | A law times an outcome, given the parameters; and what is added to it |
+| `records`, `design`, `spline` | The data and parameters, the follow-up, and the smooth H |
+| `search`, `derivatives`, `blocks`, `starts` | Newton's method, and where it begins |
+| `driver`, `breslow` | The searches of one fit, and the β and H that they give |
+| `estimator` | All that as a pure function. `jaxlbs.fit` runs the same driver, step by step. |
 """

@@ -4,10 +4,12 @@ Autodiff goes through each line's few indices only, and matrix products take its
 coefficients. So a pass costs little more for many terms, strata or knots than for few. A sum over
 nodes has the mean of their gradients, and the mean of their Hessians plus the covariance of their
 gradients (Louis 1982).
+
+Derivatives are in the P parameters, and then in the D numbers that are `Stated` of the error.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +18,24 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from jaxlbs.core.likelihood import blocks, listed, model
-from jaxlbs.core.likelihood.listed import Factor
-from jaxlbs.core.likelihood.model import Data, Indices, Parameters, Rows, Stated
+from jaxlbs.common.arrays import AnyArray
+from jaxlbs.core.likelihood import blocks, model
+from jaxlbs.core.likelihood.laws import listed
+from jaxlbs.core.likelihood.laws.listed import Factor
+from jaxlbs.core.likelihood.penalty import penalty
+from jaxlbs.core.likelihood.records import Data, Parameters, Rows, Stated
 from jaxlbs.core.solvers.problem import sum_solved
 from jaxlbs.core.sums import dot
 
 
 class Totals(NamedTuple):
-    """The objective. Its derivatives are in the P parameters, and then in the error's D."""
+    """The objective, and its derivatives."""
 
     value: Array
     gradient: Array  # (P + D,)
     hessian: Array  # (P + D, P + D)
     widest: Array  # the largest variance of a score that was integrated over
-    factor: Array  # (P + D,), the gradient of the log of `model.penalty`'s factor
+    factor: Array  # (P + D,), the gradient of the log of the penalty's factor f
 
 
 class ByRow(NamedTuple):
@@ -41,11 +46,20 @@ class ByRow(NamedTuple):
     risk_slopes: Array  # (P + D, n)
 
 
+class _Sums(NamedTuple):
+    """Weighted sums over lines."""
+
+    value: Array
+    slope: Array  # in the coefficients of the indices
+    curvature: Array  # the same
+    spread: Array  # Louis's covariance, in the parameters
+
+
 def objective(at: Parameters, data: Data, *, penalised: bool = True) -> Array:
     """The value alone, for autodiff in anything. There must be no listed variables."""
-    values, _ = model.log_likelihood(indices(at, data), data.rows, data.shared.r)
-    penalty = model.penalty(at, data.stated, data.shared)[0] if penalised else 0
-    return dot(data.rows.weights, values) + penalty
+    by_row, _ = model.log_likelihood(indices(at, data), data.rows, data.shared)
+    total = dot(by_row, data.rows.weights)
+    return total + penalty(at, data.stated, data.shared)[0] if penalised else total
 
 
 def relative_risk(at: Parameters, data: Data) -> Array:
@@ -53,13 +67,18 @@ def relative_risk(at: Parameters, data: Data) -> Array:
 
     Under PH that is the mean of exp(x'β). It is minus the slope of the log-likelihood in G at exit.
     """
-    slopes = jax.grad(lambda own: model.log_likelihood(own, data.rows, data.shared.r)[0].sum())
-    return -slopes(indices(at, data)).exit.before
+
+    def total(indices: model.Indices) -> Array:
+        return model.log_likelihood(indices, data.rows, data.shared)[0].sum()
+
+    return -model.hazard_before_exit(jax.grad(total)(indices(at, data)))
 
 
-def indices(at: Parameters, data: Data) -> Indices:
-    leaves, structure = jax.tree.flatten(model.coefficients(at, data.stated, data.shared))
-    return jax.tree.unflatten(structure, _products(leaves, _factors(at, data, data.rows)[0]))
+def indices(at: Parameters, data: Data) -> model.Indices:
+    """Each row's indices at these parameters."""
+    coefficients, structure = jax.tree.flatten(model.coefficients(at, data))
+    (factor,) = _factors(at, data, data.rows)
+    return jax.tree.unflatten(structure, _products(coefficients, factor))
 
 
 def log_densities(
@@ -70,169 +89,204 @@ def log_densities(
     Their own density is counted where the row ``leads`` its subject's.
     """
     vector, unravel = ravel_pytree((at, data.stated))
-    factors, logs, scores = _factors(at, data, data.rows, values, leads), [], []
-    for leaves, factor in zip(_coefficients((at, data.stated), data), factors, strict=True):
-        (log, _), pull = jax.vjp(factor.log, _products(leaves, factor))
-        (first,) = pull((jnp.ones_like(log), jnp.zeros_like(log)))
+    factors = _factors(at, data, data.rows, values, leads)
+    logs = []
+    scores = []
+    for coefficients, factor in zip(_coefficients(at, data.stated, data), factors, strict=True):
+        log, pull, _ = jax.vjp(factor.log, _products(coefficients, factor), has_aux=True)
+        (slopes,) = pull(jnp.ones_like(log))
         logs.append(log)
-        scores += [slope[None] * x for slope, x in zip(first, factor.regressors, strict=True)]
-    jacobian = jax.jacfwd(lambda at: ravel_pytree(_coefficients(unravel(at), data))[0])(vector)
+        scores += [slope[None] * x for slope, x in zip(slopes, factor.regressors, strict=True)]
+
+    def all_coefficients(vector: Array) -> Array:
+        at, stated = unravel(vector)
+        return ravel_pytree(_coefficients(at, stated, data))[0]
+
+    jacobian = jax.jacfwd(all_coefficients)(vector)
     return sum(logs[1:], logs[0]), dot(jacobian.T, jnp.concatenate(scores))
 
 
-def _coefficients(given: tuple[Parameters, Stated], data: Data) -> list[list[Array]]:
-    """For each of `_factors`, those of each of its indices."""
-    at, stated = given
-    own = jax.tree.leaves(model.coefficients(at, stated, data.shared))
+def _coefficients(at: Parameters, stated: Stated, data: Data) -> list[list[Array]]:
+    """For each of `_factors`, the coefficients of each of its indices."""
+    of_model = jax.tree.leaves(model.coefficients(at, data._replace(stated=stated)))
     if stated.listed is None:
-        return [own]
-    return [own, *listed.coefficients(at.listed, stated.listed, stated.shift)]
+        return [of_model]
+    return [of_model, *listed.coefficients(at.listed, stated.listed, stated.shift)]
 
 
 def _factors(
-    at: Parameters, data: Data, rows: Rows, values: listed.Values | None = None, leads: Any = 1
+    at: Parameters,
+    data: Data,
+    rows: Rows,
+    values: listed.Values | None = None,
+    leads: Array | int = 1,
 ) -> list[Factor]:
-    """That of `model.log_likelihood`, and then any of the listed variables.
+    """The factor of `model.log_likelihood`, and then any of the listed variables.
 
     Each gives its log, and the variance of any score that it integrates over.
     """
-    like = model.coefficients(at, data.stated, data.shared)
-    regressors, structure = model.regressors(rows, data.shared.knots), jax.tree.structure(like)
-    found = [
-        Factor(
-            [getattr(regressors, name) for name in model.regressor_names(like)],
-            lambda own: model.log_likelihood(
-                jax.tree.unflatten(structure, own), rows, data.shared.r
-            ),
-        )
-    ]
-    if values is None:
-        return found
+    like = model.coefficients(at, data)
+    structure = jax.tree.structure(like)
+    of_law = model.law_regressors(rows)
 
-    def once_a_node(log: Callable[[list[Array]], Array]) -> Any:
-        return lambda own: (leads * log(own), jnp.zeros_like(own[0]))
+    def of_model(indices: list[Array]) -> tuple[Array, Array]:
+        return model.log_likelihood(jax.tree.unflatten(structure, indices), rows, data.shared)
 
-    known: Any = at.listed, data.stated.listed, data.shared.stretch_knots, rows.readings
-    known += values, (regressors.predictors, regressors.bounded)
-    more = listed.factors(*known)
-    return found + [factor._replace(log=once_a_node(factor.log)) for factor in more]
+    def once_a_node(log: Callable[[list[Array]], Array]) -> Callable[[list[Array]], tuple]:
+        return lambda indices: (leads * log(indices), jnp.zeros_like(indices[0]))
+
+    factors = [Factor(model.regressors(like, rows, data.shared, of_law), of_model)]
+    if values is not None:
+        errors = data.stated.listed
+        knots = data.shared.stretch_knots
+        assert errors is not None and knots is not None and rows.readings is not None  # noqa: PT018
+        predictors = of_law.predictors, of_law.bounded
+        for factor in listed.factors(at.listed, errors, knots, rows.readings, values, predictors):
+            factors.append(factor._replace(log=once_a_node(factor.log)))
+    return factors
 
 
 def _products(coefficients: list[Array], factor: Factor) -> list[Array]:
+    """The factor's indices in each line."""
     pairs = zip(coefficients, factor.regressors, strict=True)
-    return [dot(jnp.atleast_1d(own), regressors) for own, regressors in pairs]
+    return [dot(jnp.atleast_1d(coefficient), regressors) for coefficient, regressors in pairs]
 
 
 def _groups(factor: Factor) -> list[list[int]]:
     """The positions of the indices that share each matrix of regressors."""
-    names = list(map(id, factor.regressors))
-    return [[i for i, own in enumerate(names) if own == name] for name in dict.fromkeys(names)]
+    groups: dict[int, list[int]] = {}
+    for position, regressors in enumerate(factor.regressors):
+        groups.setdefault(id(regressors), []).append(position)
+    return list(groups.values())
 
 
 def no_rows(at: Parameters, data: Data) -> ByRow:
     """Room for what the rows give, where ``data`` is in blocks."""
-    (count, size), vector = blocks.shape(data), ravel_pytree((at, data.stated))[0]
-    slopes = jnp.zeros((count, len(vector), size), vector.dtype)
+    count, slots = blocks.shape(data)
+    vector, _ = ravel_pytree((at, data.stated))
+    slopes = jnp.zeros((count, len(vector), slots), vector.dtype)
     return ByRow(slopes, slopes[:, 0], slopes)
 
 
 def one_pass(
-    at: Parameters, data: Data, count: Any, by_row: ByRow, wanted: Any = True
+    at: Parameters, data: Data, count: Array | int, by_row: ByRow, wanted: Array | bool = True
 ) -> tuple[Totals, ByRow]:
-    """Over the first ``count`` blocks of ``data``, whose part of ``by_row`` is written over.
+    """A pass over the first ``count`` blocks, which writes over their part of ``by_row``.
 
     Args:
         wanted: False if ``by_row`` will not be read, and need not be right.
     """
     vector, unravel = ravel_pytree((at, data.stated))
     rows, nodes = blocks.lines(at, data, 0)
-    groups = list(map(_groups, _factors(at, data, rows, nodes and nodes.values)))
+    groups = [_groups(factor) for factor in _factors(at, data, rows, nodes and nodes.values)]
 
     def coefficients(vector: Array) -> Array:
-        """Factor by factor, and group by group."""
-        pairs = zip(_coefficients(unravel(vector), data), groups, strict=True)
-        return ravel_pytree([[own[i] for g in order for i in g] for own, order in pairs])[0]
+        """Those of all indices: factor by factor, and group by group."""
+        at, stated = unravel(vector)
+        ordered = [
+            of_factor[position]
+            for of_factor, its_groups in zip(_coefficients(at, stated, data), groups, strict=True)
+            for group in its_groups
+            for position in group
+        ]
+        return ravel_pytree(ordered)[0]
 
     jacobian = jax.jacfwd(coefficients)(vector)
+    sums, widest, by_row = _over_blocks(at, data, jacobian, count, by_row, wanted)
 
+    def beyond_the_indices(vector: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The penalty, plus the rows' log-likelihood to first order in the coefficients."""
+        at, stated = unravel(vector)
+        added, log_factor = penalty(at, stated, data.shared)
+        return added + jnp.sum(sums.slope * coefficients(vector)), (added, log_factor)
+
+    def its_gradient(vector: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        gradient, (added, log_factor) = jax.grad(beyond_the_indices, has_aux=True)(vector)
+        return (gradient, log_factor), (gradient, added)
+
+    (hessian, factor), (gradient, added) = jax.jacfwd(its_gradient, has_aux=True)(vector)
+    hessian += dot(jacobian.T, dot(sums.curvature, jacobian)) + sums.spread
+    return Totals(sums.value + added, gradient, hessian, widest, factor), by_row
+
+
+def _over_blocks(
+    at: Parameters,
+    data: Data,
+    jacobian: Array,
+    count: Array | int,
+    by_row: ByRow,
+    wanted: Array | bool,
+) -> tuple[_Sums, Array, ByRow]:
+    """`_of_block`, added up over the first ``count`` blocks."""
     together = blocks.at_once(data)
+    past_the_end = len(by_row.risk)
 
-    def add_blocks(turn: Array, so_far: tuple) -> tuple:
+    def of_turn(turn: Array) -> tuple[Array, tuple[_Sums, Array, ByRow]]:
         if together == 1:
-            place = turn
-            sums, widest, own = _of_block(at, data, place, jacobian, wanted)
-        else:
-            place = turn * together + jnp.arange(together)
-            place = jnp.where(place < count, place, len(by_row.risk))
-            sums, widest, own = _of_blocks(at, data, place, jacobian)
+            return turn, _of_block(at, data, turn, jacobian, wanted)
+        places = turn * together + jnp.arange(together)
+        used = places < count
+        side_by_side = jax.vmap(lambda block: _of_block(at, data, block, jacobian, True))
+        sums, widest, rows = side_by_side(jnp.where(used, places, 0))
+        sums = jax.tree.map(lambda part: sum_solved(part, used), sums)
+        return jnp.where(used, places, past_the_end), (sums, widest.max(), rows)
+
+    def add(turn: Array, so_far: tuple[_Sums, Array, ByRow]) -> tuple[_Sums, Array, ByRow]:
+        places, (sums, widest, rows) = of_turn(turn)
         return (
             jax.tree.map(jnp.add, so_far[0], sums),
             jnp.maximum(so_far[1], widest),
-            jax.tree.map(lambda whole, part: whole.at[place].set(part), so_far[2], own),
+            jax.tree.map(lambda whole, part: whole.at[places].set(part), so_far[2], rows),
         )
 
-    shapes = [(len(jacobian),) * order for order in range(3)] + [(len(vector),) * 2]
-    zeros = tuple(jnp.zeros(shape, vector.dtype) for shape in shapes)
-    (value, slope, curvature, spread), widest, by_row = lax.fori_loop(
-        0, -(-count // together), add_blocks, (zeros, zeros[0], by_row)
-    )
-
-    def outer(vector: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The penalty, and the rows to first order in the coefficients."""
-        at, stated = unravel(vector)
-        added, log_factor = model.penalty(at, stated, data.shared)
-        return added + jnp.sum(slope * coefficients(vector)), (added, log_factor)
-
-    def first(vector: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        gradient, (added, log_factor) = jax.grad(outer, has_aux=True)(vector)
-        return (gradient, log_factor), (gradient, added)
-
-    (hessian, factor), (gradient, added) = jax.jacfwd(first, has_aux=True)(vector)
-    hessian += dot(jacobian.T, dot(curvature, jacobian)) + spread
-    return Totals(value + added, gradient, hessian, widest, factor), by_row
+    size, parameters = jacobian.shape
+    shapes = [(), (size,), (size, size), (parameters, parameters)]
+    zeros = _Sums(*(jnp.zeros(shape, jacobian.dtype) for shape in shapes))
+    return lax.fori_loop(0, -(-count // together), add, (zeros, zeros.value, by_row))
 
 
-def _of_blocks(at: Parameters, data: Data, places: Array, jacobian: Array) -> tuple:
-    """`_of_block` for several side by side. A place past the last block adds nothing."""
-    used = places < blocks.shape(data)[0]
-    each = jax.vmap(lambda i: _of_block(at, data, i, jacobian, True))
-    sums, widest, by_row = each(jnp.where(used, places, 0))
-    return jax.tree.map(lambda part: sum_solved(part, used), sums), widest.max(), by_row
-
-
-def _of_block(at: Parameters, data: Data, i: Array, jacobian: Array, wanted: Any) -> tuple:
-    """The sums of block i; the widest variance; and a `ByRow`.
-
-    The sums are the value, its two derivatives in the coefficients, and Louis's covariance.
-    """
-    rows, nodes = blocks.lines(at, data, i)
-    factors = _factors(at, data, rows, nodes and nodes.values, nodes and nodes.leads)
-    pairs = zip(_coefficients((at, data.stated), data), factors, strict=True)
-    own, *_ = parts = [_Expansion(*pair, rows.weights.any()) for pair in pairs]
-    log, weights = sum((part.log for part in parts[1:]), own.log), rows.weights
+def _of_block(
+    at: Parameters, data: Data, block: Array, jacobian: Array, wanted: Array | bool
+) -> tuple[_Sums, Array, ByRow]:
+    """One block's sums, its widest variance of a score, and what its rows give."""
+    rows, nodes = blocks.lines(at, data, block)
+    if nodes is None:
+        factors = _factors(at, data, rows)
+    else:
+        factors = _factors(at, data, rows, nodes.values, nodes.leads)
+    pairs = zip(_coefficients(at, data.stated, data), factors, strict=True)
+    parts = [_Expansion(coefficients, factor, rows.weights.any()) for coefficients, factor in pairs]
+    of_model = parts[0]
+    log = sum((part.log for part in parts[1:]), of_model.log)
     slopes = jnp.concatenate([part.slopes for part in parts])
-    risk = -own.first[model.HEIGHT_AT_EXIT]
+    leaves, structure = jax.tree.flatten(model.coefficients(at, data))
+    risk_index = model.hazard_before_exit(jax.tree.unflatten(structure, range(len(leaves))))
+    risk = -of_model.first[risk_index]
+    weights = jnp.asarray(rows.weights)
 
     def in_parameters() -> tuple[Array, Array]:
-        bends = own.bends(model.HEIGHT_AT_EXIT)
+        """Each line's gradient of its log-likelihood, and of its relative risk."""
+        bends = of_model.bends(risk_index)
         return dot(jacobian.T, slopes), -dot(jacobian[: len(bends)].T, bends)
 
     if nodes is None:
-        unread = (jnp.zeros((jacobian.shape[1], len(log)), log.dtype),) * 2
-        scores, risk_slopes = lax.cond(wanted, in_parameters, lambda: unread)
-        value, spread = dot(weights, log), jnp.zeros((), log.dtype)
+        unread = jnp.zeros((jacobian.shape[1], len(log)), log.dtype)
+        scores, risk_slopes = lax.cond(wanted, in_parameters, lambda: (unread, unread))
+        value = dot(weights, log)
+        spread = jnp.zeros((), log.dtype)
         by_row = ByRow(scores * weights[None], risk, risk_slopes)
     else:
         scores, risk_slopes = in_parameters()
         log, share, apart, scores = blocks.posterior(nodes, log, scores)
-        weights, by_slot = weights * share, data.rows.weights[nodes.rows]
-        slots = share[:, None] * (nodes.slot[:, None] == jnp.arange(len(by_slot))[None])
+        weights = weights * share
         value = dot(weights * nodes.leads, log)
         spread = dot(apart * (weights * nodes.leads)[None], apart.T)
-        risk_slopes = dot(risk_slopes + risk[None] * apart, slots)
-        by_row = ByRow(scores * by_slot[None], dot(risk, slots), risk_slopes)
+        slot_weights = data.rows.weights[nodes.rows]
+        to_slots = share[:, None] * (nodes.slot[:, None] == jnp.arange(len(slot_weights))[None])
+        risk_slopes = dot(risk_slopes + risk[None] * apart, to_slots)
+        by_row = ByRow(scores * slot_weights[None], dot(risk, to_slots), risk_slopes)
     curvature = block_diag(*(part.curvature(weights) for part in parts))
-    return (value, dot(slopes, weights), curvature, spread), own.variance.max(), by_row
+    return _Sums(value, dot(slopes, weights), curvature, spread), of_model.variance.max(), by_row
 
 
 class _Expansion:
@@ -242,44 +296,46 @@ class _Expansion:
         needed: False if the second derivatives will count for nothing.
     """
 
-    def __init__(self, coefficients: list[Array], factor: Factor, needed: Array) -> None:
-        def slopes(own: list[Array]) -> tuple[list[Array], tuple[Array, Array]]:
-            log, pull, variance = jax.vjp(factor.log, own, has_aux=True)
+    def __init__(self, coefficients: list[Array], factor: Factor, needed: AnyArray) -> None:
+        def slopes(indices: list[Array]) -> tuple[list[Array], tuple[Array, Array]]:
+            log, pull, variance = jax.vjp(factor.log, indices, has_aux=True)
             return pull(jnp.ones_like(log))[0], (log, variance)
 
-        own = _products(coefficients, factor)
-        self.first, along, (self.log, self.variance) = jax.linearize(slopes, own, has_aux=True)
-        groups = _groups(factor)
-        unit = np.eye(len(own))[:, np.concatenate(groups), None]
-        moves = [jnp.broadcast_to(one, (len(own), *own[0].shape)) for one in unit]
+        indices = _products(coefficients, factor)
+        self._groups = _groups(factor)
+        self._matrices = [factor.regressors[group[0]] for group in self._groups]
+        self.first, along, (self.log, self.variance) = jax.linearize(slopes, indices, has_aux=True)
+        directions = np.eye(len(indices))[:, np.concatenate(self._groups), None]
+        shape = (len(indices), *indices[0].shape)
+        moves = [jnp.broadcast_to(direction, shape) for direction in directions]
         # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops it.
         self.second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
-        self._groups, self._matrices = groups, [factor.regressors[own[0]] for own in groups]
 
     @property
     def slopes(self) -> Array:
         """The first derivatives (coefficients, lines)."""
-        return self._by_coefficient([jnp.stack([self.first[i] for i in g]) for g in self._groups])
+        by_group = [jnp.stack([self.first[index] for index in group]) for group in self._groups]
+        return self._by_coefficient(by_group)
 
     def bends(self, index: int) -> Array:
-        """Those of the first derivative in this index."""
+        """The derivatives (coefficients, lines) of the first derivative in this index."""
         return self._by_coefficient(self._split(self.second[index], 0))
 
     def curvature(self, weights: Array) -> Array:
         """The weighted sum of the Hessians in the coefficients."""
 
         def crossed(bend: Array, x: Array, y: Array) -> Array:
-            """That of two groups, from theirs (indices, indices, lines) in their indices."""
+            """The block of two groups, from their Hessians (indices, indices, lines)."""
             products = (x * weights[None])[:, None] * y[None]
             sums = jnp.tensordot(bend, products, (2, 2), precision="highest").swapaxes(1, 2)
             return sums.reshape(len(bend) * len(x), bend.shape[1] * len(y))
 
-        upper = {
-            (g, h): crossed(bend, self._matrices[g], self._matrices[h])
-            for g, group in enumerate(self._groups)
-            for h, bend in enumerate(self._split(jnp.stack([self.second[i] for i in group]), 1))
-            if g <= h
-        }
+        upper = {}
+        for g, group in enumerate(self._groups):
+            of_group = jnp.stack([self.second[index] for index in group])
+            for h, bend in enumerate(self._split(of_group, 1)):
+                if g <= h:
+                    upper[g, h] = crossed(bend, self._matrices[g], self._matrices[h])
         span = range(len(self._groups))
         return jnp.block([[upper[g, h] if g <= h else upper[h, g].T for h in span] for g in span])
 
@@ -288,4 +344,5 @@ class _Expansion:
 
     def _by_coefficient(self, by_group: list[Array]) -> Array:
         pairs = zip(by_group, self._matrices, strict=True)
-        return jnp.concatenate([(s[:, None] * x[None]).reshape(-1, x.shape[1]) for s, x in pairs])
+        products = [(slope[:, None] * x[None]).reshape(-1, x.shape[1]) for slope, x in pairs]
+        return jnp.concatenate(products)

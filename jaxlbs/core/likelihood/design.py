@@ -1,76 +1,49 @@
-"""Follow-up as the likelihood reads it. Built on the host, like any design."""
+"""Follow-up as the likelihood reads it. It is built on the host, like any design."""
 
 from statistics import NormalDist
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.arrays import AnyArray, Floats, Indices, Mask
 from jaxlbs.common.constants import Ties
+from jaxlbs.common.padding import repeat_last
 from jaxlbs.common.ties import snap_times
-from jaxlbs.core.designs import Design, Leaf, design, pad
+from jaxlbs.core.designs import Design, design, pad
+from jaxlbs.core.likelihood.breslow import RiskSets
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactTimes
+from jaxlbs.core.likelihood.spline import JUMP, Knots
 from jaxlbs.core.shapes import expect
 
 FEWEST_TIMES = 5
-JUMP = 1e-5
-"""Knots nearer than this, in log time, stand for a step in the hazard."""
 _KNOTS = {0: 3, 30: 6, 1000: 10}  # by the least events in an average stratum
 _NORMAL_SCORES = np.linspace(-2.5, 2.5, 101)
 
 
-class Knots(NamedTuple):
-    """The straight pieces of each stratum's log hazard, in log time.
-
-    Attributes:
-        at: (strata, knots), from the first event to the last.
-        edges: (strata, knots), where the pieces begin and end. Hazard counts from the first edge.
-        crude: (strata, knots), the log of the events over the exposure about each knot.
-        rival_crude: (causes - 1, strata, knots), the same for the competing causes.
-    """
-
-    at: Leaf
-    edges: Leaf
-    crude: Leaf
-    rival_crude: Leaf
-
-
-class FollowUp(NamedTuple):
-    """Each row's follow-up. The last axis is that of the rows.
-
-    Attributes:
-        event, stratum: (n,), 1 for an event; and a code from 0.
-        piece, elapsed: (2, n), at exit and at entry: which piece of all strata's the time falls
-            in, and the log time since that began.
-        entry: (3, n), standardised: the entry time, its normal score, and the square of that.
-        start, stop: (n,), the row is at risk at the event times with ``start ≤ position < stop``.
-        first: (n,), the position of its stratum's first event time.
-        rival_event: (causes - 1, n), 1 for an event of each competing cause.
-    """
-
-    event: Leaf
-    stratum: Leaf
-    piece: Leaf
-    elapsed: Leaf
-    entry: Leaf
-    start: Leaf
-    stop: Leaf
-    first: Leaf
-    rival_event: Leaf
-
-
 class SplineDesign(NamedTuple):
+    """All that `likelihood` needs of follow-up. Both kinds of risk set have an event time a row.
+
+    Attributes:
+        stratum, entry_terms: (n,) and (3, n), which predict the true values.
+        risk_sets: Those of Breslow's H, without weights.
+        for_cox: The design of the Cox fit to which β is anchored.
+    """
+
     knots: Knots
-    follow_up: FollowUp
-    risk_sets: Design  # of a Cox fit, padded to one event time a row
+    follow_up: ExactTimes
+    stratum: AnyArray
+    entry_terms: AnyArray
+    risk_sets: RiskSets
+    for_cox: Design
 
     def padded(self, rows: int) -> "SplineDesign":
         """What `jaxlbs.core.pad` gives: copies of the last row, to be given no weight."""
-        risk_sets, n = pad(self.risk_sets, rows, rows), len(self.follow_up.event)
-        follow_up = FollowUp(
-            *(part[..., np.minimum(range(rows), n - 1)] for part in self.follow_up)
-        )
-        return SplineDesign(self.knots, follow_up, risk_sets)
+        for_cox = pad(self.for_cox, rows, rows)
+        by_row = self.follow_up, self.stratum, self.entry_terms, self.risk_sets
+        longer = jax.tree.map(lambda part: repeat_last(part, rows, axis=-1), by_row)
+        return SplineDesign(self.knots, *longer, for_cox=for_cox)  # type: ignore[misc]
 
 
 def spline_design(
@@ -95,65 +68,98 @@ def spline_design(
             rows, designs have one shape and can be stacked for `jax.vmap`.
         ties: The rule of the Cox fit to which β is anchored.
     """
-    time, event = np.asarray(time, float), np.asarray(event, bool)
-    expect(time.size, time=time, event=event, entry=entry, strata=strata, competing=competing)
-    entry = np.zeros_like(time) if entry is None else np.asarray(entry, float)
-    codes = np.zeros(len(time), int) if strata is None else np.asarray(strata, int)
+    time = np.asarray(time, float)
+    event = np.asarray(event, bool)
+    n = time.size
+    expect(n, time=time, event=event, entry=entry, strata=strata, competing=competing)
+    entry = np.zeros(n) if entry is None else np.asarray(entry, float)
+    codes = np.zeros(n, int) if strata is None else np.asarray(strata, int)
+    rival = np.zeros(n, int) if competing is None else np.asarray(competing, int)
     if not ((time > 0) & (entry >= 0) & (entry <= time)).all():
         raise ValueError("Every exit time must be positive, and every entry from 0 to its exit.")
+    events = np.vstack([event, rival == np.arange(1, rival.max() + 1)[:, None]])
+    placed, follow_up = exact_times(time, events, entry, codes, breaks, knots)
+    sets = risk_sets(time, event, entry, codes)
+    cox = design("left-truncated", time, event, entry, strata=codes, ties=ties)
+    return SplineDesign(
+        placed,
+        follow_up,
+        codes,
+        entry_terms(entry),
+        sets._replace(stratum=repeat_last(sets.stratum, n)),
+        pad(cox, n, n),
+    )
+
+
+def exact_times(
+    time: Floats,
+    events: Mask,
+    entry: Floats,
+    strata: Indices,
+    breaks: ArrayLike = (),
+    like: Knots | None = None,
+) -> tuple[Knots, ExactTimes]:
+    """The knots for these events (causes, n), and each row's follow-up on their pieces."""
     with np.errstate(divide="ignore"):
-        ends = np.log([time, entry])
-    rival = np.zeros_like(codes) if competing is None else np.asarray(competing, int)
-    rivals = rival == np.arange(1, rival.max() + 1)[:, None]
-    if knots is None:
-        at = _with_breaks(_place_knots(ends[0], event | (rival > 0), codes), np.log(breaks))
+        log_exit, log_entry = np.log([time, entry])
+    failed = np.logical_or.reduce(events)
+    if like is None:
+        at = _with_breaks(_place_knots(log_exit, failed, strata), np.log(breaks))
     else:
-        at = np.array(knots.at)
-        if codes.max() >= len(at):
-            raise ValueError("`knots` must come from a design with as many strata.")
-        last = [
-            ends[0, (event | (rival > 0)) & (codes == code)].max(initial=-np.inf)
-            for code in range(len(at))
-        ]
-        at[:, -1] = np.maximum(last, at[:, -2] + np.diff(at)[:, -1] / 10)
+        at = _borrow_knots(like, log_exit, failed, strata)
+
     # Hazard counts from the first entry, or from so long before any event that none is lost.
-    first_entry = np.array([ends[1, codes == code].min(initial=np.inf) for code in range(len(at))])
+    first_entry = [log_entry[strata == code].min(initial=np.inf) for code in range(len(at))]
     begin = np.clip(first_entry, 2 * at[:, 0] - at[:, -1], at[:, -1])[:, None]
     edges = np.hstack([begin, np.maximum(at[:, 1:], begin)])
-    own = edges[codes]
-    ends = ends.clip(own[:, 0], own[:, -1])
-    piece = (ends[..., None] > own[:, 1:-1]).sum(axis=-1)
-    start, stop, first = _positions(*snap_times(entry, time), event, codes)
-    follow_up = FollowUp(
-        event.astype(float),
-        codes,
-        piece + codes * (at.shape[1] - 1),
-        ends - edges[codes, piece],
-        entry_terms(entry),
-        start,
-        stop,
-        first,
-        rivals.astype(float),
+
+    row_edges = edges[strata]
+    ends = np.clip([log_exit, log_entry], row_edges[:, 0], row_edges[:, -1])
+    piece = (ends[..., None] > row_edges[:, 1:-1]).sum(axis=-1)
+    follow_up = ExactTimes(
+        event=events.astype(float),
+        piece=piece + strata * (at.shape[1] - 1),
+        elapsed=ends - edges[strata, piece],
     )
-    risk_sets = pad(
-        design("left-truncated", time, event, entry, strata=codes, ties=ties), len(time), len(time)
-    )
-    crude = np.array([_crude(at, ends, own, codes) for own in (event, *rivals)])
-    return SplineDesign(Knots(at, edges, crude[0], crude[1:]), follow_up, risk_sets)
+    crude = np.array([_crude_log_rates(at, ends, event, strata) for event in events])
+    return Knots(at, edges, crude), follow_up
 
 
-def _place_knots(log_time: Floats, event: Mask, codes: Indices) -> Floats:
-    """(strata, knots): quantiles of the distinct event times, closer together in the tails.
+def risk_sets(time: Floats, event: Mask, entry: Floats, strata: Indices) -> RiskSets:
+    """Who is at risk at each event time, with the times in order of stratum; without weights."""
+    entry, time = snap_times(entry, time)
+    distinct = np.unique(time[event])
+    stride = len(distinct) + 1
+    keys = strata * stride + np.searchsorted(distinct, [entry, time], "right")
+    event_keys = np.unique(keys[1, event])
+    start, stop = np.searchsorted(event_keys, keys, "right")
+    start = np.minimum(start, stop - event)  # even an event at entry is at risk
+    return RiskSets(event_keys // stride, start, stop, event.astype(float), np.ones(len(time)))
+
+
+def _place_knots(log_time: Floats, event: Mask, strata: Indices) -> Floats:
+    """Knots (strata, knots) at quantiles of the distinct event times, closer in the tails.
 
     A stratum with too few times of its own borrows the whole cohort's.
     """
     pooled = np.unique(log_time[event])
     if len(pooled) < FEWEST_TIMES:
         raise ValueError(f"A spline for H needs at least {FEWEST_TIMES} distinct event times.")
-    own = [np.unique(log_time[event & (codes == code)]) for code in range(codes.max() + 1)]
-    size = max(knots for least, knots in _KNOTS.items() if event.sum() >= least * len(own))
+    each = [np.unique(log_time[event & (strata == code)]) for code in range(strata.max() + 1)]
+    size = max(knots for least, knots in _KNOTS.items() if event.sum() >= least * len(each))
     shares = np.sin(np.linspace(0, np.pi / 2, min(size, len(pooled) // 2 + 1))) ** 2
-    return np.array([np.quantile(t if len(t) >= FEWEST_TIMES else pooled, shares) for t in own])
+    usable = [times if len(times) >= FEWEST_TIMES else pooled for times in each]
+    return np.array([np.quantile(times, shares) for times in usable])
+
+
+def _borrow_knots(like: Knots, log_time: Floats, event: Mask, strata: Indices) -> Floats:
+    """Another design's knots, with the last moved to this cohort's last event."""
+    at = np.array(like.at)
+    if strata.max() >= len(at):
+        raise ValueError("`knots` must come from a design with as many strata.")
+    last = [log_time[event & (strata == code)].max(initial=-np.inf) for code in range(len(at))]
+    at[:, -1] = np.maximum(last, at[:, -2] + np.diff(at)[:, -1] / 10)
+    return at
 
 
 def _with_breaks(at: Floats, breaks: Floats) -> Floats:
@@ -162,31 +168,28 @@ def _with_breaks(at: Floats, breaks: Floats) -> Floats:
         return at
     inside = np.clip(breaks, at[:, :1] + 10 * JUMP, at[:, -1:] - 10 * JUMP)
     joined = np.sort(np.hstack([at, inside, inside]), axis=1)
-    return joined + np.cumsum(np.diff(joined, prepend=-np.inf) < JUMP, axis=1) * JUMP / 100 + 1e-9
+    too_near = np.diff(joined, prepend=-np.inf) < JUMP
+    return joined + np.cumsum(too_near, axis=1) * JUMP / 100 + 1e-9
 
 
-def _positions(entry: Floats, time: Floats, event: Mask, codes: Indices) -> list[Indices]:
-    """How many event times, ordered by stratum, come up to each entry, exit and stratum's start."""
-    distinct = np.unique(time[event])
-    keys = codes * (len(distinct) + 1) + np.searchsorted(distinct, [entry, time, 0 * time], "right")
-    start, stop, first = np.searchsorted(np.unique(keys[1, event]), keys, "right")
-    return [np.minimum(start, stop - event), stop, first]  # even an event at entry is at risk
-
-
-def _crude(at: Floats, ends: Floats, event: Mask, codes: Indices) -> Floats:
-    """Log rates of events, from halfway to the knot before to halfway to the next."""
+def _crude_log_rates(at: Floats, ends: Floats, event: Mask, strata: Indices) -> Floats:
+    """Events over exposure, from halfway to the knot before to halfway to the next."""
     halfway = np.pad((at[:, 1:] + at[:, :-1]) / 2, ((0, 0), (1, 1)), constant_values=(-1e9, 1e9))
-    (exit, entry), (events, exposure) = ends, np.zeros((2, *at.shape))
+    log_exit, log_entry = ends
+    events = np.zeros(at.shape)
+    exposure = np.zeros(at.shape)
     for knot in range(at.shape[1]):
-        below, above = halfway[codes, knot], halfway[codes, knot + 1]
-        inside = exit.clip(below, above) - entry.clip(below, above)
-        events[:, knot] = np.bincount(codes, event & (below < exit) & (exit <= above), len(at))
-        exposure[:, knot] = np.bincount(codes, inside, len(at))
+        below = halfway[strata, knot]
+        above = halfway[strata, knot + 1]
+        fails_here = event & (below < log_exit) & (log_exit <= above)
+        time_here = log_exit.clip(below, above) - log_entry.clip(below, above)
+        events[:, knot] = np.bincount(strata, fails_here, len(at))
+        exposure[:, knot] = np.bincount(strata, time_here, len(at))
     return np.log((events + 0.5) / (exposure + np.gradient(at, axis=1) / 2))
 
 
 def entry_terms(entry: Floats) -> Floats:
-    """Functions of the entry time on which the law of the true covariates may depend."""
+    """The entry time, its normal score, and the square of that, each standardised."""
     _, place, counts = np.unique(entry, return_inverse=True, return_counts=True)
     share = (np.cumsum(counts) - counts / 2) / len(entry)
     score = np.interp(share, list(map(NormalDist().cdf, _NORMAL_SCORES)), _NORMAL_SCORES)[place]

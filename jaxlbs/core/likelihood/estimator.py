@@ -1,28 +1,27 @@
-"""The likelihood correction as a pure function, with the steps that `jaxlbs.fit` shares."""
+"""The likelihood correction as a pure function, which can be differentiated and mapped over."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.equations.profiled import solve
 from jaxlbs.core.equations.risk import case_weights
 from jaxlbs.core.laws import ProportionalHazards
-from jaxlbs.core.likelihood import baseline, causes, derivatives
+from jaxlbs.core.likelihood import derivatives, driver
 from jaxlbs.core.likelihood.design import SplineDesign
 from jaxlbs.core.likelihood.integrals import lattice
-from jaxlbs.core.likelihood.model import Data, Parameters, Rows, Shared, Stated
-from jaxlbs.core.likelihood.search import Maximum, differentiable_maximum, maximise
-from jaxlbs.core.likelihood.starts import first_start, split_start
-from jaxlbs.core.likelihood.uncorrected import anchoring, without_error
+from jaxlbs.core.likelihood.records import Data, Parameters, Rows
+from jaxlbs.core.likelihood.search import differentiable
 from jaxlbs.core.measurement import MeasurementError
 from jaxlbs.core.shapes import expect
+from jaxlbs.core.solvers.newton import Root
 from jaxlbs.core.solvers.problem import Solution, Solver, Status
-from jaxlbs.core.sums import dot
 
 
 @functools.partial(jax.jit, static_argnames=("components", "berkson", "with_parameters"))
@@ -55,31 +54,17 @@ def likelihood(
     """
     if components < 1:
         raise ValueError("`components` is at least 1.")
-    data, scale, order = _checked(r, design, x, error, weights, berkson, offset)
-    plain, held = differentiable_maximum(*without_error(data)), lax.stop_gradient(data)
-    start = first_start(lax.stop_gradient(plain.unknowns), held)
-    rivals = (causes.data_of(held, j) for j in range(1, 1 + len(design.follow_up.rival_event)))
-    start = causes.with_rivals(start, [maximise(*without_error(own)).at for own in rivals])
-    for _ in range(1, components):
-        start = split_start(maximise(start, held).at, held.rows)
-    at, status, passes = differentiable_maximum(start, data)
-    rows, follow_up = data.rows, design.follow_up
-    law, linear_time = ProportionalHazards(), Solver(panels=1)
-    cox = solve(
-        law, design.risk_sets, rows.terms.T, rows.weights, offset=rows.offset, solver=linear_time
-    )
-    known = (cox.status == Status.OK.value) & (plain.status == Status.OK.value)
-    gap = jnp.where(known, anchoring(data.shared.r) * (cox.coef - plain.unknowns.coef), 0)
-    risk = derivatives.relative_risk(at, data) * jnp.exp(dot(gap, rows.terms))
-    stepped, steps = follow_up.stop > follow_up.first, baseline.steps(follow_up, rows.weights, risk)
-    early = derivatives.indices(at, data).exit.height(follow_up.elapsed[0])
-    heights = jnp.where(stepped, jnp.log(jnp.where(stepped, steps, 1)), early)
-    coef = (at.coef + gap) / scale.unit
-    heights, back = heights - dot(scale.centre, coef) - scale.offset, jnp.argsort(order)
-    found = Solution(coef[back], heights, status, passes)
+    data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
+    searches = driver.Driver(lax.stop_gradient(data), components)
+    at, status, passes = differentiable(searches.maximum(), data)
+    smooth = differentiable(searches.without_error[0], driver.without_error(data))
+    gap = _anchor_gap(design, data, smooth)
+    coef, heights = driver.estimates(at.coef + gap, _at_exits(design, at, data, gap), units)
+    back = jnp.argsort(order)
+    solution = Solution(coef[back], heights, status, passes)
     if with_parameters:
-        return found, _with_coef(at, lambda coef: (coef / scale.unit)[back])
-    return found
+        return solution, _with_coef(at, lambda coef: (coef / units.unit)[back])
+    return solution
 
 
 @functools.partial(jax.jit, static_argnames=("berkson", "penalised"))
@@ -108,18 +93,44 @@ def log_likelihood(
         penalised: Add the weak priors that keep those two in bounds, and the term that takes
             the small-sample bias from β. Without them the density may be improper.
     """
-    data, scale, order = _checked(r, design, x, error, weights, berkson, offset)
+    data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
     expect(x.shape[1], coef=parameters.coef)
-    at = _with_coef(parameters, lambda coef: jnp.asarray(coef)[order] * scale.unit)
+    at = _with_coef(parameters, lambda coef: jnp.asarray(coef)[order] * units.unit)
     return derivatives.objective(at, data, penalised=penalised)
 
 
-def _with_coef(at: Parameters, change: Callable[[Array], Array]) -> Parameters:
-    rivals = tuple(rival._replace(coef=change(rival.coef)) for rival in at.rivals)
-    return at._replace(coef=change(at.coef), rivals=rivals)
+def _anchor_gap(design: SplineDesign, data: Data, smooth: Root) -> Array:
+    """The gap in standard units; none unless both of the uncorrected fits were found."""
+    rows = data.rows
+    in_linear_time = Solver(panels=1)
+    cox = solve(
+        ProportionalHazards(),
+        design.for_cox,
+        jnp.asarray(rows.terms).T,
+        jnp.asarray(rows.weights),
+        offset=jnp.asarray(rows.offset),
+        solver=in_linear_time,
+    )
+    known = (cox.status == Status.OK.value) & (smooth.status == Status.OK.value)
+    return jnp.where(known, driver.anchor_gap(data.shared.r, cox.coef, smooth.unknowns.coef), 0)
 
 
-def _checked(
+def _at_exits(design: SplineDesign, at: Parameters, data: Data, gap: Array) -> Array:
+    """H at each row's exit, in standard units: its stratum's last step, or else the smooth H."""
+    risk = derivatives.relative_risk(at, data)
+    sets = driver.expected_risk_sets(design.risk_sets, data.rows, risk, gap)
+    last_step = jnp.maximum(sets.stop - 1, 0)
+    stepped = (sets.stop > 0) & (sets.stratum[last_step] == design.stratum)
+    steps = jnp.log(jnp.where(stepped, sets.cumulative()[last_step], 1))
+    at_exit = derivatives.indices(at, data).causes[0].pieces[0]
+    return jnp.where(stepped, steps, at_exit.height(design.follow_up.elapsed[0]))
+
+
+def _with_coef(at: Parameters, change: Callable[[AnyArray], AnyArray]) -> Parameters:
+    return at.with_causes([cause._replace(coef=change(cause.coef)) for cause in at.causes])
+
+
+def standard_data(
     r: ArrayLike,
     design: SplineDesign,
     x: Array,
@@ -127,79 +138,53 @@ def _checked(
     weights: Array | None,
     berkson: int,
     offset: Array | None,
-) -> tuple[Data, "Scale", Array]:
-    """As `standardise`, with the order of the columns that puts the error-prone ones first."""
-    if x.dtype != jnp.float64 or not isinstance(design, SplineDesign):
-        raise ValueError("The likelihood takes a `spline_design`, and `x` in float64.")
-    error.check_shapes(x, leading=True)
-    expect(design.follow_up.event.shape[0], None, x=x)
-    expect(len(x), weights=weights, offset=offset)
-    expect(r=r)
-    q, p = len(error.cov), x.shape[1]
-    if not 0 <= berkson <= q:
-        raise ValueError("`berkson` is at most the number of errors.")
-    if len(design.follow_up.rival_event) and (q not in lattice.STEPS or 0 < berkson < q):
-        raise ValueError("Competing causes take 1 to 3 errors, all classical or all Berkson's.")
+) -> tuple[Data, driver.Units, Array]:
+    """The checked data, their units, and the order that puts the error-prone columns first."""
+    _check(r, design, x, error, weights, berkson, offset)
+    n, p = x.shape
+    errors = len(error.cov)
+    classical = errors - berkson
     order = jnp.arange(p)
     if (loading := error.loading) is not None:
-        order = jnp.argsort((q + order).at[jnp.argmax(loading, axis=1)].set(jnp.arange(q)))
-        x = jnp.where(jnp.all(loading[:, order] == jnp.eye(q, p)), x[:, order], jnp.nan)
+        rank = (errors + order).at[jnp.argmax(loading, axis=1)].set(jnp.arange(errors))
+        order = jnp.argsort(rank)
+        x = jnp.where(jnp.all(loading[:, order] == jnp.eye(errors, p)), x[:, order], jnp.nan)
     weights = case_weights(x, weights)
-    return *standardise(r, design, x, error, weights, offset, berkson=berkson), order
+
+    # The true values follow the other terms, the stratum, the offset and the entry time.
+    strata = jax.nn.one_hot(design.stratum, len(design.knots.at), dtype=x.dtype, axis=0)
+    known = [x.T[classical:], strata[1:]] + ([] if offset is None else [offset[None]])
+    standard, _, _ = driver.in_standard_units(jnp.concatenate(known), weights)
+    rows = Rows(
+        design.follow_up,
+        terms=x.T,
+        predictors=jnp.concatenate([jnp.ones((1, n)), standard, design.entry_terms]),
+        error_scale=jnp.ones((errors, n)) if error.row_scale is None else error.row_scale.T,
+        offset=jnp.zeros(n) if offset is None else offset,
+        weights=weights,
+        shift=jnp.zeros((classical, 0, n)),
+    )
+    return *driver.standardise(jnp.asarray(r, x.dtype), design.knots, rows, error.cov), order
 
 
-def begin(data: Data) -> tuple[Maximum, Parameters]:
-    """The maximum were there no error, and the start that it gives to the search with error."""
-    plain = maximise(*without_error(data))
-    return plain, first_start(plain.at, data)
-
-
-class Scale(NamedTuple):
-    """The terms are taken less ``centre`` and over ``unit``, and the offset less ``offset``."""
-
-    centre: Any
-    unit: Any
-    offset: Any
-
-
-def standardise(
+def _check(
     r: ArrayLike,
     design: SplineDesign,
     x: Array,
     error: MeasurementError,
-    weights: Array,
-    offset: Array | None,
-    shift: Array | None = None,
-    *,
+    weights: Array | None,
     berkson: int,
-) -> tuple[Data, Scale]:
-    """The arguments of `likelihood` in standard units, in which the penalty is stated.
-
-    The weights are scaled to sum to the effective sample size.
-
-    Args:
-        shift: (n, q, d), the slopes of the readings in d estimated parameters.
-    """
-    (n, p), prone, share = x.shape, len(error.cov), weights / weights.sum()
-    q, follow_up = prone - berkson, design.follow_up
-    strata = jax.nn.one_hot(follow_up.stratum, len(design.knots.at), dtype=x.dtype, axis=0)[1:]
-    known = jnp.concatenate([x.T, strata, *([] if offset is None else [offset[None]])])
-    centre = dot(known, share)
-    centred = known - centre[:, None]
-    unit = jnp.sqrt(dot(centred**2, share) + (1e-10 * centre) ** 2 + 1e-200)  # if it is constant
-    known = centred / unit[:, None]
-    scale = jnp.ones((prone, n)) if error.row_scale is None else error.row_scale.T
-    shift = jnp.zeros((n, q, 0)) if shift is None else shift[:, :q]
-    rows = Rows(
-        follow_up,
-        terms=known[:p],
-        predictors=jnp.concatenate([jnp.ones((1, n)), known[q:], follow_up.entry]),
-        error_scale=scale,
-        offset=jnp.zeros(n) if offset is None else centred[-1],
-        weights=share / dot(share, share),
-        shift=jnp.moveaxis(shift, 0, -1) / unit[:q, None, None],
-    )
-    stated = Stated(error.cov / jnp.outer(unit[:prone], unit[:prone]), jnp.zeros(shift.shape[2]))
-    shared = Shared(jnp.asarray(r, x.dtype), design.knots, dot(scale * share[None], scale.T))
-    undone = Scale(centre[:p], unit[:p], 0.0 if offset is None else centre[-1])
-    return Data(rows, stated, shared), undone
+    offset: Array | None,
+) -> None:
+    if x.dtype != jnp.float64 or not isinstance(design, SplineDesign):
+        raise ValueError("The likelihood takes a `spline_design`, and `x` in float64.")
+    error.check_shapes(x, leading=True)
+    expect(len(design.stratum), None, x=x)
+    expect(len(x), weights=weights, offset=offset)
+    expect(r=r)
+    errors = len(error.cov)
+    if not 0 <= berkson <= errors:
+        raise ValueError("`berkson` is at most the number of errors.")
+    has_rivals = len(design.knots.crude) > 1
+    if has_rivals and (errors not in lattice.STEPS or 0 < berkson < errors):
+        raise ValueError("Competing causes take 1 to 3 errors, all classical or all Berkson's.")

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.likelihood import covariates, derivatives
-from jaxlbs.core.likelihood.covariates import CovariateLaw
-from jaxlbs.core.likelihood.model import Data, Parameters, Rows
+from jaxlbs.core.likelihood import derivatives
+from jaxlbs.core.likelihood.laws import classical, skew_normal
+from jaxlbs.core.likelihood.laws.skew_normal import CovariateLaw
+from jaxlbs.core.likelihood.records import Data, Parameters, Rows
 from jaxlbs.core.measurement import matrix_root
 from jaxlbs.core.sums import dot
 
@@ -15,12 +16,15 @@ def first_start(uncorrected: Parameters, data: Data) -> Parameters:
     rows, stated, shared, _ = data
     if not len(stated.cov):
         return uncorrected
-    q, predictors = len(rows.shift), rows.predictors
-    weighted, k = predictors * rows.weights[None], len(predictors)
-    mean = jnp.linalg.solve(
-        dot(weighted, predictors.T) + jnp.eye(k), dot(weighted, rows.terms[:q].T)
-    ).T
-    residual, share = rows.terms[:q] - dot(mean, predictors), rows.weights / rows.weights.sum()
+    q = len(rows.shift)
+    k = len(rows.predictors)
+    readings = rows.terms[:q]
+    weighted = rows.predictors * rows.weights[None]
+    ridged = dot(weighted, rows.predictors.T) + jnp.eye(k)
+    mean = jnp.linalg.solve(ridged, dot(weighted, readings.T)).T
+
+    share = rows.weights / rows.weights.sum()
+    residual = readings - dot(mean, rows.predictors)
     cov = dot(residual * share[None], residual.T) + 1e-6 * jnp.eye(q)
     whitened = jnp.linalg.solve(matrix_root(cov), residual)
     skew = dot(whitened, share * jnp.sum(whitened**2, axis=0)) + 1e-9
@@ -43,21 +47,31 @@ def split_start(at: Parameters, rows: Rows) -> Parameters:
 
     Two thirds stay in a narrower part, and a third moves into the longer tail.
     """
-    law, q, share = at.law, len(at.law.skew), rows.weights / rows.weights.sum()
-    residual = rows.terms[:q] - dot(law.mean, rows.predictors)
+    law = at.law
+    share = rows.weights / rows.weights.sum()
+    residual = rows.terms[: len(law.skew)] - dot(law.mean, rows.predictors)
     cov = dot(residual * share[None], residual.T)
-    skew, tails = (dot((residual / jnp.sqrt(jnp.diag(cov))[:, None]) ** k, share) for k in (3, 4))
-    j = jnp.argmax(skew**2 / 6 + (tails - 3) ** 2 / 24)
-    logit, centre = jnp.pad(law.logit, (1, 0)), jnp.pad(law.centre, ((1, 0), (0, 0)))
+    standard = residual / jnp.sqrt(jnp.diag(cov))[:, None]
+    skewness = dot(standard**3, share)
+    kurtosis = dot(standard**4, share) - 3
+    j = jnp.argmax(skewness**2 / 6 + kurtosis**2 / 24)
+
+    logit = jnp.pad(law.logit, (1, 0))
+    centre = jnp.pad(law.centre, ((1, 0), (0, 0)))
     widest = jnp.argmax(logit + 2 * law.root[:, j])
-    move = jnp.where(skew[j] < 0, -1, 1) * jnp.exp(law.root[widest, j]) * cov[j] / cov[j, j]
-    chosen = jnp.arange(len(logit)) == widest
-    narrower = 0.4 * chosen[:, None] * (jnp.arange(law.root.shape[1]) == j)[None]
-    logit = _appended(logit - 0.4 * chosen, logit[widest] - 1.1)
-    centre = _appended(centre - 0.4 * jnp.outer(chosen, move), centre[widest] + 0.8 * move)
-    root = _appended(law.root - narrower, law.root[widest])
-    split = law._replace(root=root, centre=centre[1:] - centre[:1], logit=logit[1:] - logit[0])
-    return at._replace(law=split._replace(mean=law.mean.at[:, 0].add(centre[0])))
+    is_widest = jnp.arange(len(logit)) == widest
+    is_spread = jnp.arange(law.root.shape[1]) == j
+    move = jnp.where(skewness[j] < 0, -1, 1) * jnp.exp(law.root[widest, j]) * cov[j] / cov[j, j]
+    logit = _appended(logit - 0.4 * is_widest, logit[widest] - 1.1)
+    centre = _appended(centre - 0.4 * jnp.outer(is_widest, move), centre[widest] + 0.8 * move)
+    root = _appended(law.root - 0.4 * jnp.outer(is_widest, is_spread), law.root[widest])
+    split = law._replace(
+        mean=jnp.asarray(law.mean).at[:, 0].add(centre[0]),
+        root=root,
+        centre=centre[1:] - centre[:1],
+        logit=logit[1:] - logit[0],
+    )
+    return at._replace(law=split)
 
 
 def _appended(parts: Array, part: Array) -> Array:
@@ -69,14 +83,19 @@ def misfit(at: Parameters, data: Data) -> Array:
 
     It is the largest of Jarque and Bera's statistics, which are about χ² on 2 degrees of freedom.
     """
-    own, rows, found = derivatives.indices(at, data), data.rows, []
-    (part,), (second, third, fourth) = own.parts, covariates.cut_cumulants(own.cut)
-    for j, (mean, log_scale) in enumerate(zip(own.mean, own.log_scale, strict=True)):
-        variance = jnp.exp(2 * log_scale) * (part.cov[j][j] + second * part.link[j] ** 2)
-        sd = jnp.sqrt(variance + own.error[j][j] * rows.error_scale[j] ** 2)
+    as_classical = data._replace(shared=data.shared._replace(law=classical.ClassicalError()))
+    law: classical.Indices = derivatives.indices(at, as_classical).law
+    rows = data.rows
+    (component,) = law.components
+    second, third, fourth = skew_normal.cut_cumulants(law.cut)
+    statistics = []
+    for j, (mean, log_scale) in enumerate(zip(law.mean, law.log_scale, strict=True)):
+        variance = jnp.exp(2 * log_scale) * (component.cov[j][j] + second * component.link[j] ** 2)
+        sd = jnp.sqrt(variance + law.error[j][j] * rows.error_scale[j] ** 2)
         weights = rows.weights if rows.blank is None else rows.weights * ~rows.blank[j]
-        t, link = (rows.terms[j] - mean) / sd, jnp.exp(log_scale) * part.link[j] / sd
-        skew = dot(t**3 - 3 * t - link**3 * third, weights)
-        tails = dot(t**4 - 6 * t**2 + 3 - link**4 * fourth, weights)
-        found.append((skew**2 / 6 + tails**2 / 24) / weights.sum())
-    return jnp.max(jnp.array([0.0, *found]))
+        t = (rows.terms[j] - mean) / sd
+        link = jnp.exp(log_scale) * component.link[j] / sd
+        skewness = dot(t**3 - 3 * t - link**3 * third, weights)
+        kurtosis = dot(t**4 - 6 * t**2 + 3 - link**4 * fourth, weights)
+        statistics.append((skewness**2 / 6 + kurtosis**2 / 24) / weights.sum())
+    return jnp.max(jnp.array(statistics))

@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.padding import pad
 from jaxlbs.core.equations.jumps import linearised_jumps
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.calibration.expectation import Move, calibrate
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import Refits
-from jaxlbs.execution.packing import Data, pad
+from jaxlbs.execution.packing import Data
 from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState

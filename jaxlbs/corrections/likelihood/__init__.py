@@ -1,7 +1,10 @@
-"""The likelihood: a model of the true covariates, over which each row's outcome is averaged."""
+"""The likelihood: a model of the true covariates, over which each row's outcome is averaged.
+
+`layout`, `nodes` and `padding` give the cohort the form that `core.likelihood` takes, and
+`searches` runs its driver. Each cause's maximum then gets its `anchor` and its `baseline`.
+"""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,91 +12,61 @@ import numpy as np
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
 from jaxlbs.core import Status
-from jaxlbs.core.likelihood import causes, listed, model
-from jaxlbs.core.likelihood.covariates import CovariateLaw
 from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.likelihood import breslow, imputation, refusals, superseded
+from jaxlbs.corrections.likelihood import imputation, padding, refusals
 from jaxlbs.corrections.likelihood.advice import advice, second_opinion
-from jaxlbs.corrections.likelihood.anchor import Anchor, anchor
-from jaxlbs.corrections.likelihood.influences import Moves, Steps
-from jaxlbs.corrections.likelihood.problem import Problem, count
-from jaxlbs.corrections.likelihood.superseded import SplineDetails, outdated
+from jaxlbs.corrections.likelihood.anchor import Anchor, anchor_of
+from jaxlbs.corrections.likelihood.baseline import Details, baseline, details_of
+from jaxlbs.corrections.likelihood.layout import Layout
+from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
-from jaxlbs.corrections.protocol import Baseline, Description, TrueValues, about_cause
+from jaxlbs.corrections.protocol import Description, about_cause
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.execution.machine import one_blas_thread
-from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
-from jaxlbs.inference.estimate import by_unit, sandwich
+from jaxlbs.inference.estimate import Estimate, by_unit, sandwich
 from jaxlbs.inputs.blanks import complete_rows
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
-__all__ = ["DECLARATION", "RECORDS", "baseline", "describe", "fit", "outdated"]
+__all__ = ["DECLARATION", "baseline", "describe", "fit"]
 
-RECORDS = {
-    "likelihood": SplineDetails,
-    "likelihood among entrants": breslow.Details,
-    "expected risk sets": breslow.RiskSets,
-    "likelihood parameters": model.Parameters,
-    "rival parameters": model.Rival,
-    "skew-normal law": CovariateLaw,
-    "listed laws": listed.Laws,
-    "stretched law": listed.NumberLaw,
-}
 _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error grows as the cube
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    return _together([cohort], options)[0]
+    (state,) = _together([cohort], options)
+    return state
 
 
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
-    """Each cause selects on the true values for the others, so one search finds them all."""
+    """The fits of all causes, each of which is the event of one of these cohorts."""
+    ordered = sorted(cohorts, key=lambda cohort: cohort.own_cause)
     with one_blas_thread(on_cpu(), lapack=True):
-        return _fits(cohorts, options)
-
-
-def _fits(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
-    ordered, plain = sorted(cohorts, key=lambda cohort: cohort.own_cause), []
-    complete = [complete_rows(_given_entry(cohort).without_error()) for cohort in ordered]
-    first, *rivals = problems = [Problem(cohort, options.r) for cohort in ordered]
-    first.compile_ahead()
-    for cohort in complete:
-        with about_cause(cohort):
-            same = dataclasses.replace(options, sampling=cohort.sampling, estimator=None)
-            plain.append(naive.fit(cohort, same))
-    found = [_reached(first.maximum(rivals), ordered[0], options)]
-    for j, problem in enumerate(rivals, 1):
-        at = causes.parameters_of(found[0].at, j)
-        found.append(_reached(problem.confirmed(at), ordered[j], options))
-    states = list(map(functools.partial(_state, options), ordered, plain, problems, found))
+        searches = Searches(Layout(ordered[0], options.r))
+        searches.compile_ahead()
+        uncorrected = [_naive_fit(cohort, options) for cohort in ordered]
+        first = _reached(searches.maximum(), ordered[0], options)
+        states = []
+        for cause, (cohort, plain) in enumerate(zip(ordered, uncorrected, strict=True)):
+            best = _reached(searches.led_by(cause, first), cohort, options) if cause else first
+            states.append(_state(cohort, options, plain, searches, cause, best))
     return [states[ordered.index(cohort)] for cohort in cohorts]
 
 
-def _given_entry(cohort: Cohort) -> Cohort:
-    """The naive fit has the likelihood's design, so that only the error sets the two apart."""
-    if cohort.sampling != "length-biased":
-        return cohort
-    return dataclasses.replace(cohort, sampling="left-truncated", design_kind="left-truncated")
-
-
-def _own_law(state: FitState) -> TrueValues | None:
-    return None if isinstance(state.details, SplineDetails) else imputation
-
-
-def _core_settings(state: FitState) -> dict[str, int]:
-    berkson = Unknowns.of(state.cohort).berkson
-    return {"components": len(state.details.shares), "berkson": len(berkson)}
-
-
-DECLARATION = refusals.DECLARATION._replace(
-    together=_together, own_law=_own_law, core_settings=_core_settings
-)
+def _naive_fit(cohort: Cohort, options: Options) -> FitState:
+    """It conditions on entry as the likelihood does, so that only the error sets the two apart."""
+    if cohort.sampling == "length-biased":
+        cohort = dataclasses.replace(
+            cohort, sampling="left-truncated", design_kind="left-truncated"
+        )
+    options = dataclasses.replace(options, sampling=cohort.sampling, estimator=None)
+    with about_cause(cohort):
+        return naive.fit(complete_rows(cohort.without_error()), options)
 
 
 def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
@@ -107,25 +80,18 @@ def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
 
 
 def _state(
-    options: Options, cohort: Cohort, plain: FitState, problem: Problem, best: Maximum
+    cohort: Cohort, options: Options, plain: FitState, searches: Searches, cause: int, best: Maximum
 ) -> FitState:
-    size, hessian, factor = count(best.at), best.totals.hessian, np.array(best.totals.factor)
-    anchored = anchor(cohort, options, problem, plain)
-    in_error = problem.of_error(np.linalg.solve(-hessian[:size, :size], hessian[:size, size:]))
-    details = _details(cohort, problem, best, anchored, in_error)
-    influence = details.influence[:, :size]
-    coef, coef_in_error = problem.coef(best) + anchored.gap, problem.of_coef(in_error.T).T
-    estimate = sandwich(
-        cohort, coef, problem.of_coef(influence) + anchored.influence, coef_in_error
-    )
+    anchor = anchor_of(cohort, options, searches, searches.without_error[cause], plain)
+    details = details_of(cohort, searches, best, anchor)
+    estimate = _sandwich(cohort, searches.layout, details, anchor)
     if options.variance == "bootstrap":
         resampling = Resampling(cohort, options.seed)
         counts = map(resampling.counts, range(options.resamples))
-        solved = problem.resampled(best.at, counts) + anchored.gap
-        estimate = bootstrap(estimate, resampling, solved, coef_in_error)
+        solved = searches.resampled(cause, best.at, counts) + anchor.gap
+        estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
     elif options.variance != "sandwich":
-        slope = factor[None, :size] @ in_error + problem.of_error(factor[None, size:])
-        of_factor = by_unit(cohort, influence @ factor[:size, None], slope)[:, 0]
+        of_factor = _factor_influence(cohort, searches, best, details)
         estimate = estimate.small_sample(cohort, options, _GROWTH * of_factor)
     return FitState(
         cohort,
@@ -134,70 +100,81 @@ def _state(
         SolverSummary(1, 0, 0, float(best.passes)),
         details,
         plain,
-        warnings=(*anchored.warnings, *advice(cohort, options, problem.law_is_amiss)),
+        warnings=(*anchor.warnings, *advice(cohort, options, searches.law_is_amiss)),
         design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
     )
 
 
-def _details(
-    cohort: Cohort, problem: Problem, best: Maximum, anchored: Anchor, in_error: Floats
-) -> breslow.Details:
-    """``in_error`` (P, D) holds the parameters' slopes in the error."""
-    follow_up, (centre, unit, offset) = problem.design.follow_up, problem.scale
-    terms, gap = problem.data.rows.terms, problem.standardised(anchored.gap)
-    weights = cohort.weights * np.exp(gap @ terms)[: problem.n]
-    risk = weights * np.asarray(best.by_row.risk)[: problem.n]
-    events, stratum = cohort.weights * cohort.event, design_of(cohort).stratum
-    risk_sets = breslow.RiskSets(stratum, follow_up.start, follow_up.stop, events, risk)
-    at_risk, jumps, cumulative = (part[:, 0] for part in risk_sets.steps())
-    to_zero = centre / unit  # takes H from the mean of x to 0
-    heights = np.log(cumulative) - to_zero @ (best.at.coef + gap) - offset
-
-    linked = np.diff(stratum, prepend=-1) == 0
-    steps = Steps(follow_up.start, follow_up.stop, linked, jumps / at_risk, cumulative)
-    moves = Moves(weights, terms, problem.standardised(anchored.influence), to_zero)
-    influence, slopes, direct = problem.influences_and_slopes(best, steps, moves)
-    error_slopes = slopes[:, : len(in_error)] @ in_error + problem.of_error(direct)
-    shares = np.exp(np.append(0, best.at.law.logit))
-    law = problem.design.knots.at, shares / shares.sum(), best.at, in_error
-    return breslow.Details(risk_sets, heights, slopes, error_slopes, influence, *law)
+def _sandwich(cohort: Cohort, layout: Layout, details: Details, anchor: Anchor) -> Estimate:
+    coef = layout.coef_outward(details.at.coef) + anchor.gap
+    by_row = layout.coef_outward(details.influence) + anchor.influence
+    return sandwich(cohort, coef, by_row, layout.coef_outward(details.in_error.T).T)
 
 
-def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    own = superseded if isinstance(state.details, SplineDetails) else breslow
-    return own.baseline(state, functionals)
+def _factor_influence(
+    cohort: Cohort, searches: Searches, best: Maximum, details: Details
+) -> Floats:
+    """The units' influences on the log of the factor that undoes frailty."""
+    layout = searches.layout
+    in_parameters, in_stated = np.split(best.totals.factor, [best.at.size])
+    in_parameters = in_parameters[padding.live(best.at, searches.idle)]
+    by_row = details.influence[:, : len(in_parameters)] @ in_parameters
+    in_error = in_parameters @ details.in_error + in_stated @ layout.error_map(layout.unknowns.bent)
+    return by_unit(cohort, by_row[:, None], in_error[None])[:, 0]
 
 
-def describe(state: FitState) -> Description:
-    cohort, shares, knots = state.cohort, state.details.shares, state.details.knots.shape[1]
-    own = Unknowns.of(cohort)
-    modelled, bent = own.classical, [name for name in own.bent if name not in own.berkson]
-    old = isinstance(state.details, SplineDetails)
-    law = "normal" if old else "skew-normal"
+def _core_settings(state: FitState) -> dict[str, int]:
+    berkson = Unknowns.of(state.cohort).berkson
+    return {"components": len(state.details.shares), "berkson": len(berkson)}
+
+
+DECLARATION = refusals.DECLARATION._replace(
+    together=_together, own_law=imputation, core_settings=_core_settings
+)
+
+
+def describe(
+    state: FitState, law: str = "skew-normal", follows: str = "a mean, spread and skew that follow"
+) -> Description:
+    """The lines of the report. The further arguments word the law of the plain terms."""
+    cohort = state.cohort
+    shares = state.details.shares
+    knots = state.details.knots.shape[1]
+    method = f"likelihood, with H a spline on {knots} knots"
+    if cohort.cause is not None:
+        method += ", for all causes together"
+    if cohort.sampling == "length-biased":
+        by_naive = state.naive is not None and state.naive.cohort.sampling == "length-biased"
+        relying = "the naive fit assumes" if by_naive else "standardised results assume"
+        method += f"; given entry, so only {relying} stationarity"
+
     if len(shares) > 1:
         parts = ", ".join(f"{share:.0%}" for share in sorted(shares, reverse=True))
         law = f"a mixture of {len(shares)} {law}s ({parts})"
-    predictors = {
-        "the exact terms": cohort.x.shape[1] > len(modelled),
+    if predictors := _predictors(cohort):
+        law += f", with {follows} {listing(predictors, spell=str)}"
+    settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
+    lines = {"Correction": method, "Assumed": ";\n".join(_assumptions(cohort, law))}
+    return Description(lines, settings, "normal error; a smooth H; a law for the true values")
+
+
+def _predictors(cohort: Cohort) -> list[str]:
+    is_used = {
+        "the exact terms": cohort.x.shape[1] > len(Unknowns.of(cohort).classical),
         "stratum": cohort.strata is not None,
         "entry time": cohort.is_truncated,
         "offset": cohort.offset is not None,
     }
-    if given := [name for name, used in predictors.items() if used]:
-        follow = "a mean linear in" if old else "a mean, spread and skew that follow"
-        law += f", with {follow} {listing(given, spell=str)}"
-    method = f"likelihood, with H a spline on {knots} knots"
-    method += ", for all causes together" * (cohort.cause is not None)
-    if cohort.sampling == "length-biased":
-        relying = "standardised results assume"
-        if state.naive and state.naive.cohort.sampling == "length-biased":
-            relying = "the naive fit assumes"
-        method += f"; given entry, so only {relying} stationarity"
-    laws = [f"true {', '.join(modelled)}: {law}"] if modelled else []
-    laws += [f"true {name}: a flexible law, given the other variables" for name in bent]
-    laws += [f"true {name}: logistic, given the other variables" for name in own.categories]
-    laws += [f"true {name}: normal about the recorded value" for name in own.berkson]
-    laws += ["blanks: missing at random, given all that was seen"] * bool(cohort.blanks)
-    settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
-    lines = {"Correction": method, "Assumed": ";\n".join(laws)}
-    return Description(lines, settings, "normal error; a smooth H; a law for the true values")
+    return [name for name in is_used if is_used[name]]
+
+
+def _assumptions(cohort: Cohort, law: str) -> list[str]:
+    unknowns = Unknowns.of(cohort)
+    bent = [name for name in unknowns.bent if name not in unknowns.berkson]
+    lines = [f"true {', '.join(unknowns.classical)}: {law}"] if unknowns.classical else []
+    lines += [f"true {name}: a flexible law, given the other variables" for name in bent]
+    lines += [f"true {name}: logistic, given the other variables" for name in unknowns.categories]
+    lines += [f"true {name}: normal about the recorded value" for name in unknowns.berkson]
+    if cohort.blanks:
+        lines.append("blanks: missing at random, given all that was seen")
+    return lines

@@ -1,17 +1,22 @@
-"""The likelihood refitted with no error, beside the uncorrected fit that it should equal."""
+"""The likelihood refitted with no error, beside the uncorrected fit that it should equal.
+
+Their gap is taken off the corrected β, as `core.likelihood.driver` describes. A large one is also a
+sign that the model does not suit the cohort.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.common.arrays import Floats
+from jaxlbs.common.arrays import AnyArray, Floats
 from jaxlbs.common.wording import show
 from jaxlbs.core import Status
-from jaxlbs.core.likelihood.uncorrected import anchoring
+from jaxlbs.core.likelihood.driver import anchor_gap
+from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.likelihood.advice import second_opinion
-from jaxlbs.corrections.likelihood.problem import Problem
+from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.blanks import complete_rows
@@ -21,7 +26,9 @@ from jaxlbs.state import FitState
 
 # A gap is warned of if it is beyond chance, and large beside both the standard error and the
 # strongest effect.
-_BEYOND_CHANCE, _STANDARD_ERRORS, _SHARE_OF_EFFECT = 3.5, 0.5, 0.05
+_BEYOND_CHANCE = 3.5
+_STANDARD_ERRORS = 0.5
+_SHARE_OF_EFFECT = 0.05
 
 
 class Anchor(NamedTuple):
@@ -32,57 +39,82 @@ class Anchor(NamedTuple):
     warnings: list[str]
 
 
-def anchor(cohort: Cohort, options: Options, problem: Problem, plain: FitState) -> Anchor:
-    """See `jaxlbs.core.likelihood.uncorrected`. ``plain`` is the naive fit.
+def anchor_of(
+    cohort: Cohort, options: Options, searches: Searches, smooth: Maximum, plain: FitState
+) -> Anchor:
+    """The anchor of one cause, from its maximum with no error and from its naive fit.
 
     The gap is measured in the complete rows, and counts as far as they do.
     """
-    refit, r, complete = problem.without_error, plain.options.r, cohort.complete
-    nothing = np.zeros(cohort.x.shape[1]), np.zeros_like(cohort.x)
+    r = options.r
+    on_gap = np.zeros_like(cohort.x)
     try:
-        if refit.status != Status.OK:
+        if smooth.status != Status.OK:
             raise ConvergenceError("The refit has no maximum.")
         kept = complete_rows(cohort)
-        same = _naive(kept, plain, r)
-        cox = _naive(kept, plain, 0.0) if r and anchoring(r) else same
+        same_model = _uncorrected(kept, plain, r)
+        is_anchored = anchor_gap(r, 1, 0) > 0
+        cox = _uncorrected(kept, plain, 0.0) if r > 0 and is_anchored else same_model
     except ConvergenceError as error:
-        unchecked = "The likelihood could not be checked by a refit with no error."
-        return Anchor(*nothing, [f"{unchecked} {error}{second_opinion(cohort, options)}"])
-    coef, influence = problem.coef(refit), problem.influence_without_error()[complete]
-    share, on_gap = anchoring(r) * np.average(complete, weights=cohort.weights), nothing[1]
-    on_gap[complete] = share * (cox.estimate.by_row - influence)
-    return Anchor(
-        share * (cox.estimate.coef - coef),
-        on_gap,
-        [one + second_opinion(cohort, options) for one in _disagreement(same, coef, influence)],
-    )
+        unchecked = f"The likelihood could not be checked by a refit with no error. {error}"
+        return Anchor(on_gap[0], on_gap, [unchecked + second_opinion(cohort, options)])
+
+    complete = cohort.complete
+    coef = searches.layout.coef_outward(smooth.at.coef)
+    influence = _influence(searches, smooth)[complete]
+    share = np.average(complete, weights=cohort.weights)
+    on_gap[complete] = share * anchor_gap(r, cox.estimate.by_row, influence)
+    doubts = _disagreement(same_model, coef, influence)
+    warnings = [doubt + second_opinion(cohort, options) for doubt in doubts]
+    return Anchor(share * anchor_gap(r, cox.estimate.coef, coef), on_gap, warnings)
 
 
-def _naive(cohort: Cohort, plain: FitState, r: float) -> FitState:
+def on_parameters(scores: AnyArray, weights: AnyArray, inverse: AnyArray) -> AnyArray:
+    """Influences (n, m), from scores (P, n) and m rows of the inverse information.
+
+    The scores do not add up to 0, for the penalty has a share. Each row bears its part of that.
+    """
+    shares = weights / weights.sum()
+    return (inverse @ (scores - scores.sum(axis=1)[:, None] * shares[None])).T
+
+
+def _influence(searches: Searches, smooth: Maximum) -> Floats:
+    """Each row's influence on the β of a maximum with no error."""
+    n, p = searches.layout.cohort.x.shape
+    scores = np.asarray(smooth.by_row.scores)[:, :n]
+    inverse = np.linalg.inv(-smooth.totals.hessian)[:p]
+    influence = on_parameters(scores, searches.complete.rows.weights[:n], inverse)
+    return searches.layout.coef_outward(influence)
+
+
+def _uncorrected(cohort: Cohort, plain: FitState, r: float) -> FitState:
     """The naive fit for this r, of the values that the likelihood sees."""
     if not cohort.recorded and r == plain.options.r:
         return plain
-    design: dict[str, Any] = {k: getattr(plain.cohort, k) for k in ("sampling", "design_kind")}
-    options = dataclasses.replace(plain.options, model=r, variance="sandwich")
-    return naive.fit(dataclasses.replace(cohort, recorded={}, **design), options)
+    as_seen = dataclasses.replace(
+        cohort, recorded={}, sampling=plain.cohort.sampling, design_kind=plain.cohort.design_kind
+    )
+    return naive.fit(as_seen, dataclasses.replace(plain.options, model=r, variance="sandwich"))
 
 
 def _disagreement(plain: FitState, coef: Floats, influence: Floats) -> list[str]:
-    theirs, spread = plain.estimate, plain.cohort.x.std(axis=0)
-    chance = np.linalg.norm(by_unit(plain.cohort, influence - theirs.by_row), axis=0)
+    uncorrected = plain.estimate
+    spread = plain.cohort.x.std(axis=0)
+    chance = np.linalg.norm(by_unit(plain.cohort, influence - uncorrected.by_row), axis=0)
     bounds = [
         _BEYOND_CHANCE * chance,
-        _STANDARD_ERRORS * np.linalg.norm(theirs.influence, axis=0),
-        _SHARE_OF_EFFECT * np.abs(theirs.coef * spread).max() / spread,
+        _STANDARD_ERRORS * np.linalg.norm(uncorrected.influence, axis=0),
+        _SHARE_OF_EFFECT * np.abs(uncorrected.coef * spread).max() / spread,
     ]
-    excess = np.abs(coef - theirs.coef) / np.max(bounds, axis=0)
-    if excess[j := int(excess.argmax())] <= 1:
+    excess = np.abs(coef - uncorrected.coef) / np.max(bounds, axis=0)
+    worst = int(excess.argmax())
+    if excess[worst] <= 1:
         return []
     cause = "H may not be smooth, as when times are coarse or events come in bursts"
     if plain.options.r > 0:
         cause = f"The model may not fit (see test_model and compare_models), or {cause}"
     return [
-        f"Refitted with no error, the likelihood gives {show(plain.terms[j])} a coefficient of "
-        f"{coef[j]:.3g}, and the uncorrected fit given entry {theirs.coef[j]:.3g}. They should "
-        f"agree, so the correction is in doubt. {cause}."
+        f"Refitted with no error, the likelihood gives {show(plain.terms[worst])} a coefficient of "
+        f"{coef[worst]:.3g}, and the uncorrected fit given entry {uncorrected.coef[worst]:.3g}. "
+        f"They should agree, so the correction is in doubt. {cause}."
     ]

@@ -5,17 +5,16 @@ where a normal law would have them, and stretched in the tails. Each subject's l
 a fraction of a step, so that the errors of the sums cancel over the subjects.
 """
 
-import functools
-import itertools
-from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Indices
-from jaxlbs.core.likelihood import listed
-from jaxlbs.core.likelihood.blocks import BLOCK, Nodes
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.padding import bucket, power_of_two
+from jaxlbs.core.likelihood.blocks import BLOCK
+from jaxlbs.core.likelihood.integrals.lattice import ball
+from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.true_values.normal import evenly_spread
@@ -25,139 +24,170 @@ from jaxlbs.inputs.cohort import Cohort
 LATTICES = {1: (0.42, 4.3), 2: (0.75, 3.8), 3: (1.0, 3.8)}
 """The step and the radius, by the number of dimensions. There can be no more of them."""
 MOST_SHRINKAGE = 1.5  # so that a reading far out in a long tail keeps nodes about it
-_STRETCH = 0.25, 0.45  # for a reading, and for a blank
-_AT_ONCE = 2**17
+_STRETCH_FOR_A_READING = 0.25
+_STRETCH_FOR_A_BLANK = 0.45
+_AT_ONCE = 2**17  # nodes whose terms are evaluated together
+_MANY_BLOCKS = 4096  # beyond so many, a power of two would waste too much memory
 
 
-@functools.cache
-def _lattice(d: int) -> Floats:
-    if not d:
-        return np.zeros((1, 0))
-    step, radius = LATTICES[d]
-    reach = range(-int(radius / step), int(radius / step) + 1)
-    points = step * np.array(list(itertools.product(reach, repeat=d)))
-    return points[np.linalg.norm(points, axis=1) <= radius]
+class _Listing(NamedTuple):
+    """Nodes, subject by subject. They are along the last axis."""
+
+    subject: Indices
+    log_weight: Floats
+    terms: Floats  # those that hold a listed variable
+    numbers: Floats
+    codes: Indices
 
 
-def stretched(points: Floats, blank: np.ndarray) -> tuple[Floats, Floats]:
+class _Packing(NamedTuple):
+    """Each subject's block, with its first line and its first slot there."""
+
+    block: Indices
+    line: Indices
+    slot: Indices
+
+
+def stretched(points: Floats, blank: Mask) -> tuple[Floats, Floats]:
     """Points (..., m) with their tails drawn out, and the log of the volume that each gains."""
-    rate = np.where(blank, _STRETCH[1], _STRETCH[0])
+    rate = np.where(blank, _STRETCH_FOR_A_BLANK, _STRETCH_FOR_A_READING)
     return np.sinh(rate * points) / rate, np.log(np.cosh(rate * points)).sum(axis=-1)
 
 
 def node_counts(cohort: Cohort, readings: Readings, unknowns: Unknowns) -> Floats:
-    """(n, 1 + categories): how many points of the lattice each row has, and how many levels."""
-    sizes = np.array([len(_lattice(d)) for d in range(len(unknowns.bent) + 1)])
-    counts = [sizes[(readings.scale[unknowns.bent] != 0).sum(axis=1).astype(int)]]
+    """For each row, how many points of the lattice it has, and how many levels of each category."""
+    sizes = [1] + [len(ball(d, *LATTICES[d])) for d in range(1, len(unknowns.bent) + 1)]
+    dimensions = (readings.scale[unknowns.bent] != 0).sum(axis=1).astype(int)
+    counts = [np.array(sizes)[dimensions]]
     for name, labels in unknown_categories(cohort).items():
         counts.append(np.where(readings.scale[name] != 0, len(labels), 1))
     return np.column_stack(counts).astype(float)
 
 
-def nodes_of(layout: Layout, second_rows: int = 0) -> Nodes:
-    """Given ``second_rows``, the rows from there on repeat the first, and get the same nodes."""
-    subject, log_weight, terms, numbers, codes = map(np.hstack, zip(*_listed(layout), strict=True))
-    pieces, order = np.bincount(layout.whole), np.argsort(layout.whole, kind="stable")
-    sizes = np.bincount(subject, minlength=len(pieces))
-    block, line, slot, width = _packed(sizes * pieces, pieces)
-    node = np.repeat(np.arange(len(subject)), pieces[subject])
-    owner, within = subject[node], _counting(sizes * pieces)
-    piece, count = within % pieces[owner], _padded(block.max() + 1, 64)
-    slots = _padded((slot + pieces).max(), 16)
+def nodes_of(layout: Layout) -> listed.Nodes:
+    """Every subject's nodes, with a line for each piece of its follow-up at each of them."""
+    listing = _all_nodes(layout)
+    pieces = np.bincount(layout.subject_of)
+    lines = np.bincount(listing.subject, minlength=len(pieces)) * pieces
+    width = power_of_two(lines.max(), BLOCK)
+    packing = _packed(lines, pieces, width)
+    used = int(packing.block.max()) + 1
+    blocks = power_of_two(used, 64) if used <= _MANY_BLOCKS else bucket(used)
+    slots = power_of_two((packing.slot + pieces).max(), 16)
 
-    def blocked(by_line: np.ndarray, spare: float = 0) -> np.ndarray:
-        found = np.full((count, *by_line.shape[:-1], width), spare, by_line.dtype)
-        found[block[owner], ..., line[owner] + within] = by_line.T
-        return found
+    rows = np.full((blocks, slots), -1, np.int32)
+    by_subject = np.argsort(layout.subject_of, kind="stable")
+    whose = layout.subject_of[by_subject]
+    rows[packing.block[whose], packing.slot[whose] + counting(pieces)] = by_subject
 
-    rows, whose = np.full((count, slots), -1, np.int32), layout.whole[order]
-    rows[block[whose], slot[whose] + _counting(pieces)] = order
-    terms, (centre, unit, _) = terms[:, node], layout.scale
-    if layout.cohort.period is not None:
-        period = layout.cohort.period[rows[block[owner], slot[owner] + piece]]
-        terms = terms * layout.cohort.terms.active[:, layout.listed_terms][period].T
-    own = len(layout.unknowns.linear) + np.arange(len(terms))[:, None]
-    found = Nodes(
-        rows,
-        blocked(np.asarray(slot[owner] + piece, np.int32), slots),
-        blocked(np.asarray(slot[owner], np.int32), slots),
-        blocked(np.asarray(line[owner] + within - piece, np.int32), -1)
-        if pieces.max() > 1
-        else None,
-        blocked(log_weight[node]),
-        blocked((terms - centre[own]) / unit[own]),
-        listed.Values(blocked(numbers[:, node]), blocked(codes[:, node])),
+    # From here on, arrays run over the lines: by subject, then by node, and then by piece.
+    node = np.repeat(np.arange(len(listing.subject)), pieces[listing.subject])
+    subject = listing.subject[node]
+    piece = counting(lines) % pieces[subject]
+    block = packing.block[subject]
+    line = packing.line[subject] + counting(lines)
+    first_slot = packing.slot[subject]
+    terms = _in_force(layout, listing.terms[:, node], rows[block, first_slot + piece])
+
+    def in_blocks(by_line: np.ndarray, spare: int = 0) -> np.ndarray:
+        values = np.full((blocks, *by_line.shape[:-1], width), spare, by_line.dtype)
+        values[block, ..., line] = by_line.T
+        return values
+
+    return listed.Nodes(
+        rows=rows,
+        slot=in_blocks((first_slot + piece).astype(np.int32), slots),
+        subject=in_blocks(first_slot.astype(np.int32), slots),
+        node=in_blocks((line - piece).astype(np.int32), -1) if pieces.max() > 1 else None,
+        log_weight=in_blocks(listing.log_weight[node]),
+        terms=in_blocks(terms),
+        values=listed.Values(
+            in_blocks(listing.numbers[:, node]), in_blocks(listing.codes[:, node])
+        ),
     )
-    if not second_rows:
-        return found
-    second = found._replace(rows=np.where(rows < 0, rows, rows + second_rows))
-    return jax.tree.map(
-        lambda *both: np.stack(both, 1).reshape(2 * count, *both[0].shape[1:]), found, second
-    )
 
 
-def _listed(layout: Layout) -> Iterator[tuple]:
-    """For some subjects at a time, by node: whose it is, its log weight, terms and values."""
-    law, bent = layout.law, layout.unknowns.bent
+def _in_force(layout: Layout, terms: Floats, rows: np.ndarray) -> Floats:
+    """The listed terms (m, lines) as they count in these rows' periods, in standard units."""
+    cohort = layout.cohort
+    if cohort.period is not None:
+        terms = terms * cohort.terms.active[:, layout.listed_terms][cohort.period[rows]].T
+    place = len(layout.unknowns.linear) + np.arange(len(terms))[:, None]
+    return (terms - layout.units.centre[place]) / layout.units.unit[place]
+
+
+def _all_nodes(layout: Layout) -> _Listing:
     counts = node_counts(layout.cohort, layout.readings, layout.unknowns).astype(int)
-    sizes, at = counts.prod(axis=1), [law.numbers.index(name) for name in bent]
-    shifts = evenly_spread(len(sizes), max(len(bent), 1)) - 0.5
-    ends = np.flatnonzero(np.diff(sizes.cumsum() // _AT_ONCE)) + 1
-    for some in np.split(np.arange(len(sizes)), ends):
-        mean, root = law.given(layout.readings.take(some), MOST_SHRINKAGE)
-        owner, rest = np.repeat(some, sizes[some]), _counting(sizes[some])
-        readings = layout.readings.take(owner)
-        rest, point = np.divmod(rest, counts[owner, 0])
-        _, scale, blank = readings.numbers(bent)
-        unknown, points = (scale > 0) | blank, np.zeros(scale.shape)
-        for d in range(1, len(bent) + 1):
-            chosen = unknown.sum(axis=1) == d
-            own = _lattice(d)[point[chosen]] + LATTICES[d][0] * shifts[owner[chosen], :d]
-            points[unknown & chosen[:, None]] = own.ravel()
-        points, log_weight = stretched(points, blank)
-        root, local = _root_of_part(root[:, at]), owner - some[0]
-        values = mean[:, at][local] + (root[local] @ points[..., None])[..., 0]
-        frame = readings.variables.assign(**dict(zip(bent, values.T, strict=True)))
-        for (name, labels), levels in zip(law.categories.items(), counts[owner, 1:].T, strict=True):
-            rest, level = np.divmod(rest, levels)
-            level = np.where(levels > 1, level, readings.codes(name, labels))
-            frame[name] = pd.Series(labels).to_numpy()[level]
-        terms, true = layout.evaluate(frame)[:, layout.listed_terms].T, layout.values(frame, bent)
-        log_weight += layout.stated_chances(readings, true)
-        possible = np.isfinite(terms.sum(axis=0) + log_weight)
-        yield tuple(part[..., possible] for part in (owner, log_weight, terms, *true))
+    shifts = evenly_spread(len(counts), max(len(layout.unknowns.bent), 1)) - 0.5
+    ends = np.flatnonzero(np.diff(counts.prod(axis=1).cumsum() // _AT_ONCE)) + 1
+    groups = np.split(np.arange(len(counts)), ends)
+    parts = [_nodes(layout, group, counts[group], shifts[group]) for group in groups]
+    return _Listing(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def _nodes(layout: Layout, subjects: Indices, counts: Indices, shifts: Floats) -> _Listing:
+    """The nodes of these subjects, but for those at which a term or a chance is impossible."""
+    law = layout.rough_law
+    bent = layout.unknowns.bent
+    sizes = counts.prod(axis=1)
+    owner = np.repeat(np.arange(len(subjects)), sizes)
+    readings = layout.readings.take(subjects[owner])
+
+    # A node's number within its subject has a digit for the lattice, and one for each category.
+    rest, point = np.divmod(counting(sizes), counts[owner, 0])
+    _, scale, blank = readings.numbers(bent)
+    normals, log_weight = stretched(_points(point, (scale > 0) | blank, shifts[owner]), blank)
+    mean, root = law.given(layout.readings.take(subjects), MOST_SHRINKAGE)
+    places = [law.numbers.index(name) for name in bent]
+    moves = _root_of_part(root[:, places])[owner] @ normals[..., None]
+    values = mean[:, places][owner] + moves[..., 0]
+    frame = readings.variables.assign(**dict(zip(bent, values.T, strict=True)))
+    for (name, labels), levels in zip(law.categories.items(), counts[owner, 1:].T, strict=True):
+        rest, level = np.divmod(rest, levels)
+        level = np.where(levels > 1, level, readings.codes(name, labels))
+        frame[name] = pd.Series(labels).to_numpy()[level]
+
+    terms = layout.evaluate(frame)[:, layout.listed_terms].T
+    true = layout.values(frame, bent)
+    log_weight += layout.stated_chances(readings, true)
+    possible = np.isfinite(terms.sum(axis=0) + log_weight)
+    parts: tuple[np.ndarray, ...] = subjects[owner], log_weight, terms, true.numbers, true.codes
+    return _Listing(*(part[..., possible] for part in parts))
+
+
+def _points(point: Indices, unknown: Mask, shifts: Floats) -> Floats:
+    """Each node's point of the lattice in as many dimensions as it has unknown numbers."""
+    points = np.zeros(unknown.shape)
+    for dimensions in range(1, unknown.shape[1] + 1):
+        step, radius = LATTICES[dimensions]
+        chosen = unknown.sum(axis=1) == dimensions
+        shifted = ball(dimensions, step, radius)[point[chosen]] + step * shifts[chosen, :dimensions]
+        points[unknown & chosen[:, None]] = shifted.ravel()
+    return points
 
 
 def _root_of_part(rows: Floats) -> Floats:
-    """A square root for some of the variables, from their rows of one for all."""
+    """A square root of some variables' covariance, from their rows of one for all."""
     cov = rows @ rows.swapaxes(1, 2)
     known = np.eye(cov.shape[1]) * (cov == 0)
     return np.linalg.cholesky(cov + known) - known
 
 
-def _packed(lines: Indices, rows: Indices) -> tuple[Indices, Indices, Indices, int]:
-    """Each subject's block, first line and first slot; and the width of a block.
-
-    They are packed in a scattered order, so that any few blocks are a fair sample.
-    """
-    width, found, (block, line, slot) = _padded(lines.max(), BLOCK), [], (0, 0, 0)
+def _packed(lines: Indices, rows: Indices, width: int) -> _Packing:
+    """Pack subjects with so many lines and rows, scattered so that few blocks are a fair sample."""
     order = np.argsort(evenly_spread(len(lines), 1)[:, 0])
+    places = []
+    block = line = slot = 0
     for more_lines, more_rows in zip(lines[order].tolist(), rows[order].tolist(), strict=True):
         if line + more_lines > width or slot + more_rows > BLOCK:
-            block, line, slot = block + 1, 0, 0
-        found.append((block, line, slot))
-        line, slot = line + more_lines, slot + more_rows
-    blocks, first_lines, first_slots = np.array(found)[np.argsort(order)].T
-    return blocks, first_lines, first_slots, width
+            block += 1
+            line = slot = 0
+        places.append((block, line, slot))
+        line += more_lines
+        slot += more_rows
+    return _Packing(*np.array(places)[np.argsort(order)].T)
 
 
-def _counting(sizes: Indices) -> Indices:
+def counting(sizes: Indices) -> Indices:
     """0, 1, … up to each size in turn."""
     return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
-
-
-def _padded(size: int, least: int) -> int:
-    """Rounded up, so that like cohorts share a program: to a power of two, or finer if large."""
-    step = max(least, 1 << (int(size) - 1).bit_length())
-    step = step if size <= 4096 else step // 8
-    return -(-int(size) // step) * step

@@ -1,77 +1,68 @@
-"""Idle terms, so that small cohorts share their programs whatever their formulas.
+"""The likelihood's data in a shape that many cohorts share, so that they share its programs.
 
-An idle term is a row of zeros, and so is the predictor that goes with it. The priors hold their
-parameters at 0, where they change nothing. They exist only within a compiled call.
+The data are padded once, before the first search, and the results are trimmed once, after the last.
+An idle row has no weight. An idle term is a row of zeros, and so is the predictor that goes with
+it. The priors hold their parameters at 0, where they change nothing.
 """
-
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlbs.common.arrays import Mask
-from jaxlbs.core.likelihood.derivatives import Totals
-from jaxlbs.core.likelihood.model import Data, Parameters, Rows
-from jaxlbs.core.likelihood.search import Maximum
-from jaxlbs.execution.packing import pad
+from jaxlbs.common import tuning
+from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.padding import pad, power_of_two, repeat_last
+from jaxlbs.core.likelihood.breslow import RiskSets
+from jaxlbs.core.likelihood.records import Data, Parameters
+
+LEAST_ROWS = 4096
 
 
-def padded(arguments: Any, idle: int) -> Any:
-    """Any `Data`, `Rows` and `Parameters` among these, with so many idle terms."""
-
-    def longer(values: Any, axis: int = 0) -> Any:
-        return pad(values, values.shape[axis] + idle, axis) if idle else values
-
-    def one(part: Any) -> Any:
-        if isinstance(part, Data):
-            flags = 1.0 * (np.arange(len(part.rows.terms) + idle) >= len(part.rows.terms))
-            return part._replace(rows=one(part.rows), shared=part.shared._replace(idle=flags))
-        if isinstance(part, Rows):
-            return part._replace(terms=longer(part.terms), predictors=longer(part.predictors))
-        return _resized(part, longer) if isinstance(part, Parameters) else part
-
-    return jax.tree.map(one, arguments, is_leaf=_is_record)
+def padded_length(size: int) -> int:
+    return power_of_two(size, LEAST_ROWS)
 
 
-def trimmed(results: Any, idle: int) -> Any:
-    """Any `Parameters` and `Maximum` among these, without their idle terms.
+def idle_terms(rows: int, terms: int) -> int:
+    """How many to add. Large cohorts get none, since there they cost more than compiling does."""
+    return -terms % tuning.COMMON_TERMS if rows <= LEAST_ROWS else 0
 
-    What the rows give stays as it is, on the device: see `live`.
-    """
 
-    def shorter(values: Any, axis: int = 0) -> Any:
-        return np.take(values, range(values.shape[axis] - idle), axis)
+def padded(data: Data, idle: int) -> Data:
+    """The data with idle rows, and with so many idle terms."""
+    size = padded_length(len(data.rows.weights))
+    terms = len(data.rows.terms)
+    rows = jax.tree.map(lambda part: repeat_last(part, size, axis=-1), data.rows)
+    rows = rows._replace(weights=pad(data.rows.weights, size))
+    if idle:
+        predictors = pad(rows.predictors, len(rows.predictors) + idle)
+        rows = rows._replace(terms=pad(rows.terms, terms + idle), predictors=predictors)
+    shared = data.shared._replace(idle=pad(np.zeros(terms), terms + idle, fill=1))
+    return data._replace(rows=rows, shared=shared)
 
-    def one(part: Any) -> Any:
-        if not isinstance(part, Maximum):
-            return _resized(part, shorter) if isinstance(part, Parameters) else part
-        at, totals = one(part.at), part.totals
-        own = live(at, idle)
-        kept = np.flatnonzero(np.pad(own, (0, len(totals.gradient) - len(own)), constant_values=1))
-        hessian = totals.hessian[np.ix_(kept, kept)]
-        totals = Totals(
-            totals.value, totals.gradient[kept], hessian, totals.widest, totals.factor[kept]
-        )
-        return part._replace(at=at, totals=totals)
 
-    return jax.tree.map(one, results, is_leaf=_is_record)
+def padded_risk_sets(sets: RiskSets) -> RiskSets:
+    stratum, *by_row = sets
+    rows = padded_length(len(sets.start))
+    longer = repeat_last(stratum, padded_length(len(stratum)))
+    return RiskSets(longer, *(pad(part, rows) for part in by_row))
+
+
+def trimmed(at: Parameters, idle: int) -> Parameters:
+    """The parameters without those of the idle terms."""
+
+    def shorter(values: Floats) -> Floats:
+        return values[..., : values.shape[-1] - idle]
+
+    law = at.law
+    if len(law.cut) > 1:  # a fit with no error has no predictors
+        law = law._replace(mean=shorter(law.mean), spread=shorter(law.spread), cut=shorter(law.cut))
+    causes = [cause._replace(coef=shorter(cause.coef)) for cause in at.causes]
+    return at.with_causes(causes)._replace(law=law)
 
 
 def live(at: Parameters, idle: int) -> Mask:
-    """Which of the padded parameters are these."""
-    flags = padded(jax.tree.map(np.ones_like, at), idle)
-    return np.concatenate([own.ravel() for own in jax.tree.leaves(flags)]) > 0
-
-
-def _resized(at: Parameters, resize: Callable[..., Any]) -> Parameters:
-    law, rivals = at.law, tuple(own._replace(coef=resize(own.coef)) for own in at.rivals)
-    if len(law.cut) > 1:  # a fit with no error has no predictors
-        law = law._replace(
-            mean=resize(law.mean, 1), spread=resize(law.spread, 1), cut=resize(law.cut)
-        )
-    return at._replace(coef=resize(at.coef), law=law, rivals=rivals)
-
-
-def _is_record(part: Any) -> bool:
-    return isinstance(part, Data | Rows | Parameters | Maximum)
+    """Which entries of the vector of these parameters `trimmed` keeps."""
+    leaves, structure = jax.tree.flatten(at)
+    positions = np.split(np.arange(at.size), np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [part.reshape(leaf.shape) for part, leaf in zip(positions, leaves, strict=True)]
+    kept = jax.tree.leaves(trimmed(jax.tree.unflatten(structure, shaped), idle))
+    return np.isin(np.arange(at.size), np.concatenate([part.ravel() for part in kept]))

@@ -12,6 +12,7 @@ from jaxlbs import core
 from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.memo import once
+from jaxlbs.common.padding import pad
 from jaxlbs.core.equations.risk import censoring_integral
 from jaxlbs.corrections.protocol import KEPT_CELLS, Baseline
 from jaxlbs.corrections.refits.baseline_influence import InfluenceSums
@@ -21,7 +22,6 @@ from jaxlbs.corrections.refits.equations import GivenCoef
 from jaxlbs.corrections.refits.solving import Refits
 from jaxlbs.errors import warn
 from jaxlbs.execution.machine import one_blas_thread
-from jaxlbs.execution.packing import pad
 from jaxlbs.execution.plan import Job
 from jaxlbs.execution.precision import on_host, precision
 from jaxlbs.execution.store import stored

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import listing
-from jaxlbs.corrections.refits.curve import RECORDS, BaselineSums, Curve, Resampled
+from jaxlbs.corrections.refits.curve import BaselineSums, Curve, Resampled
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.devices import available, on_every_host
 from jaxlbs.inputs.cohort import Cohort
@@ -68,7 +68,7 @@ class Checkpoint:
     def _write(self) -> None:
         if jax.process_index() == min(device.process_index for device in available()):
             content = self._identity | {name: getattr(self, name) for name in _WORK}
-            archive.write(self._path, "checkpoint", content, RECORDS, self._inputs)
+            archive.write(self._path, "checkpoint", content, self._inputs)
 
     def _read(self, draws: int) -> None:
         settings, data = self._identity.values()
@@ -79,7 +79,7 @@ class Checkpoint:
             return names + [k for k, v in found["data"].items() if not _alike(data[k], v)]
 
         name = repr(os.fspath(self._path))
-        if other := archive.read(self._path, "checkpoint", RECORDS, differences):
+        if other := archive.read(self._path, "checkpoint", differences):
             raise DataError(
                 f"The checkpoint {name} is of another run, which differs in {listing(other, 20)}. "
                 "It was left as it is. Name another file, or delete this one."

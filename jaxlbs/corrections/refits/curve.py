@@ -136,6 +136,3 @@ class BaselineSums(NamedTuple):
     sums: dict[str, Floats]  # by ζ
     influence: Floats  # (n, m), the rows' direct influences at the m times wanted
     used: Floats  # (Z,), how many replicates are in that
-
-
-RECORDS = {"curve": Curve, "moments": Moments, "resampled": Resampled, "H": BaselineSums}

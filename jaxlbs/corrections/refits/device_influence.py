@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.interpolation import rational
+from jaxlbs.common.padding import pad, power_of_two
 from jaxlbs.core.equations.risk import RiskSets, risk_sets
 from jaxlbs.core.laws import Law, Logarithmic
 from jaxlbs.core.sums import dot, following, previous
 from jaxlbs.corrections.refits.baseline_influence import FLAT, WIDEST, crowded_grid
-from jaxlbs.execution.packing import Data, Packed, pad
+from jaxlbs.execution.packing import Data, Packed
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import stored
 
@@ -34,7 +35,7 @@ class DeviceSums:
 
     def __init__(self, packed: Packed, wanted: Indices) -> None:
         self._packed, self._columns = packed, len(wanted)
-        size = min(max(8, 1 << (len(wanted) - 1).bit_length()), len(packed.data.design.stratum))
+        size = min(power_of_two(len(wanted), 8), len(packed.data.design.stratum))
         self._wanted = pad(wanted, size).astype(np.int32)
         self._total: Any = np.zeros((len(packed.data.x), size), packed.dtype)
 

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.padding import pad
 from jaxlbs.core import Status
 from jaxlbs.corrections.refits.checkpoint import Checkpoint
 from jaxlbs.corrections.refits.curve import Curve, Moments, Resampled
 from jaxlbs.corrections.refits.equations import Equations, GivenCoef
 from jaxlbs.corrections.refits.failures import explain_failure
 from jaxlbs.errors import ConvergenceError
-from jaxlbs.execution.packing import Packed, Start, pack, pad
+from jaxlbs.execution.packing import Packed, Start, pack
 from jaxlbs.execution.plan import Inputs, Job
 from jaxlbs.execution.runner import Runner, Solved
 from jaxlbs.execution.store import stored

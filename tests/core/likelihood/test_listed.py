@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from support import COHORT
 
-from jaxlbs.core.likelihood import blocks, derivatives, listed, model
-from jaxlbs.corrections.likelihood.problem import Problem
+from jaxlbs.core.likelihood import blocks, derivatives, driver
+from jaxlbs.core.likelihood.laws import listed
+from jaxlbs.core.likelihood.penalty import penalty
+from jaxlbs.corrections.likelihood.layout import Layout
+from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
 
@@ -65,26 +68,26 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
     columns = {"time": "time", "event": "event", "entry": "entry", "sampling": "left-truncated"}
     stated = {"error_var": {"x1": 0.1}, "validation": {"group": "truth"}, "missing": "model"}
     options = Options("x1 + I(x1**2) + group", periods={"group": 25}, **columns, **stated)
-    problem = Problem(prepare(data, options)[0], 0.5)
-    data = jax.device_put(problem._searched)
-    start = problem._begun[1]._replace(listed=problem._laws)
+    searches = Searches(Layout(prepare(data, options)[0], 0.5))
+    data = jax.device_put(searches.searched)
+    start = searches.run(driver.begin, searches.complete)[1]._replace(listed=searches.listed_start)
     vector, unravel = ravel_pytree((start, data.stated))
     vector += 0.02 * np.cos(np.arange(len(vector))) * (np.arange(len(vector)) < len(vector) - 5)
 
     @jax.jit
     def passed(vector):
         at, stated = unravel(vector)
-        arranged, _, place = blocks.arranged(data._replace(stated=stated))
+        arranged, places = blocks.arranged(data._replace(stated=stated))
         room = derivatives.no_rows(at, arranged)
-        totals, rows = derivatives.one_pass(at, arranged, place[0].max() + 1, room)
-        return totals, jax.tree.map(lambda part: blocks.by_row(part, place), rows)
+        totals, rows = derivatives.one_pass(at, arranged, places.blocks, room)
+        return totals, jax.tree.map(places.by_row, rows)
 
     @jax.jit
     def of_lines(i):
         rows, nodes = blocks.lines(at := unravel(vector)[0], data, i)
         return derivatives.log_densities(at, data._replace(rows=rows), nodes.values, nodes.leads)[0]
 
-    (totals, rows), nodes, value = passed(vector), problem._searched.nodes, 0.0
+    (totals, rows), nodes, value = passed(vector), searches.searched.nodes, 0.0
     for i in np.flatnonzero(nodes.rows[:, 0] >= 0):
         lines = pd.DataFrame({"subject": nodes.subject[i], "node": nodes.node[i]})
         lines = lines.assign(log=np.array(of_lines(i)), weight=nodes.log_weight[i]).query(
@@ -92,8 +95,8 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
         )
         each = lines.groupby(["subject", "node"]).agg({"log": "sum", "weight": "first"}).sum(axis=1)
         value += each.groupby("subject").agg(special.logsumexp).sum()
-    penalty = model.penalty(*unravel(vector), data.shared)[0]
-    assert_allclose(totals.value, value + penalty, rtol=1e-10)
+    added = penalty(*unravel(vector), data.shared)[0]
+    assert_allclose(totals.value, value + added, rtol=1e-10)
 
     direction = np.sin(np.arange(len(vector)) ** 2)
     above, below = (passed(vector + step * direction) for step in (1e-6, -1e-6))
@@ -101,5 +104,5 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
     assert_allclose(slope.value, totals.gradient @ direction, rtol=1e-6)
     assert_allclose(slope.gradient, totals.hessian @ direction, rtol=1e-5, atol=1e-5)
     assert_allclose(moved.risk, direction @ rows.risk_slopes, atol=1e-5)
-    of_penalty = jax.jit(jax.grad(lambda at: model.penalty(*unravel(at), data.shared)[0]))(vector)
+    of_penalty = jax.jit(jax.grad(lambda at: penalty(*unravel(at), data.shared)[0]))(vector)
     assert_allclose(rows.scores.sum(axis=1) + of_penalty, totals.gradient, atol=1e-8)

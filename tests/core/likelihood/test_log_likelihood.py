@@ -1,8 +1,11 @@
 """Each part of the log-likelihood, against a literal computation of what the manual states."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -10,15 +13,14 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxlbs import core
-from jaxlbs.core.likelihood import (
-    baseline,
-    blocks,
-    causes,
-    covariates,
-    derivatives,
-    estimator,
-    model,
-)
+from jaxlbs.core.laws import Logarithmic
+from jaxlbs.core.likelihood import blocks, derivatives, estimator, model
+from jaxlbs.core.likelihood.laws import skew_normal
+from jaxlbs.core.likelihood.outcomes import LogChance, Outcome
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactKernel
+from jaxlbs.core.likelihood.penalty import penalty
+from jaxlbs.core.likelihood.records import Cause, Parameters
+from jaxlbs.core.likelihood.spline import Piece
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -34,17 +36,13 @@ def example(r, berkson=0, components=1):
     """Two errors, an exact term, an offset and strata; and parameters drawn at random."""
     cov = np.array([[0.5, 0.2], [0.2, 0.4]]) * (np.eye(2) if berkson == 1 else 1)
     error, rng, q = core.MeasurementError(cov, None, SCALE), np.random.default_rng(2), 2 - berkson
-    standardise = jax.jit(estimator.standardise, static_argnames="berkson")
-    data = jax.device_get(
-        standardise(r, DESIGN, X, error, 1 + X[:, 2] ** 2, OFFSET, berkson=berkson)[0]
-    )
+    standard_data = jax.jit(estimator.standard_data, static_argnames="berkson")
+    data = jax.device_get(standard_data(r, DESIGN, X, error, 1 + X[:, 2] ** 2, berkson, OFFSET)[0])
     k, more = len(data.rows.predictors), components - 1
     shapes = [(q, k), (q, k - 1), (k,), (q,), (components, q * (q + 1) // 2), (more, q), (more,)]
     sizes = [0.3, 0.1, 0.3, 1.2, 0.2, 0.8, 0.5]
-    law = covariates.CovariateLaw(*map(rng.normal, [0] * 7, sizes, shapes))
-    return model.Parameters(
-        rng.normal(0, 0.5, 3), rng.normal(0, 0.5, DESIGN.knots.at.shape), law
-    ), data
+    law = skew_normal.CovariateLaw(*map(rng.normal, [0] * 7, sizes, shapes))
+    return Parameters(rng.normal(0, 0.5, 3), rng.normal(0, 0.5, DESIGN.knots.at.shape), law), data
 
 
 def log_rate(at, stratum, log_time):
@@ -106,7 +104,7 @@ PLANE = np.stack(np.meshgrid(LINE, LINE, indexing="ij"), axis=-1)
 
 @jax.jit
 def by_row(at, data):
-    return model.log_likelihood(derivatives.indices(at, data), data.rows, data.shared.r)[0]
+    return model.log_likelihood(derivatives.indices(at, data), data.rows, data.shared)[0]
 
 
 def test_the_law_has_the_stated_mean_and_covariance():
@@ -116,7 +114,7 @@ def test_the_law_has_the_stated_mean_and_covariance():
     assert mass.sum() == pytest.approx(1)
     points = PLANE.reshape(-1, 2)
     assert_allclose(mass @ points, at.law.mean[:, 0] + shares(at.law)[1] * at.law.centre[0])
-    (first,), second = covariates.covariance(at.law)
+    (first,), second = skew_normal.covariance(at.law)
     expected = np.cov(points.T, aweights=mass, ddof=0)[np.tril_indices(2)]
     assert_allclose([first, *second], expected, 1e-6)
 
@@ -160,14 +158,12 @@ def test_survival_to_entry_selects_among_berkson_errors(berkson):
 def with_a_rival(at, data):
     """Every third event is of a second cause, with parameters of its own."""
     rival, rng = EVENT & (np.arange(N) % 3 == 0), np.random.default_rng(3)
-    follow_up = data.rows.follow_up._replace(
-        event=1.0 * (EVENT & ~rival), rival_event=1.0 * rival[None]
-    )
-    knots = data.shared.knots._replace(rival_crude=data.shared.knots.crude[None] - 1)
+    follow_up = data.rows.follow_up._replace(event=1.0 * np.array([EVENT & ~rival, rival]))
+    knots = data.shared.knots._replace(crude=data.shared.knots.crude - [[[0]], [[1]]])
     data = data._replace(
         rows=data.rows._replace(follow_up=follow_up), shared=data.shared._replace(knots=knots)
     )
-    own = model.Rival(rng.normal(0, 0.5, 3), rng.normal(-0.5, 0.5, at.log_rate.shape))
+    own = Cause(rng.normal(0, 0.5, 3), rng.normal(-0.5, 0.5, at.log_rate.shape))
     return at._replace(rivals=(own,)), data
 
 
@@ -175,7 +171,7 @@ def with_a_rival(at, data):
 @pytest.mark.slow
 def test_competing_causes_share_one_integral(r, berkson, components):
     at, data = with_a_rival(*example(r, berkson, components))
-    events = data.rows.follow_up.event, *data.rows.follow_up.rival_event
+    events = data.rows.follow_up.event
 
     def literal(i):
         terms, error = data.rows.terms[:, i], data.stated.cov * np.outer(SCALE[i], SCALE[i])
@@ -193,7 +189,7 @@ def test_competing_causes_share_one_integral(r, berkson, components):
     rows = ROWS if r else ROWS[:-1]
     assert_allclose(by_row(at, data)[np.array(rows)], list(map(literal, rows)), atol=1e-4)
     objective = jax.jit(derivatives.objective)
-    swapped = causes.parameters_of(at, 1), causes.data_of(data, 1)
+    swapped = at.led_by(1), data.led_by(1)
     assert objective(*swapped) == pytest.approx(objective(at, data))
 
 
@@ -223,7 +219,7 @@ def test_the_penalty_is_as_stated(berkson, components):
         + np.log(shares(law)).sum()
         + math.log(np.linalg.norm(law.skew))
     )
-    assert_allclose(jax.jit(model.penalty)(at, data.stated, data.shared), [expected, log_factor])
+    assert_allclose(jax.jit(penalty)(at, data.stated, data.shared), [expected, log_factor])
 
 
 @pytest.mark.parametrize("rival", [False, True])
@@ -241,9 +237,9 @@ def test_a_pass_gives_the_derivatives_of_the_objective(rival):
     @jax.jit
     def passed(vector):
         at, stated = unravel(vector)
-        arranged, _, place = blocks.arranged(jax.device_put(data._replace(stated=stated)))
+        arranged, places = blocks.arranged(jax.device_put(data._replace(stated=stated)))
         totals, rows = derivatives.one_pass(at, arranged, 1, derivatives.no_rows(at, arranged))
-        return totals, jax.tree.map(lambda part: blocks.by_row(part, place), rows)
+        return totals, jax.tree.map(places.by_row, rows)
 
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(vector)))
 
@@ -264,6 +260,69 @@ def test_a_pass_gives_the_derivatives_of_the_objective(rival):
     )
 
 
+class WithinAnInterval(NamedTuple):
+    """A kernel from outside: failure after the time of a second gap, and by the exit."""
+
+    r: jax.Array
+
+    def at(self, links, gaps):
+        def log(link, to_entry, to_last_seen):
+            cumulative = Logarithmic(self.r).cumulative_hazard
+            before, by_exit = cumulative(link + to_last_seen), cumulative(link)
+            return cumulative(link + to_entry) - before + jnp.log(-jnp.expm1(before - by_exit))
+
+        arguments = jnp.broadcast_arrays(*links, *gaps)
+
+        def along(function, position):
+            moves = [jnp.full_like(a, position == j) for j, a in enumerate(arguments)]
+            return lambda *given: jax.jvp(function, given, tuple(moves))[1]
+
+        return LogChance(log(*arguments), lambda *at: functools.reduce(along, at, log)(*arguments))
+
+    def of_survival(self):
+        return ExactKernel(self.r, [jnp.zeros(())])
+
+
+class FoundAtAVisit(NamedTuple):
+    """Its times are the exit, the entry and the last visit without the event."""
+
+    piece: np.ndarray
+    elapsed: np.ndarray
+
+    def outcome(self, r, pieces):
+        at_exit, *others = map(Piece.height, pieces[0], self.elapsed)
+        gaps = [height - at_exit for height in others]
+        return Outcome(WithinAnInterval(r), [at_exit], gaps, 0 * at_exit)
+
+
+@pytest.mark.parametrize("berkson", [0, 1, 2])
+@pytest.mark.slow
+def test_a_new_outcome_is_averaged_and_differentiated_by_every_law(berkson):
+    """The chance of an interval is that of surviving to its start, less that to its end."""
+    at, data = example(0.7, berkson)
+    exact = data.rows.follow_up
+    kept = np.flatnonzero(EVENT & (exact.piece[0] > exact.piece[1]))
+    data = data._replace(rows=jax.tree.map(lambda part: part[..., kept], data.rows))
+    at_exit = data.rows.follow_up._replace(event=np.zeros((1, len(kept))))
+    last_seen = at_exit._replace(elapsed=at_exit.elapsed * [[0.2], [1]])
+    intervals = FoundAtAVisit(
+        np.vstack([at_exit.piece, last_seen.piece[0]]),
+        np.vstack([at_exit.elapsed, last_seen.elapsed[0]]),
+    )
+
+    def log_chance(at, follow_up):
+        return by_row(at, data._replace(rows=data.rows._replace(follow_up=follow_up)))
+
+    def by_difference(at):
+        return jnp.log(jnp.exp(log_chance(at, last_seen)) - jnp.exp(log_chance(at, at_exit)))
+
+    assert len(kept) > 20
+    assert_allclose(log_chance(at, intervals), by_difference(at), atol=1e-5)
+    found = jax.jit(jax.grad(lambda at: log_chance(at, intervals).sum()))(at)
+    expected = jax.jit(jax.grad(lambda at: by_difference(at).sum()))(at)
+    assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], atol=1e-4)
+
+
 def test_the_steps_are_breslows():
     weights, risk = 1 + X[:, 0] ** 2, np.exp(X[:, 1])
 
@@ -274,14 +333,15 @@ def test_the_steps_are_breslows():
             for j in np.flatnonzero(own & EVENT & (until >= TIME))
         )
 
-    expected = list(map(literal, STRATA, TIME))
-    assert_allclose(baseline.steps(DESIGN.follow_up, weights, risk), expected, atol=1e-12)
+    events = sorted(zip(STRATA[EVENT], TIME[EVENT], strict=True))
+    found = DESIGN.risk_sets.reweighted(weights, risk).cumulative()[: len(events)]
+    assert_allclose(found, [literal(*event) for event in events], atol=1e-12)
 
 
 def test_the_cumulants_of_the_cut_are_those_of_a_truncated_normal():
     variance, skewness, kurtosis = stats.truncnorm(-0.4, np.inf).stats("vsk")
     expected = [variance - 1, skewness * variance**1.5, kurtosis * variance**2]
-    assert_allclose(covariates.cut_cumulants(np.array(0.4)), expected)
+    assert_allclose(skew_normal.cut_cumulants(np.array(0.4)), expected)
 
 
 @pytest.mark.parametrize(
@@ -293,5 +353,5 @@ def test_a_design_refuses_times_that_hold_no_spline(time, message):
 
 
 def test_an_event_at_entry_is_in_its_own_risk_set():
-    follow_up = core.spline_design(np.arange(1.0, 7), np.ones(6), [0, 0, 3, 0, 0, 0]).follow_up
-    assert (follow_up.start[2], follow_up.stop[2]) == (2, 3)
+    sets = core.spline_design(np.arange(1.0, 7), np.ones(6), [0, 0, 3, 0, 0, 0]).risk_sets
+    assert (sets.start[2], sets.stop[2]) == (2, 3)

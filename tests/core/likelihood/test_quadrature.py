@@ -11,9 +11,16 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize
 from scipy.special import log_ndtr
 
-from jaxlbs.core.likelihood.integrals.quadrature import WIDEST, Integral, log_average
+from jaxlbs.core.likelihood.integrals import quadrature
+from jaxlbs.core.likelihood.integrals.quadrature import WIDEST, Skewed
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactKernel
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def log_average(r, event, mean, gap, variance, cut, covariance):
+    law = Skewed(mean, variance, cut, covariance)
+    return quadrature.log_average(ExactKernel(r, [event]), law, [gap])
 
 
 def cumulative(r, u):
@@ -42,7 +49,7 @@ def test_it_matches_adaptive_integration(r):
     cuts = [(8, 0), (1, -0.8), (-2, 0.8), (0, 0.95)]
     grid = itertools.product((0, 1), (-8, -1, 3), (-90, -0.5), (0, 0.3, 1, 2, WIDEST), cuts)
     cases = np.array([(e, m, g, s**2, cut, rho * s) for e, m, g, s, (cut, rho) in grid])
-    found = jax.jit(log_average)(r, cases[:, 0], Integral(*cases.T[1:]))
+    found = jax.jit(log_average)(r, cases[:, 0], *cases.T[1:])
     error = np.abs(found - np.array([adaptive(case[0], r, *case[1:]) for case in cases]))
     assert error[cases[:, 3] <= 1].max() < 1e-5
     assert error[cases[:, 3] <= 4].max() < 2e-4
@@ -54,7 +61,7 @@ def expansion(at):
     """The derivatives in r by plain autodiff, and the others by their own rules."""
 
     def value(r, rest):
-        return log_average(r, jnp.ones(()), Integral(*rest))
+        return log_average(r, jnp.ones(()), *rest)
 
     rest = at[1:]
     return (

@@ -151,7 +151,7 @@ class TestTheErrorsOwnLaw:
     @pytest.fixture
     def one_component(self, monkeypatch):
         """The warnings come from the readings alone, and a mixture is slow to compile."""
-        monkeypatch.setattr("jaxlbs.corrections.likelihood.problem._MISFIT", np.inf)
+        monkeypatch.setattr("jaxlbs.corrections.likelihood.searches._MISFIT", np.inf)
 
 
 def test_an_older_fit_with_delayed_entry_says_that_it_should_be_fitted_again(tmp_path):

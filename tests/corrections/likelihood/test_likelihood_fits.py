@@ -15,7 +15,7 @@ from jaxlbs import core
 from jaxlbs.cli import main
 from jaxlbs.common import tuning
 from jaxlbs.corrections import likelihood
-from jaxlbs.corrections.likelihood import problem
+from jaxlbs.corrections.likelihood import searches
 from jaxlbs.execution import store
 
 TERMS, ERROR = "z + w1 + w2", {"w2": 0.3, "w1": 0.5}
@@ -103,7 +103,7 @@ def test_ways_of_stating_one_error_agree(result):
 
 
 def test_entry_is_conditioned_on_in_every_design(result, monkeypatch):
-    monkeypatch.setattr(problem, "_MISFIT", np.inf)  # a mixture is slow to compile
+    monkeypatch.setattr(searches, "_MISFIT", np.inf)  # a mixture is slow to compile
     assert_same(fitted(design="composite"), result)
     from_onset = COHORT.assign(entry=0.0)
     assert_same(fitted(from_onset, design="right-censored"), fitted(from_onset))
@@ -237,25 +237,25 @@ def test_the_command(result, tmp_path, capsys):
 
 @pytest.mark.parametrize("status", [core.Status.NOT_CONVERGED, core.Status.IMPRECISE])
 def test_no_failure_is_silent(monkeypatch, status):
-    found = problem.Problem.maximum
+    found = searches.Searches.maximum
     monkeypatch.setattr(
-        problem.Problem, "maximum", lambda *own: found(*own)._replace(status=status)
+        searches.Searches, "maximum", lambda *own: found(*own)._replace(status=status)
     )
     with pytest.raises(jaxlbs.ConvergenceError, match="no maximum"):
         fitted()
 
 
 def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch, result):
-    def search(self, start, data, own=problem.Problem._search):
+    def search(self, start, own=searches.Searches.search):
         if not len(start.law.logit):
-            seen.append(own(self, start, data))
+            seen.append(own(self, start))
             return seen[-1]
         better = seen[0].totals._replace(value=np.inf)
-        return seen[0]._replace(totals=better, status=core.Status.NOT_CONVERGED)
+        return seen[0]._replace(at=start, totals=better, status=core.Status.NOT_CONVERGED)
 
     seen = []
-    monkeypatch.setattr(problem.Problem, "_search", search)
-    monkeypatch.setattr(problem, "_MISFIT", 0)
+    monkeypatch.setattr(searches.Searches, "search", search)
+    monkeypatch.setattr(searches, "_MISFIT", 0)
     found = fitted()
     assert any("is not the one assumed" in warning for warning in found.warnings)
     assert_same(found, result)

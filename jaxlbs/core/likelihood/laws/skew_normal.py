@@ -6,40 +6,44 @@ any other. No part of it involves β, so with no error β owes nothing to this l
 
 The mean, the log standard deviations and the cut are each linear in a row's predictors. In a
 mixture, each component has its own centre and covariance, and all share the rest.
-
-Vectors and lower triangles are lists here, of one array over the rows for each entry. XLA then
-has nothing but elementwise arithmetic, which is several times as fast as its small reductions.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Vector = list[Any]
-Triangle = list[list[Any]]  # row j holds columns 0 to j of a symmetric matrix
+from jaxlbs.common.arrays import AnyArray
+from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, inner, scaled
 
 
 class CovariateLaw(NamedTuple):
     """For q covariates, k predictors of which the first is 1, and C components."""
 
-    mean: Any  # (q, k), the regression of X on the predictors, in the first component
-    spread: Any  # (q, k - 1), and of the log of its standard deviations
-    cut: Any  # (k,)
-    skew: Any  # (q,), the probit's slopes on X, once X is made uncorrelated with variance 1
-    root: Any  # (C, q(q + 1)/2), log standard deviations in turn, then a unit lower triangle
-    centre: Any  # (C - 1, q), each further component's mean less the first one's
-    logit: Any  # (C - 1,), and its log odds against the first
+    mean: AnyArray  # (q, k), the regression of X on the predictors, in the first component
+    spread: AnyArray  # (q, k - 1), and of the log of its standard deviations
+    cut: AnyArray  # (k,)
+    skew: AnyArray  # (q,), the probit's slopes on X, once X is made uncorrelated with variance 1
+    root: AnyArray  # (C, q(q + 1)/2), log standard deviations in turn, then a unit lower triangle
+    centre: AnyArray  # (C - 1, q), each further component's mean less the first one's
+    logit: AnyArray  # (C - 1,), and its log odds against the first
 
 
 def zeros(q: int, k: int) -> CovariateLaw:
     """A law of one component, whose parameters are all 0."""
-    shapes = [(q, k), (q, k - 1), k, q, (1, q * (q + 1) // 2), (0, q), 0]
-    return CovariateLaw(*(np.zeros(shape) for shape in shapes))  # type: ignore[call-overload]
+    return CovariateLaw(
+        mean=np.zeros((q, k)),
+        spread=np.zeros((q, k - 1)),
+        cut=np.zeros(k),
+        skew=np.zeros(q),
+        root=np.zeros((1, q * (q + 1) // 2)),
+        centre=np.zeros((0, q)),
+        logit=np.zeros(0),
+    )
 
 
 class Component(NamedTuple):
@@ -48,25 +52,26 @@ class Component(NamedTuple):
     cov: Triangle
     link: Vector  # its covariance with U
     centre: Vector | None  # None in the first component
-    log_share: Any  # None if it is the only one
+    log_share: Entry  # None if it is the only one
 
 
-def components(law: CovariateLaw, blur: Array | None = None) -> list[Component]:
-    """``blur`` (q,) is added to the variances in each."""
-    lost, found = -cut_cumulants(law.cut[0])[0], []  # what the cut takes from U's variance
+def components(law: CovariateLaw, blur: AnyArray | None = None) -> list[Component]:
+    """The law's components. ``blur`` (q,) is added to the variances in each."""
+    lost = -cut_cumulants(law.cut[0])[0]  # what the cut takes from U's variance
     unit = jax.lax.rsqrt(1 + (1 - lost) * sum(slope**2 for slope in law.skew))
+    parts = []
     for c, log_share in enumerate(log_shares(law)):
-        root = _cholesky(law.root[c], len(law.skew))
+        root = _root(law.root[c], len(law.skew))
         link = [unit * inner(row, list(law.skew)) for row in root]
         cov = [
-            [inner(row, other) + lost * link[j] * link[k] for k, other in enumerate(root[: j + 1])]
-            for j, row in enumerate(root)
+            [inner(root[j], root[k]) + lost * link[j] * link[k] for k in range(j + 1)]
+            for j in range(len(root))
         ]
         for j, added in enumerate(() if blur is None else blur):
             cov[j][j] += added
         centre = list(law.centre[c - 1]) if c else None
-        found.append(Component(cov, link, centre, log_share if len(law.logit) else None))
-    return found
+        parts.append(Component(cov, link, centre, log_share if len(law.logit) else None))
+    return parts
 
 
 def log_shares(law: CovariateLaw) -> Vector:
@@ -74,25 +79,26 @@ def log_shares(law: CovariateLaw) -> Vector:
 
 
 def covariance(law: CovariateLaw) -> Triangle:
-    """That of X in an average row, over all components."""
-    q, shares = len(law.skew), [jnp.exp(log_share) for log_share in log_shares(law)]
-    roots = [_cholesky(root, q) for root in law.root]
-    centres = [[0.0, *law.centre[:, j]] for j in range(q)]
-    apart = [[centre - inner(shares, own) for centre in own] for own in centres]
-    return [
-        [
-            sum(
-                share * (inner(root[j], root[k]) + apart[j][c] * apart[k][c])
-                for c, (share, root) in enumerate(zip(shares, roots, strict=True))
-            )
-            for k in range(j + 1)
-        ]
-        for j in range(q)
-    ]
+    """The covariance of X in an average row: within the components, and between them."""
+    q = len(law.skew)
+    shares = [jnp.exp(log_share) for log_share in log_shares(law)]
+    roots = [_root(entries, q) for entries in law.root]
+    apart = []
+    for j in range(q):
+        centres = [0.0, *law.centre[:, j]]
+        apart.append([centre - inner(shares, centres) for centre in centres])
+
+    def entry(j: int, k: int) -> Entry:
+        each = [inner(root[j], root[k]) + apart[j][c] * apart[k][c] for c, root in enumerate(roots)]
+        return inner(shares, each)
+
+    return [[entry(j, k) for k in range(j + 1)] for j in range(q)]
 
 
-def _cholesky(entries: Array, q: int) -> Triangle:
-    below, sd = iter(entries[q:]), list(jnp.exp(entries[:q]))
+def _root(entries: Array, q: int) -> Triangle:
+    """The Cholesky factor that one row of `CovariateLaw.root` stands for."""
+    sd = list(jnp.exp(entries[:q]))
+    below = iter(entries[q:])
     return [[next(below) * sd[k] for k in range(j)] + [sd[j]] for j in range(q)]
 
 
@@ -105,8 +111,10 @@ def _mills(cut: Array) -> tuple[Array, Array]:
 
 @_mills.defjvp
 def _mills_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    (cut,), (move,), (mills, _) = primals, tangents, (found := _mills(*primals))
-    return found, (-mills * (cut + mills) * move, mills * move)
+    (cut,) = primals
+    (move,) = tangents
+    mills, log_chance = _mills(cut)
+    return (mills, log_chance), (-mills * (cut + mills) * move, mills * move)
 
 
 def cut_cumulants(cut: Array) -> tuple[Array, Array, Array]:
@@ -120,11 +128,11 @@ def cut_cumulants(cut: Array) -> tuple[Array, Array, Array]:
 class Score(NamedTuple):
     """The joint normal law of x'β and a standardised U, once a row's readings are seen."""
 
-    log_density: Any  # of the readings, but for a constant
-    mean: Any
-    variance: Any
-    cut: Any
-    covariance: Any
+    log_density: Entry  # of the readings, but for a constant
+    mean: Entry
+    variance: Entry
+    cut: Entry
+    covariance: Entry
 
 
 def scores(
@@ -140,24 +148,20 @@ def scores(
 
     Its density includes the component's share, and the division by the chance of passing the cut.
     """
-    scale, (mills, log_chance), found = list(map(jnp.exp, log_scale)), _mills(cut), []
+    scale = list(map(jnp.exp, log_scale))
+    mills, log_chance = _mills(cut)
+    each = []
     for part in parts:
         link = [s * entry for s, entry in zip(scale, part.link, strict=True)]
-        cov = scaled(part.cov, scale)
         centre = [m - entry * mills for m, entry in zip(mean, link, strict=True)]
         if part.centre is not None:
             centre = [m + s * c for m, s, c in zip(centre, scale, part.centre, strict=True)]
-        seen = condition(
-            cov, link, coef, [w - m for w, m in zip(readings, centre, strict=True)], error, cut
-        )
-        share = 0.0 if part.log_share is None else part.log_share
-        found.append(
-            seen._replace(
-                log_density=seen.log_density + share - log_chance,
-                mean=seen.mean + inner(coef, centre),
-            )
-        )
-    return found
+        residual = [reading - m for reading, m in zip(readings, centre, strict=True)]
+        score = condition(scaled(part.cov, scale), link, coef, residual, error, cut)
+        log_share = 0.0 if part.log_share is None else part.log_share
+        log_density = score.log_density + log_share - log_chance
+        each.append(score._replace(log_density=log_density, mean=score.mean + inner(coef, centre)))
+    return each
 
 
 def true_values(
@@ -170,18 +174,18 @@ def true_values(
     pairs = [(j, k) for j in range(q) for k in range(j + 1)]
     along = (seen_along([float(i in pair) for i in range(q)]) for pair in pairs)
     for component in zip(*along, strict=True):
-        seen = dict(zip(pairs, component, strict=True))
-        alone = [seen[j, j] for j in range(q)]
-        cov = [
-            [(seen[j, k].variance - own.variance - alone[k].variance) / 2 for k in range(j)]
-            + [own.variance]
-            for j, own in enumerate(alone)
-        ]
-        yield alone[0], [own.mean for own in alone], [*cov, [*(x.covariance for x in alone), 1.0]]
+        of_pair = dict(zip(pairs, component, strict=True))
+        alone = [of_pair[j, j] for j in range(q)]
+        cov = []
+        for j, score in enumerate(alone):
+            twice = [of_pair[j, k].variance - score.variance - alone[k].variance for k in range(j)]
+            cov.append([entry / 2 for entry in twice] + [score.variance])
+        cov.append([score.covariance for score in alone] + [1.0])
+        yield alone[0], [score.mean for score in alone], cov
 
 
 def condition(
-    cov: Triangle, link: Vector, coef: Vector, residual: Vector, error: Triangle, cut: Any
+    cov: Triangle, link: Vector, coef: Vector, residual: Vector, error: Triangle, cut: Entry
 ) -> Score:
     """The `Score` of a normal X with mean 0, by conditioning on one reading after another."""
     q, left, with_cut = len(coef), list(residual), list(link)
@@ -205,15 +209,3 @@ def condition(
                 joint[k][i] -= slope * joint[i][j]
     unit = cut_variance**-0.5
     return Score(log_density, mean, variance, cut * unit, covariance * unit)
-
-
-def scaled(cov: Triangle, scale: Vector) -> Triangle:
-    """The covariance of variables that are multiplied by these scales."""
-    return [
-        [scale[j] * scale[k] * entry for k, entry in enumerate(row)] for j, row in enumerate(cov)
-    ]
-
-
-def inner(one: Vector, other: Vector) -> Any:
-    """The sum of products, as far as the shorter goes."""
-    return sum(a * b for a, b in zip(one, other, strict=False))

@@ -18,45 +18,74 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.likelihood import covariates
-from jaxlbs.core.likelihood.covariates import Vector, inner
+from jaxlbs.common.arrays import AnyArray
+from jaxlbs.core.likelihood.laws import skew_normal
+from jaxlbs.core.likelihood.triangles import Vector, inner, lower
 
 
 class NumberLaw(NamedTuple):
-    mean: Any  # (k,), for the first k predictors
-    log_scale: Any  # (k,)
-    skew: Any  # (k,)
-    stretch: Any  # (knots,), the log of g's slope at each
+    mean: AnyArray  # (k,), for the first k predictors
+    log_scale: AnyArray  # (k,)
+    skew: AnyArray  # (k,)
+    stretch: AnyArray  # (knots,), the log of g's slope at each
 
 
 class Laws(NamedTuple):
     """Those of the categories, each (levels - 1, k); and then of the numbers, but for Berkson's."""
 
-    categories: tuple[Any, ...] = ()
+    categories: tuple[AnyArray, ...] = ()
     numbers: tuple[NumberLaw, ...] = ()
 
 
 class Errors(NamedTuple):
     """What is known of how the listed variables are recorded."""
 
-    cov: Any  # (v, v), of the numbers' errors in a row whose scale is 1
-    matrices: tuple[Any, ...]  # P(recorded | true) of each category; None unless it is estimated
+    cov: AnyArray  # (v, v), of the numbers' errors in a row whose scale is 1
+    matrices: tuple[AnyArray | None, ...]  # each category's P(recorded | true), if it is estimated
 
 
 class Readings(NamedTuple):
     """What was recorded, with the rows along the last axis."""
 
-    values: Any  # (v, n)
-    scale: Any  # (v, n), 0 where a value is exact or blank
-    shift: Any  # (v, d, n), as for `model.Rows`
-    codes: Any  # (c, n), -1 where a category is exact or blank
+    values: AnyArray  # (v, n)
+    scale: AnyArray  # (v, n), 0 where a value is exact or blank
+    shift: AnyArray  # (v, d, n), as for `records.Rows`
+    codes: AnyArray  # (c, n), -1 where a category is exact or blank
 
 
 class Values(NamedTuple):
     """Those that each node gives to the listed variables."""
 
-    numbers: Any  # (v, nodes)
-    codes: Any  # (c, nodes)
+    numbers: AnyArray  # (v, nodes)
+    codes: AnyArray  # (c, nodes)
+
+
+class Nodes(NamedTuple):
+    """The lines of each block: all the nodes of some rows. The first axis is that of the blocks.
+
+    A subject's follow-up may be cut into several rows. Each node then has a line for each of them.
+
+    Attributes:
+        rows: (slots,), the row in each slot, or -1.
+        slot, subject: (lines,), the slots of the line's row and of its subject's first row. A line
+            that only fills the block has one past the last.
+        node: (lines,), the first line of its node; None if no follow-up is cut.
+        log_weight: (lines,), of the quadrature, and of any stated matrix of misclassification.
+        terms: (m, lines), those that hold a listed variable.
+    """
+
+    rows: AnyArray
+    slot: AnyArray
+    subject: AnyArray
+    node: AnyArray | None
+    log_weight: AnyArray
+    terms: AnyArray
+    values: Values
+
+    @property
+    def leads(self) -> Array:
+        """Whether each line is the first of its node."""
+        return self.slot == self.subject
 
 
 class Factor(NamedTuple):
@@ -78,14 +107,16 @@ def features(values: Values, levels: Sequence[int]) -> list[Array]:
 
 def coefficients(laws: Laws, errors: Errors, shift: Array) -> list[Vector]:
     """For each of `factors`, the coefficients of each index."""
-    v, cov = len(errors.cov), (errors.cov + errors.cov.T) / 2
-    moves = list(jnp.kron(jnp.eye(v), shift[None])) if len(shift) else []
-    return [
-        *map(list, laws.categories),
-        *([*law[:3], *[jnp.exp(law.stretch - law.stretch.mean())] * 2] for law in laws.numbers),
-        *([matrix.ravel()] for matrix in errors.matrices if matrix is not None),
-        *([[cov[j, k] for j in range(v) for k in range(j + 1)] + moves] if v else []),
-    ]
+    each: list[Vector] = [list(logits) for logits in laws.categories]
+    for law in laws.numbers:
+        slopes = jnp.exp(law.stretch - law.stretch.mean())  # they give g, and its slope too
+        each.append([law.mean, law.log_scale, law.skew, slopes, slopes])
+    each += [[matrix.ravel()] for matrix in errors.matrices if matrix is not None]
+    if numbers := len(errors.cov):
+        cov = [entry for row in lower(errors.cov, 0, numbers) for entry in row]
+        moves = list(jnp.kron(jnp.eye(numbers), shift[None])) if len(shift) else []
+        each.append(cov + moves)
+    return each
 
 
 def factors(
@@ -96,22 +127,31 @@ def factors(
     values: Values,
     predictors: tuple[Array, Array],
 ) -> list[Factor]:
-    """``predictors`` are as they stand and bounded; ``knots`` (v, knots) are those of each g."""
-    (free, bounded), found = predictors, []
-    for law, codes in zip(laws.categories, values.codes, strict=True):
-        found.append(Factor([free[: law.shape[1]]] * len(law), functools.partial(_logistic, codes)))
-    for own, x, at in zip(laws.numbers, values.numbers, knots, strict=False):
-        within = bounded[: len(own.mean)]
-        found.append(Factor([free[: len(own.mean)], within, within, *_hats(x, at)], _skewed))
+    """The chance of each true category and number, and then of what was recorded of them.
+
+    Args:
+        knots: (v, knots), those of each g.
+        predictors: As they stand, and bounded.
+    """
+    free, bounded = predictors
+    each = []
+    for logits, codes in zip(laws.categories, values.codes, strict=True):
+        regressors = [free[: logits.shape[1]]] * len(logits)
+        each.append(Factor(regressors, functools.partial(_logistic, codes)))
+    for law, x, its_knots in zip(laws.numbers, values.numbers, knots, strict=False):
+        within = bounded[: len(law.mean)]
+        each.append(Factor([free[: len(law.mean)], within, within, *_hats(x, its_knots)], _skewed))
     for matrix, recorded, true in zip(errors.matrices, readings.codes, values.codes, strict=True):
         if matrix is not None:
             cell = (recorded * len(matrix) + true)[None] == jnp.arange(matrix.size)[:, None]
-            found.append(Factor([1.0 * cell], functools.partial(_misclassified, recorded >= 0)))
-    if v := len(errors.cov):
-        moves = [readings.shift.reshape(-1, free.shape[1])] * v * bool(readings.shift.size)
+            each.append(Factor([1.0 * cell], functools.partial(_misclassified, recorded >= 0)))
+    if numbers := len(errors.cov):
+        regressors = [free[:1]] * (numbers * (numbers + 1) // 2)
+        if readings.shift.size:
+            regressors += [readings.shift.reshape(-1, free.shape[1])] * numbers
         log = functools.partial(_measured, readings.values - values.numbers, readings.scale)
-        found.append(Factor([free[:1]] * (v * (v + 1) // 2) + moves, log))
-    return found
+        each.append(Factor(regressors, log))
+    return each
 
 
 def _logistic(codes: Array, logits: Vector) -> Array:
@@ -136,8 +176,11 @@ def _hats(x: Array, knots: Array) -> tuple[Array, Array]:
 
 def _skewed(indices: Vector) -> Array:
     mean, log_scale, skew, stretched, slope = indices
-    t, up = (stretched - mean) * jnp.exp(-log_scale), jnp.exp(skew)
-    cosh, sinh, root = (up + 1 / up) / 2, (up - 1 / up) / 2, jnp.sqrt(1 + t**2)
+    t = (stretched - mean) * jnp.exp(-log_scale)
+    growth = jnp.exp(skew)
+    cosh = (growth + 1 / growth) / 2
+    sinh = (growth - 1 / growth) / 2
+    root = jnp.sqrt(1 + t**2)
     normal = t * cosh - root * sinh
     return jnp.log(slope * (cosh - t * sinh / root)) - log_scale - normal**2 / 2
 
@@ -156,14 +199,14 @@ def _measured(errors: Array, scale: Array, indices: Vector) -> Array:
     unit = jnp.where(scale > 0, scale, jnp.inf)
     residual = [(errors[j] + next(entries, 0)) / unit[j] for j in range(v)]
     zeros = [0.0] * v
-    return covariates.condition([zeros] * v, zeros, zeros, residual, cov, 0.0).log_density
+    return skew_normal.condition([zeros] * v, zeros, zeros, residual, cov, 0.0).log_density
 
 
 def standard_normals(laws: Laws) -> list[Array]:
     """Weak priors, for directions of which a cohort may say almost nothing."""
-    found = [law / 3 for law in laws.categories]
+    scaled = [law / 3 for law in laws.categories]
     for law in laws.numbers:
-        found += [law.mean / 2, law.log_scale[:1] / 2, law.log_scale[1:] / 0.15]
-        found += [law.skew[:1] / 0.5, law.skew[1:] / 0.1]
-        found += [law.stretch, jnp.diff(law.stretch, 2) / 0.5]
-    return found
+        scaled += [law.mean / 2, law.log_scale[:1] / 2, law.log_scale[1:] / 0.15]
+        scaled += [law.skew[:1] / 0.5, law.skew[1:] / 0.1]
+        scaled += [law.stretch, jnp.diff(law.stretch, 2) / 0.5]
+    return scaled

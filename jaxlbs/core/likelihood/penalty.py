@@ -1,0 +1,72 @@
+"""What is added to the log-likelihood. None of it grows with n.
+
+The part of the score that the readings leave unknown acts as a frailty, which β must make up for by
+some factor f. That factor is convex, so the plain maximum overshoots, and may lie at infinity. One
+term takes that bias away, with the bias of estimating a regression for X. It leaves β alone where
+there is no error. The rest are weak priors, for directions of which a cohort may say little.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlbs.core.likelihood import spline
+from jaxlbs.core.likelihood.laws import listed, skew_normal
+from jaxlbs.core.likelihood.records import Parameters, Shared, Stated
+from jaxlbs.core.likelihood.triangles import Triangle, Vector, lower, quadratic_form
+
+
+def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Array]:
+    """The whole penalty; and log f, for the first cause."""
+    idle = jnp.zeros_like(at.coef) if shared.idle is None else jnp.asarray(shared.idle)
+    noise = 1 + 2 * jnp.asarray(shared.r)  # the reciprocal of ε's information on its location
+    bias, log_factor = _bias(at, stated, shared, idle, noise)
+    return _log_prior(at, shared, idle, noise) - bias, log_factor
+
+
+def _bias(
+    at: Parameters, stated: Stated, shared: Shared, idle: Array, noise: Array
+) -> tuple[Array, Array]:
+    q = len(at.law.skew)
+    mean_error = stated.cov * shared.overlap
+    classical = lower(mean_error, 0, q)
+    berkson = lower(mean_error, q, len(mean_error))
+    true_cov = skew_normal.covariance(at.law)
+    zeros = [0.0] * q
+
+    def average_row(coef: Vector, error: Triangle) -> skew_normal.Score:
+        return skew_normal.condition(true_cov, zeros, coef[:q], zeros, error, 0.0)
+
+    log_factors = []
+    for cause in at.causes:
+        coef = list(cause.coef)
+        unknown = average_row(coef, classical).variance + quadratic_form(berkson, coef[q:])
+        log_factors.append(jnp.log1p(unknown / noise) / 2)
+
+    # The densities of an average row, with its error and with none, give two determinants.
+    as_read = average_row(zeros, classical).log_density
+    as_true = average_row(zeros, [zeros] * q).log_density
+    predictors = at.law.mean.shape[1] - idle.sum()  # each idle term brings an idle predictor
+    return sum(log_factors) + predictors * as_read + 2 * as_true, log_factors[0]
+
+
+def _log_prior(at: Parameters, shared: Shared, idle: Array, noise: Array) -> Array:
+    law = at.law
+    standard_normals = [
+        law.mean,
+        law.spread / 0.15,
+        law.cut[:1] / 3,
+        law.cut[1:] / 2,
+        law.skew / 3,
+        law.root - law.root.mean(axis=0, keepdims=True),
+        law.centre / 3,
+        *listed.standard_normals(at.listed),
+    ]
+    for cause, crude in zip(at.causes, shared.knots.crude, strict=True):
+        standard_normals.append(spline.bends(cause.log_rate, shared.knots) / noise)
+        standard_normals.append((cause.log_rate - crude) / (40 * noise))
+        standard_normals.append(idle * cause.coef)
+    joined = jnp.concatenate([part.ravel() for part in standard_normals])
+    log_prior = sum(skew_normal.log_shares(law)) - jnp.sum(joined**2) / 2
+    if len(law.skew):  # With no skew the information is singular, and a search would stick there.
+        log_prior += jnp.log(jnp.sum(law.skew**2)) / 2
+    return log_prior

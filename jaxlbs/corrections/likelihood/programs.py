@@ -1,0 +1,30 @@
+"""The likelihood's steps as stored programs, each of which runs in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlbs.core.likelihood.derivatives import ByRow
+from jaxlbs.execution.precision import precision
+from jaxlbs.execution.store import Effort, stored
+
+
+@functools.cache
+def compiled(step: Callable[..., Any]) -> Callable[..., Any]:
+    return stored(jax.jit(step))
+
+
+def run(step: Callable[..., Any], *arguments: Any, effort: Effort = "some") -> Any:
+    """The step's results on the host. Any `ByRow` is large, so it stays on the device."""
+
+    def stays(part: object) -> bool:
+        return isinstance(part, ByRow)
+
+    with precision("float64"):
+        results = compiled(step)(*arguments, effort=effort)
+    return jax.tree.map(
+        lambda part: part if stays(part) else np.asarray(part), results, is_leaf=stays
+    )

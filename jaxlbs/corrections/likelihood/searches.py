@@ -1,0 +1,175 @@
+"""The core's `Driver` on the host: each step is a stored program, and the mixture is chosen."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlbs.common.arrays import Floats
+from jaxlbs.common.padding import pad, repeat_last
+from jaxlbs.core import Status
+from jaxlbs.core.likelihood import blocks, search, starts
+from jaxlbs.core.likelihood.driver import Driver
+from jaxlbs.core.likelihood.laws import listed, skew_normal
+from jaxlbs.core.likelihood.records import Cause, Data, Parameters
+from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.corrections.likelihood import padding, programs
+from jaxlbs.corrections.likelihood.layout import Layout
+from jaxlbs.corrections.likelihood.nodes import nodes_of
+from jaxlbs.execution.precision import precision
+from jaxlbs.execution.store import compile_ahead
+
+_MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
+_UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
+_MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
+
+
+class Searches(Driver):
+    """The searches of one cohort. Its data and its maxima are padded.
+
+    Attributes:
+        idle: How many terms the padding adds.
+        law_is_amiss: Whether `maximum` saw a mixture that fits better, but has no maximum.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        unknowns = layout.unknowns
+        self.layout = layout
+        self.idle = 0 if unknowns.listed else padding.idle_terms(*layout.cohort.x.shape)
+        self.law_is_amiss = False
+        super().__init__(padding.padded(layout.data, self.idle))
+        self.complete = self.data.with_weights(self._counted(self.data, layout.cohort.complete))
+        if unknowns.listed:
+            readings = layout.readings.take(layout.subject_of)
+            data = layout.with_listed(layout.data.rows, readings, unknowns.bent)
+            self.listed_start = _listed_start(layout, data)
+            self.searched = padding.padded(data, 0)._replace(nodes=nodes_of(layout))
+            if unknowns.bends_berkson and layout.cohort.is_truncated:
+                self.searched = _with_entry_undone(self.searched, layout.cohort.stratum)
+
+    def run(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        is_brief = step is starts.split_start
+        return programs.run(step, *arguments, effort="least" if is_brief else "some")
+
+    def compile_ahead(self) -> None:
+        """The search takes longest to compile, so that goes on beside the fits that precede it."""
+        rows = self.data.rows
+        causes = [Cause(np.zeros(len(rows.terms)), rates) for rates in self.data.shared.knots.crude]
+        predictors = len(rows.predictors) if len(rows.error_scale) else 1
+        law = skew_normal.zeros(len(rows.shift), predictors)
+        like = Parameters(*causes[0], law, tuple(causes[1:]), self.listed_start)
+        compile_ahead(programs.compiled(search.maximise), like, self.searched, np.array(False))
+
+    def with_mixture(self, start: Parameters, best: Maximum) -> Maximum:
+        """Try two components where one fails or looks amiss. Keep them if AIC prefers them."""
+        converged = best.status == Status.OK
+        if not len(best.at.law.skew) or (converged and not self._looks_amiss(best)):
+            return best
+        mixture = self.search(self.split(best.at if converged else start))
+        gain = (mixture.totals.value - best.totals.value) / (mixture.at.size - best.at.size)
+        passes = best.passes + mixture.passes
+        if mixture.status == Status.OK and (gain > 1 or not converged):
+            return mixture._replace(passes=passes)
+        self.law_is_amiss = bool(gain > 1)
+        return best._replace(passes=passes)
+
+    def led_by(self, cause: int, best: Maximum) -> Maximum:
+        """The maximum that was found, with another cause first and with the derivatives for it."""
+        start = best.at.led_by(cause)
+        return self.run(search.maximise, start, self.searched.led_by(cause), np.array(True))
+
+    def resampled(self, cause: int, near: Parameters, counts: Iterator[Floats]) -> Floats:
+        """A cause's β (resamples, p) when the rows count so many times; NaN where it fails."""
+        width = blocks.searches_at_once(self.searched)
+        with precision("float64"):
+            start, data = jax.device_put((near, self.searched.led_by(cause)))
+        solved = []
+        while some := list(itertools.islice(counts, width)):
+            weights = np.array([self._counted(self.searched, count) for count in some])
+            if width == 1:  # the search's own program serves
+                best = self.run(
+                    search.maximise, start, data.with_weights(weights[0]), np.array(True)
+                )
+                coef = best.at.coef[None]
+                status = best.status[None]
+            else:
+                filled = np.resize(weights, (width, weights.shape[1]))
+                coef, status = self.run(search.reweighted, start, data, filled)
+            solved.append(np.where(status[:, None] == Status.OK, coef, np.nan)[: len(some)])
+        return self.layout.coef_outward(np.concatenate(solved))
+
+    def _counted(self, data: Data, counts: np.ndarray) -> Floats:
+        """The weights when each row counts so many times, in every copy of it that there is."""
+        padded = pad(counts, len(self.data.rows.weights))
+        return data.rows.weights * np.resize(padded, len(data.rows.weights))
+
+    def _looks_amiss(self, best: Maximum) -> bool:
+        rows, stated, shared, _ = self.layout.data
+        unknown = float(best.totals.widest)
+        if rows.blank is not None:  # the widest score is then a blank's, however few they are
+            q = len(rows.blank)
+            variance = np.diag(stated.cov * shared.overlap)[:q] + rows.blank.mean(axis=1)
+            unknown = best.at.coef[:q] ** 2 @ variance
+        if not unknown > _UNKNOWN:
+            return False
+        bar = _MISFIT + 5 * np.log(max(len(rows.weights) / _MANY, 1))
+        return programs.run(starts.misfit, best.at, self.data, effort="least") > bar
+
+
+def _with_entry_undone(data: Data, strata: np.ndarray) -> Data:
+    """The data for a listed Berkson error, among whose values survival to entry selects.
+
+    As in `laws.berkson`, a row's chance is a ratio of two averages. So each row is followed from
+    the origin; and then a copy of it, with its weight negated, from the origin to its entry.
+    """
+    rows, _, shared, nodes = data
+    assert nodes is not None
+    size = len(rows.weights)
+    first_piece = repeat_last(strata, size) * (shared.knots.at.shape[1] - 1)
+    to_exit, to_entry = rows.follow_up.from_the_origin(first_piece)
+    outcomes = rows._replace(follow_up=to_exit)
+    entries = rows._replace(follow_up=to_entry, weights=-rows.weights)
+    of_entries = nodes._replace(rows=np.where(nodes.rows < 0, nodes.rows, nodes.rows + size))
+
+    def in_turn(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Blocks alternate, so that a thinned search meets both copies of a row."""
+        return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])
+
+    return data._replace(
+        rows=jax.tree.map(lambda *both: np.concatenate(both, axis=-1), outcomes, entries),
+        nodes=jax.tree.map(in_turn, nodes, of_entries),
+    )
+
+
+def _listed_start(layout: Layout, data: Data) -> listed.Laws:
+    """Each listed variable's law as it was recorded, given the predictors and those before it."""
+    readings = layout.readings.take(layout.subject_of)
+    values = layout.values(readings.variables, layout.unknowns.bent)
+    predictors = len(data.rows.predictors) - len(listed.features(values, layout.levels))
+    categories = []
+    for codes, levels in zip(values.codes, layout.levels, strict=True):
+        log_counts = np.log(np.bincount(codes, minlength=levels) + 0.5)
+        categories.append(pad((log_counts[1:] - log_counts[0])[:, None], predictors, axis=1))
+        predictors += levels - 1
+    if layout.unknowns.bends_berkson:  # such numbers have no law
+        return listed.Laws(tuple(categories))
+
+    assert data.stated.listed is not None
+    assert data.shared.stretch_knots is not None
+    numbers = []
+    for j, name in enumerate(layout.unknowns.bent):
+        seen = readings.scale[name].notna().to_numpy()
+        regressors = data.rows.predictors[:predictors, seen]
+        recorded = values.numbers[j, seen]
+        mean = np.linalg.solve(
+            regressors @ regressors.T + np.eye(predictors), regressors @ recorded
+        )
+        residual = np.var(recorded - mean @ regressors)
+        error = data.stated.listed.cov[j, j] * np.mean(readings.scale[name] ** 2)
+        log_scale = np.log([max(residual - error, residual / 10)]) / 2
+        flat = np.zeros(data.shared.stretch_knots.shape[1])
+        numbers.append(listed.NumberLaw(mean, pad(log_scale, predictors), 0 * mean, flat))
+        predictors += 1
+    return listed.Laws(tuple(categories), tuple(numbers))
