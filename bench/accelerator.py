@@ -34,8 +34,9 @@ import pandas as pd  # noqa: E402
 
 import jaxlbs  # noqa: E402
 from jaxlbs.common import tuning  # noqa: E402
+from jaxlbs.core.simex.replicates import solve_chunk  # noqa: E402
 from jaxlbs.corrections.likelihood import searches  # noqa: E402
-from jaxlbs.execution import machine, plan, program, runner, store  # noqa: E402
+from jaxlbs.execution import machine, plan, runner, store  # noqa: E402
 
 RESULTS = Path(__file__).with_name("results") / "accelerator.csv"
 CARD = 15_828_320_256
@@ -149,7 +150,7 @@ class Compiler:
         direct = getattr(shared, "functionals", ()) is None
         name = "β" if shared is None else "H" if direct else "H, by autodiff"
         name = "resamples" if "weights" in chunk.by_draw else name
-        function = jax.tree_util.Partial(program.solve_chunk.__wrapped__, **static)
+        function = jax.tree_util.Partial(solve_chunk, **static)
         at_once = size if chunk.extension is None else chunk.wanted.shape[1]
         planned = WORKSPACE + at_once * plan.replicate_bytes(job, solver)
         planned += 0 if chunk.extension is None else size * plan._kept_bytes(job)

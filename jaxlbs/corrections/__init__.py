@@ -24,7 +24,8 @@ from jaxlbs.corrections.protocol import (
     TrueValues,
     about_cause,
 )
-from jaxlbs.corrections.simex import averages
+from jaxlbs.corrections.simex import Simex, averages
+from jaxlbs.corrections.simex.uncorrected import SIMEX
 from jaxlbs.corrections.true_values.readings import TrueCohort
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inference.estimate import Estimate
@@ -33,7 +34,7 @@ from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
 CORRECTIONS: dict[str, Correction] = {
-    "simex": simex,
+    "simex": SIMEX,
     "likelihood": likelihood,
     "calibration": calibration,
     "conditional-score": conditional_score,
@@ -112,11 +113,13 @@ def true_cohort(state: FitState) -> TrueCohort:
 
 def naive_reweighted(state: FitState, weights: Floats) -> Estimate:
     """The estimate of a fit's naive fit, had its rows these case weights."""
-    if own := of(state).DECLARATION.naive_fit:
-        return own(dataclasses.replace(state.cohort, weights=weights), state.options).estimate
-    plain = state.naive or state
-    options = dataclasses.replace(plain.options, variance="sandwich")
-    return naive.fit(dataclasses.replace(plain.cohort, weights=weights), options).estimate
+    repeat = of(state).DECLARATION.naive_fit
+    source = state if repeat else state.naive or state
+    cohort = dataclasses.replace(source.cohort, weights=weights)
+    options = source.options
+    if options.variance != "jackknife":  # that has a program of its own, and no naive form
+        options = dataclasses.replace(options, variance="sandwich")
+    return (repeat or naive.fit)(cohort, options).estimate
 
 
 def offers(state: FitState, result: str) -> bool:
@@ -129,6 +132,13 @@ def require(state: FitState, result: str) -> None:
     if not offers(state, result):
         cure = "State an error" if state.naive is None else "Fit again with correction 'simex'"
         raise DataError(f"{of(state).DECLARATION.title} has no SIMEX {result}. {cure} for that.")
+
+
+def with_draws(state: FitState, total: int) -> FitState:
+    """A fit that `offers` draws, with so many in all."""
+    correction = of(state)
+    assert isinstance(correction, Simex)
+    return correction.with_draws(state, total)
 
 
 def alternatives(state: FitState) -> dict[str, FitState | Exception]:
@@ -156,5 +166,5 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         except (ConvergenceError, DataError) as error:
             found[name] = error
             continue
-        found |= simex.variants(other) if correction is simex else {name: other}
+        found |= simex.variants(other) if isinstance(correction, Simex) else {name: other}
     return found

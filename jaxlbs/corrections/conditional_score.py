@@ -9,14 +9,14 @@ from jax import Array
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.core.conditional import conditional_transformation
+from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
-from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.packing import Data
-from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import AdditiveError, Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
@@ -115,5 +115,7 @@ def describe(state: FitState) -> Description:
     )
 
 
-def _refits(cohort: Cohort, options: Options) -> Refits:
-    return Refits(cohort, options, ConditionalEquations(error_slope=cohort.error_is_estimated))
+def _refits(cohort: Cohort, options: Options) -> EquationRefits:
+    return EquationRefits(
+        cohort, options, ConditionalEquations(error_slope=cohort.error_is_estimated)
+    )

@@ -6,7 +6,7 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
-from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS
 from jaxlbs.execution.packing import Start
 from jaxlbs.inputs.cohort import Cohort
@@ -18,11 +18,15 @@ DECLARATION = Declaration("A fit with no error", ANY_EQUATIONS)
 
 def fit(cohort: Cohort, options: Options) -> FitState:
     cohort = cohort.without_error()
-    return single_state(cohort, options, Refits(cohort, options, Equations()).coefficients())
+    return single_state(
+        cohort, options, EquationRefits(cohort, options, Equations()).coefficients()
+    )
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    return solved_baseline(Refits(state.cohort, state.options, Equations()), state, functionals)
+    return solved_baseline(
+        EquationRefits(state.cohort, state.options, Equations()), state, functionals
+    )
 
 
 def describe(state: FitState) -> Description:

@@ -9,7 +9,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxlbs.core.platform import current_device, device_is_chosen
-from jaxlbs.execution.program import DRAW_AXES, Chunk
+from jaxlbs.core.simex.replicates import DRAW_AXES, Chunk
 
 
 def available() -> tuple[jax.Device, ...]:

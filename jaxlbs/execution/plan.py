@@ -13,11 +13,11 @@ from jaxlbs.common.tuning import FEW
 from jaxlbs.core import Solver
 from jaxlbs.core.influences import pulled_at_once
 from jaxlbs.core.platform import current_device
+from jaxlbs.core.simex.replicates import Replicate
 from jaxlbs.errors import DataError
 from jaxlbs.execution import machine
 from jaxlbs.execution.devices import available, on_every_host
 from jaxlbs.execution.packing import Packed
-from jaxlbs.execution.program import Replicate
 from jaxlbs.execution.store import Effort
 from jaxlbs.options import Options
 

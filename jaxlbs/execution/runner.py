@@ -17,18 +17,20 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.padding import repeat_last
 from jaxlbs.core.equations import fits
 from jaxlbs.core.platform import current_device, device_is_chosen
+from jaxlbs.core.simex import replicates
+from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.errors import DataError
 from jaxlbs.execution.devices import Placement
 from jaxlbs.execution.packing import Packed, Start
 from jaxlbs.execution.plan import Job, Plan, plan
 from jaxlbs.execution.precision import precision
-from jaxlbs.execution.program import Chunk, Output, solve_chunk
 from jaxlbs.execution.store import stored
 from jaxlbs.execution.workers import in_order
 
 _MAX_GAIN = 40  # beyond this total weight, the zetas are too uneven to extend so many
 
 cold_start = stored(fits.cold_start)
+solve_chunk = stored(replicates.solve_chunk)
 
 
 @stored

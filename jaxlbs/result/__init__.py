@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlbs import corrections
-from jaxlbs.corrections.simex import with_draws, with_extrapolant
+from jaxlbs.corrections.simex import with_extrapolant
 from jaxlbs.diagnostics.warnings import after_change, uncorrected
 from jaxlbs.errors import warn
 from jaxlbs.options import Extrapolant
@@ -51,7 +51,7 @@ class Fit(Estimates, Effects, Predictions, Checks, Correction, Exports):
     def with_draws(self, total: int) -> "Fit":
         """The fit with this many draws in all, as one run would give it. It solves the new ones."""
         corrections.require(self._state, "draws")
-        return self._changed(lambda state: with_draws(state, total))
+        return self._changed(lambda state: corrections.with_draws(state, total))
 
     def __repr__(self) -> str:
         return text.report(self._state)

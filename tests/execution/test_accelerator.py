@@ -18,7 +18,7 @@ from jaxlbs.common import tuning
 from jaxlbs.core.likelihood import search
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.refits import baseline
-from jaxlbs.execution import plan, program, runner
+from jaxlbs.execution import plan, runner
 from jaxlbs.execution.precision import precision
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")]
@@ -32,6 +32,7 @@ ANALYSES = {
     "strata, offset": SIMEX | {"data": REGISTRY, "strata": "site", "offset": "shift"},
     "compressed": SIMEX | LARGER | {"data": jaxlbs.simulate(900, model="po"), "model": "po"},
 }
+SOLVE_CHUNK = runner.solve_chunk
 
 
 def on_the_cpu(**options):
@@ -69,7 +70,7 @@ def test_a_small_job_is_one_call_and_a_large_one_takes_zetas_in_turn(monkeypatch
 
     def record(data, chunk, *rest, **options):
         made.append((chunk.wanted.sum(), chunk.wanted.size))
-        return program.solve_chunk(data, chunk, *rest, **options)
+        return SOLVE_CHUNK(data, chunk, *rest, **options)
 
     monkeypatch.setattr(tuning, "CPU_PATHS", False)
     monkeypatch.setattr(tuning, "FULL_CARD", full)
@@ -146,7 +147,7 @@ def test_the_program_fits_its_memory_budget(monkeypatch, model):
     terms = [f"w{j + 1}" for j in range(12)]
     arguments, options = first_call(monkeypatch, data, terms, model, "float64")
     with precision("float64"):
-        compiled = program.solve_chunk.__wrapped__.lower(*arguments, **options).compile()
+        compiled = SOLVE_CHUNK.__wrapped__.lower(*arguments, **options).compile()
     assert 1e8 < compiled.memory_analysis().temp_size_in_bytes < 1e9
 
 
@@ -163,7 +164,7 @@ def test_the_solve_and_its_variance_lower_for_accelerators(monkeypatch, model, d
     arguments, options = first_call(monkeypatch, jaxlbs.simulate(n), "w1 + w2", model, dtype)
     platforms = ["cuda", "tpu"] if dtype == "float32" else ["cuda"]
     with precision(dtype):
-        text = jax.export.export(program.solve_chunk.__wrapped__, platforms=platforms)(
+        text = jax.export.export(SOLVE_CHUNK.__wrapped__, platforms=platforms)(
             *arguments, **options
         )
     text = text.mlir_module()

@@ -9,9 +9,10 @@ from support import ANSWERS, DATA, assert_same, fit
 
 import jaxlbs
 from jaxlbs import cli
-from jaxlbs.execution import machine, plan, program, runner, store
+from jaxlbs.execution import machine, plan, runner, store
 
 SIMEX = {"error_var": ANSWERS["error_var"], "draws": 11}
+SOLVE_CHUNK = runner.solve_chunk
 
 
 def with_room_for(monkeypatch, replicates):
@@ -22,7 +23,7 @@ def with_room_for(monkeypatch, replicates):
         tried.append(chunk.wanted.size)
         if chunk.wanted.size > replicates:
             raise MemoryError("RESOURCE_EXHAUSTED")
-        return program.solve_chunk(data, chunk, *arguments, **options)
+        return SOLVE_CHUNK(data, chunk, *arguments, **options)
 
     monkeypatch.setattr(runner, "solve_chunk", solve)
     return tried

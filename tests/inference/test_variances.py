@@ -184,7 +184,7 @@ def test_bootstrap_repeats_the_whole_correction():
 def test_bootstrap_on_fewer_draws_is_centred_on_the_full_curve(monkeypatch):
     options = {"variance": "bootstrap", "resamples": 20, **SIMEX}
     fewer = fit(**(options | {"noise": NOISE[:2]}))
-    monkeypatch.setattr("jaxlbs.corrections.refits.solving.BOOTSTRAP_DRAWS", 2)
+    monkeypatch.setattr("jaxlbs.corrections.refits.driver.BOOTSTRAP_DRAWS", 2)
     full = fit(**options)
     np.testing.assert_allclose(
         full._state.estimate.samples - full._state.estimate.coef,

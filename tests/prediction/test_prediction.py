@@ -11,7 +11,8 @@ from scipy.optimize import isotonic_regression
 from support import COHORT, TERMS, fit
 
 import jaxlbs
-from jaxlbs.corrections import naive, simex
+from jaxlbs.corrections import naive
+from jaxlbs.corrections.simex.uncorrected import SIMEX
 from jaxlbs.inference import multipliers
 from jaxlbs.prediction import predictor, scored_rows, source
 from jaxlbs.prediction.curves import band_reach
@@ -76,14 +77,14 @@ def test_odds_limits_match_the_delta_method_by_differences(odds, skewed):
 
 
 def test_simex_curves_use_the_isotonic_fit(monkeypatch, corrected):
-    def dented(*arguments, baseline=simex.baseline):
+    def dented(*arguments, baseline=SIMEX.baseline):
         found = baseline(*arguments)
         return found._replace(values=found.values - dent)
 
     dent = 1.0 * (np.arange(len(EVENTS)) == 12)
     raw = corrected.transformation()["H"].to_numpy() - dent
     assert (np.diff(raw) < 0).any()
-    monkeypatch.setattr(simex, "baseline", dented)
+    monkeypatch.setattr(SIMEX, "baseline", dented)
     curve = jaxlbs.Fit(dataclasses.replace(corrected._state)).predict_survival(NEW[:1])
     level = isotonic_regression(raw).x + NEW.iloc[0] @ corrected.coef
     assert_allclose(curve["survival"], np.exp(-np.exp(level)))

@@ -1,12 +1,11 @@
 """SIMEX as one pure function: every replicate in a single vmapped solve.
 
-`jaxlbs.fit` runs the same pieces chunk by chunk: `MeasurementError.perturb`, `solve`,
-`solve_transformation`, `sum_solved` and the extrapolants.
+`jaxlbs.fit` runs the same solve, that of `replicates`, chunk by chunk.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,8 @@ from jaxlbs.core.laws import Law
 from jaxlbs.core.measurement import MeasurementError
 from jaxlbs.core.shapes import expect
 from jaxlbs.core.simex.extrapolation import Extrapolant, quadratic
-from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Solution, Solver, Status, sum_solved
+from jaxlbs.core.simex.replicates import Chunk, Output, Replicate, solve_chunk
+from jaxlbs.core.solvers.problem import DEFAULT_SOLVER, Solution, Solver, Status
 from jaxlbs.core.sums import dot
 
 
@@ -66,34 +66,78 @@ def simex(
     expect(None, len(x), len(error.cov), normals=normals)
     expect(None, zetas=zetas)
     added = jnp.asarray(zetas, x.dtype)
-    draw = jax.vmap(jax.vmap(error.perturb, (None, 0, None)), (None, None, 0))
-    pseudo = draw(x, normals, added[1:])
+    data = _Data(law, design, x, error, weights, offset)
 
-    refit = functools.partial(solve, law, design, weights=weights, offset=offset, solver=solver)
-    naive = refit(x)
-    fits = jax.vmap(jax.vmap(functools.partial(refit, start=naive[:2])))(pseudo)
-    curve, failed = _average(naive.coef, naive.status, fits.coef, fits.status)
+    naive = solve(law, design, x, weights, offset=offset, solver=solver)
+    curve, failed = refitted(_coef, data, None, normals, added, naive, naive.coef, solver)
     coef = jnp.where(added[0] == 0, extrapolant(added, curve), jnp.nan)
 
-    def profile(x: Array, start: Array) -> Solution:
-        score = dot(x, coef) + (0 if offset is None else offset)
-        return solve_transformation(law, design, score, weights, start=start, solver=solver)
-
-    first = profile(x, naive.transformation)
-    rest = jax.vmap(jax.vmap(functools.partial(profile, start=first.transformation)))(pseudo)
+    first = _given(data, x, coef, naive.transformation, solver)
     started = first.transformation > -jnp.inf
-    baselines, baselines_failed = _average(
-        jnp.where(started, first.transformation, 0),
-        first.status,
-        jnp.where(started[None, None], rest.transformation, 0),
-        rest.status,
+    at_zero = jnp.where(started, first.transformation, 0)
+    shared = coef, started
+    heights, heights_failed = refitted(
+        _heights, data, shared, normals, added, first, at_zero, solver
     )
-    corrected = jnp.where(started, transformation_extrapolant(added, baselines), -jnp.inf)
-    return Simex(coef, corrected, curve, naive, failed, baselines_failed)
+    corrected = jnp.where(started, transformation_extrapolant(added, heights), -jnp.inf)
+    return Simex(coef, corrected, curve, naive, failed, heights_failed)
 
 
-def _average(first: Array, first_status: Array, rest: Array, status: Array) -> tuple[Array, Array]:
-    solved = status == Status.OK.value
-    means = jax.vmap(sum_solved)(rest, solved) / jnp.sum(solved, axis=1, dtype=rest.dtype)[:, None]
-    failed = jnp.append(jnp.sum(first_status != Status.OK.value), jnp.sum(~solved, axis=1))
-    return jnp.concatenate([first[None], means]), failed
+def refitted(
+    replicate: Replicate,
+    data: Any,
+    shared: Any,
+    normals: Array,
+    zetas: Array,
+    first: Solution,
+    at_zero: Array,
+    solver: Solver,
+) -> tuple[Array, Array]:
+    """Any estimator's means (Z, m) over the draws, and how many replicates failed at each ζ.
+
+    Args:
+        replicate: It finds its draw under "normals", and gives what is to be averaged as "value".
+        first, at_zero: Its solution at ζ = 0, from which the others start; and its value there.
+    """
+    wanted = jnp.ones((len(zetas) - 1, len(normals)), bool)
+    start = first.coef[None, None], first.transformation[None, None]
+    chunk = Chunk(zetas[1:], {"normals": normals}, {}, wanted, start, None)
+    solutions, sums, _ = solve_chunk(data, chunk, shared, replicate=replicate, solver=solver)
+    solved = solutions.status == Status.OK.value
+    means = sums["value"] / jnp.sum(solved, axis=1, dtype=at_zero.dtype)[:, None]
+    failed = jnp.append(jnp.sum(first.status != Status.OK.value), jnp.sum(~solved, axis=1))
+    return jnp.concatenate([at_zero[None], means]), failed
+
+
+class _Data(NamedTuple):
+    law: Law
+    design: Design
+    x: Array
+    error: MeasurementError
+    weights: Array | None
+    offset: Array | None
+
+    def perturbed(self, item: Chunk) -> Array:
+        return self.error.perturb(self.x, item.by_draw["normals"], item.zeta)
+
+
+def _coef(data: _Data, shared: None, item: Chunk, solver: Solver) -> Output:
+    x = data.perturbed(item)
+    fit = solve(
+        data.law, data.design, x, data.weights, offset=data.offset, start=item.start, solver=solver
+    )
+    return Output(fit, {"value": fit.coef}, {})
+
+
+def _heights(data: _Data, shared: tuple[Array, Array], item: Chunk, solver: Solver) -> Output:
+    coef, started = shared
+    fit = _given(data, data.perturbed(item), coef, item.start[1], solver)
+    return Output(fit, {"value": jnp.where(started, fit.transformation, 0)}, {})
+
+
+def _given(data: _Data, x: Array, coef: Array, start: Array, solver: Solver) -> Solution:
+    """The solve for H, with β held."""
+    score = dot(x, coef) + (0 if data.offset is None else data.offset)
+    return solve_transformation(
+        data.law, data.design, score, data.weights, start=start, solver=solver
+    )

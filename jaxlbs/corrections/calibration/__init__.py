@@ -16,7 +16,7 @@ from jaxlbs.corrections.calibration.uncertainty import InTerms, on_baseline, on_
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
-from jaxlbs.corrections.refits.solving import Refits, single_state
+from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS
 from jaxlbs.execution.plan import Inputs
 from jaxlbs.inference.estimate import by_unit
@@ -36,7 +36,7 @@ DECLARATION = Declaration(
 def fit(cohort: Cohort, options: Options) -> FitState:
     found, (n, p), inputs = calibrate(cohort), cohort.x.shape, Inputs()
     inputs.columns = p * len(found.columns)  # the derivatives that each row has
-    curve = Refits(found.cohort, options, InTerms(error_slope=True), inputs).coefficients()
+    curve = EquationRefits(found.cohort, options, InTerms(error_slope=True), inputs).coefficients()
     assert curve.error_slope is not None
     indirect = on_coef(cohort, curve.error_slope[0])
     # All that was estimated moves β alone, so it counts as p parameters in which β has slope 1.
@@ -57,7 +57,7 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
     That is exact at one score. The median covariates' is chosen, and they are taken as fixed.
     """
     inner, (cohort, estimate) = _inner(state), (state.cohort, state.estimate)
-    refits, coef = Refits(inner.cohort, state.options, Equations()), estimate.coef
+    refits, coef = EquationRefits(inner.cohort, state.options, Equations()), estimate.coef
     variance, of_variance = unknown_variance(cohort, coef)
     steps = np.diag(estimate.se)  # it is quadratic in β, so differences are exact
     slope = [

@@ -11,12 +11,12 @@ from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.padding import pad
 from jaxlbs.core.equations.jumps import linearised_jumps
+from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.calibration.expectation import Move, calibrate
 from jaxlbs.corrections.refits.equations import Equations
-from jaxlbs.corrections.refits.solving import Refits
+from jaxlbs.corrections.refits.solving import EquationRefits
 from jaxlbs.execution.packing import Data
-from jaxlbs.execution.program import Chunk, Output
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
 
@@ -67,12 +67,12 @@ def on_coef(cohort: Cohort, in_terms: Floats) -> Indirect:
 def on_baseline(state: FitState, functionals: Floats | None) -> Indirect:
     """On ``functionals @ H``, or on all of H, with β held."""
     found, coef = calibrate(state.cohort), state.estimate.coef
-    refits = Refits(found.cohort, state.options, _AlongColumns())
+    refits = EquationRefits(found.cohort, state.options, _AlongColumns())
     packed, start = refits.packed, (coef, state.details.start[1])
 
     def along(columns: Floats) -> Floats:
         given: Any = packed.inward(start)[0], packed.padded(pad(columns, _COLUMNS, 1))
-        slopes = refits.run(refits.job(_COLUMNS, given), start).means()["slopes"]
+        slopes = refits.means(refits.job(_COLUMNS, given), start)["slopes"]
         by_time = slopes[0, : packed.times, : columns.shape[1]]
         return by_time if functionals is None else functionals @ by_time
 

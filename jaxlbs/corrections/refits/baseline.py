@@ -19,11 +19,12 @@ from jaxlbs.corrections.refits.baseline_influence import InfluenceSums
 from jaxlbs.corrections.refits.curve import BaselineSums
 from jaxlbs.corrections.refits.device_influence import DeviceSums
 from jaxlbs.corrections.refits.equations import GivenCoef
-from jaxlbs.corrections.refits.solving import Refits
+from jaxlbs.corrections.refits.solving import EquationRefits
 from jaxlbs.errors import warn
 from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.plan import Job
 from jaxlbs.execution.precision import on_host, precision
+from jaxlbs.execution.runner import Solved
 from jaxlbs.execution.store import stored
 from jaxlbs.execution.totals import SolverSummary, Totals
 from jaxlbs.inference.estimate import by_unit
@@ -36,7 +37,7 @@ _VALUES_AT_ONCE = 2**22  # rows × outputs, on an accelerator
 
 
 def solved_baseline(
-    refits: Refits, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
+    refits: EquationRefits, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
 ) -> Baseline:
     """H and its influences. ``shares`` weigh the zetas, and so extrapolate H for SIMEX."""
     cohort, estimate, size = state.cohort, state.estimate, len(state.design.times)
@@ -73,7 +74,7 @@ def _kept_means(state: FitState) -> dict[str, Floats]:
 class _Solves:
     """The solves for H in every replicate, with β held at the fit's."""
 
-    def __init__(self, refits: Refits, state: FitState, shares: Floats) -> None:
+    def __init__(self, refits: EquationRefits, state: FitState, shares: Floats) -> None:
         self._refits, self._state, self._shares = refits, state, shares
         self._packed, self._start = refits.packed, (state.estimate.coef, state.details.start[1])
         self._draws = min(refits.draws, _DRAWS)
@@ -108,8 +109,8 @@ class _Solves:
             functionals, _OUTPUTS_AT_ONCE, len(packed.data.design.stratum)
         ):
             job = self._job(padded.astype(packed.dtype), len(padded), self._draws)
-            totals = self._refits.run(job, self._start)
-            influence = np.tensordot(self._shares, totals.means()["influence"], 1)
+            by_zeta = self._refits.means(job, self._start)["influence"]
+            influence = np.tensordot(self._shares, by_zeta, 1)
             columns.append(influence[:count, : packed.rows].T)
         return np.hstack(columns)
 
@@ -119,23 +120,28 @@ class _Solves:
         Args:
             counts: How many replicates share the weight of each ζ in the influences.
         """
-        refits, kept = self._refits, _kept_means(self._state)
-        draws, name = (self._draws, "later_baseline") if kept else (refits.draws, "first_baseline")
+        refits = self._refits
+        kept = _kept_means(self._state)
+        draws = self._draws if kept else refits.draws
+        name = "later_baseline" if kept else "first_baseline"
         request = np.concatenate([self._start[0], self._shares, counts, [draws], wanted])
         earlier = getattr(refits.checkpoint, name, None)
         if earlier and not _same(earlier.request, request):
             earlier = None
-        job = dataclasses.replace(self._job(None, 1, draws), first=earlier.done if earlier else 0)
+        done = earlier.done if earlier else 0
+        job = dataclasses.replace(self._job(None, 1, draws), first=done)
+        _, first, later = refits.solve(job, self._start, "H")
+        totals = Totals(first, len(job.zetas))
         tables = self._tables(wanted)
-        chunks, done = refits.chunks(job, self._start, "H"), job.first
-        _, totals, *first = next(chunks)
-        used, before = (earlier.used.copy(), earlier.influence) if earlier else (0 * counts, 0.0)
+        used = earlier.used.copy() if earlier else np.zeros_like(counts)
+        before = earlier.influence if earlier else 0.0
 
-        def add(zetas: slice, draws: Any, chunk: Any) -> None:
-            counted = (chunk.status == core.Status.OK) & (draws < self._draws)
+        def add(zetas: slice, first_draw: int, solved: Solved) -> None:
+            numbers = first_draw + np.arange(solved.status.shape[1])
+            counted = (solved.status == core.Status.OK) & (numbers < self._draws)
             used[zetas] += counted.sum(axis=1)
             if len(wanted) and counted.any():
-                tables.add(chunk.each, counted * (self._shares / counts)[zetas, None])
+                tables.add(solved.each, counted * (self._shares / counts)[zetas, None])
 
         def so_far() -> BaselineSums:
             influence = before + tables.total()
@@ -144,10 +150,11 @@ class _Solves:
         if earlier:
             totals.tally, totals.sums = jax.tree.map(np.array, (earlier.tally, earlier.sums))
         else:
-            add(slice(0, 1), *first)
-        for *_, numbers, chunk in chunks:
-            add(slice(1, None), numbers, chunk)
-            done += len(numbers)
+            add(slice(0, 1), 0, first)
+        for solved in later:
+            totals.add(solved)
+            add(slice(1, None), done, solved)
+            done += solved.status.shape[1]
             if refits.checkpoint:
                 refits.checkpoint.keep(name, so_far, last=done == draws)
         refits.check(totals.counts)
@@ -174,7 +181,10 @@ class _Solves:
 
     def _job(self, functionals: Floats | None, outputs: int, draws: int) -> Job:
         given = GivenCoef(self._packed.inward(self._start)[0], functionals)
-        return dataclasses.replace(self._refits.job(outputs, given), size=draws)
+        equations = dataclasses.replace(self._refits.equations, covariance=False)
+        return dataclasses.replace(
+            self._refits.job(outputs, given), replicate=equations, size=draws
+        )
 
     def _censoring(self, by_row: Floats) -> tuple[Floats, Floats]:
         """w at the rows' exits, and their influences (n, m) on ``by_row @ log(w)``."""

@@ -10,9 +10,9 @@ from jax import Array
 from jaxlbs import core
 from jaxlbs.core.equations.jumps import linearised_jumps
 from jaxlbs.core.influences import gradients
+from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.core.sums import dot
 from jaxlbs.execution.packing import Data
-from jaxlbs.execution.program import Chunk, Output
 
 
 class GivenCoef(NamedTuple):

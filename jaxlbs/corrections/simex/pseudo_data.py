@@ -15,12 +15,12 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Stream
 from jaxlbs.common.padding import pad
 from jaxlbs.core.measurement import matrix_root
+from jaxlbs.core.simex.replicates import Chunk
 from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.simex.term_tables import term_tables
 from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import Data, Packed
 from jaxlbs.execution.plan import Inputs
-from jaxlbs.execution.program import Chunk
 from jaxlbs.execution.store import stored
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.perturbation import chances_at, perturbed, slopes
