@@ -37,8 +37,10 @@ def warn(*messages: str) -> None:
     if (held := _held.get()) is not None:
         held[:] = dict.fromkeys([*held, *messages])
         return
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxlbs."):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=depth)

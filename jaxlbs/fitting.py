@@ -30,7 +30,8 @@ def _takes(
         def call(data: Any, *arguments: Any, **named: Any) -> Fit:
             return function(data, record(*arguments, **named))
 
-        own, fields = inspect.signature(function), inspect.signature(record).parameters.values()
+        own = inspect.signature(function)
+        fields = inspect.signature(record).parameters.values()
         vars(call)["__signature__"] = own.replace(parameters=[own.parameters["data"], *fields])
         return call
 

@@ -93,7 +93,9 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        draws, zetas, dtype = self.draws, self.zetas, self.dtype
+        draws = self.draws
+        zetas = self.zetas
+        dtype = self.dtype
         dtype = dtype if dtype is None else getattr(dtype, "__name__", str(dtype))
         plain = {
             "dtype": dtype,

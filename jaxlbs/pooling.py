@@ -93,7 +93,8 @@ class Pooled:
         """As `Fit.wald_test`, by the rule D₁. The statistic over ``df`` has an F law."""
         own = self.fits[0].wald_test(hypothesis, value, level=level)
         matrix = contrasts(self.fits[0]._state.cohort.terms, hypothesis)
-        coef, cov = self._coef @ matrix.T, matrix @ self._cov @ matrix.T
+        coef = self._coef @ matrix.T
+        cov = matrix @ self._cov @ matrix.T
         each = rubin.combined(coef, np.einsum("mjj->mj", cov), self._df, level)
         each = each.rename(columns={"coef": "estimate"})[own.table.columns].set_axis(
             own.table.index
@@ -238,7 +239,8 @@ def _basis(first: Fit, fit: Fit, number: int) -> Floats:
     """The matrix that takes a fit's coefficients to the first one's coding of the same terms."""
 
     def model(own: Fit) -> dict[str, Any]:
-        cohort, options = own._state.cohort, own._state.options
+        cohort = own._state.cohort
+        options = own._state.options
         return {
             "terms": list(own.coef.index),
             "reference categories": list(cohort.terms.references),
@@ -259,10 +261,8 @@ def _basis(first: Fit, fit: Fit, number: int) -> Floats:
     seen = fit._state.cohort.variables.select_dtypes("float").drop(
         columns=[*cohort.terms.labels], errors="ignore"
     )
-    ours, theirs = (
-        cohort.terms.evaluate(cohort.variables),
-        fit._state.cohort.terms.anywhere(cohort.variables, seen),
-    )
+    ours = cohort.terms.evaluate(cohort.variables)
+    theirs = fit._state.cohort.terms.anywhere(cohort.variables, seen)
     if np.array_equal(ours, theirs):
         return np.eye(ours.shape[1])
     ours, theirs = (np.vstack([x * own for own in cohort.terms.active]) for x in (ours, theirs))

@@ -161,7 +161,8 @@ def _amount(way: str, size: float) -> float:
 
 def over_grid(first: Fit, grid: Mapping[str, Any]) -> Sensitivity:
     """``first`` again at every combination of sizes, given in the way that it stated each error."""
-    state, naive = first._state, first.naive._state
+    state = first._state
+    naive = first.naive._state
     cohort = state.cohort
     stated: dict[str, tuple[str, float]] = {
         name: (way, size)
@@ -214,7 +215,8 @@ def over_grid(first: Fit, grid: Mapping[str, Any]) -> Sensitivity:
 def _with_sizes(
     state: FitState, stated: Mapping[str, tuple[str, float]], sizes: Mapping[str, float]
 ) -> tuple[Cohort, Options]:
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     assert cohort.additive is not None
     multiples = dict.fromkeys(cohort.additive.variables, 1.0)
     for name, size in sizes.items():

@@ -87,7 +87,8 @@ def _write(
     report: Callable[[str], str],
     inputs: Sequence[str],
 ) -> None:
-    files, made = {}, {section.key: section.table for section in sections}
+    files = {}
+    made = {section.key: section.table for section in sections}
     for name, path in request.table or ():
         if (table := own(name)) is None and (table := made.get(name)) is None:
             why = (

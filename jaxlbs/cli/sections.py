@@ -62,7 +62,8 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
     yield from _effects(fit, request, level, limits)
     if request.sensitivity:
         grid = over_grid(fit, request.sensitivity)
-        table, draw = grid.table(level).loc[:, :"upper"], functools.partial(grid.plot, level=level)
+        table = grid.table(level).loc[:, :"upper"]
+        draw = functools.partial(grid.plot, level=level)
         yield Section("sensitivity", f"Sensitivity, with {limits}", table, draw=draw)
     if request.compare_corrections:
         table = fit.compare_corrections(level)
@@ -74,11 +75,11 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
         found = fit.performance(
             request.performance, request.test_data, request.folds, cause=request.cause, level=level
         )
-        where = (
-            f" in {request.folds} folds"
-            if request.folds
-            else " on other data" * bool(request.test_data)
-        )
+        where = ""
+        if request.folds:
+            where = f" in {request.folds} folds"
+        elif request.test_data:
+            where = " on other data"
         yield Section(
             "concordance", f"Concordance{where}", pd.DataFrame({"concordance": [found.concordance]})
         )
@@ -92,7 +93,7 @@ def _of_cause(fit: Any, request: Request) -> tuple[Any, str]:
     """The fit of the cause that is asked for, and words for it."""
     labels = {str(label): own for label, own in fit.causes.items()}
     label = next(iter(labels)) if request.cause is None else named(request.cause, labels, "cause")
-    return labels[label], f" of cause {label}" * (len(labels) > 1)
+    return labels[label], (f" of cause {label}" if len(labels) > 1 else "")
 
 
 def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
@@ -102,14 +103,13 @@ def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Se
     if request.test_terms:
         yield Section("terms", f"Tests of the terms{of}", fit.test_terms())
     if request.forest is not None:
-        per, state = dict(request.forest), fit._state
+        per = dict(request.forest)
+        state = fit._state
         draw = functools.partial(fit.plot_coefficients, level=level, ratios=True, per=per)
         steps, labels = effects.steps(state, False, per)
         table = fit.table(level)[["ratio", "ratio_lower", "ratio_upper"]].pow(steps, axis=0)
-        table, height = (
-            table.set_axis(pd.Index(labels, name="term")),
-            effects.forest_height(state, True),
-        )
+        table = table.set_axis(pd.Index(labels, name="term"))
+        height = effects.forest_height(state, True)
         yield Section("forest", f"Ratios{of}, with {limits}", table, draw=draw, height=height)
     if request.effect:
         others = dict(request.reference or {})
@@ -144,10 +144,13 @@ def _in_words(values: Mapping[str, Any] | None) -> str:
 
 def _predictions(fit: Any, request: Request, level: float, limits: str) -> Iterator[Section]:
     """Of a `Fit`, or of a `Pooled`, which draws nothing."""
-    measured, drawn = bool(request.measured), fit if isinstance(fit, Fit) else fit.fits[0]
-    new, band, given = request.predict, bool(request.band), request.given
+    measured = bool(request.measured)
+    drawn = fit if isinstance(fit, Fit) else fit.fits[0]
+    new = request.predict
+    band = bool(request.band)
+    given = request.given
     curve_limits = f"{'simultaneous' if band else 'pointwise'} {limits}"
-    of_all = " from all causes" * (len(fit.causes) > 1)
+    of_all = " from all causes" if len(fit.causes) > 1 else ""
     time = f"{given:g}" if isinstance(given, float) else given
     since = "" if given is None else f", given survival to {time}"
     if new is not None or request.curve_only:
@@ -181,7 +184,8 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
     if request.standardise:
         if isinstance(given, str):
             warn("--given names a column, so the standardised curve counts from the origin.")
-            given, since = None, ""
+            given = None
+            since = ""
         asked = {"at": request.at, "given": given, "level": level, "band": band}
         asked["population"] = request.population
         at = f", {_in_words(request.at)}" if request.at else ""
@@ -196,7 +200,8 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
 
 
 def _diagnostics(fit: Fit, request: Request, level: float) -> Iterator[Section]:
-    naive, seed = fit.naive, fit._state.options.seed
+    naive = fit.naive
+    seed = fit._state.options.seed
     whose = "" if naive is fit else " (naive fit: measurement error alone can cause misfit)"
     tests = [
         ("functional_form", "Test of functional form", naive.test_functional_form),

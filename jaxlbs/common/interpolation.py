@@ -20,8 +20,10 @@ def rational(points: Floats, poles: Floats, accuracy: float) -> tuple[Floats, Fl
     With R(z) = Π (z - node) / (z - chosen pole), the relative error is R(z) / R(p). So each next
     node goes where R is largest, and each next pole where it is least: Bagby's points.
     """
-    nodes, chosen = [], []
-    on_points, on_poles = np.ones_like(points), np.ones_like(poles)  # |R| and 1 / |R|
+    nodes = []
+    chosen = []
+    on_points = np.ones_like(points)  # |R|
+    on_poles = np.ones_like(poles)  # 1 / |R|
     while on_points.max() * on_poles.max() > accuracy:
         nodes.append(node := points[on_points.argmax()])
         chosen.append(pole := poles[on_poles.argmax()])

@@ -20,12 +20,16 @@ class Regression(NamedTuple):
 def regress(design: Floats, outcomes: Floats, weights: Floats) -> Regression | None:
     """None if the complete rows do not determine the coefficients with two to spare."""
     used = ~np.isnan(design.sum(axis=1) + outcomes.sum(axis=1))
-    a, y, w, k = design[used], outcomes[used], weights[used, None], design.shape[1]
+    a = design[used]
+    y = outcomes[used]
+    w = weights[used, None]
+    k = design.shape[1]
     if len(a) < k + 2 or len(independent(a)) < k:
         return None
     left, triangle = np.linalg.qr(a * np.sqrt(w))
     pull = np.linalg.solve(triangle, (left * np.sqrt(w)).T)
-    coef, residual = pull @ y, np.full(outcomes.shape, np.nan)
+    coef = pull @ y
+    residual = np.full(outcomes.shape, np.nan)
     residual[used] = y - a @ coef
     influence = np.zeros((len(design), *coef.shape))
     influence[used] = pull.T[:, :, None] * residual[used, None]
@@ -42,5 +46,6 @@ def independent(design: Floats) -> Indices:
         rest = column - basis @ (column @ basis)
         rest -= basis @ (rest @ basis)
         if (length := np.linalg.norm(rest)) > 1e-10 * np.linalg.norm(column):
-            basis, kept = np.column_stack([basis, rest / length]), [*kept, j]
+            basis = np.column_stack([basis, rest / length])
+            kept = [*kept, j]
     return np.array(kept, np.intp)

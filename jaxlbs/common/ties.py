@@ -34,9 +34,11 @@ def _snapped(values: Floats, sizes: Floats) -> Floats:
     near = gaps <= TIE_TOLERANCE * sizes.max(initial=0)
     if gaps[near].any():
         order = order[np.append(near, False) | np.append(False, near)]
-        close, size = values[order], sizes[order]
+        close = values[order]
+        size = sizes[order]
         apart = np.diff(close) > TIE_TOLERANCE * np.minimum(size[1:], size[:-1])
-        starts, run = np.flatnonzero(np.append(True, apart)), np.append(0, np.cumsum(apart))
+        starts = np.flatnonzero(np.append(True, apart))
+        run = np.append(0, np.cumsum(apart))
         most_exact = size == np.minimum.reduceat(size, starts)[run]
         values[order] = np.minimum.reduceat(np.where(most_exact, close, np.inf), starts)[run]
     return values
@@ -47,5 +49,6 @@ def snap_clusters(values: Floats, tolerance: float) -> Floats:
     found, position = np.unique(values, return_inverse=True)
     apart = ~(np.diff(found) <= tolerance * np.abs(found[1:]))
     run = np.append(0, np.cumsum(apart))
-    first, last = found[np.append(True, apart)][run], found[np.append(apart, True)][run]
+    first = found[np.append(True, apart)][run]
+    last = found[np.append(apart, True)][run]
     return np.where(last - first <= tolerance * np.abs(last), first, found)[position]

@@ -27,7 +27,10 @@ CACHED_VALUES = 2**14  # rows × outputs beyond which influences are found one a
 SMALL_TABLES = 2**19  # while H's influences are summed, up to so many rows × times
 
 # Compiling
-COMMON_ROWS, COMMON_TERMS, COMMON_STRATA = 1024, 8, 32  # one program serves all smaller lone fits
+# One program serves all smaller lone fits
+COMMON_ROWS = 1024
+COMMON_TERMS = 8
+COMMON_STRATA = 32
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # they compile sooner, for brief programs
 FUSED_SUMS = {  # a sum is one loop with its terms, not stages of partial sums or a library's call
     "xla_disable_hlo_passes": "tree_reduction_rewriter",

@@ -104,12 +104,14 @@ def _problem(
 
 def _own_risk_sets(problem: _Problem, coef: Array) -> tuple[Array, Array, Array]:
     """For each failure: its risk set's total hazard over exp(shift); x less its mean; the shift."""
-    (risk, x, error, offset), event = problem, problem.risk.event
+    risk, x, error, offset = problem
+    event = problem.risk.event
     moved = error.times(coef)
     spread = dot(moved, coef)
     score = offset + dot(x, coef) - spread / 2
     shift = lax.stop_gradient(jnp.max(score + spread))
-    hazard, own_hazard = jnp.exp(score - shift), jnp.exp(score + spread - shift)
+    hazard = jnp.exp(score - shift)
+    own_hazard = jnp.exp(score + spread - shift)
     values = hazard[:, None] * jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1)
     sums = risk_set_sums(risk, values, compensated=True).at[event].get(mode="clip")
     inside = (risk.start <= event[None]) & (event[None] < risk.stop)

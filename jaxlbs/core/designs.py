@@ -41,7 +41,8 @@ class Efron(NamedTuple):
     share: AnyArray  # (n,) 1/d, and 0 for a subject without an event
 
 
-TILE_ROWS, TILE_TIMES = 16, 32  # a loop over fewer times is unrolled, and then not vectorised
+TILE_ROWS = 16
+TILE_TIMES = 32  # a loop over fewer times is unrolled, and then not vectorised
 
 
 class Tiles(NamedTuple):
@@ -109,7 +110,8 @@ def design(
     plain = kind in ("left-truncated", "right-censored")
     if ties != "breslow" and not (ties == "efron" and plain):
         raise ValueError(f"The {kind} design cannot take the rule {ties!r} for ties.")
-    time, event = np.asarray(time, float), np.asarray(event, bool)
+    time = np.asarray(time, float)
+    event = np.asarray(event, bool)
     expect(time.size, time=time, event=event, entry=None if np.isscalar(entry) else entry)
     expect(time.size, competing=competing)
     failed = event if competing is None else event | np.asarray(competing, bool)
@@ -119,10 +121,12 @@ def design(
     if not np.all((entry >= 0) & (entry <= time) & np.isfinite(time)):
         raise ValueError("Times must be finite, with 0 <= entry <= time.")
     if plain:
-        (entry, time), residual = snap_times(entry, time), time - entry
+        residual = time - entry
+        entry, time = snap_times(entry, time)
     else:
         entry, time, residual = snap_with_residuals(entry, time)
-    always, ones = np.full_like(time, -np.inf), np.ones_like(time)
+    always = np.full_like(time, -np.inf)
+    ones = np.ones_like(time)
     after, share = {
         "weighted": ([always], [ones * failed]),
         "composite": ([entry, residual], [ones / 2, failed / 2]),
@@ -154,7 +158,8 @@ def custom_design(
         time_weight: A positive function of a NumPy array of event times; 1 if omitted.
         strata: Integer codes from 0.
     """
-    time, event = np.asarray(time, float), np.asarray(event, bool)
+    time = np.asarray(time, float)
+    event = np.asarray(event, bool)
     expect(time.size, time=time, event=event, strata=strata)
     if not event.any():
         raise ValueError("There are no events.")
@@ -204,7 +209,8 @@ def pad(design: Any, rows: int, event_times: int | None = None) -> Any:
     if not isinstance(design, Design):
         return design.padded(rows)
     event_times = rows if event_times is None else event_times
-    curve, weight = design.censoring, design.time_weight
+    curve = design.censoring
+    weight = design.time_weight
     if curve is not None:
         curve = Censoring(
             padding.pad(curve.survives, rows, axis=-1),
@@ -234,7 +240,8 @@ def pad(design: Any, rows: int, event_times: int | None = None) -> Any:
 def tiles(design: Design, step: int) -> Tiles:
     """The tiles of a design padded to whole ones, with idle ones up to a multiple of ``step``."""
     k = np.arange(len(design.stratum)).reshape(-1, 1, TILE_TIMES)
-    start, stop = design.start.reshape(-1, 1), design.stop.reshape(-1, 1)
+    start = design.start.reshape(-1, 1)
+    stop = design.stop.reshape(-1, 1)
     at_risk = (start <= k) & (k < stop)
     used = at_risk.any(axis=2)
     order = np.argsort(~used, axis=1, kind="stable").reshape(len(k), -1, TILE_ROWS)
@@ -253,14 +260,16 @@ def _distinct(values: NDArray) -> NDArray:
 
 def _reached(steps: NDArray, values: NDArray) -> NDArray:
     """How many of the steps are at or below each value. Searching in order is far quicker."""
-    flat, found = values.ravel(), np.empty(values.size, np.intp)
+    flat = values.ravel()
+    found = np.empty(values.size, np.intp)
     order = slice(None) if (flat[1:] >= flat[:-1]).all() else np.argsort(flat)
     found[order] = np.searchsorted(steps, flat[order], side="right")
     return found.reshape(values.shape)
 
 
 def _efron(design: Design) -> Efron:
-    order, tied = np.argsort(design.event, kind="stable"), np.bincount(design.event)
+    order = np.argsort(design.event, kind="stable")
+    tied = np.bincount(design.event)
     share = (design.event < len(design.times)) / tied[design.event]
     return Efron((np.argsort(order) - (tied.cumsum() - tied)[design.event]) * share, share)
 

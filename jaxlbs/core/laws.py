@@ -135,7 +135,8 @@ def _tabulate_logarithmic(
 @_tabulate_logarithmic.defjvp
 def _tabulate_jvp(primals: tuple, tangents: tuple) -> tuple:
     def plain(r: Array, score: Array, height: Array) -> tuple[Array, Array]:
-        law, s = Logarithmic(r), jnp.add(*paired(score, height, primals[3]))
+        law = Logarithmic(r)
+        s = jnp.add(*paired(score, height, primals[3]))
         return law.cumulative_hazard(s), law.hazard(s)
 
     return _tabulate_logarithmic(*primals), jax.jvp(plain, primals[:3], tangents[:3])[1]

@@ -26,7 +26,8 @@ class MeasurementError(NamedTuple):
     def check_shapes(self, x: Array, *, leading: bool = False) -> None:
         """Refuse parts that do not fit ``x`` (n, p). ``leading`` lets q be less than p."""
         expect(None, None, x=x, cov=self.cov)
-        (n, p), q = x.shape, len(self.cov)
+        n, p = x.shape
+        q = len(self.cov)
         size = q if self.loading is not None or (leading and q <= p) else p
         expect(size, size, cov=self.cov)
         expect(q, p, loading=self.loading)

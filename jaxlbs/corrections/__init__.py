@@ -83,7 +83,8 @@ def _chosen(cohort: Cohort, options: Options) -> Correction:
 def _by_cause(chosen: Correction, causes: list[Cohort], options: Options) -> Sequence[FitState]:
     if together := chosen.DECLARATION.together:
         return together(causes, options)
-    states, path = [], options.checkpoint
+    states = []
+    path = options.checkpoint
     for cohort in causes:
         if path is not None and cohort.own_cause > 1:
             options = dataclasses.replace(options, checkpoint=f"{path}.{cohort.own_cause}")
@@ -144,7 +145,8 @@ def with_draws(state: FitState, total: int) -> FitState:
 def alternatives(state: FitState) -> dict[str, FitState | Exception]:
     """A corrected fit by every correction, or why there is none. SIMEX has two extrapolants."""
     found: dict[str, FitState | Exception] = {}
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     silent = cohort.additive and dataclasses.replace(cohort.additive, noise=None)
     for name, correction in CORRECTIONS.items():
         changes: dict[str, Any] = {

@@ -54,13 +54,16 @@ class ConditionalEquations(Equations):
         return core.conditional_score(design, x, error, weights, **options)
 
     def solve_given(self, coef: Array, data: Data, *_: object) -> core.Solution:
-        design, x, weights, error = data.design, data.x, data.weights, data.error
+        design = data.design
+        x = data.x
+        weights = data.weights
+        error = data.error
         found = conditional_transformation(design, x, error, coef, weights, data.offset)
         return core.Solution(coef, found, jnp.int32(0), jnp.int32(1))
 
     def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
         fit = self.solve_given(coef, data)
-        (in_coef, in_error) = self.baseline_slopes(coef, data, item, solver)
+        in_coef, in_error = self.baseline_slopes(coef, data, item, solver)
         sums = {"baseline": fit.transformation, "coef_slope": in_coef}
         return Output(fit, sums | ({"error_slope": in_error} if self.error_slope else {}), {})
 
@@ -89,7 +92,8 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 def _by_column(cohort: Cohort) -> Cohort:
     """A variable with a column for each period has its error in each, while that one counts."""
-    error, terms = cohort.additive, cohort.terms
+    error = cohort.additive
+    terms = cohort.terms
     if error is None or error.columns is not None or cohort.period is None:
         return cohort
     if any(terms.groups.get(name) != terms.uses[name] for name in error.variables):
@@ -104,7 +108,8 @@ def _by_column(cohort: Cohort) -> Cohort:
     shift = error.shift and dataclasses.replace(
         error.shift, slopes=error.shift.slopes[:, at] * counts[..., None]
     )
-    names, cov = tuple(error.variables[j] for j in at), error.cov[np.ix_(at, at)]
+    names = tuple(error.variables[j] for j in at)
+    cov = error.cov[np.ix_(at, at)]
     parts = error.row_scale[:, at] * counts, tuple(columns.tolist()), influence, external
     return dataclasses.replace(cohort, additive=AdditiveError(names, cov, *parts, shift=shift))
 

@@ -124,7 +124,8 @@ def _efron_matters(cohort: Cohort, options: Options) -> bool:
     given_entry = cohort.design_kind in ("left-truncated", "right-censored")
     if options.r > 0 or not given_entry or cohort.has_no_covariates:
         return False
-    time, stratum = cohort.time[cohort.failed], cohort.stratum[cohort.failed]
+    time = cohort.time[cohort.failed]
+    stratum = cohort.stratum[cohort.failed]
     order = np.lexsort([time, stratum])
     return bool(np.any((np.diff(time[order]) == 0) & (np.diff(stratum[order]) == 0)))
 

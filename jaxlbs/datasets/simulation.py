@@ -135,7 +135,8 @@ def _covariates(rng: np.random.Generator, n: int, law: str, tilt: float) -> Floa
     if law == "normal":
         centred = np.linalg.cholesky(_COVARIANCE) @ rng.standard_normal((2, n))
         return centred - tilt * _COVARIANCE.sum(axis=1, keepdims=True)
-    shape, scale = 2.0, np.sqrt(2.0)
+    shape = 2.0
+    scale = np.sqrt(2.0)
     x2 = rng.random(n) < 1 / (1 + np.exp(2 * tilt))  # x2 stands in x1 too, so it counts twice
     skewed = rng.gamma(shape, scale / (1 + tilt * scale), n) - shape * scale
     return np.stack([skewed + x2 - 0.5, x2])

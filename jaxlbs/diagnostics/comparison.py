@@ -14,7 +14,8 @@ def compare_corrections(state: FitState, level: float) -> pd.DataFrame:
     check_level(level)
     if state.naive is None:
         raise DataError("There is no error to correct in this fit. State one, as in `error_var`.")
-    tables, left_out = {}, {}
+    tables = {}
+    left_out = {}
     for name, found in {"naive": state.naive, **_alternatives(state)}.items():
         own = state if found is None else found
         if isinstance(own, Exception):
@@ -24,7 +25,8 @@ def compare_corrections(state: FitState, level: float) -> pd.DataFrame:
             continue
         if own is not state and own is not state.naive:
             warn(*(f"With {name}: {message}" for message in about_estimate(own)))
-        estimate, assumes = own.estimate, corrections.of(own).describe(own).assumes
+        estimate = own.estimate
+        assumes = corrections.of(own).describe(own).assumes
         lower, upper = estimate.interval(level)
         columns = {"coef": estimate.coef, "se": estimate.se, "lower": lower, "upper": upper}
         columns |= {"p_value": estimate.p_value()}

@@ -50,7 +50,8 @@ class TippingPoint:
 
 
 def error_derivative(state: FitState) -> pd.DataFrame:
-    error, slope = _additive_error(state), state.estimate.error_slope
+    error = _additive_error(state)
+    slope = state.estimate.error_slope
     _check_used(state, np.ones(len(error.cov), bool))
     if slope is None:  # a correction finds it for any error that it takes to be estimated
         estimated = dataclasses.replace(error, external_influence=np.zeros((0, *error.cov.shape)))
@@ -63,9 +64,11 @@ def error_derivative(state: FitState) -> pd.DataFrame:
 
 
 def tipping_point(state: FitState, term: str, variable: str | None, level: float) -> TippingPoint:
-    error, cohort = _additive_error(state), state.cohort
+    error = _additive_error(state)
+    cohort = state.cohort
     term = named(term, state.terms, "term")
-    j, chosen = state.terms.get_loc(term), np.diag(error.cov) > 0
+    j = state.terms.get_loc(term)
+    chosen = np.diag(error.cov) > 0
     if variable is not None:
         variable = named(variable, error.variables, "error-prone variable")
         chosen = np.array(error.variables) == variable
@@ -108,7 +111,8 @@ def _additive_error(state: FitState) -> AdditiveError:
 
 
 def _check_used(state: FitState, chosen: np.ndarray) -> None:
-    error, slope = _additive_error(state), state.estimate.error_slope
+    error = _additive_error(state)
+    slope = state.estimate.error_slope
     absent = (np.diag(error.cov) == 0) | ~error.row_scale.any(axis=0)
     for name in itertools.compress(error.variables, chosen & absent):
         raise DataError(

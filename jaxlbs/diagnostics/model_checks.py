@@ -36,7 +36,9 @@ def martingale_residuals(state: FitState) -> pd.Series:
 
 def _with_blanks(state: FitState) -> Floats:
     """Events less the hazard met, averaged over the true values given all that is seen."""
-    cohort, law, family = state.cohort, corrections.own_law(state), Family(state.options.r)
+    cohort = state.cohort
+    law = corrections.own_law(state)
+    family = Family(state.options.r)
     assert law is not None
     whole = np.arange(len(cohort.x)) if cohort.whole is None else cohort.whole
     x = cohort.terms.anywhere(
@@ -128,13 +130,15 @@ def _supremum_tests(
     Influences are widened for leverage, as in the HC2 variance of a regression.
     """
     resamples = whole_number("resamples", resamples, 100, _MAX_RESAMPLES)
-    seed, cluster = whole_number("seed", seed, 0, MAX_SEED), state.cohort.cluster
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    cluster = state.cohort.cluster
     if cluster is not None and cluster.max() + 1 < _FEW_UNITS:
         warn(f"With only {count(cluster.max() + 1, 'cluster')}, these p-values are rough.")
     if not len(state.terms):
         raise DataError("There is nothing to test: the fit has no covariates.")
     state = naive.by_breslow(_uncorrected(state))
-    multipliers, largest = Multipliers(state.estimate.influence, resamples, seed), {}
+    multipliers = Multipliers(state.estimate.influence, resamples, seed)
+    largest = {}
     for name, (values, influence) in named(state):
         scale = np.linalg.norm(influence, axis=0).max()
         if scale < _ROUNDING * np.sqrt(len(influence)):  # the fit forces this process to be 0

@@ -14,7 +14,9 @@ from jaxlbs.common.wording import fold, listing, show, way_out
 from jaxlbs.errors import ConvergenceError
 from jaxlbs.state import FitState
 
-_FEWEST_ROWS, _MOST_SLIPS, _MOST_REFITS = 20, 5, 5
+_FEWEST_ROWS = 20
+_MOST_SLIPS = 5
+_MOST_REFITS = 5
 _ISOLATED = 1.5  # how many times as far from the median as the next value
 _SHIFTS = 0.5, 2.0  # in standard errors: the least warned of, for a wild value and a doubtful one
 
@@ -22,7 +24,8 @@ _SHIFTS = 0.5, 2.0  # in standard errors: the least warned of, for a wild value 
 def deciding_rows(fit: FitState) -> Iterator[str]:
     """Warnings about the isolated values on which the naive fit's coefficients rest."""
     state = fit.naive or fit
-    cohort, checked = state.cohort, (state.options.read or {}).get("checked", ())
+    cohort = state.cohort
+    checked = (state.options.read or {}).get("checked", ())
     suspects = []
     for j, column in enumerate(cohort.x.T if len(cohort.x) >= _FEWEST_ROWS else ()):
         rows, least = _isolated(column, *(cohort.percentiles[at][j] for at in (5, 50, 95)))
@@ -38,11 +41,13 @@ def deciding_rows(fit: FitState) -> Iterator[str]:
         except ConvergenceError:
             continue
         if (shift := abs(without.coef[j] - state.estimate.coef[j]) / without.se[j]) > least:
-            low, high = cohort.percentiles[5][j], cohort.percentiles[95][j]
+            low = cohort.percentiles[5][j]
+            high = cohort.percentiles[95][j]
             labels = cohort.index[rows].unique()
+            where = "rows" if len(labels) > 1 else "row"
             yield (
-                f"The term {show(cohort.terms.names[j])} has an extreme value in the row"
-                f"{'s' * (len(labels) > 1)} labelled {listing(labels)}: "
+                f"The term {show(cohort.terms.names[j])} has an extreme value in the "
+                f"{where} labelled {listing(labels)}: "
                 f"{listing(cohort.x[rows, j], 3)}, where most lie from {low:.4g} to {high:.4g}. "
                 f"Without that, its uncorrected coefficient is {without.coef[j]:.3g} and not "
                 f"{state.estimate.coef[j]:.3g}, {shift:.1f} standard errors away. Check that it is "

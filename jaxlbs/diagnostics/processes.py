@@ -50,7 +50,8 @@ class _Request(NamedTuple):
 
 def martingale(state: FitState) -> Floats:
     """``δ_i - Σ_k ρ_ik·ΔΛ_ik`` in the cohort's order."""
-    (packed, start), weights = _at_root(state), state.cohort.weights
+    packed, start = _at_root(state)
+    weights = state.cohort.weights
     found = _solved(packed, functools.partial(_residuals, start))
     return found[: len(weights)] * weights.mean() / weights
 
@@ -137,7 +138,8 @@ def _score(data: Data, coef: Array) -> Array:
 @stored
 @functools.partial(jax.jit, static_argnames="solver")
 def _residuals(start: tuple[Array, Array], data: Data, solver: core.Solver) -> tuple[Array, Array]:
-    score, guess = _score(data, start[0]), start[1] if start[1].size else None
+    score = _score(data, start[0])
+    guess = start[1] if start[1].size else None
     found = core.residuals(data.law, data.design, score, data.weights, start=guess, solver=solver)
     return found.martingale, found.solution.status
 
@@ -148,7 +150,9 @@ def _program(
     request: _Request, start: tuple[Array, Array], data: Data, solver: core.Solver
 ) -> tuple[Array, Array]:
     """A row for each cut: the value, then the influences."""
-    law, design, x = data.law, data.design, jnp.asarray(data.x)
+    law = data.law
+    design = data.design
+    x = jnp.asarray(data.x)
     summing = solver
     if not solver.panels and design.event.size * design.stratum.size > _DENSE_CELLS:
         summing = dataclasses.replace(solver, panels=PANELS * (4 if solver.safe else 1))
@@ -177,11 +181,13 @@ def _program(
 @stored
 @functools.partial(jax.jit, static_argnames="solver")
 def _log_likelihood(data: Data, solver: core.Solver) -> tuple[Array, Array]:
-    law, design = data.law, data.design
+    law = data.law
+    design = data.design
 
     def total(weights: Array) -> tuple[Array, Array]:
         risk, score, baseline, status = _refitted(data, weights, solver)
-        own, failed = jnp.minimum(design.event, len(baseline) - 1), risk.event_weight > 0
+        own = jnp.minimum(design.event, len(baseline) - 1)
+        failed = risk.event_weight > 0
         before = jnp.where(risk.linked[own], law.cumulative_hazard(score + baseline[own - 1]), 0)
         jump = law.cumulative_hazard(score + baseline[own]) - before
         chance = jnp.where(failed, jump, 1) / jnp.where(failed, risk.events[own], 1)
@@ -194,7 +200,9 @@ def _refitted(
     data: Data, weights: Array, solver: core.Solver, start: tuple[Array, Array] | None = None
 ) -> tuple[RiskSets, Array, Array, Array]:
     """With these weights: the risk sets, and the score, H and status at the root."""
-    law, design, x = data.law, data.design, jnp.asarray(data.x)
+    law = data.law
+    design = data.design
+    x = jnp.asarray(data.x)
     fit = core.solve(law, design, x, weights, offset=data.offset, start=start, solver=solver)
     risk = risk_sets(design, weights)
     return risk, _score(data, fit.coef), jnp.where(risk.started, fit.transformation, 0), fit.status

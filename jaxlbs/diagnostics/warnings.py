@@ -22,7 +22,8 @@ from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.state import FitState
 
 _TIMES_THE_MEAN = 10
-_HEAVY_TIES, _TIES_IN_ERRORS = 0.04, 0.25
+_HEAVY_TIES = 0.04
+_TIES_IN_ERRORS = 0.25
 
 
 def with_warnings(state: FitState) -> FitState:
@@ -54,7 +55,8 @@ def _gathered(causes: list[FitState]) -> FitState:
 
 
 def _checked(state: FitState) -> FitState:
-    naive, r = state.naive or state, state.options.r
+    naive = state.naive or state
+    r = state.options.r
     cohort = naive.cohort
     if cohort.sampling == "left-truncated":
         naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
@@ -119,7 +121,9 @@ def _shown(test: Stationarity | Independence) -> str:
 
 def _ties(state: FitState, correction: Declaration) -> list[str]:
     """Breslow's rule shrinks β by about half the share of a risk set that fails with each event."""
-    cohort, options, estimate = state.cohort, state.options, state.estimate
+    cohort = state.cohort
+    options = state.options
+    estimate = state.estimate
     if options.ties or "efron" in correction.takes:
         return []
     if options.r > 0 or cohort.sampling == "length-biased" or not len(state.terms):
@@ -140,7 +144,8 @@ def _ties(state: FitState, correction: Declaration) -> list[str]:
 def _case_weight(cohort: Cohort) -> list[str]:
     """One row with most of the summed squared weight, which the variance is made of."""
     weights = cohort.weights / cohort.weights.max()
-    row, ratio = int(weights.argmax()), 1 / weights.mean()
+    row = int(weights.argmax())
+    ratio = 1 / weights.mean()
     if weights @ weights >= 2 or (ratio < _TIMES_THE_MEAN and weights.sum() >= 4):
         return []
     return [

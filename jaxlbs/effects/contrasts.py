@@ -18,13 +18,15 @@ from jaxlbs.options import check_level
 from jaxlbs.state import FitState
 
 _AT_ONCE = 64
-POINTS, _EDGE = 101, 0.01  # of a curve; and the share of the data that it leaves out at each end
+POINTS = 101  # on the curve of an effect
+_EDGE = 0.01  # the share of the data that the curve leaves out at each end
 
 
 def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.DataFrame:
     """`Fit.contrast`."""
     check_level(level)
-    cohort, sides = uncut(state.cohort), {"new": new, "reference": reference}
+    cohort = uncut(state.cohort)
+    sides = {"new": new, "reference": reference}
     one, other = (_values(state, name, given) for name, given in sides.items())
     if len(other) not in (1, len(one)):
         raise DataError(f"`reference` has {len(other)} rows. Give one, or one for each of `new`.")
@@ -43,7 +45,8 @@ def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.Data
         warn(
             f"The ratio depends on other variables, which were held at {listing(held, spell=str)}."
         )
-    terms, tables = cohort.terms, []
+    terms = cohort.terms
+    tables = []
     periods = terms.active[:, moved]
     changes = np.flatnonzero(np.append(True, (periods[1:] != periods[:-1]).any(axis=1)))
     for k, period in zip(changes, terms.period_names(changes), strict=True):
@@ -76,7 +79,8 @@ def along(
 
 def _values(state: FitState, side: str, given: Any) -> pd.DataFrame:
     """The variables that one side sets. A table may have other columns, and a dict may not."""
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     known = [*map(str, cohort.variables), *cohort.inputs]
     if not known:
         raise DataError("This fit has no covariates to contrast.")
@@ -113,7 +117,8 @@ def _usual(cohort: Cohort, name: str) -> Any:
 
 
 def _ratios(estimate: Estimate, matrix: Floats, level: float) -> pd.DataFrame:
-    found, differ = np.zeros((4, len(matrix))), np.flatnonzero(matrix.any(axis=1))
+    found = np.zeros((4, len(matrix)))
+    differ = np.flatnonzero(matrix.any(axis=1))
     for rows in (differ[first : first + _AT_ONCE] for first in range(0, len(differ), _AT_ONCE)):
         own = estimate.contrasts(matrix[rows])
         found[:, rows] = own.coef, own.se, *own.interval(level)

@@ -20,7 +20,8 @@ from jaxlbs.inference.estimate import normal_quantile
 from jaxlbs.prediction.predictor import Predictor, thinned
 from jaxlbs.state import FitState
 
-_MOST_CELLS, _FEWEST_TIMES = 2**25, 128  # beyond so many rows × event times, means are interpolated
+_MOST_CELLS = 2**25  # beyond so many rows × event times, means are interpolated
+_FEWEST_TIMES = 128
 _KNOTS = np.array([0, 1, 2, 3]) / 3
 _FEWEST_EVENTS = 10
 
@@ -29,20 +30,21 @@ class OverTime(NamedTuple):
     """Each has a column for each term of the formula, and the event times as its index."""
 
     residuals: pd.DataFrame  # scaled, and with the coefficient added
-    smooth: (
-        pd.DataFrame
-    )  # a natural spline through them in the rank of time, on 4 degrees of freedom
-    reach: pd.DataFrame  # of its pointwise limits
+    smooth: pd.DataFrame  # their natural spline in the rank of time, on 4 degrees of freedom
+    reach: pd.DataFrame  # how far the spline's pointwise limits lie from it
 
 
 def over_time(state: FitState, level: float) -> OverTime:
-    """Of the uncorrected fit."""
+    """The residuals and their smooth curve. They are always those of the uncorrected fit."""
     state = naive.by_breslow(state.naive or state)
-    cohort, terms, rows = state.cohort, state.cohort.terms, np.flatnonzero(state.cohort.event)
+    cohort = state.cohort
+    terms = state.cohort.terms
+    rows = np.flatnonzero(state.cohort.event)
     if not len(terms.names) or len(np.unique(cohort.time[rows])) < _FEWEST_EVENTS:
         raise DataError(f"This needs covariates, and events at {_FEWEST_EVENTS} different times.")
     rows = rows[np.argsort(cohort.time[rows], kind="stable")]
-    merge, period = np.eye(len(terms.plain_names))[terms.base], cohort.period
+    merge = np.eye(len(terms.plain_names))[terms.base]
+    period = cohort.period
     x = cohort.x @ merge
     means, cov, pull = _risk_sets(state, x - np.median(x, axis=0))
     at = state.design.event[rows]
@@ -60,12 +62,16 @@ def over_time(state: FitState, level: float) -> OverTime:
 
 def _risk_sets(state: FitState, x: Floats) -> tuple[Floats, Floats, Floats]:
     """The means (K, p) of x; their mean covariance; and the log hazard's slope in the score."""
-    cohort, model, family = state.cohort, Predictor(state), Family(state.options.r)
+    cohort = state.cohort
+    model = Predictor(state)
+    family = Family(state.options.r)
     design = design_of(cohort, "right-censored" if cohort.entry is None else "left-truncated")
     unbiased = cohort.time if cohort.is_truncated and cohort.entry is None else 1
-    score, weights = cohort.score(state.estimate.coef), cohort.weights / unbiased
+    score = cohort.score(state.estimate.coef)
+    weights = cohort.weights / unbiased
     events = np.bincount(design.event, cohort.weights)[: len(design.times)]
-    found, cov = np.zeros((len(events), x.shape[1] + 1)), np.zeros((x.shape[1],) * 2)
+    found = np.zeros((len(events), x.shape[1] + 1))
+    cov = np.zeros((x.shape[1],) * 2)
     for code in np.unique(design.stratum):
         every = model.span(code)
         some = positions(
@@ -76,14 +82,11 @@ def _risk_sets(state: FitState, x: Floats) -> tuple[Floats, Floats, Floats]:
             at = own[(design.start[0, own] <= k) & (k < design.stop[0, own])]
             hazard = family.hazard(family.cumulative(score[at] + model.baseline[k]))
             share = weights[at] * hazard / (weights[at] @ hazard)
-            found[k] = *(mean := share @ x[at]), share @ (1 - family.r * hazard)
-            cov += (
-                events[k]
-                * events[every].sum()
-                / events[some].sum()
-                * ((x[at] - mean).T * share)
-                @ (x[at] - mean)
-            )
+            mean = share @ x[at]
+            found[k, :-1] = mean
+            found[k, -1] = share @ (1 - family.r * hazard)
+            stands_for = events[k] * events[every].sum() / events[some].sum()
+            cov += stands_for * ((x[at] - mean).T * share) @ (x[at] - mean)
         found[every] = np.transpose([np.interp(every, some, column) for column in found[some].T])
     return found[:, :-1], cov / events.sum(), found[:, -1]
 

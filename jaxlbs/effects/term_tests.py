@@ -24,7 +24,9 @@ def test_terms(state: FitState) -> pd.DataFrame:
 
 
 def _hypotheses(cohort: Cohort) -> Iterator[tuple[str, Floats]]:
-    terms, base, each = cohort.terms, cohort.terms.base, np.eye(len(cohort.terms.names))
+    terms = cohort.terms
+    base = cohort.terms.base
+    each = np.eye(len(cohort.terms.names))
     curves = {terms.curve_columns(name)[-1]: name for name in terms.uses if terms.bends(name)}
     for term, columns in terms.groups.items():
         yield term, each[list(columns)]
@@ -37,8 +39,11 @@ def _hypotheses(cohort: Cohort) -> Iterator[tuple[str, Floats]]:
 
 def _bend(cohort: Cohort, name: str) -> Floats:
     """The contrasts that vanish where the curve in a variable is a straight line, if it can be."""
-    terms, values = cohort.terms, cohort.variables[name].to_numpy(float)
-    x, values, found = terms.evaluate(cohort.variables), values - values.mean(), []
+    terms = cohort.terms
+    values = cohort.variables[name].to_numpy(float)
+    x = terms.evaluate(cohort.variables)
+    values = values - values.mean()
+    found = []
     for active in terms.active:
         own = [j for j in terms.curve_columns(name) if active[j]]
         centred = x[:, own] - x[:, own].mean(axis=0)

@@ -88,10 +88,14 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
         common_shape: Pad a small cohort to the one shape of all. That suits a single fit, which
             takes milliseconds to solve and seconds to compile.
     """
-    design, (n, p) = design_of(cohort), cohort.x.shape
-    times, terms = len(design.times), max(p, 1)
+    design = design_of(cohort)
+    n, p = cohort.x.shape
+    times = len(design.times)
+    terms = max(p, 1)
     if common_shape := common_shape and n <= COMMON_ROWS and p <= COMMON_TERMS:
-        rows, terms, padded = COMMON_ROWS, COMMON_TERMS, core.pad(design, COMMON_ROWS, COMMON_ROWS)
+        rows = COMMON_ROWS
+        terms = COMMON_TERMS
+        padded = core.pad(design, COMMON_ROWS, COMMON_ROWS)
         strata = max(len(design.stratum_start), COMMON_STRATA)
         padded = dataclasses.replace(padded, stratum_start=pad(design.stratum_start, strata))
     else:
@@ -102,10 +106,14 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
     scale = np.abs(centred).max(axis=0)
     basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
 
-    additive, cluster = cohort.additive, None if common_shape else cohort.cluster
-    cov, loading, row_scale = np.zeros((0, 0)), np.zeros((0, terms)), np.zeros((n, 0))
+    additive = cohort.additive
+    cluster = None if common_shape else cohort.cluster
+    cov = np.zeros((0, 0))
+    loading = np.zeros((0, terms))
+    row_scale = np.zeros((n, 0))
     if additive is not None:
-        cov, row_scale = additive.cov, additive.row_scale
+        cov = additive.cov
+        row_scale = additive.row_scale
         loading = basis[list(additive.columns or [0] * len(cov))]  # unused if terms are rebuilt
     data = Data(
         core.logarithmic(r),
@@ -130,12 +138,14 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
 
 def _padded(causes: list[core.Design], n: int, r: float) -> core.Design:
     """The first of these designs, in a shape that all of them share."""
-    rows, times = bucket(n), max(len(design.times) for design in causes)
+    rows = bucket(n)
+    times = max(len(design.times) for design in causes)
     # The number of event times varies by chance between like cohorts, so its steps are coarse.
     size = min(rows * part // 16 for part in (1, 4, 6, 9, 12, 16) if rows * part // 16 >= times)
     if r == 0 or causes[0].parallel or rows * size not in TILED_CELLS:
         return core.pad(causes[0], rows, max(size, 32))
-    rows, size = rows - rows % -TILE_ROWS, size - size % -TILE_TIMES
+    rows = rows - rows % -TILE_ROWS
+    size = size - size % -TILE_TIMES
     step = max(rows * size // (16 * TILE_ROWS * TILE_TIMES), 4)
     padded = [core.pad(design, rows, size) for design in causes]
     most = max(len(tiles(design, step).rows) for design in padded)

@@ -26,7 +26,8 @@ _CACHE_BYTES = 8e6  # about the working set of a group of draws on the CPU
 _MAX_CPU_WIDTH = 128
 _MAX_CPU_ZETAS = 8
 _FEWEST_GROUPS = 4  # that repay compiling a loop over them
-_MAX_CPU_RETRIES, _MAX_RETRIES = 8, 128
+_MAX_CPU_RETRIES = 8
+_MAX_RETRIES = 128
 _CALL_WORK = 3e7  # a second or two of one core, in the units of `_work`
 
 
@@ -101,12 +102,15 @@ class Plan(NamedTuple):
 
 def plan(job: Job) -> Plan:
     """Cut a job's replicates to fit the devices and their memory."""
-    packed, draws = job.packed, job.size
+    packed = job.packed
+    draws = job.size
     devices = available() if draws > 1 else (current_device(),)
     solver, safe_solver = solvers(packed, batched=draws > 1)
-    each, budget = replicate_bytes(job, solver), _budget(job.options, devices)
+    each = replicate_bytes(job, solver)
+    budget = _budget(job.options, devices)
     if each > budget:
-        n, p = packed.rows, len(packed.basis)
+        n = packed.rows
+        p = len(packed.basis)
         raise DataError(
             f"One fit of {n:,} rows and {p} terms needs about {each / 1e9:.3g} GB, and the memory "
             f"budget is {budget / 1e9:.3g} GB. Raise `memory`, use dtype float32, or drop terms."
@@ -127,7 +131,8 @@ def _on_accelerator(job: Job, single: Plan, budget: float) -> Plan:
     A small job is solved all at once. A large one fills the card with the draws of one ζ, so it
     takes the zetas in turn, where each starts near its root and needs fewer passes.
     """
-    zetas, devices = len(job.zetas), len(single.devices)
+    zetas = len(job.zetas)
+    devices = len(single.devices)
     each = replicate_bytes(job, single.solver)
     draws = _power_below(2 * math.ceil(job.size / devices) - 1)
     full = tuning.FULL_CARD / len(job.packed.data.x)
@@ -149,9 +154,12 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     still let Ctrl-C through, and several groups if one would be brief. The program depends on
     neither ``draws`` nor ``zetas``.
     """
-    packed, solver, devices = job.packed, single.solver, len(single.devices)
+    packed = job.packed
+    solver = single.solver
+    devices = len(single.devices)
     each, each_retry = (replicate_bytes(job, one) for one in (solver, single.safe_solver))
-    room, work = int(budget // each), _work(packed, solver, job.outputs)
+    room = int(budget // each)
+    work = _work(packed, solver, job.outputs)
     threads = min(machine.cores(), room) if devices == 1 else 1
     tuned = job.shared is None  # a solve for H, which is given its β, does not repay the compiling
     # Running sums gain less when each takes several columns: compensated ones, or many terms.
@@ -185,7 +193,8 @@ def _budget(options: Options, devices: tuple[jax.Device, ...]) -> float:
 
 def solvers(packed: Packed, *, batched: bool) -> tuple[Solver, Solver]:
     """The solver to try first, and the one for what it cannot solve."""
-    design, cells = packed.data.design, _cells(packed)
+    design = packed.data.design
+    cells = _cells(packed)
     # Compression has a fixed cost in each pass, and takes longer to compile than a single fit runs.
     worthwhile = (300_000 if batched else 4_000_000) + 20_000 * len(design.stratum_start)
     compress = packed.r > 0 and design.tiles is None and cells > worthwhile
@@ -202,9 +211,11 @@ def _cells(packed: Packed) -> int:
 
 def replicate_bytes(job: Job, solver: Solver) -> float:
     """An estimate of the memory that one replicate works in."""
-    packed, outputs = job.packed, job.outputs
+    packed = job.packed
+    outputs = job.outputs
     intervals, rows = packed.data.design.start.shape
-    size, p = len(packed.data.design.stratum), packed.data.x.shape[1]
+    size = len(packed.data.design.stratum)
+    p = packed.data.x.shape[1]
     pulled = pulled_at_once(rows, outputs)
     values = rows * (intervals * (6 * (p + 2) + 10 * pulled) + 4 * outputs) + 2 * p * p
     values += 4 * rows * job.inputs.columns
@@ -226,7 +237,8 @@ def _kept_bytes(job: Job) -> float:
 
 def _work(packed: Packed, solver: Solver, outputs: int) -> float:
     """Roughly how long a replicate takes: the values that a pass and the influences sum."""
-    design, columns = packed.data.design, 2 + packed.data.x.shape[1] + outputs
+    design = packed.data.design
+    columns = 2 + packed.data.x.shape[1] + outputs
     if packed.r == 0:
         return design.start.size * columns
     return design.start.size * columns * (10 if solver.panels else len(design.stratum) / 20)

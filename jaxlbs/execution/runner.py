@@ -74,13 +74,15 @@ class Runner:
     """Solves a job. If memory runs out, its chunks are halved and the work goes on."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.plan = job, plan(job)
+        self.job = job
+        self.plan = plan(job)
         self._placement = Placement(self.plan.devices)
         self._device = current_device() if device_is_chosen() else None
         self._place(job.packed)
 
     def _place(self, packed: Packed) -> None:
-        self.packed, self._data = packed, packed.data._replace(fixed=self.job.inputs.fixed)
+        self._data = packed.data._replace(fixed=self.job.inputs.fixed)
+        self.packed = packed
         with self._settings():
             self._shared = self._placement.shared((self._data, self.job.shared))
 
@@ -99,7 +101,8 @@ class Runner:
 
     def replicates(self, start: Start, label: str) -> Iterator[Solved]:
         """Every ζ of successive groups of draws, in order. ``start`` solves ζ = 0."""
-        job, zetas = self.job, np.array(self.job.zetas)
+        job = self.job
+        zetas = np.array(self.job.zetas)
         taken = self.plan.draws_in_a_call(job.size - job.first)
         weights = extension_weights(zetas)
 
@@ -164,9 +167,12 @@ class Runner:
         if plan.in_turn and plan.zetas > 1:
             extension = np.pad(weights, (0, plan.zetas - len(zetas)))
             chunk = chunk._replace(extension=extension.astype(self.packed.dtype))
-        (data, shared), everywhere = (self._data, self.job.shared), None
+        data = self._data
+        shared = self.job.shared
+        everywhere = None
         if plan.width >= len(plan.devices):
-            chunk, everywhere = self._placement.chunk(chunk), self._placement.everywhere
+            chunk = self._placement.chunk(chunk)
+            everywhere = self._placement.everywhere
             data, shared = self._shared
         static = {"replicate": self.job.replicate, "solver": plan.solver, "group": plan.group}
         solution, sums, each = solve_chunk(
@@ -197,7 +203,8 @@ class Runner:
         self, items: NDArray, failed: NDArray, zeta: Floats
     ) -> Iterator[tuple[NDArray, Output]]:
         """Batches of the failed positions in ``items``, with the safe solver's output for each."""
-        job, static = self.job, {"replicate": self.job.replicate, "solver": self.plan.safe_solver}
+        job = self.job
+        static = {"replicate": self.job.replicate, "solver": self.plan.safe_solver}
         while len(failed):
             width = self.plan.retry_width
             some = items[failed[:width]]
@@ -216,7 +223,8 @@ class Runner:
     def _chunk(
         self, items: NDArray, zetas: Floats, start: Start, by_draw: Any, shape: tuple[int, int]
     ) -> Chunk:
-        dtype, wanted = self.packed.dtype, np.zeros(shape, bool)
+        dtype = self.packed.dtype
+        wanted = np.zeros(shape, bool)
         wanted[: len(zetas), : len(items)] = True
         own = {k: _fill(v, *shape) for k, v in self.job.inputs.by_replicate(items, zetas).items()}
         begin = tuple(np.array(part, dtype, ndmin=3) for part in start)

@@ -55,7 +55,9 @@ def bootstrap(
     estimated error. ``value`` gives β from that, the counts of the rows and the change of error.
     """
     kept = np.flatnonzero(np.isfinite(solved.reshape(len(solved), -1)).all(axis=1)).tolist()
-    failed, notes, samples = len(solved) - len(kept), estimate.notes, []
+    failed = len(solved) - len(kept)
+    notes = estimate.notes
+    samples = []
     if failed > len(solved) / 2:
         raise ConvergenceError(
             f"{failed} of {len(solved)} bootstrap resamples have no finite root. Merge rare "

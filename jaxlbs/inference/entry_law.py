@@ -26,7 +26,8 @@ def entry_p_value(cohort: Cohort) -> float:
     x = np.hstack([cohort.centred, cohort.stratum[:, None] == commonest])
     if cohort.entry is None or not x.size:
         return 1.0
-    own, residuals = cohort.entry < cohort.time, np.zeros_like(x)
+    own = cohort.entry < cohort.time
+    residuals = np.zeros_like(x)
     residuals[own] = _residuals(cohort.entry[own], cohort.time[own], x[own], cohort.weights[own])
     spread = np.maximum(x.std(axis=0), 1e-300) * np.linalg.norm(cohort.weights)
     directions, sizes, _ = np.linalg.svd(by_unit(cohort, residuals / spread), full_matrices=False)

@@ -66,7 +66,8 @@ class Estimate:
         self, cohort: Cohort, options: Options, of_factor: Floats | None = None
     ) -> "Estimate":
         """The same with the adjusted or the small-sample variance: see `SmallSample.of`."""
-        support, name = None, options.variance or "small-sample"
+        support = None
+        name = options.variance or "small-sample"
         if name == "adjusted":
             support = Support.of(
                 cohort, self.coef, options.r, clustered=options.cluster is not None
@@ -77,7 +78,8 @@ class Estimate:
 
     def contrasts(self, matrix: Floats) -> "Estimate":
         """The estimate of ``matrix @ β``, with intervals and p-values of the same kind."""
-        samples, reference = self.samples, self.reference
+        samples = self.samples
+        reference = self.reference
         return Estimate(
             matrix @ self.coef,
             matrix @ self.cov @ matrix.T,

@@ -70,10 +70,14 @@ def _residuals(
     A residual is ``ω·Σ_k (v - μ_k)·dM_k``, where μ leaves the sum unmoved by any change of H. Each
     jump of H is fitted to its own event, which hides the failing row's share of its variance.
     """
-    design, weights, score = design_of(cohort), cohort.weights, cohort.score(coef)
+    design = design_of(cohort)
+    weights = cohort.weights
+    score = cohort.score(coef)
     values = np.vstack([np.ones(len(score)), columns])
     first = np.diff(design.stratum, prepend=-1) > 0
-    start, stop, size = design.start[0], design.stop[0], len(first)
+    start = design.start[0]
+    stop = design.stop[0]
+    size = len(first)
     if r == 0:
         share = weights * np.exp(score - score.max())
         sums = totals(start, stop, size, values * share)
@@ -87,7 +91,8 @@ def _residuals(
         for rows, share, link in nodes:
             sums = totals(start[rows], stop[rows], size, values[:, rows] * share)
             hazard = link(baseline)[1]
-            now, before = now + sums * hazard, before + sums * _earlier(hazard, first)
+            now = now + sums * hazard
+            before = before + sums * _earlier(hazard, first)
         after = np.pad(before[:, 1:], ((0, 0), (0, 1)))
         means = _backwards(after[0] / now[0], (now - after) / now[0])
         expected, moved = np.zeros((2, *values.shape))

@@ -25,11 +25,13 @@ class Pointwise:
 
     def __init__(self, estimate: Estimate, level: float) -> None:
         check_level(level)
-        of_coef, reference = estimate.influence, estimate.reference
+        of_coef = estimate.influence
+        reference = estimate.reference
         self.factor = (
             np.zeros(len(of_coef)) if reference is None else reference.factor[: len(of_coef)]
         )
-        self._level, self._leverage = level, np.minimum(leverage(of_coef), MAX_LEVERAGE)
+        self._level = level
+        self._leverage = np.minimum(leverage(of_coef), MAX_LEVERAGE)
 
     def heaviest(self, *influences: Floats) -> Indices:
         """(256, m): for each column of the influences (units, m), the units that matter most.

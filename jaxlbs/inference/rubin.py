@@ -9,7 +9,8 @@ from jaxlbs.options import check_level
 
 def covariances(estimates: Floats, cov: Floats) -> tuple[Floats, Floats]:
     """The two parts of the mean's covariance: from within the tables, and from between them."""
-    m, apart = len(estimates), estimates - estimates.mean(axis=0)
+    m = len(estimates)
+    apart = estimates - estimates.mean(axis=0)
     return cov.mean(axis=0), (1 + 1 / m) * apart.T @ apart / (m - 1)
 
 
@@ -22,11 +23,13 @@ def combined(estimates: Floats, variances: Floats, df: float, level: float) -> p
     from scipy.special import stdtr, stdtrit
 
     check_level(level)
-    m, mean = len(estimates), estimates.mean(axis=0)
+    m = len(estimates)
+    mean = estimates.mean(axis=0)
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     se = np.sqrt(variances.mean(axis=0) + between)
     with np.errstate(divide="ignore", invalid="ignore"):
-        share, z = np.where(se > 0, between / se**2, 0), mean / se
+        share = np.where(se > 0, between / se**2, 0)
+        z = mean / se
         freedom = 1 / (share**2 / (m - 1) + 1 / (_observed(df) * (1 - share)))
     reach = stdtrit(freedom, (1 + level) / 2) * se
     columns = {
@@ -48,11 +51,13 @@ def joint_test(gaps: Floats, cov: Floats, rank: int, df: float) -> tuple[float, 
     """
     from scipy.special import fdtrc
 
-    (within, between), mean = covariances(gaps, cov), gaps.mean(axis=0)
+    within, between = covariances(gaps, cov)
+    mean = gaps.mean(axis=0)
     unit = np.outer(*[np.sqrt(np.diag(within))] * 2)
     inverse = np.linalg.pinv(within / unit, 1e-10) / unit
     increase = max(np.sum(between * inverse) / rank, 1e-12)
-    statistic, t = mean @ inverse @ mean / (1 + increase), rank * (len(gaps) - 1)
+    statistic = mean @ inverse @ mean / (1 + increase)
+    t = rank * (len(gaps) - 1)
     if t <= 4:
         freedom = min(t * (1 + 1 / rank) * (1 + 1 / increase) ** 2 / 2, _observed(df))
     else:

@@ -48,7 +48,8 @@ class SmallSample(NamedTuple):
         influence = influence * inflation[:, None]
         factor = inflation * (0 if of_factor is None else of_factor)
         if support is not None and len(more := support.shortfall(influence)):
-            influence, factor = np.vstack([influence, more]), np.pad(factor, (0, len(more)))
+            influence = np.vstack([influence, more])
+            factor = np.pad(factor, (0, len(more)))
         return cls(influence, factor, support)
 
     @property
@@ -66,7 +67,8 @@ class SmallSample(NamedTuple):
     def interval(self, coef: Floats, level: float) -> tuple[Floats, Floats]:
         from scipy.special import stdtrit
 
-        se, multiple = np.linalg.norm(self.influence, axis=0), stdtrit(self.df, (1 + level) / 2)
+        se = np.linalg.norm(self.influence, axis=0)
+        multiple = stdtrit(self.df, (1 + level) / 2)
         below, above = skewed(self.factor, multiple, self.factor @ self.influence / se) * se
         return coef - below, coef + above
 
@@ -84,7 +86,8 @@ class SmallSample(NamedTuple):
         worst = np.linalg.solve(upper, np.linalg.solve(upper.T, gap))[None]
         if not worst.any():
             return 1.0
-        (distance,), size = self.contrasts(worst)._distance(worst @ gap), len(gap)
+        (distance,) = self.contrasts(worst)._distance(worst @ gap)
+        size = len(gap)
         if self.support is None:
             df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
             return float(fdtrc(size, df, distance**2 / size))
@@ -93,7 +96,8 @@ class SmallSample(NamedTuple):
         return float(fdtrc(size, left, distance**2 / size * left / most))
 
     def _distance(self, gap: Floats) -> Floats:
-        here, there = self.influence, self.influence - np.outer(self.factor, gap)
+        here = self.influence
+        there = self.influence - np.outer(self.factor, gap)
         both = np.linalg.norm(here, axis=0) + np.linalg.norm(there, axis=0)
         rate = _rate(self.factor)
         return 2 * np.arctanh(np.minimum(rate * np.abs(gap) / both, 1 - 1e-16)) / rate
@@ -106,8 +110,10 @@ def skewed(factor: Floats, multiple: Floats, growth: Floats) -> Floats:
         growth: The covariance of the estimate with the factor, over the estimate's standard error.
     """
     rate = _rate(factor)
-    angle, tilt = np.minimum(multiple * rate, 300), np.clip(growth / rate, -1, 1)
-    up, down = np.expm1(angle), -np.expm1(-angle)
+    angle = np.minimum(multiple * rate, 300)
+    tilt = np.clip(growth / rate, -1, 1)
+    up = np.expm1(angle)
+    down = -np.expm1(-angle)
     both = [(1 + tilt) * down + (1 - tilt) * up, (1 + tilt) * up + (1 - tilt) * down]
     return np.stack(both) / (2 * rate)
 
@@ -131,5 +137,6 @@ def degrees_of_freedom(shares: Floats, size: int = 1, units: int = 0) -> Floats:
 
     Given the number of ``units``, those with a negligible share may be left out.
     """
-    units, entries = max(units, len(shares), 2), size * (size + 1)
+    units = max(units, len(shares), 2)
+    entries = size * (size + 1)
     return entries / np.maximum(np.sum(shares**2, axis=0) - size / units, entries / (units - 1))

@@ -14,7 +14,10 @@ from jaxlbs.execution.risk_sets import design_of, exposures, totals
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.formula.checks import centred
 
-_MOST_PASSES, _LONGEST_STEP, _SHORT_STEP = 25, 2.0, 0.2  # the steps are those of any row's score
+_MOST_PASSES = 25
+# A step is measured by the most that it moves any row's score.
+_LONGEST_STEP = 2.0
+_SHORT_STEP = 0.2
 _MANY_CLUSTERS = 200  # beyond so many, the residuals show their leverage well enough
 
 
@@ -99,7 +102,8 @@ class Support(NamedTuple):
         unit = np.sqrt(np.diag(variance)).clip(1e-300)
         sizes, directions = np.linalg.eigh(variance / np.outer(unit, unit))
         kept = sizes > 1e-12 * sizes.max()
-        roots, directions = np.sqrt(sizes[kept]), directions[:, kept]
+        roots = np.sqrt(sizes[kept])
+        directions = directions[:, kept]
         to_white = directions / roots / unit[:, None]
         return self.pull @ to_white, to_white, (directions * roots * unit[:, None]).T
 
@@ -107,7 +111,9 @@ class Support(NamedTuple):
 def _expected(cohort: Cohort, weights: Floats, score: Floats) -> Floats:
     """Each row's expected events under Breslow's H."""
     design = design_of(cohort)
-    start, stop, size = design.start.ravel(), design.stop.ravel(), len(design.times)
+    start = design.start.ravel()
+    stop = design.stop.ravel()
+    size = len(design.times)
     risk = design.share * np.exp((score - np.median(score)).clip(-12, 12))
     at_risk = totals(start, stop, size, (risk * weights).reshape(1, -1))[0]
     events = np.bincount(design.event, weights, size + 1)[:size]

@@ -48,11 +48,14 @@ def wald(terms: Terms, estimate: Estimate, hypothesis: Any, value: Any, level: f
     null = _numbers(value, "`value`")
     if null.shape not in ((), (1,), (len(matrix),)):
         raise DataError(f"`value` must be one number, or one for each of {len(matrix)} contrasts.")
-    found, scaled = matrix @ estimate.coef, matrix * estimate.se
+    found = matrix @ estimate.coef
+    scaled = matrix * estimate.se
     length = np.linalg.norm(scaled, axis=1)
     left, sizes, right = np.linalg.svd(scaled / length[:, None], full_matrices=False)
     df = int((sizes > _NEGLIGIBLE).sum())
-    left, sizes, right = left[:, :df], sizes[:df], right[:df]
+    left = left[:, :df]
+    sizes = sizes[:df]
+    right = right[:df]
     target = null / length
     if np.abs(target - left @ (left.T @ target)).max() > 1e-8 * np.abs(target).max():
         raise DataError("The contrasts contradict each other: no β gives them all their `value`.")
@@ -65,7 +68,8 @@ def wald(terms: Terms, estimate: Estimate, hypothesis: Any, value: Any, level: f
         )
     distance = left.T @ (found / length - target) / sizes
     statistic = float(distance @ np.linalg.solve(cov, distance))
-    p_value, each = float(chdtrc(df, statistic)), estimate.contrasts(matrix)
+    p_value = float(chdtrc(df, statistic))
+    each = estimate.contrasts(matrix)
     if estimate.reference is not None:
         p_value = estimate.reference.contrasts(right / estimate.se).joint_p_value(distance)
     lower, upper = each.interval(level)

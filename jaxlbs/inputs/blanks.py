@@ -28,7 +28,8 @@ def with_stand_ins(
     variables: Mapping[str, Values], rows: Indices
 ) -> tuple[dict[str, Values], dict[str, Mask]]:
     """The table's variables, filled in the cohort's ``rows``; and which of those were blank."""
-    filled, blanks = dict(variables), {}
+    filled = dict(variables)
+    blanks = {}
     for j, (name, values) in enumerate(variables.items()):
         blank = pd.isna(values[rows])
         if blank.all():
@@ -38,7 +39,8 @@ def with_stand_ins(
             share = (0.5 + np.arange(blank.sum()) * _GOLDEN * np.sqrt(1 + j)) % 1
             if not isinstance(values, pd.Categorical):
                 share = share.clip(_TAIL, 1 - _TAIL)
-            filled[name], blanks[name] = values.copy(), blank
+            filled[name] = values.copy()
+            blanks[name] = blank
             filled[name][rows[blank]] = values[seen[(share * len(seen)).astype(int)]]
     return filled, blanks
 

@@ -286,10 +286,12 @@ class Cohort:
     @cached_property
     def percentiles(self) -> dict[int, Floats]:
         """Some of each term's, from one sort: `numpy.quantile` takes longer for each."""
-        ordered, found = np.sort(self.x.T), {}
+        ordered = np.sort(self.x.T)
+        found = {}
         for percent in (5, 25, 50, 75, 95):
             below, beyond = divmod(percent * (len(self.x) - 1), 100)
-            low, high = ordered[:, below], ordered[:, below + (beyond > 0)]
+            low = ordered[:, below]
+            high = ordered[:, below + (beyond > 0)]
             share = beyond / 100
             found[percent] = np.where(low == high, low, (1 - share) * low + share * high)
         return found

@@ -125,12 +125,14 @@ def coded_rows(
                 coded = cohort.stops_in_doubt and any(map(_CODE.fullmatch, map(show, beyond)))
                 tell = table.ask_about if coded else table.warn_about
                 tell(name, f"Column {show(name)} has {doubt}")
-    frame, zeros = pd.DataFrame(values, pd.RangeIndex(len(table))), np.zeros(len(table))
+    frame = pd.DataFrame(values, pd.RangeIndex(len(table)))
+    zeros = np.zeros(len(table))
     x = _finite_terms(table, cohort.terms, frame)
     offset = zeros if options.offset is None else complete(table, options.offset)
     if cohort.strata is None:
         return NewRows(x, offset, zeros.astype(np.intp), table, frame)
-    known, own = by_column(cohort.strata_labels, options.strata_columns), {}
+    known = by_column(cohort.strata_labels, options.strata_columns)
+    own = {}
     for name, labels in known.items():
         distinct = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
         own[name] = distinct[_codes(table, name, distinct.tolist(), "stratum")]
@@ -144,7 +146,8 @@ def coded_rows(
 
 def far_outside(values: Floats, seen: Floats, where: Callable[[Mask], str] | None = None) -> str:
     """Words on any values that lie beyond the cohort's by over half of their range."""
-    low, high = seen.min(), seen.max()
+    low = seen.min()
+    high = seen.max()
     if not (far := _are_far(values, seen)).any():
         return ""
     return (

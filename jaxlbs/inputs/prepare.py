@@ -68,12 +68,15 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     """
     roles = column_roles(options)
     sampling = resolve_sampling(options)
-    periods, first_notes = checked_periods(options.periods), list[str]()
+    periods = checked_periods(options.periods)
+    first_notes = list[str]()
     if periods and sampling == "length-biased":
-        options, sampling = given_entry(options, first_notes), "left-truncated"
+        options = given_entry(options, first_notes)
+        sampling = "left-truncated"
     options = replace(options, sampling=sampling, periods=periods)
     check_clock(options)
-    kind, reading = _design_kind(options, sampling), read_options(options.read)
+    kind = _design_kind(options, sampling)
+    reading = read_options(options.read)
     stated = stated_errors(**{way: getattr(options, way) for way in ERROR_OPTIONS})
     covariates, predictor_formula = map(
         as_formula, (options.covariates, options.calibration_predictors)
@@ -195,7 +198,9 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         whole = take(cohort, kept) if blanks else cohort
         check_derived(table, whole, options, [one.take(kept) for one in measured])
     note_unused_options(table)
-    event_value, origin, end = options.event_value, options.origin, options.end_of_study
+    event_value = options.event_value
+    origin = options.origin
+    end = options.end_of_study
     settled: dict[str, Any] = {
         "covariates": covariates,
         "calibration_predictors": predictor_formula or None,
@@ -210,7 +215,8 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
     options = replace(options, **settled)
-    lines, notes = read_as(cohort, options, clock, coding), tuple(dict.fromkeys(table.notes))
+    lines = read_as(cohort, options, clock, coding)
+    notes = tuple(dict.fromkeys(table.notes))
     cohort = replace(cohort, read_as=lines, notes=notes)
     return with_periods(cohort, periods, options.r) if periods else cohort, options
 
@@ -219,13 +225,15 @@ def _on_their_scales(
     table: Table, formula: str | list[str], stated: list[Stated]
 ) -> tuple[str | list[str], list[Stated], dict[str, dict[str, Floats]]]:
     """Make a column of each expression that has a stated error. Last come their inputs."""
-    stated, inputs = list(stated), {}
+    stated = list(stated)
+    inputs = {}
     for j, one in enumerate(stated):
         if isinstance(formula, list) or one.way == "repeats" or table.has(one.variable):
             continue
         if found := as_variable(formula, one.variable):
             formula, name = found
-            stated[j], inputs[name] = replace(one, variable=name), add_column(table, name)
+            stated[j] = replace(one, variable=name)
+            inputs[name] = add_column(table, name)
     return formula, stated, inputs
 
 

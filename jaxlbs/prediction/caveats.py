@@ -65,7 +65,8 @@ def open_question(state: FitState) -> str | None:
 def about_causes(state: FitState) -> list[str]:
     if question := open_question(state):
         raise DataError(question)
-    cohort, found = state.cohort, []
+    cohort = state.cohort
+    found = []
     overstate = (
         "these curves are not the chance of staying free of the event, and overstate its risk: "
         "they count as still at risk those whom"
@@ -85,11 +86,13 @@ def about_causes(state: FitState) -> list[str]:
 
 def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> list[str]:
     """Warnings if nobody is under observation at some time from ``since`` to ``until``."""
-    cohort, kind = state.cohort, state.design_kind or state.cohort.design_kind
+    cohort = state.cohort
+    kind = state.design_kind or state.cohort.design_kind
     if cohort.entry is None or kind in FROM_ONSET or until <= since:
         return []
     own = cohort.stratum == stratum
-    entry, time = cohort.entry[own], cohort.time[own]
+    entry = cohort.entry[own]
+    time = cohort.time[own]
     if kind == "composite":
         entry = np.where(cohort.failed[own], np.minimum(entry, time - entry), entry)
     opens, closes = _gaps(entry[entry < time], time[entry < time])
@@ -102,7 +105,8 @@ def _about_unseen(state: FitState, stratum: int, since: float, until: float) -> 
         )
     crossed = 1 + np.flatnonzero((closes[1:] > since) & (opens[1:] < until))
     if len(crossed):
-        first, others = crossed[0], len(crossed) - 1
+        first = crossed[0]
+        others = len(crossed) - 1
         more = f" (and in {count(others, 'later gap')})" if others else ""
         messages.append(
             f"Nobody{where} is at risk from time {opens[first]:.6g} to {closes[first]:.6g}{more}. "

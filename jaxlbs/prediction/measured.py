@@ -43,13 +43,15 @@ def possible_values(
     state: FitState, recorded: Readings, strata: Indices, since: Floats, size: int
 ) -> Possible:
     """``recorded.rows`` is not read. A fit with no error and no blanks gives each row itself."""
-    cohort, n = uncut(state.cohort), len(since)
+    cohort = uncut(state.cohort)
+    n = len(since)
     if not cohort.has_unknowns:
         return Possible.exactly(state, cohort.terms.evaluate(recorded.variables), since)
     berkson = cohort.berkson
     _check(cohort, len(berkson))
     rows, entered = _like(cohort, strata, since)
-    law, readings = normal_law(cohort), recorded._replace(rows=rows)
+    law = normal_law(cohort)
+    readings = recorded._replace(rows=rows)
     if (own := corrections.own_law(state)) and not berkson:
         copies = own.of_new_rows(state, readings, size)
     else:
@@ -78,7 +80,8 @@ def _like(cohort: Cohort, strata: Indices, since: Floats) -> tuple[Indices, Floa
     """The rows that entered each stratum nearest these times; and by when, their law is known."""
     entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
     first = np.ones(len(entry), bool) if cohort.entry is None else entry == first_entries(cohort)
-    rows, known = np.zeros(len(since), np.intp), np.full(len(since), FROM_THE_START)
+    rows = np.zeros(len(since), np.intp)
+    known = np.full(len(since), FROM_THE_START)
     for code, new in pd.Series(strata).groupby(strata).indices.items():
         own = np.flatnonzero(first & (cohort.stratum == code))
         own = own[np.argsort(entry[own], kind="stable")]

@@ -25,8 +25,12 @@ class Predictor:
     """
 
     def __init__(self, state: FitState) -> None:
-        self.state, self.cohort, self.options = state, state.cohort, state.options
-        self.estimate, self.design, self.times = state.estimate, state.design, state.design.times
+        self.state = state
+        self.cohort = state.cohort
+        self.options = state.options
+        self.estimate = state.estimate
+        self.design = state.design
+        self.times = state.design.times
         self.family = Family(state.options.r)
         self.keeps_all = len(self.estimate.influence) * len(self.times) <= KEPT_CELLS
 

@@ -32,7 +32,9 @@ _READING = (
 
 
 def to_dict(state: FitState) -> dict[str, Any]:
-    cohort, test, terms = state.cohort, state.stationarity, state.terms
+    cohort = state.cohort
+    test = state.stationarity
+    terms = state.terms
     curve = None
     if corrections.offers(state, "curve"):
         values = dict(zip(terms, np.asarray(state.curve).T.tolist(), strict=True))

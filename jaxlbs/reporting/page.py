@@ -86,14 +86,15 @@ def _survival(state: FitState) -> str:
     caption += (
         ", with pointwise 95% limits, until few are left. Below, the numbers under observation."
     )
-    caption += " Covariates are true values." * state.cohort.has_error
+    caption += " Covariates are true values." if state.cohort.has_error else ""
     draw = functools.partial(plots.typical_curves, state, subjects, curves)
     figure = markup.gallery([markup.figure(draw, caption, 4.2, 0.9)])
     return figure + (markup.warnings(messages) if len(state.terms) else "")
 
 
 def _figures(state: FitState) -> list[str]:
-    figures, cohort = [], state.cohort
+    figures = []
+    cohort = state.cohort
     of = "" if cohort.cause is None else f" of cause {cohort.cause_label}"
     if len(state.terms):
         draw = functools.partial(effects.forest, state, per_sd=True)

@@ -48,10 +48,12 @@ class PaperTable(pd.DataFrame):
 
 def describe(state: FitState, by: str | None) -> PaperTable:
     """Subjects are described by their first rows, as recorded, and without weights."""
-    cohort, options = uncut(state.cohort), state.options
+    cohort = uncut(state.cohort)
+    options = state.options
     subject = np.arange(len(cohort.x)) if cohort.subject is None else cohort.subject
     spans = pd.Series(cohort.time).groupby(subject)
-    first, last = spans.idxmin().to_numpy(), spans.idxmax().to_numpy()
+    first = spans.idxmin().to_numpy()
+    last = spans.idxmax().to_numpy()
     columns = _recorded(cohort, options.strata_columns).iloc[first].reset_index(drop=True)
     entry = np.zeros(len(subject)) if cohort.entry is None else cohort.entry
     cause = (cohort.event * 1 if cohort.cause is None else cohort.cause)[last]
@@ -66,7 +68,7 @@ def describe(state: FitState, by: str | None) -> PaperTable:
     def lines(own: Mask) -> Iterator[tuple[str, str]]:
         yield "Subjects", f"{own.sum():,}"
         for code, label in enumerate(cohort.cause_labels or [None], 1):
-            of = f" of cause {label}" * (cohort.cause is not None)
+            of = f" of cause {label}" if cohort.cause is not None else ""
             yield f"Events{of}, n (%)", _share(cause[own] == code)
         yield "Person-time", _figure(followed[own].sum(), followed.sum() / 100)
         yield "Follow-up, median (quartiles)", _quartiles(pd.Series(followed[own]), followed.std())
@@ -147,7 +149,8 @@ def _figure(value: float, spread: float) -> str:
 
 def side_by_side(fits: Mapping[str, tuple[FitState, pd.DataFrame]], level: float) -> PaperTable:
     """From each fit's record and its table of coefficients."""
-    cells, notes = {}, {}
+    cells = {}
+    notes = {}
     for label, (state, table) in fits.items():
         limits = table[["ratio", "ratio_lower", "ratio_upper"]]
         cells[label] = limits.apply(_ratio_with_limits, axis=1) if len(table) else pd.Series()

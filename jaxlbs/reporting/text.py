@@ -36,7 +36,8 @@ def ratio_name(r: float) -> str:
 
 def facts(state: FitState) -> dict[str, str]:
     """What was fitted, and how, as labelled lines."""
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     sampling: str = cohort.sampling
     if cohort.design_kind in get_args(Estimator):
         sampling += f", {cohort.design_kind} estimator"
@@ -46,7 +47,7 @@ def facts(state: FitState) -> dict[str, str]:
         sizes.append(f"{own.event.sum():,} events{of}")
     if options.subject is not None:
         whole = uncut(cohort)
-        sizes[0] += " subjects" + f" in {len(whole.x):,} intervals" * whole.has_paths
+        sizes[0] += " subjects" + (f" in {len(whole.x):,} intervals" if whole.has_paths else "")
     if options.frequency is not None:
         sizes[0] += f" from {len(np.unique(cohort.rows)):,} rows with frequencies"
     if options.cluster is not None and cohort.cluster is not None:
@@ -77,7 +78,7 @@ def facts(state: FitState) -> dict[str, str]:
     if (samples := state.estimate.samples) is not None:
         lines["Variance"] += f", {len(samples):,} resamples, percentile intervals, normal p-values"
     if (reference := state.estimate.reference) is not None:
-        skewed = "skewed " * bool((np.abs(reference.factor) > 1e-10).any())  # beyond rounding
+        skewed = "skewed " if (np.abs(reference.factor) > 1e-10).any() else ""  # beyond rounding
         lines["Variance"] += f", {skewed}t intervals and p-values"
     return lines
 
@@ -100,7 +101,8 @@ def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
     if len(state.terms):
         table = _side_by_side(state) if state.rivals else _coefficients(state)
         return table, list(state.warnings)
-    cohort, subjects = state.cohort, typical.typical(state)
+    cohort = state.cohort
+    subjects = typical.typical(state)
     times = typical.round_times(cohort.time[cohort.failed if state.rivals else cohort.event])
     curve, messages = typical.curves(state, subjects, times)
     shown = pd.DataFrame({"time": curve["time"].map("{:g}".format)})
@@ -157,7 +159,8 @@ def report(state: FitState) -> str:
 
 
 def _error(state: FitState) -> str:
-    cohort, parts = state.cohort, []
+    cohort = state.cohort
+    parts = []
     if (additive := cohort.additive) is not None:
         for j, name in enumerate(additive.variables):
             squares = additive.row_scale[:, j] ** 2

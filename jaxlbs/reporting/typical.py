@@ -30,7 +30,8 @@ def typical(state: FitState) -> Typical:
 
     They are in the stratum with the most events. Without covariates there is one for each stratum.
     """
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     strata = cohort.stratum
     events = np.bincount(strata, cohort.failed if state.rivals else cohort.event)
     codes = np.argsort(-events, kind="stable")[
@@ -85,7 +86,8 @@ def curves(state: FitState, subjects: Typical, times: Any = None) -> tuple[pd.Da
 
 def under_observation(cohort: Cohort, rows: np.ndarray | slice, times: Floats) -> list[int]:
     """How many of these rows have entered by each time, and have not left before it."""
-    entry, exit_ = 0 if cohort.entry is None else cohort.entry[rows], cohort.time[rows]
+    entry = 0 if cohort.entry is None else cohort.entry[rows]
+    exit_ = cohort.time[rows]
     return [int(np.sum((entry < time if time else entry == 0) & (exit_ >= time))) for time in times]
 
 

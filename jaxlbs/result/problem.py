@@ -28,7 +28,8 @@ class Problem:
     """
 
     def __init__(self, state: FitState) -> None:
-        self._state, cohort = state, state.cohort
+        self._state = state
+        cohort = state.cohort
         cut = cohort.has_error and cohort.whole is not None
         if cohort.blanks or cohort.error_is_nonlinear or cut:
             raise DataError(
@@ -37,9 +38,13 @@ class Problem:
                 f"in {listing([*dict.fromkeys([*cohort.error_prone, *cohort.blanks])])}. "
                 "`fit.naive.problem` has the terms as recorded."
             )
-        self.law, self.r = core.logarithmic(state.options.r), state.options.r
-        self.design, self.weights = design_of(cohort), cohort.weights.copy()
-        self.x, self.centre, self.rows = cohort.centred, cohort.centre.copy(), cohort.index
+        self.law = core.logarithmic(state.options.r)
+        self.r = state.options.r
+        self.design = design_of(cohort)
+        self.weights = cohort.weights.copy()
+        self.x = cohort.centred
+        self.centre = cohort.centre.copy()
+        self.rows = cohort.index
         self.error = None
         if own := cohort.additive:
             order = np.argsort(own.is_berkson, kind="stable")
@@ -58,6 +63,7 @@ class Problem:
 
         SIMEX has its draws, zetas and extrapolants here, and the likelihood its components.
         """
-        state, offset = self._state, self._state.cohort.offset
+        state = self._state
+        offset = self._state.cohort.offset
         own = corrections.of(state).DECLARATION.core_settings(state)
         return own if offset is None else own | {"offset": offset - state.cohort.offset_centre}

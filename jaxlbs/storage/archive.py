@@ -75,7 +75,8 @@ def read(path: Destination, kind: str, finish: Callable[[Any], Result]) -> Resul
 
 def _array(archive: zipfile.ZipFile, name: str) -> NDArray:
     """A member whose header agrees with its length, and whose values agree with its name."""
-    altered, formats = DataError(f"its member {name} was altered after it was saved"), np.lib.format
+    altered = DataError(f"its member {name} was altered after it was saved")
+    formats = np.lib.format
     with archive.open(name) as member:
         first = formats.read_magic(member) == (1, 0)
         read_header = formats.read_array_header_1_0 if first else formats.read_array_header_2_0

@@ -33,7 +33,8 @@ def load(path: Destination) -> FitState:
 
 def _portable(cohort: Cohort, _: Cohort | None) -> Cohort:
     check_harmless(cohort.terms.parsed)
-    terms, names = dataclasses.replace(cohort.terms, spec=None), map(os.path.basename, cohort.files)
+    terms = dataclasses.replace(cohort.terms, spec=None)
+    names = map(os.path.basename, cohort.files)
     return dataclasses.replace(cohort, terms=terms, files=tuple(names))
 
 

@@ -48,15 +48,18 @@ def compressed_kernel(
     nodes: int = NODES,
 ) -> Kernel:
     """The sums of `kernels.exact_kernel`, to a relative 1e-9 wherever `compression_holds`."""
-    dtype, runs = score.dtype, risk.strata * panels
+    dtype = score.dtype
+    runs = risk.strata * panels
     baseline = _within_range(baseline, risk)
-    (score_low, score_high), (height_low, height_high) = _bounds(score), _bounds(baseline)
+    score_low, score_high = _bounds(score)
+    height_low, height_high = _bounds(baseline)
     width = jnp.maximum(
         jnp.maximum(score_high - score_low, height_high - height_low) / panels, 0.125
     )
     grid = width * jnp.asarray(_chebyshev(nodes), dtype)
 
-    score_place, height_place = (score - score_low) / width, (baseline - height_low) / width
+    score_place = (score - score_low) / width
+    height_place = (baseline - height_low) / width
     score_panel = jnp.clip(score_place.astype(jnp.int32), 0, panels - 1)
     offset = risk.stratum * panels
     run = lax.cummax(offset + jnp.clip(height_place.astype(jnp.int32), 0, panels - 1))
@@ -122,7 +125,9 @@ def lagrange_weights(place: Array, nodes: int) -> Array:
 
 
 def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
-    runs, start, stop = risk.strata * panels, risk.start, risk.stop
+    runs = risk.strata * panels
+    start = risk.start
+    stop = risk.stop
     position = jnp.arange(len(run), dtype=jnp.int32)
     run_start = jnp.full(runs, len(run), jnp.int32).at[run].min(position)
     last = run[jnp.maximum(stop - 1, 0)]
@@ -130,7 +135,8 @@ def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
     if not risk.delayed:
         last_whole = jnp.where(last % panels > 0, last - 1, runs)
         return _Cuts(closing_start[None], stop[None], last[None], last_whole, None)
-    first, run_stop = run[start], jnp.zeros(runs, jnp.int32).at[run].max(position + 1)
+    first = run[start]
+    run_stop = jnp.zeros(runs, jnp.int32).at[run].max(position + 1)
     covers = last > first + 1
     return _Cuts(
         start=jnp.stack([start, closing_start]),

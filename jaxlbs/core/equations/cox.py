@@ -54,7 +54,8 @@ class _Sums:
         self.hazard = _relative_hazard(score)
         self.events = _shared(risk, risk.events)
         if _is_dense(risk, solver):
-            idle, one = jnp.zeros(score.shape, score.dtype), jnp.ones((), score.dtype)
+            idle = jnp.zeros(score.shape, score.dtype)
+            one = jnp.ones((), score.dtype)
             kernel = kernels.exact_kernel(lambda *_: one, idle, risk.events, risk)
             self._by_time = lambda v: kernel(v) if v.ndim == 2 else kernel(v[:, None])[:, 0]
             self._by_subject = functools.partial(kernels.transposed, kernel, len(score))
@@ -69,7 +70,8 @@ class _Sums:
         return jnp.where(self.events > 0, self._by_set(self.hazard), 1)
 
     def _by_set(self, values: Array) -> Array:
-        risk, sums = self.risk, _to_sets(self.risk, self._by_time(values))
+        risk = self.risk
+        sums = _to_sets(self.risk, self._by_time(values))
         if risk.efron is None:
             return sums
         tied = _among_tied(risk, risk.event_weight, values)
@@ -85,7 +87,8 @@ class _Sums:
 
     def expected(self, rates: Array | None = None) -> Array:
         """(n,) ω_i·Σ_k ρ_ik·ΔΛ_ik, by default with the H that solves its equations."""
-        risk, rates = self.risk, self.events / self.total if rates is None else rates
+        risk = self.risk
+        rates = self.events / self.total if rates is None else rates
         exposure = self._by_subject(_to_times(risk, rates))
         if risk.efron is not None:
             exposure -= risk.event_weight * _among_tied(risk, risk.efron.gone, rates)
@@ -127,10 +130,12 @@ def jumps(
 ) -> tuple[Array, Array, Array, Array]:
     """How H responds to events and to the score: see `jumps.Jumps`."""
     breslow = _Sums(risk, score, solver)
-    total, means = breslow.total, breslow.by_set(columns) / breslow.total[:, None]
+    total = breslow.total
+    means = breslow.by_set(columns) / breslow.total[:, None]
     rises = _shared(risk, risk.targets) / total
     values = jnp.pad(means, ((0, 0), (1, 0)), constant_values=1)
-    sums, own = risk.accumulate(_to_times(risk, rises[:, None] * values)), score[:0]
+    sums = risk.accumulate(_to_times(risk, rises[:, None] * values))
+    own = score[:0]
     if risk.efron is not None:  # a failure adds to its time's events, and stays in part at risk
         rise, fall, events = (
             jnp.where(risk.jumps, part, 1)
@@ -154,7 +159,8 @@ def residual(problem: Problem, unknowns: Unknowns, solver: Solver) -> Unknowns:
 
     With H among the unknowns, a pull-back takes one sum over the risk sets instead of two.
     """
-    (coef, rates), risk = unknowns, problem.risk
+    coef, rates = unknowns
+    risk = problem.risk
     sums = _Sums(risk, problem.score(coef), solver)
     return _in_coef(problem, coef, sums.expected(rates)), rates * sums.total - sums.events
 
@@ -165,11 +171,15 @@ def _in_coef(problem: Problem, coef: Array, expected: Array) -> Array:
 
 def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearised:
     """The equations and their Jacobian, at a point where H solves its own."""
-    (coef, rates), risk, x = unknowns, problem.risk, problem.x
+    coef, rates = unknowns
+    risk = problem.risk
+    x = problem.x
     sums = _Sums(risk, problem.score(coef), solver)
-    events, used = sums.events, sums.events > 0
+    events = sums.events
+    used = sums.events > 0
     reciprocal = rates / jnp.where(used, events, 1)  # of each risk set's total
-    means, expected = sums.by_set(x) * reciprocal[:, None], sums.expected(rates)
+    means = sums.by_set(x) * reciprocal[:, None]
+    expected = sums.expected(rates)
     gross = gram(x, expected) + jnp.diag(problem.ridge)
     inverse, flat = invert_information(gross - gram(means, events), gross)
 
@@ -183,7 +193,9 @@ def linearise(problem: Problem, unknowns: Unknowns, solver: Solver) -> Linearise
 
 def loss(problem: Problem, unknowns: Unknowns) -> Array:
     """Minus the log partial likelihood, up to a constant. Its gradient is the residual."""
-    (coef, rates), risk, score = unknowns, problem.risk, problem.score(unknowns[0])
+    coef, rates = unknowns
+    risk = problem.risk
+    score = problem.score(unknowns[0])
     events = _shared(risk, risk.events)
     in_total = -jnp.sum(events * log(jnp.where(events > 0, rates, 1)))
     return (

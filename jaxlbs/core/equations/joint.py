@@ -90,10 +90,12 @@ def _sums(
     else:
         now = kernel(values)
 
-    edges, signed = risk.stop, risk.weight
+    edges = risk.stop
+    signed = risk.weight
     if risk.delayed:
         entering = jnp.where(risk.linked[risk.start], -risk.weight, 0)
-        edges, signed = jnp.concatenate([risk.start, edges]), jnp.concatenate([entering, signed])
+        edges = jnp.concatenate([risk.start, edges])
+        signed = jnp.concatenate([entering, signed])
     # By pairs, these cells share the kernel's exponentials, which XLA then finds only once.
     flow = signed * cell(score[None], baseline, (None, jnp.maximum(edges - 1, 0)))
     turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
@@ -125,7 +127,9 @@ def residual(
     Args:
         pooled: Whether to take `kernels.pooled_sums`, which have no derivative in the weights.
     """
-    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
+    coef, baseline = unknowns
+    risk = problem.risk
+    x = problem.x
     given = problem.law, risk, problem.score(coef), baseline, x[:, :0], solver
     sums = _sums(*given, derivative=False, pooled=pooled)
     stays_flat = jnp.where(risk.linked, baseline - previous(baseline), 0)
@@ -157,7 +161,9 @@ def linearise(
     problem: Problem, unknowns: Unknowns, solver: Solver, *, rough: bool = False
 ) -> Linearised:
     """The Jacobian. A ``rough`` one takes any compressed sums at fewer nodes."""
-    (coef, baseline), risk, x = unknowns, problem.risk, problem.x
+    coef, baseline = unknowns
+    risk = problem.risk
+    x = problem.x
     score = problem.score(coef)
     sums = _sums(problem.law, risk, score, baseline, x, solver, derivative=True, rough=rough)
     now, change, diagonal, carry = _bidiagonal(risk, sums)
@@ -167,7 +173,8 @@ def linearise(
 
     # The β equation's slope in H_k comes from the jumps at k and at k + 1.
     weight = 1 if risk.time_weight is None else risk.time_weight[:, None]
-    slope_now, slope_change = weight * now[:, 1:], weight * change[:, 1:]
+    slope_now = weight * now[:, 1:]
+    slope_change = weight * change[:, 1:]
     slope = slope_now - following(slope_now) + following(slope_change)
     response = solve_baseline(change[:, 1:])
     gross = gram(x, sums.by_subject) + jnp.diag(problem.ridge)

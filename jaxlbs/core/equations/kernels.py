@@ -27,7 +27,8 @@ def exact_kernel(cell: Cell, score: Array, baseline: Array, risk: RiskSets) -> K
     """Every cell evaluated, a block of event times at a time."""
     if risk.tiles is not None:
         return _tiled_kernel(cell, score, baseline, risk, risk.tiles)
-    n, size = score.shape[0], baseline.shape[0]
+    n = score.shape[0]
+    size = baseline.shape[0]
     position = jnp.arange(size, dtype=jnp.int32)
 
     def block(k: Array, height: Array) -> Kernel:
@@ -87,7 +88,8 @@ def pooled_sums(law: Logarithmic, score: Array, baseline: Array, risk: RiskSets)
 
     They have no derivative in the weights, and are NaN if the weights are not the tiles' own.
     """
-    tiles, weight = risk.tiles, risk.weight.ravel()
+    tiles = risk.tiles
+    weight = risk.weight.ravel()
     assert tiles is not None
     assert tiles.weight is not None
     pairs = tiles.rows[..., None] % len(score), tiles.times

@@ -25,7 +25,8 @@ def scan_transformation(law: Law, risk: RiskSets, score: Array) -> Array:
             guess, low, high, _, count = state
             value = total(law.cumulative_hazard(score + guess))
             excess = jnp.log(value / (reached + target))  # nearly linear in H
-            low, high = jnp.where(excess < 0, guess, low), jnp.where(excess < 0, high, guess)
+            low = jnp.where(excess < 0, guess, low)
+            high = jnp.where(excess < 0, high, guess)
             newton = guess - excess * value / total(law.hazard(score + guess))
             outward = guess - jnp.sign(excess) * (1 + jnp.abs(guess))
             fallback = jnp.where(jnp.isfinite(high - low), (low + high) / 2, outward)

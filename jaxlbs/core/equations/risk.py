@@ -74,7 +74,8 @@ def case_weights(x: Array, weights: Array | None) -> Array:
 def risk_sets(design: Design, weights: Array) -> RiskSets:
     """Apply case weights to the events, the intervals and the censoring curve."""
     expect(design.event.shape[0], weights=weights)
-    dtype, size = weights.dtype, design.stratum.shape[0]
+    dtype = weights.dtype
+    size = design.stratum.shape[0]
     stratum = jnp.asarray(design.stratum)
     event_weight = jnp.where(design.event < size, weights, 0)
     events = jnp.zeros(size, dtype).at[design.event].add(weights, mode="drop")
@@ -85,7 +86,8 @@ def risk_sets(design: Design, weights: Array) -> RiskSets:
         weight = weight / at_exit[None]
 
     # Weights of zero, as in a bootstrap, can remove a stratum's first events.
-    position, strata = jnp.arange(size, dtype=jnp.int32), design.stratum_start.shape[0]
+    position = jnp.arange(size, dtype=jnp.int32)
+    strata = design.stratum_start.shape[0]
     candidates = jnp.where(events > 0, position, size)
     first = jnp.full(strata, size, jnp.int32).at[stratum].min(candidates)[stratum]
     start = jnp.maximum(design.start, first[design.start])
@@ -150,7 +152,8 @@ def risk_set_sums(risk: RiskSets, values: Array, *, compensated: bool) -> Array:
     """``Σ_i ω_i·ρ_ik·values[i]`` at each k, time weights aside."""
     spread = along_rows(risk.weight, values[None]) * values[None]
     spread = spread.reshape(risk.weight.size, *values.shape[1:])
-    start, stop = risk.start.ravel(), risk.stop.ravel()
+    start = risk.start.ravel()
+    stop = risk.stop.ravel()
     return interval_sums(risk, start, stop, spread, compensated=compensated)
 
 
@@ -174,13 +177,15 @@ def rounding_error(risk: RiskSets, values: Array, *, compensated: bool) -> Array
     spread = (risk.weight * values[None]).ravel()
     if compensated:
         spread = jnp.abs(split_for_summing(spread)[1])
-    stop, undelayed = risk.stop.ravel(), dataclasses.replace(risk, delayed=False)
+    stop = risk.stop.ravel()
+    undelayed = dataclasses.replace(risk, delayed=False)
     gross = interval_sums(undelayed, jnp.zeros_like(stop), stop, spread, compensated=False)
     return jnp.finfo(values.dtype).eps * gross
 
 
 def _edges(risk: RiskSets, start: Array, stop: Array) -> tuple[Array, Array]:
     """The last event time in each interval, and the one before it began; K where there is none."""
-    size, used = risk.events.shape[0], start < stop
+    size = risk.events.shape[0]
+    used = start < stop
     linked = risk.linked.at[start].get(mode="clip")
     return jnp.where(used, stop - 1, size), jnp.where(used & linked, start - 1, size)

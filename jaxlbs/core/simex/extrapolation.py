@@ -39,7 +39,8 @@ def polynomial(zetas: Values, curve: Values, degree: int, at: Any = -1.0) -> Val
     if len(values) <= degree:
         return values[0] * xp.nan
     points = xp.append(points, xp.asarray(at, values.dtype))
-    basis, weights = [xp.ones_like(points)], xp.zeros_like(points[:-1])
+    basis = [xp.ones_like(points)]
+    weights = xp.zeros_like(points[:-1])
     for _ in range(degree):
         higher = points * basis[-1]
         for lower in basis:
@@ -77,24 +78,28 @@ def rational(zetas: Values, curve: Values) -> Values:
     rise = values - values[:1]
     size = xp.max(xp.abs(rise), axis=0)
     shape = _centred(rise) / xp.where(size > 0, size, 1)[None]
-    low, high = -0.5 / xp.max(added), LARGEST_ERROR_SHARE
+    low = -0.5 / xp.max(added)
+    high = LARGEST_ERROR_SHARE
 
     def line(bend: Any) -> tuple[Any, Any, Any]:
         """The regressor, the slope on it, and the residuals; the zetas are the first axis."""
         extra = tuple(range(1, 1 + bend.ndim - size.ndim))
-        at, target = xp.expand_dims(added, extra), xp.expand_dims(shape, extra)
+        at = xp.expand_dims(added, extra)
+        target = xp.expand_dims(shape, extra)
         regressor = at / (1 + bend[None] * at)
         centred = _centred(regressor)
         slope = xp.sum(centred * target, axis=0) / xp.sum(centred**2, axis=0)
         return regressor, slope, target - slope[None] * centred
 
     # Two grids find the least misfit. Newton steps finish the search, and carry the derivatives.
-    bend, reach = xp.zeros_like(size) + (low + high) / 2, (high - low) / 2
+    bend = xp.zeros_like(size) + (low + high) / 2
+    reach = (high - low) / 2
     steps = along_rows(xp.linspace(-1, 1, 33, dtype=values.dtype), values)
     for _ in range(2):
         grid = xp.clip(bend[None] + reach * steps, low, high)
         best = xp.argmin(xp.sum(line(grid)[2] ** 2, axis=0), axis=0)
-        bend, reach = xp.take_along_axis(grid, best[None], axis=0)[0], reach / 16
+        bend = xp.take_along_axis(grid, best[None], axis=0)[0]
+        reach = reach / 16
     for _ in range(3):
         regressor, slope, residual = line(bend)
         first, second, third = (_centred(regressor**power) for power in (1, 2, 3))
@@ -134,7 +139,8 @@ def auto(zetas: Values, curve: Values, cov: Values, error_cov: Values) -> Values
         error = error * (LARGEST_ERROR_SHARE / xp.maximum(share, LARGEST_ERROR_SHARE))
         unit = xp.sqrt(xp.diag(total))
         signal, error = (part / xp.outer(unit, unit) for part in (total - error, error))
-        dilution, coef = xp.linalg.solve(_regular(xp, signal), error), coef * unit[None]
+        dilution = xp.linalg.solve(_regular(xp, signal), error)
+        coef = coef * unit[None]
         undiluted = coef + (1 + added)[:, None] * (coef @ dilution.T)
         mean = xp.mean(undiluted, axis=0)
         moved = error @ mean

@@ -47,7 +47,8 @@ class _Damping:
     def init_state(self, init_params: Any) -> _State:
         # Under vmap an empty sum is batched from the start, which saves tracing the loop again.
         zero = jnp.sum(jax.tree.leaves(init_params)[0].ravel()[:0])
-        one, count = zero + 1, zero.astype(jnp.int32)
+        one = zero + 1
+        count = zero.astype(jnp.int32)
         zeros = jax.tree.map(lambda leaf: jnp.broadcast_to(zero, leaf.shape), init_params)
         step = Step(zeros, one * jnp.nan, one * jnp.inf, count)
         return _State(count, one * jnp.inf, init_params, step, one, 3 * one)

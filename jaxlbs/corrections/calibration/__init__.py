@@ -34,7 +34,9 @@ DECLARATION = Declaration(
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
-    found, (n, p), inputs = calibrate(cohort), cohort.x.shape, Inputs()
+    found = calibrate(cohort)
+    n, p = cohort.x.shape
+    inputs = Inputs()
     inputs.columns = p * len(found.columns)  # the derivatives that each row has
     curve = EquationRefits(found.cohort, options, InTerms(error_slope=True), inputs).coefficients()
     assert curve.error_slope is not None
@@ -56,8 +58,11 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
     That is exact at one score. The median covariates' is chosen, and they are taken as fixed.
     """
-    inner, (cohort, estimate) = _inner(state), (state.cohort, state.estimate)
-    refits, coef = EquationRefits(inner.cohort, state.options, Equations()), estimate.coef
+    inner = _inner(state)
+    cohort = state.cohort
+    estimate = state.estimate
+    refits = EquationRefits(inner.cohort, state.options, Equations())
+    coef = estimate.coef
     variance, of_variance = unknown_variance(cohort, coef)
     steps = np.diag(estimate.se)  # it is quadratic in β, so differences are exact
     slope = [
@@ -84,7 +89,8 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 
 
 def describe(state: FitState) -> Description:
-    method, predictors = calibrate(state.cohort).method, state.options.calibration_predictors
+    method = calibrate(state.cohort).method
+    predictors = state.options.calibration_predictors
     settings: dict[str, object] = {"correction": "calibration"}
     if predictors:
         named = predictors if isinstance(predictors, str) else ", ".join(predictors)

@@ -11,17 +11,23 @@ from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
 from jaxlbs.corrections.requests import serves
 from jaxlbs.state import FitState
 
-_SHARE, _STANDARD_ERRORS = 0.04, 0.35  # a bias beyond either is warned of
+# A bias is warned of if it passes this share of the coefficient, or so many standard errors.
+_SHARE = 0.04
+_STANDARD_ERRORS = 0.35
 
 
 def advice(state: FitState) -> Iterator[str]:
-    cohort, estimate, x = state.cohort, state.estimate, calibrate(state.cohort).cohort.x
+    cohort = state.cohort
+    estimate = state.estimate
+    x = calibrate(state.cohort).cohort.x
     if cohort.validation and (lacking := cohort.validation.lacking):
         yield (
             f"{NEEDS_COVARIATES} {lacking} It uses only the error's variance, so assumes it "
             "classical."
         )
-    weights, x, strata = cohort.weights, x.copy(), cohort.stratum
+    weights = cohort.weights
+    x = x.copy()
+    strata = cohort.stratum
     for code in np.unique(strata):
         x[strata == code] -= np.average(x[strata == code], 0, weights[strata == code])
     events = np.sum(cohort.event * weights) / (weights.mean() * cohort.subjects)

@@ -64,12 +64,15 @@ class Calibrated(NamedTuple):
 
 @once
 def calibrate(cohort: Cohort) -> Calibrated:
-    sample, columns = cohort.validation, _changed_terms(cohort)
+    sample = cohort.validation
+    columns = _changed_terms(cohort)
     validated = sample.variables if sample and not sample.lacking else ()
     rest = [name for name in cohort.error_prone if name not in [v.variable for v in validated]]
     parts = [_from_validation(cohort, own) for own in validated]
     parts += [_from_moments(cohort, rest, validated)] if rest else []
-    x, outside, m = cohort.x.copy(), cohort.error_influences[1], len(columns)
+    x = cohort.x.copy()
+    outside = cohort.error_influences[1]
+    m = len(columns)
     x[:, columns] += sum((part.change[:, None] @ part.loading)[:, 0] for part in parts)
     check_rank(x, cohort.terms.names, cohort.strata)
     changed = AdditiveError(
@@ -79,8 +82,8 @@ def calibrate(cohort: Cohort) -> Calibrated:
         columns=tuple(columns.tolist()),
         external_influence=None if outside is None else np.zeros((len(outside), m, m)),
     )
-    ways = ["by least squares in the validation sample"] * bool(validated)
-    ways += ["from the cohort's moments"] * bool(rest)
+    ways = ["by least squares in the validation sample"] if validated else []
+    ways += ["from the cohort's moments"] if rest else []
     inner = dataclasses.replace(cohort, x=x, additive=changed, misclassified=())
     return Calibrated(inner, columns, parts, " and ".join(ways))
 
@@ -93,9 +96,13 @@ def unknown_variances(cohort: Cohort, coef: Floats) -> Floats:
 
 def unknown_variance(cohort: Cohort, coef: Floats) -> tuple[float, Floats]:
     """The mean of those variances, and its influences at this β."""
-    share, size = cohort.weights / cohort.weights.sum(), sum(p.size for p in cohort.error_parts)
-    each, calibrated = unknown_variances(cohort, coef), calibrate(cohort)
-    by_row, outside, slope = 0 * share, np.zeros(0), np.zeros((1, size))
+    share = cohort.weights / cohort.weights.sum()
+    size = sum(p.size for p in cohort.error_parts)
+    each = unknown_variances(cohort, coef)
+    calibrated = calibrate(cohort)
+    by_row = 0 * share
+    outside = np.zeros(0)
+    slope = np.zeros((1, size))
     for part in calibrated.parts:
         _, influence, in_cov = part.variance(calibrated.score_slopes(part, coef))
         slope[0, : in_cov.size] += in_cov.ravel()
@@ -114,7 +121,8 @@ def _changed_terms(cohort: Cohort) -> Indices:
 
 def _loading(cohort: Cohort, name: str) -> Floats:
     """(n or 1, c, m), the slopes of the terms in a variable, or in each category but the first."""
-    frame, labels = cohort.variables, _labels(cohort, name)
+    frame = cohort.variables
+    labels = _labels(cohort, name)
     step = 1.0 if labels else float(frame[name].std())
     frame = frame if (differ := cohort.error_is_nonlinear) else frame[:1]  # else all rows are alike
     values = labels or (frame[name], frame[name] + step)
@@ -146,9 +154,11 @@ def _predictors(
     assert rows.x is not None
     strata = np.zeros(len(rows.x), int) if rows.strata is None else rows.strata
     parts = [strata[:, None] == np.arange(max(len(cohort.strata_labels), 1))]
-    parts += [(rows.x - cohort.centre)[:, columns]]
-    parts += [rows.offset] * (cohort.offset is not None)
-    parts += [rows.predictors] * (cohort.predictors is not None)
+    parts.append((rows.x - cohort.centre)[:, columns])
+    if cohort.offset is not None:
+        parts.append(rows.offset)
+    if cohort.predictors is not None:
+        parts.append(rows.predictors)
     return np.column_stack([*parts, *(_quantities(cohort, k, v) for k, v in recorded.items())])
 
 
@@ -163,11 +173,15 @@ def _in_cohort(cohort: Cohort, validated: tuple[Validated, ...], skipped: list[s
 
 def _from_validation(cohort: Cohort, own: Validated) -> _Part:
     """Least squares of the true values, which assumes nothing of the recorded ones given them."""
-    sample, name, outside = cohort.validation, own.variable, cohort.external_validation
+    sample = cohort.validation
+    name = own.variable
+    outside = cohort.external_validation
     assert sample is not None
     recorded = {one.variable: one.pairs[:, 0] for one in sample.variables}
     design = _in_cohort(cohort, sample.variables, [])
-    kept, known, weights = independent(design), design, cohort.weights
+    kept = independent(design)
+    known = design
+    weights = cohort.weights
     if outside:
         known = _predictors(cohort, sample, cohort.terms_without(recorded), recorded)
         weights = np.ones(len(known))
@@ -183,9 +197,12 @@ def _from_validation(cohort: Cohort, own: Validated) -> _Part:
         assert cohort.additive is not None
         exact = [cohort.additive.row_scale[:, cohort.additive.variables.index(name)] == 0]
     unseen = 1.0 - np.asarray(exact[0])[:, None]
-    design, loading = design[:, kept] * unseen, _loading(cohort, name)
-    residual, counted = np.nan_to_num(found.residual), weights * ~np.isnan(found.residual[:, 0])
-    counted, share = counted / counted.sum(), cohort.weights / cohort.weights.sum()
+    design = design[:, kept] * unseen
+    loading = _loading(cohort, name)
+    residual = np.nan_to_num(found.residual)
+    counted = weights * ~np.isnan(found.residual[:, 0])
+    counted = counted / counted.sum()
+    share = cohort.weights / cohort.weights.sum()
     products = residual[:, :, None] * residual[:, None]
     cov = np.tensordot(counted, products, 1)
 
@@ -207,16 +224,22 @@ def _from_moments(cohort: Cohort, names: list[str], validated: tuple[Validated, 
 
     Its estimates are the regression m, and the covariance Ω of the true values about it.
     """
-    error, n, q = cohort.additive, len(cohort.x), len(names)
+    error = cohort.additive
+    n = len(cohort.x)
+    q = len(names)
     assert error is not None
     at = np.array([error.variables.index(name) for name in names])
-    design, weights = _in_cohort(cohort, validated, names), cohort.moment_weights
+    design = _in_cohort(cohort, validated, names)
+    weights = cohort.moment_weights
     design = design[:, independent(design)]
     if (found := regress(design, cohort.variables[names].to_numpy(float), weights)) is None:
         raise DataError("There are too few rows for so many predictors. Use fewer.")
-    share, residual = weights / weights.sum(), found.residual
-    cov, scale = error.cov[np.ix_(at, at)], error.row_scale[:, at]
-    unbiased, overlap = residual * np.sqrt(n / (n - design.shape[1])), (scale.T * share) @ scale
+    share = weights / weights.sum()
+    residual = found.residual
+    cov = error.cov[np.ix_(at, at)]
+    scale = error.row_scale[:, at]
+    unbiased = residual * np.sqrt(n / (n - design.shape[1]))
+    overlap = (scale.T * share) @ scale
     true_cov = (unbiased.T * share) @ unbiased - cov * overlap
     if np.linalg.eigvalsh(true_cov)[0] <= 0:
         raise DataError(
@@ -230,12 +253,14 @@ def _from_moments(cohort: Cohort, names: list[str], validated: tuple[Validated, 
     shrinkage = (gain @ residual[..., None])[..., 0]
     pulled = np.linalg.solve(true_cov, (residual - shrinkage).T).T  # (Ω + Σ_i)⁻¹·(W - m)
     loading = np.concatenate([_loading(cohort, name) for name in names], axis=1)
-    mean_share, size = cohort.weights / cohort.weights.sum(), len(error.cov)
+    mean_share = cohort.weights / cohort.weights.sum()
+    size = len(error.cov)
 
     def moves() -> Iterator[Move]:
         """For each variable: its regression, its row of Ω, and its row of Σ where Ω is held."""
         for a in range(q):
-            terms, row = (gain[:, None, :, a] @ loading)[:, 0], np.zeros((q, size**2))
+            terms = (gain[:, None, :, a] @ loading)[:, 0]
+            row = np.zeros((q, size**2))
             row[np.arange(q), at[a] * size + at] = 1
             own = unbiased * unbiased[:, [a]] - cov[a] * scale * scale[:, [a]] - true_cov[a]
             yield Move(terms, design, found.influence[:, :, a])
@@ -244,7 +269,8 @@ def _from_moments(cohort: Cohort, names: list[str], validated: tuple[Validated, 
 
     def variance(slopes: Floats) -> tuple[Floats, Floats, Floats]:
         shrunk = (slopes[:, None] @ gain)[:, 0]
-        kept, by_true = (slopes - shrunk) * scale, (shrunk.T * mean_share) @ shrunk
+        kept = (slopes - shrunk) * scale
+        by_true = (shrunk.T * mean_share) @ shrunk
         by_cov = np.zeros_like(error.cov)
         by_cov[at[:, None], at] = (kept.T * mean_share) @ kept - by_true * overlap
         own = np.sum(unbiased @ by_true * unbiased - scale @ (cov * by_true) * scale, axis=1)

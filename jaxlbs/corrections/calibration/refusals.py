@@ -39,7 +39,8 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
 
 def _bent_terms(cohort: Cohort) -> Mask:
     """A mean does not pass through a transform, or a product of two error-prone variables."""
-    frame, terms = cohort.variables, cohort.terms
+    frame = cohort.variables
+    terms = cohort.terms
     held = [j for name in cohort.error_prone for j in set(terms.uses[name])]
     bent = np.bincount(held, minlength=len(terms.names)) > 1
     for name in cohort.additive.variables if cohort.additive else ():

@@ -47,14 +47,16 @@ class _AlongColumns(Equations):
 
     def __call__(self, data: Data, given: Any, item: Chunk, solver: core.Solver) -> Output:
         coef, columns = given
-        fit, score = self.solve_given(coef, data, item, solver), self.score(coef, data, item)
+        fit = self.solve_given(coef, data, item, solver)
+        score = self.score(coef, data, item)
         at_root = data.law, data.design, score, fit.transformation, jnp.asarray(data.weights)
         return Output(fit, {"slopes": linearised_jumps(*at_root, columns, solver).slopes}, {})
 
 
 def on_coef(cohort: Cohort, in_terms: Floats) -> Indirect:
     """From the derivatives that `InTerms` gives."""
-    found, n = calibrate(cohort), len(cohort.x)
+    found = calibrate(cohort)
+    n = len(cohort.x)
     in_terms = in_terms.reshape(len(in_terms), -1, len(found.columns))[:, :n]
 
     def slope(move: Move) -> Floats:
@@ -66,9 +68,11 @@ def on_coef(cohort: Cohort, in_terms: Floats) -> Indirect:
 
 def on_baseline(state: FitState, functionals: Floats | None) -> Indirect:
     """On ``functionals @ H``, or on all of H, with β held."""
-    found, coef = calibrate(state.cohort), state.estimate.coef
+    found = calibrate(state.cohort)
+    coef = state.estimate.coef
     refits = EquationRefits(found.cohort, state.options, _AlongColumns())
-    packed, start = refits.packed, (coef, state.details.start[1])
+    packed = refits.packed
+    start = (coef, state.details.start[1])
 
     def along(columns: Floats) -> Floats:
         given: Any = packed.inward(start)[0], packed.padded(pad(columns, _COLUMNS, 1))
@@ -102,9 +106,11 @@ def _in_batches(moves: Iterable[Move]) -> Iterator[list[Move]]:
 
 def _added_up(cohort: Cohort, outputs: int, slopes: Iterable[tuple[Move, Floats]]) -> Indirect:
     """From each move, with the results' slopes (k, b) in its estimates."""
-    of_error, size = cohort.error_influences, cohort.additive.size if cohort.additive else 0
+    of_error = cohort.error_influences
+    size = cohort.additive.size if cohort.additive else 0
     rows = len(cohort.x), 0 if of_error[1] is None else len(of_error[1])
-    totals, in_cov = [np.zeros((own, outputs)) for own in rows], np.zeros((outputs, size))
+    totals = [np.zeros((own, outputs)) for own in rows]
+    in_cov = np.zeros((outputs, size))
     for move, slope in slopes:
         if move.influence is not None:
             totals[move.outside] += move.influence @ slope.T

@@ -15,16 +15,15 @@ from jaxlbs.options import Options
 
 _EVENTS_A_STRATUM = 10
 _MOST_STRATA = 50
-_MOST_NODES, _MOST_LINES = 4096, 30_000_000
+_MOST_NODES = 4096
+_MOST_LINES = 30_000_000
 
 
 def obstacle(cohort: Cohort, options: Options) -> str | None:
     """Why the likelihood cannot take this cohort, if it cannot."""
     fewest = "in all" if cohort.cause is None else "of the rarest cause"
-    events, strata = (
-        min(int(own.event.sum()) for own in (cohort, *cohort.rivals())),
-        len(cohort.strata_labels),
-    )
+    events = min(int(own.event.sum()) for own in (cohort, *cohort.rivals()))
+    strata = len(cohort.strata_labels)
     if uncut(cohort).has_paths:
         return (
             "The likelihood takes one row for each subject, so no covariates that change and no "

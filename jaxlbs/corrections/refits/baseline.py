@@ -40,14 +40,17 @@ def solved_baseline(
     refits: EquationRefits, state: FitState, functionals: Floats | None, shares: Any = (1.0,)
 ) -> Baseline:
     """H and its influences. ``shares`` weigh the zetas, and so extrapolate H for SIMEX."""
-    cohort, estimate, size = state.cohort, state.estimate, len(state.design.times)
+    cohort = state.cohort
+    estimate = state.estimate
+    size = len(state.design.times)
     solves = _Solves(refits, state, np.asarray(shares))
     wanted = np.arange(size) if functionals is None else np.flatnonzero(functionals.any(axis=0))
 
     def chosen(by_time: Floats) -> Floats:
         return by_time if functionals is None else functionals @ by_time
 
-    by_row, cells = None, len(wanted) * len(cohort.x)
+    by_row = None
+    cells = len(wanted) * len(cohort.x)
     if refits.equations.plain_baseline and cells <= KEPT_CELLS:
         with one_blas_thread(cells <= tuning.SMALL_TABLES):
             by_row = solves.from_tables(wanted)
@@ -75,8 +78,11 @@ class _Solves:
     """The solves for H in every replicate, with β held at the fit's."""
 
     def __init__(self, refits: EquationRefits, state: FitState, shares: Floats) -> None:
-        self._refits, self._state, self._shares = refits, state, shares
-        self._packed, self._start = refits.packed, (state.estimate.coef, state.details.start[1])
+        self._refits = refits
+        self._state = state
+        self._shares = shares
+        self._packed = refits.packed
+        self._start = (state.estimate.coef, state.details.start[1])
         self._draws = min(refits.draws, _DRAWS)
 
     def means(self) -> dict[str, Floats]:
@@ -86,7 +92,8 @@ class _Solves:
 
     def from_tables(self, wanted: Indices) -> Floats | None:
         """Influences (n, m) on H at these event times, with β held; None if rounding spoils any."""
-        design, packed = self._state.design, self._packed
+        design = self._state.design
+        packed = self._packed
         if not len(wanted):
             return np.zeros((packed.rows, 0))
         expected = np.append(1.0, np.full(len(self._shares) - 1, self._draws))
@@ -104,7 +111,8 @@ class _Solves:
 
     def from_autodiff(self, functionals: Floats) -> Floats:
         """The same for any linear functions of H, at a pull-back for each in every replicate."""
-        packed, columns = self._packed, []
+        packed = self._packed
+        columns = []
         for count, padded in _in_blocks(
             functionals, _OUTPUTS_AT_ONCE, len(packed.data.design.stratum)
         ):
@@ -163,7 +171,8 @@ class _Solves:
         return so_far()
 
     def _tables(self, wanted: Indices) -> InfluenceSums | DeviceSums:
-        packed, design = self._packed, self._state.design
+        packed = self._packed
+        design = self._state.design
         if design.parallel and len(wanted):
             return DeviceSums(packed, wanted)
         weights = packed.data.weights[: packed.rows].astype(float)
@@ -175,7 +184,8 @@ class _Solves:
         if (solves := SolverSummary.of(totals.tally.sum(axis=0))).failed:
             counts = f"{solves.failed} of {solves.replicates}"
             warn(f"H was not found in {counts} replicates. They are left out.")
-        times, inward = self._packed.times, np.linalg.inv(self._packed.basis)
+        times = self._packed.times
+        inward = np.linalg.inv(self._packed.basis)
         means = {k: np.tensordot(self._shares, v, 1)[:times] for k, v in totals.means().items()}
         return means | {"coef_slope": means["coef_slope"][:, : len(inward)] @ inward}
 
@@ -188,8 +198,10 @@ class _Solves:
 
     def _censoring(self, by_row: Floats) -> tuple[Floats, Floats]:
         """w at the rows' exits, and their influences (n, m) on ``by_row @ log(w)``."""
-        packed, columns = self._packed, []
-        design, weights = packed.data.design, packed.data.weights.astype(float)
+        packed = self._packed
+        columns = []
+        design = packed.data.design
+        weights = packed.data.weights.astype(float)
         size = _OUTPUTS_AT_ONCE
         if design.parallel:
             size = max(min(_VALUES_AT_ONCE // len(weights), len(design.stratum)), size)

@@ -94,7 +94,8 @@ class _Stratum:
         self, design: Design, weights: Floats, r: float, wanted: Indices, code: int
     ) -> None:
         low, high = np.searchsorted(design.stratum, [code, code + 1])
-        self._times, self._r = slice(low, high), r
+        self._times = slice(low, high)
+        self._r = r
         self.columns = slice(*np.searchsorted(wanted, [low, high]))
         self._wanted = wanted[self.columns] - low
         inside = (design.stop > low) & (design.stop <= high)
@@ -119,7 +120,8 @@ class _Stratum:
         log_carry = np.maximum(np.log(np.maximum(carry[1:], 0)), -np.diff(baseline, axis=0))
         log_product = np.pad(np.cumsum(log_carry, axis=0), ((1, 0), (0, 0)))
         product = np.exp(log_product - log_product[-1] / 2)
-        scale, later = 1 / (diagonal * product), batch.share * product[self._wanted]
+        scale = 1 / (diagonal * product)
+        later = batch.share * product[self._wanted]
         own = batch.own.T[self.rows] if batch.own.size else 1
         self._accumulate("event", scale[self._event] * own, later)
         score = batch.score.T[self.rows]
@@ -143,7 +145,8 @@ class _Stratum:
             series = _Interpolation(odds_against[rows], baseline[low - 1 : high], self._r)
             size = max(min(1024, _BATCH_VALUES // len(self.rows)) // series.terms, 1)
             for part in (slice(first, first + size) for first in range(0, score.shape[1], size)):
-                basis, table = series.basis(part), series.table(part, scale[low:high, part])
+                basis = series.basis(part)
+                table = series.table(part, scale[low:high, part])
                 before = so_far[rows, part]
                 for name, edge in self._edges.items():
                     here = np.flatnonzero((low < edge[rows]) & (edge[rows] <= high))
@@ -197,9 +200,13 @@ class _Interpolation:
     """
 
     def __init__(self, odds_against: Floats, baseline: Floats, r: float) -> None:
-        top, span = baseline[-1], np.ptp(baseline, 0).max()
-        self._z, self._growth, self._r = odds_against * np.exp(-top), np.exp(baseline - top), r
-        self._nodes, self._poles = np.ones(1), np.zeros(1)
+        top = baseline[-1]
+        span = np.ptp(baseline, 0).max()
+        self._z = odds_against * np.exp(-top)
+        self._growth = np.exp(baseline - top)
+        self._r = r
+        self._nodes = np.ones(1)
+        self._poles = np.zeros(1)
         if r > 0:
             ends = np.nan_to_num(np.log([self._z.max() / r, self._z.min() / r]))
             near = ends.clip(-FLAT - span, FLAT)

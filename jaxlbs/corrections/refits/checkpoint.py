@@ -33,13 +33,15 @@ class Checkpoint:
     """
 
     def __init__(self, path: Destination, cohort: Cohort, options: Options) -> None:
-        self._path, self._inputs = path, cohort.files
+        self._path = path
+        self._inputs = cohort.files
         self._identity = {"settings": _settings(cohort, options), "data": _fingerprints(cohort)}
         self.curve: Curve | None = None
         self.resampled: Resampled | None = None
         self.first_baseline: BaselineSums | None = None
         self.later_baseline: BaselineSums | None = None
-        self._due, self._failing = 0.0, False
+        self._due = 0.0
+        self._failing = False
         target = check_destination(path, cohort.files)
         if target.exists() and target.stat().st_size:
             self._read(options.draws)

@@ -45,10 +45,13 @@ class Moments(NamedTuple):
 
     def finish(self, counts: NDArray) -> tuple[Floats, Floats, Floats | None]:
         """The mean and the covariance at each ζ from 0, and the covariance of all the means."""
-        p, count = self.total.shape[1], counts[:, None, None]
+        p = self.total.shape[1]
+        count = counts[:, None, None]
         mean = self.total / counts[:, None]
         spread = (self.square - count * mean[:, :, None] * mean[:, None]) / np.maximum(count - 1, 1)
-        groups, total, monte_carlo = self.joint[0, 0], self.joint[0, 1:], None
+        groups = self.joint[0, 0]
+        total = self.joint[0, 1:]
+        monte_carlo = None
         if groups > 1:
             centred = self.joint[1:, 1:] - np.outer(total, total) / groups
             monte_carlo = np.pad(centred / (groups * (groups - 1)), (p, 0))
@@ -112,7 +115,8 @@ class Curve:
     def after(self, earlier: "Curve") -> "Curve":
         """The means over these draws and the earlier ones, whose moments these already hold."""
         tally = np.vstack([self.tally[:1], self.tally[1:] + earlier.tally[1:]])
-        own, means = self.counts / np.maximum(solved_counts(tally), 1), {}
+        own = self.counts / np.maximum(solved_counts(tally), 1)
+        means = {}
         for name in ("influence", "error_slope", "covariance"):
             if (new := getattr(self, name)) is not None:
                 means[name] = (new.T * own + getattr(earlier, name).T * (1 - own)).T

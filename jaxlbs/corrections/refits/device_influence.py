@@ -34,7 +34,8 @@ class DeviceSums:
     """Takes chunks as they come, and gives the influences (n, m) at m sorted event times."""
 
     def __init__(self, packed: Packed, wanted: Indices) -> None:
-        self._packed, self._columns = packed, len(wanted)
+        self._packed = packed
+        self._columns = len(wanted)
         size = min(power_of_two(len(wanted), 8), len(packed.data.design.stratum))
         self._wanted = pad(wanted, size).astype(np.int32)
         self._total: Any = np.zeros((len(packed.data.x), size), packed.dtype)
@@ -134,7 +135,8 @@ def _tables(
         by_time = (table[wanted] * later[:, None]).reshape(len(wanted), -1)
         return dot(basis.reshape(len(basis), -1), by_time.T), jnp.sum(basis * table[edges], -2)
 
-    linked, bottom = risk.linked[:, None, None], baseline.min()
+    linked = risk.linked[:, None, None]
+    bottom = baseline.min()
     if not isinstance(law, Logarithmic):
         growth = jnp.exp(baseline - bottom)[:, None]
         return read(jnp.exp(score + bottom)[:, None], growth - linked * previous(growth))

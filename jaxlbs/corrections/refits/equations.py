@@ -86,13 +86,17 @@ class Equations:
 
     def linearise_given(self, coef: Array, data: Data, item: Chunk, solver: core.Solver) -> Output:
         """H with its slopes, and what `InfluenceSums` needs of a replicate."""
-        fit, columns = self.solve_given(coef, data, item, solver), self.covariates(data, item)
-        score, error = self.score(coef, data, item), self.parameters(data, item)
+        fit = self.solve_given(coef, data, item, solver)
+        columns = self.covariates(data, item)
+        score = self.score(coef, data, item)
+        error = self.parameters(data, item)
         reweighted = self.chance_scores(data, item) is not None
         if self.error_slope and not reweighted:  # it acts through the score alone, as β does
             moved = jax.jacfwd(lambda at: self.score(coef, self.moved(data, item, at), item))
             columns = jnp.concatenate([columns, moved(error)], axis=1)
-        law, design, weights = data.law, data.design, jnp.asarray(data.weights)
+        law = data.law
+        design = data.design
+        weights = jnp.asarray(data.weights)
         jumps = linearised_jumps(law, design, score, fit.transformation, weights, columns, solver)
         sums = {"baseline": fit.transformation, "coef_slope": jumps.slopes[:, : len(coef)]}
         if self.error_slope:

@@ -42,13 +42,16 @@ def thin_start(
 ) -> list[str]:
     """A warning if, ``among`` the event times, one has few at risk and most yet to enter."""
     design = design_of(cohort, kind)
-    strata, entered, size = design.stratum, passed(design, design.start), at_risk(design)
+    strata = design.stratum
+    entered = passed(design, design.start)
+    size = at_risk(design)
     last = np.bincount(strata).cumsum()[strata] - 1
     to_come = entered[last] - entered
     thin = np.flatnonzero(among & (size <= _FEW_AT_RISK) & (to_come >= _MANY_TO_COME))
     if not len(thin):
         return []
-    worst, labels = thin[size[thin].argmin()], cohort.strata_labels
+    worst = thin[size[thin].argmin()]
+    labels = cohort.strata_labels
     where = "" if cohort.strata is None else f" in stratum {show(labels[strata[worst]])}"
     effect = "H and survival curves" if r == 0 else "H, survival curves and the coefficients"
     return [
@@ -65,7 +68,8 @@ def explain_failure(cohort: Cohort, r: float, packed: Packed, status: Status, co
 
 
 def _cause(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
-    x, spread = cohort.x, typical_spread(cohort)
+    x = cohort.x
+    spread = typical_spread(cohort)
     reach = np.abs(np.nan_to_num(coef)) * spread
     extreme = np.abs(x - cohort.centre).max(axis=0) / spread > 100
     float32 = ", or use dtype float64" if packed.dtype != np.float64 else ""
@@ -97,11 +101,13 @@ def _cause(cohort: Cohort, packed: Packed, status: Status, coef: Floats) -> str:
 
 def _thin_categories(cohort: Cohort, chosen: Mask) -> str:
     """The categories behind these terms that have no events or few rows. One may have no term."""
-    terms, sentences = cohort.terms, []
+    terms = cohort.terms
+    sentences = []
     for name in terms.labels:
         if chosen[list(terms.uses[name])].any():
             codes, labels = cohort.variables[name].factorize()
-            sizes, events = np.bincount(codes), np.bincount(codes, cohort.event).astype(int)
+            sizes = np.bincount(codes)
+            events = np.bincount(codes, cohort.event).astype(int)
             for i in np.flatnonzero((events == 0) | (sizes <= _FEW_ROWS)).tolist():
                 role = "reference category" if (name, labels[i]) in terms.references else "category"
                 sentences.append(
@@ -114,8 +120,11 @@ def _thin_categories(cohort: Cohort, chosen: Mask) -> str:
 
 def _least_informed(cohort: Cohort, packed: Packed) -> Mask:
     """The terms in the direction that varies least among the subjects of each risk set."""
-    design, x = packed.data.design, packed.data.x[:, : len(packed.basis)].astype(float)
-    start, stop, share = design.start.ravel(), design.stop.ravel(), design.share
+    design = packed.data.design
+    x = packed.data.x[:, : len(packed.basis)].astype(float)
+    start = design.start.ravel()
+    stop = design.stop.ravel()
+    share = design.share
     values = (share * np.insert(x, 0, 1, axis=1).T[:, None]).reshape(-1, share.size)
     sums = totals(start, stop, packed.times, values).T
     exposure = (share * exposures(design.start, design.stop, 1 / sums.T[:1])[0]).sum(axis=0)

@@ -120,11 +120,15 @@ class _Resamples(Inputs):
     """Every draw of the refits in each resample, whose counts multiply the case weights."""
 
     def __init__(self, refits: EquationRefits, packed: Packed, resampling: Resampling) -> None:
-        self._packed, self.fixed = packed, refits.inputs.fixed
-        self._refits, self._resampling, self.columns = refits, resampling, refits.inputs.columns
+        self._packed = packed
+        self.fixed = refits.inputs.fixed
+        self._refits = refits
+        self._resampling = resampling
+        self.columns = refits.inputs.columns
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
-        refits, packed = self._refits, self._packed
+        refits = self._refits
+        packed = self._packed
         resamples, which = np.unique(draws // refits.draws, return_inverse=True)
         counts = np.stack([self._resampling.counts(int(resample)) for resample in resamples])
         weights = packed.padded(counts, axis=1) * packed.data.weights

@@ -17,7 +17,8 @@ _GAP = 0.5  # in standard errors: a bias this large takes a 95% interval's cover
 
 
 def advice(state: FitState) -> Iterator[str]:
-    estimate, solves = state.estimate, state.solver
+    estimate = state.estimate
+    solves = state.solver
     if solves.failed:
         yield (
             f"{solves.failed} of {solves.replicates} SIMEX replicates have no finite root, even on "
@@ -37,7 +38,8 @@ def advice(state: FitState) -> Iterator[str]:
 
 def _about_basis(state: FitState) -> Iterator[str]:
     """A polynomial is linear in the coefficients, so it alone is the same for any basis."""
-    cohort, chosen = state.cohort, state.options.extrapolant
+    cohort = state.cohort
+    chosen = state.options.extrapolant
     names = cohort.additive.variables if cohort.additive else ()
     if chosen in ("auto", "rational") and (bent := [k for k in names if cohort.terms.bends(k)]):
         yield (
@@ -76,7 +78,7 @@ def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
     if serves(LIKELIHOOD, state.cohort, state.options):
         refused = set(asked(state.cohort, state.options)) - set(LIKELIHOOD.takes)
-        without = ", without SIMEX's options" * bool(refused)
+        without = ", without SIMEX's options" if refused else ""
         return f"{bias} Prefer correction 'likelihood' (--correction likelihood){without}."
     additive = state.cohort.additive
     bent = additive is None or any(map(state.cohort.terms.bends, additive.variables))

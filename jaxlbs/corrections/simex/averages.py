@@ -51,7 +51,8 @@ def pseudo_data(cohort: Cohort, zeta: int, seed: int) -> tuple[pd.DataFrame, Flo
 
     A Berkson error is no part of the recorded value, so it is added once whatever ζ is.
     """
-    n, additive = len(cohort.x), cohort.additive
+    n = len(cohort.x)
+    additive = cohort.additive
     pairs = min(max(_PSEUDO_ROWS // (2 * n), 1), 16)
     amounts = np.where(additive.is_berkson, 1, math.sqrt(zeta)) if additive else np.zeros(0)
     if zeta == 0 and not amounts.any():

@@ -30,16 +30,19 @@ class Dilution:
         Args:
             counts, change: A resample's count of each row, and its change of the error.
         """
-        additive, n = cohort.additive, len(cohort.x)
+        additive = cohort.additive
+        n = len(cohort.x)
         if additive is None or additive.columns is None or cohort.misclassified:
             return None
         further_strata = cohort.stratum.max()
         scale = additive.row_scale * np.sqrt(1 - further_strata / n)
         share = cohort.moment_weights * counts / np.sum(cohort.moment_weights * counts)
-        x, cov = cohort.x, additive.cov
+        x = cohort.x
+        cov = additive.cov
         shift = additive.shift.slopes if additive.shift else np.zeros((*scale.shape, 0))
         if change is not None:
-            x, cov = x.copy(), cov + change[: cov.size].reshape(cov.shape)
+            x = x.copy()
+            cov = cov + change[: cov.size].reshape(cov.shape)
             x[:, additive.columns] += shift @ change[cov.size :]
         return cls(share, centred(x, cohort.strata, share), additive.columns, scale, cov, shift)
 

@@ -30,7 +30,8 @@ _LARGEST_NORMAL = 5.5  # a float32 draw cannot pass 5.42
 
 class PerturbedEquations(Equations):
     def covariates(self, data: Data, item: Chunk) -> jax.Array:
-        normals, rebuilt = item.by_draw["normals"], item.by_replicate
+        normals = item.by_draw["normals"]
+        rebuilt = item.by_replicate
         if data.fixed is None and not rebuilt:
             return data.error.perturb(jnp.asarray(data.x), normals, item.zeta)
         if data.fixed is None and "slope" not in rebuilt:
@@ -48,7 +49,8 @@ class PerturbedEquations(Equations):
     def chance_scores(self, data: Data, item: Chunk) -> jax.Array | None:
         if data.fixed is None:
             return item.by_replicate.get("scores")
-        tables, found = data.fixed, []
+        tables = data.fixed
+        found = []
         for j, (codes, _) in enumerate(_categories(data, item)):
             if (by_cell := item.by_replicate.get(f"scores {j}")) is not None:
                 found.append(by_cell[codes, tables.recorded[j]] * ~tables.validated[j, :, None])
@@ -69,14 +71,17 @@ class PseudoErrors(Inputs):
 
     def __init__(self, cohort: Cohort, packed: Packed, seed: int, zeta: float) -> None:
         """``zeta`` is the largest that will be asked for."""
-        self._cohort, self._packed, self._seed = cohort, packed, seed
+        self._cohort = cohort
+        self._packed = packed
+        self._seed = seed
         if cohort.error_is_nonlinear:
             self.fixed = term_tables(cohort, packed, np.sqrt(zeta) * self._largest_errors())
             self.columns = len(packed.basis) * (1 + len(packed.data.error.cov))
             self.columns += sum(category.size for category in cohort.misclassified)
 
     def by_draw(self, draws: NDArray) -> dict[str, Any]:
-        drawn, categories = {"normals": self._normals(draws)}, self._cohort.misclassified
+        drawn = {"normals": self._normals(draws)}
+        categories = self._cohort.misclassified
         if self.fixed is not None and categories:
             pairs = zip(categories, self._uniforms(draws), strict=True)
             shared = [own if one.source is None else own[:, one.source] for one, own in pairs]
@@ -84,7 +89,9 @@ class PseudoErrors(Inputs):
         return drawn
 
     def _normals(self, draws: NDArray) -> Any:
-        data, noise, additive = self._packed.data, self._cohort.noise, self._cohort.additive
+        data = self._packed.data
+        noise = self._cohort.noise
+        additive = self._cohort.additive
         if noise is not None:
             return self._packed.padded(self._standardised(noise[draws]), axis=1)
         normals = _draw(_key(self._seed), draws, shape=(len(data.x), len(data.error.cov)))
@@ -118,7 +125,9 @@ class PseudoErrors(Inputs):
 
     def _rebuilt(self, draws: NDArray, zetas: Floats) -> dict[str, NDArray]:
         """The terms (zetas, draws, rows, p), and what their derivatives in the error need."""
-        cohort, packed, (n, p) = self._cohort, self._packed, self._cohort.x.shape
+        cohort = self._cohort
+        packed = self._packed
+        n, p = self._cohort.x.shape
         root, scale = self._error_shape()
         errors = np.asarray(self._normals(draws), float)[:, :n] @ root.T * scale
         uniforms = self._uniforms(draws)

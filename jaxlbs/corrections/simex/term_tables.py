@@ -26,7 +26,8 @@ from jaxlbs.inputs.cohort import Cohort
 
 _PIECES = 1024
 _SHORT_ROWS = 2**14
-_MOST_COMBINATIONS, _MOST_VALUES = 64, 2**26
+_MOST_COMBINATIONS = 64
+_MOST_VALUES = 2**26
 _NODES = np.array([0, 1 / 3, 2 / 3, 1])
 _PROBES = np.array([0.13, 0.5, 0.87])
 _TOLERANCE = 1e-7  # of a term's standard deviation; only a piece that holds a knot comes near it
@@ -57,7 +58,8 @@ class TermTables(NamedTuple):
         for j, pieces in enumerate(self.pieces):
             place = self.place[:, j] + errors[:, j] * self.per_unit[j]
             piece = xp.clip(place.astype(xp.int32), 0, _PIECES - 1)
-            own, within = pieces[piece], (place - piece.astype(place.dtype))[:, None]
+            own = pieces[piece]
+            within = (place - piece.astype(place.dtype))[:, None]
             x = x * (((own[:, 0] * within + own[:, 1]) * within + own[:, 2]) * within + own[:, 3])
         return x
 
@@ -94,11 +96,15 @@ def term_tables(cohort: Cohort, packed: Packed, reach: Floats) -> TermTables | N
 
 def _tabulate(cohort: Cohort, reach: Floats) -> TermTables | None:
     names = list(cohort.additive.variables) if cohort.additive else []
-    frame, (n, p) = cohort.variables, cohort.x.shape
-    values, allowed = frame[names].to_numpy(float), _TOLERANCE * cohort.x.std(axis=0)
-    low, width = values.min(axis=0) - reach, (np.ptp(values, axis=0) + 2 * reach) / _PIECES
+    frame = cohort.variables
+    n, p = cohort.x.shape
+    values = frame[names].to_numpy(float)
+    allowed = _TOLERANCE * cohort.x.std(axis=0)
+    low = values.min(axis=0) - reach
+    width = (np.ptp(values, axis=0) + 2 * reach) / _PIECES
     # Each term is followed in the row where it is largest, so that no factor of it is 0.
-    model_rows, frames = np.abs(cohort.x).argmax(axis=0), _combinations(cohort)
+    model_rows = np.abs(cohort.x).argmax(axis=0)
+    frames = _combinations(cohort)
     columns = sorted({column for name in names for column in cohort.terms.uses[name]})
     exact = np.stack([cohort.in_force(x) for x in _evaluated(cohort, iter(frames))])
     for column in columns:
@@ -110,7 +116,8 @@ def _tabulate(cohort: Cohort, reach: Floats) -> TermTables | None:
     pieces[:, :, -1] = 1
     points = np.arange(_PIECES)[:, None] + np.append(_NODES, _PROBES)
     for j, name in enumerate(names):
-        used, grid = list(cohort.terms.uses[name]), {name: low[j] + width[j] * points.ravel()}
+        used = list(cohort.terms.uses[name])
+        grid = {name: low[j] + width[j] * points.ravel()}
         along = (frame.iloc[np.full(points.size, row)].assign(**grid) for row in model_rows[used])
         for column, x in zip(used, _evaluated(cohort, along), strict=True):
             found = x[:, column].reshape(points.shape)

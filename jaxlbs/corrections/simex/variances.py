@@ -16,7 +16,8 @@ from jaxlbs.options import Options
 
 
 def corrected_estimate(cohort: Cohort, options: Options, curve: Curve) -> Estimate:
-    rule, auto = (options.zetas, options.extrapolant), options.extrapolant == "auto"
+    rule = (options.zetas, options.extrapolant)
+    auto = options.extrapolant == "auto"
     dilution = Dilution.of(cohort) if auto else None
     coef, (slope, *others) = extrapolate(*rule, curve.values, dilution, slopes=True)
     by_row, by_error = dilution.pull_back(*others) if dilution else (0, 0)
@@ -69,7 +70,8 @@ def _jackknife(options: Options, plain: Estimate, by_zeta: Floats, known: Floats
         )
         return dataclasses.replace(plain, notes=(note,))
     notes: tuple[str, ...] = ()
-    chosen, least = options.extrapolant, np.sqrt(np.diag(relative).min())
+    chosen = options.extrapolant
+    least = np.sqrt(np.diag(relative).min())
     if (callable(chosen) or chosen not in DEGREES) and least < 0.8:
         notes = (
             "The jackknife variance is extrapolated by a quadratic, and misses the spread that "

@@ -47,14 +47,17 @@ class NormalLaw:
     """
 
     def __init__(self, cohort: Cohort) -> None:
-        self.numbers, self.categories = unknown_numbers(cohort), unknown_categories(cohort)
+        self.numbers = unknown_numbers(cohort)
+        self.categories = unknown_categories(cohort)
         self.berkson = np.isin(self.numbers, cohort.berkson)
-        self.error_cov, self._terms = error_cov(cohort, self.numbers), cohort.terms
+        self.error_cov = error_cov(cohort, self.numbers)
+        self._terms = cohort.terms
         modelled = [*np.array(self.numbers, object)[~self.berkson], *self.categories]
         self._exact = [j for j in cohort.terms_without(modelled) if cohort.terms.active[0, j]]
         uses = cohort.terms.uses
         self._others = [k for k in uses if k not in modelled and not {*uses[k]} & {*self._exact}]
-        own, weights = Readings.of(cohort), cohort.moment_weights
+        own = Readings.of(cohort)
+        weights = cohort.moment_weights
         strata = cohort.stratum
         self._strata = strata[:, None] == np.arange(1, strata.max() + 1)
         self._entry = entry_terms(0 * weights if cohort.entry is None else cohort.entry).T
@@ -63,15 +66,18 @@ class NormalLaw:
         variance = np.average((known - self._centre) ** 2, 0, weights)
         self._unit = np.sqrt(variance + (1e-10 * self._centre) ** 2 + 1e-200)
 
-        design, (values, scale, blank) = self.predictors(own), own.numbers(self.numbers)
-        self._design, self._share = design, weights[:, None] * ~blank / (weights @ ~blank)
+        design = self.predictors(own)
+        values, scale, blank = own.numbers(self.numbers)
+        self._design = design
+        self._share = weights[:, None] * ~blank / (weights @ ~blank)
         self._inverses = [
             np.linalg.pinv((design.T * share) @ design, 1e-9) for share in self._share.T
         ]
         self._coef = np.zeros((design.shape[1], len(self.numbers)))
         for j, inverse in enumerate(self._inverses):
             self._coef[:, j] = inverse @ (design.T @ (self._share * values)[:, j])
-        self._residual, root = values - design @ self._coef, np.sqrt(self._share)
+        self._residual = values - design @ self._coef
+        root = np.sqrt(self._share)
         recorded = (root * self._residual).T @ (root * self._residual)
         self._overlap = (root * scale).T @ (root * scale)
         self.true_cov = _leaving_some(recorded, self.error_cov * self._overlap * ~self.berkson)
@@ -96,7 +102,8 @@ class NormalLaw:
         cov = np.where(np.outer(*[~self.berkson] * 2), gain @ self.true_cov, 0)
         cov = (cov + cov.swapaxes(1, 2)) / 2 + np.outer(*[self.berkson] * 2) * error
         unknown = (scale > 0) | blank
-        both, own = unknown[:, :, None] & unknown[:, None], np.eye(len(self.numbers))
+        both = unknown[:, :, None] & unknown[:, None]
+        own = np.eye(len(self.numbers))
         root = np.linalg.cholesky(np.where(both, cov * (1 + 1e-6 * own), own))
         return values - shrinkage, root * both
 
@@ -110,7 +117,9 @@ class NormalLaw:
         """Of rows without blanks. If there is one, their scores are in the mean of its numbers."""
         from scipy.special import ndtri
 
-        m, n, (mean, root) = len(self.numbers), len(readings.rows), self.given(readings)
+        m = len(self.numbers)
+        n = len(readings.rows)
+        mean, root = self.given(readings)
         points = evenly_spread(size // 2 + 1, m + len(self.categories))[1:]
         points = np.concatenate([points, 1 - points])
         normals = ndtri(points[:, :m]) / ndtri(points[:, :m]).std(axis=0)
@@ -127,7 +136,8 @@ class NormalLaw:
         return Copies(frame, normals @ np.linalg.pinv(root[0]), self._on_the_mean(cohort, readings))
 
     def _known(self, readings: Readings) -> Floats:
-        frame, terms = readings.variables, self._terms
+        frame = readings.variables
+        terms = self._terms
         parts = [terms.evaluate(frame).take(self._exact, axis=1), self._strata[readings.rows]]
         for name in self._others:
             labels = terms.labels.get(name)
@@ -146,7 +156,8 @@ class NormalLaw:
 
     def _regressed(self, cohort: Cohort, own: Readings, name: str) -> Floats:
         """Least squares of the true indicators, from those recorded with their error undone."""
-        scale, labels = own.scale[name].to_numpy(), self.categories[name]
+        scale = own.scale[name].to_numpy()
+        labels = self.categories[name]
         found = np.eye(len(labels))[own.codes(name, labels)]
         for one in (one for one in cohort.misclassified if one.variable == name):
             found[scale > 0] = found[scale > 0] @ np.linalg.inv(one.matrix).T
@@ -156,13 +167,16 @@ class NormalLaw:
     def _on_the_mean(self, cohort: Cohort, one: Readings) -> Floats:
         """The influences (units, m) on W - T(Ω + T)⁻¹(W - mean)."""
         (error,), (gain,), (residual,) = self._conditioned(one)
-        (scale,), (at,), own = one.numbers(self.numbers)[1], self.predictors(one), self._residual
+        (scale,) = one.numbers(self.numbers)[1]
+        (at,) = self.predictors(one)
+        own = self._residual
         pull = np.linalg.solve(self.true_cov + error, residual) * ~self.berkson
         moved = own * (own @ pull)[:, None]
         moved -= np.sum(self._share * moved, axis=0)
         for j, inverse in enumerate(self._inverses):
             moved[:, j] += self._design @ (inverse @ at) * own[:, j]
-        gain, both = gain * ~self.berkson[:, None], np.outer(scale, scale)
+        gain = gain * ~self.berkson[:, None]
+        both = np.outer(scale, scale)
         in_cov = gain[:, :, None] * (both - self._overlap) - np.eye(len(gain))[:, :, None] * both
         places = error_places(cohort, self.numbers)
         slope = np.zeros((len(gain), sum(part.size for part in cohort.error_parts)))

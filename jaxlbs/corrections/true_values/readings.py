@@ -82,7 +82,8 @@ class Readings(NamedTuple):
 
     def chances(self, cohort: Cohort, name: str, labels: list[Any]) -> Floats:
         """(n, levels), of what each row records, were each of the categories its true one."""
-        scale, codes = self.scale[[name]].to_numpy(float), self.codes(name, labels)
+        scale = self.scale[[name]].to_numpy(float)
+        codes = self.codes(name, labels)
         exact = np.eye(len(labels))
         matrix = next((one.matrix for one in cohort.misclassified if one.variable == name), exact)
         return np.where(np.isnan(scale), 1.0, np.where(scale > 0, matrix[codes], exact[codes]))

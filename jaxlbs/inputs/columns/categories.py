@@ -19,7 +19,8 @@ def categories(table: Table, name: object, *, strict: bool = False) -> pd.Catego
     """A column as labels: in their own order if they have one, and sorted otherwise."""
     column = table.column(name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, cells = column.cat.codes.to_numpy(), column.cat.categories.tolist()
+        codes = column.cat.codes.to_numpy()
+        cells = column.cat.categories.tolist()
         spellings = frozenset({""})
     else:
         codes, cells = table.distinct_cells(name)

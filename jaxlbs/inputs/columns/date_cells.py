@@ -62,11 +62,15 @@ def read_date(cell: object, named_order: str | None = None) -> Reading:
         return Reading(days, seconds, None if offset is None else offset.total_seconds())
     if isinstance(cell, date):
         return Reading(dict.fromkeys(ORDERS, cell.toordinal()))
-    text, seconds, utc_offset, zone = tidy(str(cell)), 0.0, None, ""
+    text = tidy(str(cell))
+    seconds = 0.0
+    utc_offset = None
+    zone = ""
     if len(text) > _LONGEST:
         return Reading({})
     if named := _ZONE.search(text):
-        text, zone = text[: named.start()] + text[named.end() :], named[1]
+        text = text[: named.start()] + text[named.end() :]
+        zone = named[1]
     text = fold(text)
     if clock := _CLOCK.search(text):
         hour, minute, second, half, utc, sign, zone_hours, zone_minutes, year = clock.groups()

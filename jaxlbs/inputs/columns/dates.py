@@ -55,7 +55,8 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
         if form is None and not any(map(_is_compact, every)):
             return _differences(table, names, end)
     readings = {cell: _read(cell, order, form) for cell in every}
-    named_order, order = order, order or _likeliest_order(readings)
+    named_order = order
+    order = order or _likeliest_order(readings)
     table.found["date_order"] = order
     if any(reading.short_year for reading in readings.values()):
         table.warn_about(

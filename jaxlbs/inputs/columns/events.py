@@ -40,7 +40,8 @@ class Events(NamedTuple):
 
 
 def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
-    name, event_value = options.event, options.event_value
+    name = options.event
+    event_value = options.event_value
     if name is None:
         for given in ("event_value", "competing"):
             if getattr(options, given) is not None:
@@ -58,12 +59,14 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
     if column.dtype.kind in "biuf" and not table.options.missing:
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         found, codes = np.unique(values, return_inverse=True)
-        distinct, codes = found[~np.isnan(found)].tolist(), np.where(np.isnan(values), -1, codes)
+        distinct = found[~np.isnan(found)].tolist()
+        codes = np.where(np.isnan(values), -1, codes)
     else:
         before = len(table.notes)
         labels = categories(table, name).remove_unused_categories()
         del table.notes[before:]  # Spellings that look alike mean the same here.
-        distinct, codes = labels.categories.tolist(), labels.codes
+        distinct = labels.categories.tolist()
+        codes = labels.codes
     groups = [] if options.competing is None else _competing(table, name, distinct, options)
     rivals = {value: code for code, group in enumerate(groups, 2) for value in group}
     rest = [value for value in distinct if value not in rivals]
@@ -187,7 +190,8 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
     given = _labels(table, name)
     labels = [given.get(v, given.get(c, "")) for v, c in zip(distinct, codes, strict=True)]
     flags = [_WORDS.get(_word(label)) for label in labels]
-    caveat, in_doubt = "", False
+    caveat = ""
+    in_doubt = False
     if None in flags:
         as_in_r = set(codes) == {1, 2}
         flags = [
@@ -198,12 +202,14 @@ def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float
             flags, caveat = _by_labels(flags, [says_event(label) for label in labels])
             in_doubt = caveat == _CONTRADICTED or (as_in_r and caveat == _UNHEARD)
         elif as_in_r:
-            caveat, in_doubt = "as R reads it, but other programs take 1", True
+            caveat = "as R reads it, but other programs take 1"
+            in_doubt = True
     events = list(compress(distinct, flags))
     said = [label or value for label, value in compress(zip(labels, distinct, strict=True), flags)]
     bare = all(is_number(one) or _word(one) in _BARE for one in said)
     if bare and not caveat and _named_for_no_event(table, name):
-        caveat, in_doubt = "though the name suggests the opposite", True
+        caveat = "though the name suggests the opposite"
+        in_doubt = True
     if caveat and events and None not in flags:
         shown = f"In column {show(name)}, {_shown(table, name, events)}"
         if in_doubt:

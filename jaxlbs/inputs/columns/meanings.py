@@ -51,7 +51,9 @@ def words(text: object) -> list[str]:
 
 def says_event(text: object) -> bool | None:
     """True for 'Died of disease' or 'uncensored', False for 'no relapse', and else None."""
-    found, senses, negated = words(text), set(), False
+    found = words(text)
+    senses = set()
+    negated = False
     if found and found[-1].endswith(("free", "frei")):
         return False
     for before, word in pairwise(["", *found]):
@@ -59,7 +61,8 @@ def says_event(text: object) -> bool | None:
             negated = True
             continue
         if prefixed := _NEGATED.fullmatch(word):
-            word, negated = prefixed[1], True
+            word = prefixed[1]
+            negated = True
         if word == "follow" and "lost" not in found:
             continue
         if _EVENT.fullmatch(word) or _NO_EVENT.fullmatch(word):

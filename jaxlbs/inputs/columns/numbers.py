@@ -35,7 +35,8 @@ def numbers_and_words(table: Table, name: object) -> tuple[Floats, Mask]:
     else:
         codes, cells = table.distinct_cells(name)
         parsed, unread = _parse_cells(table, name, cells)
-        values, words = np.append(parsed, np.nan)[codes], np.append(unread, False)[codes]
+        values = np.append(parsed, np.nan)[codes]
+        words = np.append(unread, False)[codes]
     if table.options.missing:
         coded = [read_number(word, ".") for word in table.spellings(name, table.options.missing)]
         values = np.where(np.isin(values, [c for c in coded if c is not None]), np.nan, values)
@@ -87,7 +88,8 @@ def _parse_cells(table: Table, name: object, cells: list[Any]) -> tuple[Floats, 
         values[i], words[i] = (np.nan, True) if number is None else (number, False)
     if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
         stray = [i for i in odd if isinstance(cells[i], str | bool) and fold(cells[i]) in TRUTH]
-        values[stray], words[stray] = np.nan, True
+        values[stray] = np.nan
+        words[stray] = True
     return values, words
 
 
@@ -102,7 +104,8 @@ def _as_python_reads(cell: object) -> float:
 def _decimal_mark(table: Table, name: object, cells: list[Any]) -> str:
     """The mark that the column proves, or else the one that the file's other columns do."""
     texts = [cell for cell in cells if isinstance(cell, str)]
-    proofs, doubtful = {".": 0, ",": 0}, []
+    proofs = {".": 0, ",": 0}
+    doubtful = []
     for cell in texts:
         if "." in cell or "," in cell:
             fits = [mark for mark in proofs if read_number(cell, mark) is not None]

@@ -91,7 +91,8 @@ def _leading(flags: Sequence[object]) -> int:
 
 def _is_apart(value: float, size: int, rest: Floats, like_code: int, time: bool) -> bool:
     """Whether a value in ``size`` rows lies too far from the ``rest``, whose nearest is first."""
-    gap, span = abs(value - rest[0]), abs(rest[-1] - rest[0])
+    gap = abs(value - rest[0])
+    span = abs(rest[-1] - rest[0])
     nines = _NINES.fullmatch(show(abs(value)))
     if time:  # Times are skewed, and heap where a study ends.
         return bool(nines) and value >= 999 and size > 1 and gap >= span / 4

@@ -12,7 +12,10 @@ _PRINTED_DIGITS = (8, 9, 12)
 
 
 def is_single(values: Floats) -> bool:
-    """Whether all are numbers of single precision, or those printed, and not merely short ones."""
+    """Whether the column was once stored in single precision, and perhaps then printed in full.
+
+    Whole numbers and halves fit single precision too, but lose nothing by it, so do not count.
+    """
     values = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(values) or values.max() > 1e30 or values.min() < 1e-30:
         return False
@@ -35,7 +38,8 @@ def as_typed(values: Floats) -> Floats:
     """50.1 for 50.099998, if the whole column is such short decimals. Else the values as given."""
     if not is_single(values):
         return values
-    stored, largest = values.astype(np.float32), np.nanmax(np.abs(values))
+    stored = values.astype(np.float32)
+    largest = np.nanmax(np.abs(values))
     for places in range(_SURE_DIGITS + 1):
         if largest * 10**places >= 10**_SURE_DIGITS:
             break

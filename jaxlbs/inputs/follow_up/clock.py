@@ -53,7 +53,8 @@ def read_times(table: Table, options: Options) -> Times:
         columns = [str(options.onset), *(names[role] for role in dated)]
         found = since_onset(table, columns, options.date_order, options.end_of_study)
         times |= zip(dated, found.spans, strict=True)
-        units, end = units | dict.fromkeys(dated, found.unit), found.end
+        units = units | dict.fromkeys(dated, found.unit)
+        end = found.end
     for role, values in times.items():
         if role in dated:
             problem = f"is before the onset {show(options.onset)}"
@@ -62,7 +63,8 @@ def read_times(table: Table, options: Options) -> Times:
             )
             cure += f" Correct it, or check the order of day and month, {option('date_order')}."
         else:
-            problem, cure = "is negative", "Times count from the initiating event, so from 0 up."
+            problem = "is negative"
+            cure = "Times count from the initiating event, so from 0 up."
         table.refuse(values < 0, names[role], problem, cure.strip())
     blank = np.isnan(times["time"])
     if "time" in dated and blank.any():  # It may be the onset that is missing.
@@ -119,7 +121,8 @@ def _common_unit(table: Table, names: dict[str, str], known: dict[str, str | Non
 
 def closed_at_end(table: Table, options: Options, times: Times, events: Floats) -> Floats:
     """The exit times, with the end of the study for the censored rows that have none."""
-    exits, name = times.columns["time"], options.time
+    exits = times.columns["time"]
+    name = options.time
     if times.end is None:
         _check_open_ends(table, options, times.blank, events)
         return exits
@@ -142,9 +145,11 @@ def _check_open_ends(table: Table, options: Options, blank: Mask, events: Floats
     """Ask about blank exits that are no accident, since it is the living who have them."""
     dated = options.onset is not None and not options.time_from_entry
     if options.event is None:
-        living, marked = blank, dated and blank.any()
+        living = blank
+        marked = dated and blank.any()
     else:
-        living, events_lost = blank & ~(events > 0), (blank & (events > 0)).sum()
+        living = blank & ~(events > 0)
+        events_lost = (blank & (events > 0)).sum()
         many = living.sum() >= min(5, max(np.sum(~(events > 0)) / 2, 1))
         by_accident = events_lost / max((events > 0).sum(), 1)
         marked = many and living.sum() / np.sum(~(events > 0)) > 5 * by_accident

@@ -65,7 +65,8 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
     """The cohort cut into pieces, with a column for each period of the terms named."""
     terms = _by_period(cohort.terms, periods, cohort.centre * (r == 0))
     assert terms.periods is not None
-    (cuts, base, active, _, origin), n = terms.periods, len(cohort.x)
+    cuts, base, active, _, origin = terms.periods
+    n = len(cohort.x)
     entry = np.zeros(n) if cohort.entry is None else cohort.entry
     last = np.searchsorted(cuts * (1 + TIE_TOLERANCE), cohort.time)
     first = np.minimum(np.searchsorted(cuts * (1 - TIE_TOLERANCE), entry, "right"), last)
@@ -75,8 +76,12 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
     edges = np.r_[0, cuts, np.inf]
     time = np.where(period == last[rows], cohort.time[rows], edges[period + 1])
     order = np.lexsort([time] + ([] if cohort.strata is None else [cohort.strata[rows]]))
-    rows, period, time = rows[order], period[order], time[order]
-    opens, ends, own = period == first[rows], period == last[rows], np.arange(n)
+    rows = rows[order]
+    period = period[order]
+    time = time[order]
+    opens = period == first[rows]
+    ends = period == last[rows]
+    own = np.arange(n)
     subject = own if cohort.subject is None else cohort.subject
     cluster = subject if cohort.cluster is None else cohort.cluster
     cut = take(replace(cohort, subject=subject, cluster=cluster, whole=own), rows, opens)
@@ -109,7 +114,7 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
         "Unless hazards are proportional, effects by period depend on where a term is 0, and "
         f"{listing(cohort.terms.names[j] for j in far)} never is. Centre it, as with center(...)."
     )
-    return replace(cut, notes=cut.notes + (note,) * bool(r and len(far)))
+    return replace(cut, notes=cut.notes + ((note,) if r and len(far) else ()))
 
 
 def _by_period(terms: Terms, periods: Mapping[str, list[float]], centre: Floats) -> Terms:
@@ -118,7 +123,10 @@ def _by_period(terms: Terms, periods: Mapping[str, list[float]], centre: Floats)
         for column in terms.columns_of(name):
             if cuts_of.setdefault(column, times) is not times:
                 raise DataError(f"{option('periods')} names {show(terms.names[column])} twice.")
-    cuts, names, base, active = np.unique([*itertools.chain(*periods.values())]), [], [], []
+    cuts = np.unique([*itertools.chain(*periods.values())])
+    names = []
+    base = []
+    active = []
     for column, name in enumerate(terms.names):
         own = cuts_of.get(column, [])
         for span, (low, high) in zip(

@@ -31,7 +31,9 @@ class RowsInUse:
     def __init__(
         self, table: Table, events: Floats, follow_up: Floats, subject: pd.Categorical | None
     ) -> None:
-        self.table, self.events, self.subject = table, events, subject
+        self.table = table
+        self.events = events
+        self.subject = subject
         self.follow_up = np.nan_to_num(follow_up).clip(0)
         self.kept: Mask = np.ones(len(table), bool)
         self.notes: list[str] = []
@@ -50,8 +52,9 @@ class RowsInUse:
         self.table.notes.append(self.notes[-1])
 
     def _loss(self, rows: Mask) -> str:
-        events, followed = int(np.sum(self.events[rows] > 0)), self.follow_up[rows].sum()
-        lost = [f"{events:,} of {count(int(np.sum(self.events > 0)), 'event')}"] * bool(events)
+        events = int(np.sum(self.events[rows] > 0))
+        followed = self.follow_up[rows].sum()
+        lost = [f"{events:,} of {count(int(np.sum(self.events > 0)), 'event')}"] if events else []
         if followed:
             lost.append(f"{100 * followed / self.follow_up.sum():.2g}% of the follow-up")
         return f"That loses {' and '.join(lost)}." if lost else ""
@@ -97,7 +100,8 @@ class RowsInUse:
         """Whether the rows with a blank hold too large a share of the rows, or of the events."""
         if not gaps:
             return False
-        rows, counts = np.logical_or.reduce(list(gaps.values())), np.nan_to_num(counts, nan=1)
+        rows = np.logical_or.reduce(list(gaps.values()))
+        counts = np.nan_to_num(counts, nan=1)
         shares = (
             own[rows].sum() / max(own.sum(), 1) for own in (counts, counts * (self.events > 0))
         )
@@ -108,7 +112,9 @@ class RowsInUse:
             return ""
         codes = self.subject.codes
         cut = np.intersect1d(codes[rows & (codes >= 0)], codes[self.kept & ~rows])
-        return bool(len(cut)) * (
+        if not len(cut):
+            return ""
+        return (
             f"Part of the follow-up of {count(len(cut), 'subject')} goes with them. If a blank "
             "means that a value has not changed, carry the last one forward."
         )

@@ -15,7 +15,8 @@ def combined(columns: Sequence[pd.Categorical]) -> pd.Categorical:
     if len(columns) == 1:
         return columns[0]
     parts = np.column_stack([column.codes for column in columns])
-    present, codes = (parts >= 0).all(axis=1), np.full(len(parts), -1)
+    present = (parts >= 0).all(axis=1)
+    codes = np.full(len(parts), -1)
     found, codes[present] = np.unique(parts[present], axis=0, return_inverse=True)
     each = (column.categories[own].tolist() for column, own in zip(columns, found.T, strict=True))
     labels = pd.Index(list(zip(*each, strict=True)), tupleize_cols=False)

@@ -32,9 +32,11 @@ def join_rows(
         entry, time: The entry and exit of each row of the table.
         fixed: By name, the columns that must not change within a subject.
     """
-    event, rows = in_use.events, np.flatnonzero(in_use.kept)
+    event = in_use.events
+    rows = np.flatnonzero(in_use.kept)
     rows = rows[np.lexsort([time[rows], entry[rows], subject.codes[rows]])]
-    before, after = rows[:-1], rows[1:]
+    before = rows[:-1]
+    after = rows[1:]
     same = subject.codes[before] == subject.codes[after]
 
     def refuse(bad: Mask, problem: str, cure: str) -> None:

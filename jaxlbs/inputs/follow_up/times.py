@@ -20,7 +20,8 @@ from jaxlbs.options import Options
 
 def check_clock(options: Options) -> None:
     """Check the options that say how time is counted against each other."""
-    entry, origin = option("entry"), options.origin
+    entry = option("entry")
+    origin = options.origin
     if options.time is None:
         raise DataError(f"Name the column of exit times with {option('time')}.")
     if options.sampling == "right-censored" and options.entry is not None:
@@ -108,7 +109,8 @@ def _move_events_back(in_use: RowsInUse, empty: Mask, time: Floats) -> None:
     before = in_use.kept & ~empty & (in_use.events == 0) & ends.isin(ends[failing])
     if len(moved := failing[ends[failing].isin(ends[before])]):
         causes = dict(zip(ends[moved], in_use.events[moved], strict=True))
-        in_use.events[before], in_use.events[moved] = [causes[end] for end in ends[before]], 0
+        in_use.events[before] = [causes[end] for end in ends[before]]
+        in_use.events[moved] = 0
         in_use.table.notes.append(
             f"Moved {count(int(before.sum()), 'event')} from a row of no length "
             f"({in_use.table.where(moved)}) to the subject's row that ends at the same time."
@@ -116,7 +118,9 @@ def _move_events_back(in_use: RowsInUse, empty: Mask, time: Floats) -> None:
 
 
 def _snapped(entry: Floats, time: Floats, in_use: RowsInUse) -> tuple[Floats, Floats]:
-    entry, time, kept = entry.copy(), time.copy(), in_use.kept
+    entry = entry.copy()
+    time = time.copy()
+    kept = in_use.kept
     entry[kept], time[kept] = snap_times(entry[kept], time[kept])
     return entry, time
 

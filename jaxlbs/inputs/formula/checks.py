@@ -28,18 +28,21 @@ def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) ->
 
 def check_events(events: int, terms: int, notes: list[str], cause: object = None) -> None:
     """Refuse more terms than events, and note when there are few events for each."""
-    of, cure = "", "Use fewer covariates, or merge categories."
+    of = ""
+    cure = "Use fewer covariates, or merge categories."
     if cause is not None:
-        of, cure = f" of cause {show(cause)}", "Use fewer terms, or merge it with another cause."
+        of = f" of cause {show(cause)}"
+        cure = "Use fewer terms, or merge it with another cause."
     if not events:
         raise DataError(f"There are no events{of} in the rows used. Leave that cause out.")
     if terms > events:
         raise DataError(f"There are more terms ({terms}) than events{of} ({events}). {cure}")
     if events < _FEW_EVENTS_PER_TERM * terms:
-        notes.append(
+        note = (
             f"With only {count(events, 'event')}{of} for {count(terms, 'term')}, the estimates may "
-            f"be biased and their intervals too narrow.{f' {cure}' * bool(of)}"
+            "be biased and their intervals too narrow."
         )
+        notes.append(f"{note} {cure}" if of else note)
 
 
 def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:

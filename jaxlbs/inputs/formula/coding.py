@@ -129,9 +129,11 @@ def _references(
     parsed: ParsedFormula, spec: Any, names: Sequence[str]
 ) -> tuple[tuple[str, Hashable], ...]:
     """Each factor that is coded against one of its categories, with that category."""
-    found, contrasts = [], spec.factor_contrasts  # whose order varies from process to process
+    found = []
+    contrasts = spec.factor_contrasts  # not gone through itself: its order varies between processes
     for factor in (one for term in spec.terms for one in term.factors if one in contrasts):
-        text, state = parsed.restore(str(factor)), contrasts[factor]
+        text = parsed.restore(str(factor))
+        state = contrasts[factor]
         if any(f":{text}[T." in f":{name}" for name in names):
             coded = set(state.contrasts.get_coding_column_names(state.levels, reduced_rank=True))
             alone = re.fullmatch(rf"C\(({PLACEHOLDER.pattern})(,.*)?\)", str(factor))

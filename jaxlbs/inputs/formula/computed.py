@@ -43,12 +43,14 @@ def add_column(table: Table, name: str) -> dict[str, Floats]:
     parsed = parse_covariates(f"I({name})", table, [])
     check_harmless(parsed)
     inputs = pd.DataFrame({own: numbers(table, own) for own in parsed.variables})
-    rows, values = np.flatnonzero(inputs.notna().all(axis=1)), np.full(len(table), np.nan)
+    rows = np.flatnonzero(inputs.notna().all(axis=1))
+    values = np.full(len(table), np.nan)
     if len(rows):
         terms, x = build_terms(parsed, inputs.iloc[rows], None, [])
         terms.check_finite(x, inputs.iloc[rows], table, rows)
         values[rows] = x[:, 0]
-    fetch, place = table.fetch, len(table.names)
+    fetch = table.fetch
+    place = len(table.names)
     table.fetch = lambda at: pd.Series(values) if at == place else fetch(at)
     table.names = [*table.names, name]
     return {own: inputs[own].to_numpy() for own in parsed.variables}

@@ -102,7 +102,9 @@ def _pieces(formula: str, parser: "_Parser") -> list[str]:
     formula = formula.strip().removeprefix("~")
     if parser.knows(formula):
         return [formula]
-    pieces, depth, start = [], 0, 0
+    pieces = []
+    depth = 0
+    start = 0
     for token in _TOKEN.finditer(formula):
         depth += (token[0] in "([{") - (token[0] in ")]}")
         if token[0] == "~" and not depth and not parser.knows(formula[start:].split("+")[0]):
@@ -118,7 +120,9 @@ def _pieces(formula: str, parser: "_Parser") -> list[str]:
 
 class _Parser:
     def __init__(self, table: Table, made: Sequence[str]) -> None:
-        self.table, self.made, self.parsed = table, made, ParsedFormula()
+        self.table = table
+        self.made = made
+        self.parsed = ParsedFormula()
         self._seen: dict[object, int] = {}
 
     def knows(self, name: str) -> bool:
@@ -148,7 +152,8 @@ class _Parser:
         calls: list[str] = []  # The function before each open bracket; "" for plain grouping.
         end = 0
         while token := _TOKEN.search(text, end):
-            word, end = token[0], token.end()
+            word = token[0]
+            end = token.end()
             name = token["quoted"] or token["ticked"]
             if token["name"]:
                 word = self._leading_name(word)

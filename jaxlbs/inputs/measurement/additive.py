@@ -30,18 +30,23 @@ def with_additive(
     cohort: Cohort, measured: Sequence[Measured], noise: Floats | None, notes: list[str]
 ) -> Cohort:
     """The cohort with the model of these errors, and its variables on the true scale."""
-    n, q, names = len(cohort.x), len(measured), tuple(one.stated.variable for one in measured)
+    n = len(cohort.x)
+    q = len(measured)
+    names = tuple(one.stated.variable for one in measured)
     validated = (
         {own.variable: own for own in cohort.validation.variables} if cohort.validation else {}
     )
     sources = [measurements(cohort, [one.values, one.scale, *one.evidence.T]) for one in measured]
     source = np.column_stack([np.arange(n) if own is None else own for own in sources])
-    cov, instruments = np.zeros((q, q)), {}
+    cov = np.zeros((q, q))
+    instruments = {}
     departures: list[str] = []
     # Variables measured again in the same rows share one estimate, covariances included.
     blocks: dict[tuple[str, object], list[tuple[int, Floats, Floats]]] = defaultdict(list)
     for j, one in enumerate(measured):
-        name, way, value = one.stated.variable, one.stated.way, one.stated.value
+        name = one.stated.variable
+        way = one.stated.way
+        value = one.stated.value
         once = np.where(source[:, j] == np.arange(n), 1, np.nan)
         if way == "error_var":
             cov[j, j] = value
@@ -76,7 +81,8 @@ def with_additive(
             )
     influences: dict[bool, Floats] = {}
     for (way, _), block in blocks.items():
-        at, freedom = np.array([j for j, _, _ in block]), block[0][2]
+        at = np.array([j for j, _, _ in block])
+        freedom = block[0][2]
         outside = measured[at[0]].stated.outside or (
             way == "validation" and cohort.external_validation
         )
@@ -130,10 +136,8 @@ def _of_stated_variances(standard_errors: Sequence[float]) -> Floats:
 
     Each variance has many units of its own, so that none has leverage and they can be resampled.
     """
-    signs, q = (
-        np.resize([1.0, -1.0], _OUTSIDE_UNITS) / np.sqrt(_OUTSIDE_UNITS),
-        len(standard_errors),
-    )
+    signs = np.resize([1.0, -1.0], _OUTSIDE_UNITS) / np.sqrt(_OUTSIDE_UNITS)
+    q = len(standard_errors)
     cells = [se * np.diag(np.eye(q)[j]) for j, se in enumerate(standard_errors) if se]
     return np.concatenate([signs[:, None, None] * cell for cell in cells])
 
@@ -183,9 +187,11 @@ def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
         return
     names = np.array(error.variables)[own].tolist()
     values = cohort.variables[names].to_numpy(float)
-    exact, weights = cohort.x[:, cohort.terms_without(names)], cohort.moment_weights
+    exact = cohort.x[:, cohort.terms_without(names)]
+    weights = cohort.moment_weights
     strata = cohort.strata
-    n, share = len(values), weights / weights.sum()
+    n = len(values)
+    share = weights / weights.sum()
     mean_cov = (error.cov * ((error.row_scale.T * share) @ error.row_scale))[np.ix_(own, own)]
     root = np.sqrt(share)[:, None]
     spread = root * centred(values, None, weights)
@@ -247,7 +253,8 @@ def resized(cohort: Cohort, multiples: Floats) -> Cohort:
     assert error is not None
     root = np.sqrt(multiples)
     both = np.sqrt(np.outer(multiples, multiples))
-    influence, external = error.influence, error.external_influence
+    influence = error.influence
+    external = error.external_influence
     error = dataclasses.replace(
         error,
         cov=error.cov * both,
@@ -263,7 +270,9 @@ def largest_multiple(cohort: Cohort, chosen: NDArray[np.bool_]) -> float:
     """How far the errors flagged in ``chosen`` (q,) can grow together, to six digits."""
     assert cohort.additive is not None
     unbounded = cohort.additive.is_berkson[chosen].all()  # so it is followed to 16 times its size
-    low, high = 0.0, 4.0 if unbounded else 256.0  # logarithms to base 2
+    # The bounds are logarithms to base 2.
+    low = 0.0
+    high = 4.0 if unbounded else 256.0
     while high - low > 1e-6:
         middle = (low + high) / 2
         try:

@@ -27,7 +27,9 @@ def in_validation(name: str, errors: Floats, true: Floats) -> list[str]:
 
 def _departures(source: str, errors: Floats, values: Floats) -> list[str]:
     present = ~np.isnan(errors + values)
-    errors, values, m = errors[present], values[present], present.sum()
+    errors = errors[present]
+    values = values[present]
+    m = present.sum()
     if m < _FEWEST or not np.ptp(errors) or not np.ptp(values):
         return []
     sizes = np.abs(errors - errors.mean())

@@ -54,7 +54,8 @@ def measure(table: Table, stated: Stated, parsed: ParsedFormula, external: bool)
     if stated.way == "validation":
         return _validated(table, stated, parsed, external)
     cure = f"Additive error needs numbers; for categories use {option('misclassification')}."
-    values, scale = numbers(table, stated.variable, cure), np.ones(len(table))
+    values = numbers(table, stated.variable, cure)
+    scale = np.ones(len(table))
     if stated.way == "error_sd":
         scale = numbers(table, stated.value)
         table.refuse(scale < 0, stated.value, "is negative", "It holds standard deviations.")
@@ -64,7 +65,8 @@ def measure(table: Table, stated: Stated, parsed: ParsedFormula, external: bool)
 def _validated(table: Table, stated: Stated, parsed: ParsedFormula, external: bool) -> Measured:
     """It is a category if it holds words, stands in C(), or has two values, true or recorded."""
     name = stated.variable
-    values, labels = covariate(table, name, name in parsed.declared), []
+    values = covariate(table, name, name in parsed.declared)
+    labels = []
     if isinstance(values, pd.Categorical):
         labels = values.categories.tolist()
     else:
@@ -77,10 +79,12 @@ def _validated(table: Table, stated: Stated, parsed: ParsedFormula, external: bo
             f"The variable {show(name)} is a category, so its error cannot be {stated.model}. "
             f"Give {option('error_model')} by variable, and leave this one out."
         )
-    evidence, exact = np.empty((len(table), 0)), np.zeros(len(table), bool)
+    evidence = np.empty((len(table), 0))
+    exact = np.zeros(len(table), bool)
     if not external:
         evidence = validation_pairs(table, stated, labels)
-        values, exact = values.copy(), ~np.isnan(evidence[:, 1])
+        values = values.copy()
+        exact = ~np.isnan(evidence[:, 1])
         true = evidence[exact, 1]
         values[exact] = pd.Index(labels, tupleize_cols=False)[true.astype(int)] if labels else true
     return Measured(stated, values, 1.0 - exact, evidence, tuple(labels))
@@ -129,10 +133,8 @@ def _repeated(table: Table, stated: Stated) -> Measured:
         )
     counts = (~np.isnan(repeats)).sum(axis=1)
     divisor = np.where(counts > 0, counts, np.nan)
-    mean, evidence = (
-        np.nansum(repeats, axis=1) / divisor,
-        repeats[:, : 0 if stated.outside else None],
-    )
+    mean = np.nansum(repeats, axis=1) / divisor
+    evidence = repeats[:, : 0 if stated.outside else None]
     return Measured(stated, mean, 1 / np.sqrt(divisor), evidence)
 
 
@@ -172,7 +174,8 @@ def validation_deviations(
     stated: Stated, pairs: Floats, weights: Floats, notes: list[str]
 ) -> tuple[Floats, Floats]:
     """The same for recorded less true values, with a note if they are not classical errors."""
-    name, errors = show(stated.variable), pairs[:, 0] - pairs[:, 1]
+    name = show(stated.variable)
+    errors = pairs[:, 0] - pairs[:, 1]
     present = ~np.isnan(errors)
     m = int(present.sum())
     if m < 3:
@@ -180,7 +183,8 @@ def validation_deviations(
             f"The validation sample has {count(m, 'row')} with both {name} and "
             f"{show(stated.value)}. At least 3 are needed."
         )
-    error, true = errors[present], pairs[present, 1]
+    error = errors[present]
+    true = pairs[present, 1]
     spread = error.std(ddof=1)
     if _is_offset(error):
         notes.append(

@@ -14,7 +14,8 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort, Validated
 from jaxlbs.inputs.measurement.evidence import CLEAR, LINEAR_CURE, Measured
 
-_SURE, _WEAK = 2.0, 5.0  # standard errors of the slope
+_SURE = 2.0  # a slope within so many standard errors of 0 is refused
+_WEAK = 5.0  # and one within so many is warned of
 
 
 class Instrument(NamedTuple):
@@ -30,7 +31,8 @@ class Instrument(NamedTuple):
 
 def instrument(cohort: Cohort, one: Measured, own: Validated, notes: list[str]) -> Instrument:
     assert cohort.validation is not None
-    name, found = show(own.variable), _regression(cohort, own)
+    name = show(own.variable)
+    found = _regression(cohort, own)
     exact = cohort.terms_without(cohort.error_prone)
     if cohort.validation.lacking:
         raise DataError(
@@ -43,7 +45,9 @@ def instrument(cohort: Cohort, one: Measured, own: Validated, notes: list[str]) 
             f"The linear error of {name} cannot be estimated from {rows}. It takes at least "
             f"{len(exact) + 4}, among which the true value and every exact term vary."
         )
-    coef, slope, se = found.coef[:, 0], found.coef[-1, 0], found.se[-1, 0]
+    coef = found.coef[:, 0]
+    slope = found.coef[-1, 0]
+    se = found.se[-1, 0]
     weak = f"In the validation sample, the slope of {name} on its true value is {slope:.3g}, with "
     weak += f"a standard error of {se:.2g}."
     if abs(slope) <= _SURE * se:
@@ -66,7 +70,8 @@ def instrument(cohort: Cohort, one: Measured, own: Validated, notes: list[str]) 
 
 def note_dependence(cohort: Cohort, own: Validated, notes: list[str]) -> None:
     """Note an error that was taken to be classical, but moves with an exact term."""
-    found, exact = _regression(cohort, own), cohort.terms_without(cohort.error_prone)
+    found = _regression(cohort, own)
+    exact = cohort.terms_without(cohort.error_prone)
     if found is None or found.rows < len(exact) + 20:
         return
     size = np.abs(found.coef[1:-1, 0])
@@ -81,11 +86,13 @@ def note_dependence(cohort: Cohort, own: Validated, notes: list[str]) -> None:
 
 def _regression(cohort: Cohort, own: Validated) -> Regression | None:
     assert cohort.validation is not None
-    x, weights = cohort.x, cohort.weights
+    x = cohort.x
+    weights = cohort.weights
     if cohort.external_validation:
         if cohort.validation.x is None:
             return None
-        x, weights = cohort.validation.x, np.ones(len(own.pairs))
+        x = cohort.validation.x
+        weights = np.ones(len(own.pairs))
     exact = x[:, cohort.terms_without(cohort.error_prone)]
     design = np.column_stack([np.ones(len(x)), exact, own.pairs[:, 1]])
     return regress(design, own.pairs[:, :1], weights)

@@ -61,8 +61,10 @@ def estimated_matrix(
     cohort: Cohort, own: Validated, exact: Mask, notes: list[str]
 ) -> Misclassification:
     """The weighted share of each true category's validated rows that is recorded as each."""
-    name, (codes, labels) = show(own.variable), coded(cohort, own.variable)
-    used, size = np.flatnonzero(~np.isnan(own.pairs).any(axis=1)), len(labels)
+    name = show(own.variable)
+    codes, labels = coded(cohort, own.variable)
+    used = np.flatnonzero(~np.isnan(own.pairs).any(axis=1))
+    size = len(labels)
     recorded, true = own.pairs[used].astype(int).T
     weights = np.ones(len(used)) if cohort.external_validation else cohort.weights[used]
     if own.by_outcome:
@@ -74,7 +76,8 @@ def estimated_matrix(
         if rows < _FEW_ROWS:
             notes.append(f"{few}. With so few, the standard errors may be too small.")
     share = weights / np.bincount(true, weights)[true]
-    matrix, influence = np.zeros((size, size)), np.zeros((len(own.pairs), size, size))
+    matrix = np.zeros((size, size))
+    influence = np.zeros((len(own.pairs), size, size))
     np.add.at(matrix, (recorded, true), share)
     influence[used, :, true] = share[:, None] * (np.eye(size)[recorded] - matrix[:, true].T)
     if _rates(matrix) is None or np.linalg.det(matrix) < 10 * _STEP:

@@ -22,7 +22,8 @@ def measured_rows(table: Table, cohort: Cohort, options: Options) -> tuple[NewRo
     scale: dict[str, Any] = dict.fromkeys(cohort.blanks, 0.0) | dict.fromkeys(
         cohort.error_prone, 1.0
     )
-    values, error = {}, cohort.additive
+    values = {}
+    error = cohort.additive
     for j, name in enumerate(error.variables if error else ()):
         assert error is not None
         if repeats := [own for own in (options.repeats or {}).get(name, ()) if table.has(own)]:
@@ -42,7 +43,8 @@ def measured_rows(table: Table, cohort: Cohort, options: Options) -> tuple[NewRo
         if name not in cohort.blanks:
             refuse_missing(table, name, blank)
         elif blank.any():
-            blanks[name], scale[name] = blank, np.where(blank, np.nan, scale[name])
+            blanks[name] = blank
+            scale[name] = np.where(blank, np.nan, scale[name])
     rows = coded_rows(table, cohort, options, values, blanks)
     for name in error.instruments if error else ():
         rows.variables[name] = _on_the_true_scale(cohort, name, rows)
@@ -54,7 +56,8 @@ def _on_the_true_scale(cohort: Cohort, name: str, rows: NewRows) -> Floats:
     assert cohort.additive is not None
     exact = cohort.terms_without(cohort.error_prone)
     read = cohort.additive.row_scale[:, cohort.additive.variables.index(name)] > 0
-    slope, own = cohort.additive.instruments[name][1], cohort.terms.evaluate(cohort.variables)
+    slope = cohort.additive.instruments[name][1]
+    own = cohort.terms.evaluate(cohort.variables)
     design, new = (np.insert(x[:, exact] - cohort.centre[exact], 0, 1, 1) for x in (own, rows.x))
     rest = cohort.recorded[name] - slope * cohort.variables[name].to_numpy()
     shift = new @ np.linalg.lstsq(design[read], rest[read])[0]

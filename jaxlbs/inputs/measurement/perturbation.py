@@ -26,7 +26,8 @@ def perturbed(
         uniforms: For each misclassified variable (copies, n), which pick its new categories.
     """
     frame = cohort.variables.iloc[np.tile(np.arange(len(cohort.x)), len(errors))]
-    frame, scores = frame.reset_index(drop=True), [np.zeros((len(frame), 0))]
+    scores = [np.zeros((len(frame), 0))]
+    frame = frame.reset_index(drop=True)
     for j, name in enumerate(cohort.additive.variables if cohort.additive else ()):
         frame[name] += errors[..., j].ravel()
     for number, (category, uniform) in enumerate(zip(cohort.misclassified, uniforms, strict=True)):

@@ -54,7 +54,8 @@ def with_outside_repeats(one: Measured, outside: Table | None, notes: list[str])
     if outside is None or not one.stated.outside:
         return one
     with _blamed():
-        repeats, rows = repeat_columns(outside, one.stated), np.arange(len(outside))
+        repeats = repeat_columns(outside, one.stated)
+        rows = np.arange(len(outside))
         for column, values in zip(one.stated.value, repeats.T, strict=True):
             note_codes(outside, column, values, rows)
         note_second_readings(outside, one.stated, repeats, rows)

@@ -29,7 +29,8 @@ _NOT_READ = {  # kinds of text that would pass for a table without its columns
 
 def _read_file(path: str | os.PathLike[str], names: Sequence[str], options: ReadOptions) -> Table:
     """The table in a local file, or on standard input for "-"."""
-    content, wanted = unpacked(_content(os.fspath(path))), Wanted(names)
+    content = unpacked(_content(os.fspath(path)))
+    wanted = Wanted(names)
     if not content.strip():
         raise DataError(f"The file {os.fspath(path)!r} is empty.")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

@@ -115,8 +115,13 @@ def _body(
     blocks: Iterable[list[Row]], names: list[str], kept: list[int], notes: list[str], word: str
 ) -> tuple[Indices, Indices, NDArray[np.object_]]:
     """The rows' numbers, a hash of each, and their cells in the kept columns."""
-    width, size, first, hashes = len(names), 0, _first_named(names), [np.empty(0, np.intp)]
-    places, parts, short = [np.empty(0, np.intp)], [np.empty((0, len(kept)), object)], []
+    width = len(names)
+    size = 0
+    first = _first_named(names)
+    hashes = [np.empty(0, np.intp)]
+    places = [np.empty(0, np.intp)]
+    parts = [np.empty((0, len(kept)), object)]
+    short = []
     for block in filter(None, blocks):
         for number, cells in block:
             if len(cells) < width:
@@ -215,7 +220,8 @@ def _without_footer(
 def _is_footer(row: Row, head: Sequence[Row]) -> bool:
     number, cells = row
     filled = _filled(cells)
-    first, at = filled[0], cells.index(filled[0])
+    first = filled[0]
+    at = cells.index(filled[0])
     if not isinstance(first, str) or is_number(first) or fold(first) in MISSING_NUMBER:
         return False
     above = [other[at] for place, other in head if place < number and at < len(other)]

@@ -24,7 +24,8 @@ class _Classed:
     """An R object with a class, before it is given a meaning."""
 
     def __init__(self, values: Any, attributes: Mapping[str, Any]) -> None:
-        self.values, self.attributes = values, attributes
+        self.values = values
+        self.attributes = attributes
         self.classes = set(attributes["class"])
 
 

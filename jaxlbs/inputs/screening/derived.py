@@ -16,7 +16,8 @@ from jaxlbs.inputs.measurement.evidence import Measured
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
-_FEWEST_ROWS, _MOST_ROWS = 30, 1000
+_FEWEST_ROWS = 30
+_MOST_ROWS = 1000
 _MOST_CATEGORIES = 10
 _MOST_PAIRS = 400  # of a reading and another column, whose products are tried
 _LEFT_OVER = 2e-3  # the share of a column's variance that rounding may leave unexplained
@@ -66,7 +67,8 @@ def _derived(columns: dict[str, Floats], reading: Floats, partners: int) -> Iter
     numbers = {k: v for k, v in columns.items() if v.shape[1] == 1 and _varies(v)}
     if not numbers:
         return
-    names, values = np.array(list(numbers)), np.hstack(list(numbers.values()))
+    names = np.array(list(numbers))
+    values = np.hstack(list(numbers.values()))
     if len(np.unique(reading, axis=0)) >= 2:
         for other in list(columns.values())[:partners]:
             products = (reading[:, :, None] * other[:, None]).reshape(len(other), -1)
@@ -110,6 +112,7 @@ def _needs(outcomes: Floats, others: Floats, added: Floats) -> np.ndarray:
         residual = centred - design @ np.linalg.lstsq(design, centred)[0]
         return residual.var(axis=0) / centred.var(axis=0)
 
-    before, after = left_over(others), left_over(np.hstack([others, added]))
+    before = left_over(others)
+    after = left_over(np.hstack([others, added]))
     spare_rows = len(outcomes) > 2 * (others.shape[1] + added.shape[1])
     return spare_rows & (before > 1e-6) & (after < 5 * _LEFT_OVER * before)

@@ -31,7 +31,8 @@ def note_implausible(
     measured: Sequence[Measured],
 ) -> None:
     """Note placeholders, outliers, copied readings and subjects that have several rows."""
-    rows, columns = cohort.rows, dict[Any, Any](cohort.inputs)
+    rows = cohort.rows
+    columns = dict[Any, Any](cohort.inputs)
     for name in cohort.variables.columns:
         column = cohort.variables[name]
         reference = dict(cohort.terms.references).get(name)
@@ -72,7 +73,8 @@ def note_implausible(
 
 def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
     """Note a value so far from the rest that it may be a slip."""
-    x, terms = np.asfortranarray(cohort.x), cohort.terms
+    x = np.asfortranarray(cohort.x)
+    terms = cohort.terms
     if len(x) < 10:
         return
     margin = max(len(x) // 20, 1)

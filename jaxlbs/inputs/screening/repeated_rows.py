@@ -56,7 +56,8 @@ def _copies(table: Table, rows: Indices) -> Indices:
         with suppress(TypeError, NotImplementedError, DataError):  # Lists cannot be compared.
             group = _groups(group, pd.factorize(table.fetch(position).iloc[rows])[0])
             shared = np.bincount(group)[group] > 1
-            rows, group = rows[shared], group[shared]
+            rows = rows[shared]
+            group = group[shared]
         if not len(rows):
             break
     return rows[pd.Series(group).duplicated().to_numpy()]

@@ -11,7 +11,8 @@ from jaxlbs.inputs.table import Table
 
 _FEWEST = 10
 _COPIED = 0.15  # the share of copies that is warned of; the error variance falls by as much
-_SLIP, _SLIP_SHARE = 6.0, 0.05  # in standard deviations; and as a share of the error variance
+_SLIP = 6.0  # two readings so many standard deviations apart suggest a slip
+_SLIP_SHARE = 0.05  # which matters if they make up this share of the error variance
 
 
 def note_second_readings(table: Table, stated: Stated, readings: Floats, rows: Indices) -> None:
@@ -21,7 +22,9 @@ def note_second_readings(table: Table, stated: Stated, readings: Floats, rows: I
         both = rows[~np.isnan(readings[rows, i] + readings[rows, j])]
         if len(both) < _FEWEST or table.warnings_about(names[i]) or table.warnings_about(names[j]):
             continue
-        first, second, pair = readings[both, i], readings[both, j], listing([names[i], names[j]])
+        first = readings[both, i]
+        second = readings[both, j]
+        pair = listing([names[i], names[j]])
         if _are_copies(first, second):
             table.ask_about(
                 names[j],
@@ -58,7 +61,8 @@ def _are_copies(first: Floats, second: Floats) -> bool:
 def _share_of_slips(first: Floats, second: Floats) -> Floats:
     """Each gap's share of their variance, if it is wild beside the rest and matters; else 0."""
     squares = (first - second - np.median(first - second)) ** 2
-    share, wild = squares / max(squares.sum(), 1e-300), _is_wild(squares)
+    share = squares / max(squares.sum(), 1e-300)
+    wild = _is_wild(squares)
     if wild.any() and (first > 0).all() and (second > 0).all():  # error may grow with the level
         wild &= _is_wild(np.log(first / second) ** 2, _SLIP * 2 / 3)
     return share * (wild & (share > _SLIP_SHARE))

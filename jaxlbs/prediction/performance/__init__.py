@@ -53,8 +53,10 @@ def judged(
 ) -> Judged:
     if data is not None and folds is not None:
         raise DataError("`folds` cross-validates within the cohort, so it takes no `data`.")
-    asked, rows = check_horizons(horizons, 0), _own(state) if data is None else _other(state, data)
-    cohort, n = rows.follow_up, len(rows.strata)
+    asked = check_horizons(horizons, 0)
+    rows = _own(state) if data is None else _other(state, data)
+    cohort = rows.follow_up
+    n = len(rows.strata)
     if cohort.is_truncated and cohort.entry is None:
         raise DataError("Horizons count from each subject's entry, so this needs `entry`.")
     entry = np.zeros(n) if cohort.entry is None else cohort.entry
@@ -62,15 +64,19 @@ def judged(
     spans = pd.Series(cohort.time).groupby(
         np.arange(n) if cohort.subject is None else cohort.subject
     )
-    first, last = spans.idxmin().to_numpy(), spans.idxmax().to_numpy()
+    first = spans.idxmin().to_numpy()
+    last = spans.idxmax().to_numpy()
     followed = cohort.time[last] - entry[first]
     outcomes = accuracy.Outcomes(followed, cohort.failed[last], event[last], cohort.weights[first])
     outcomes.check(asked)
 
-    periods, fold = len(state.cohort.terms.active), np.zeros(n, int)
-    score, risk = np.zeros((periods, n)), np.zeros((len(asked), n))
+    periods = len(state.cohort.terms.active)
+    fold = np.zeros(n, int)
+    score = np.zeros((periods, n))
+    risk = np.zeros((len(asked), n))
     for number, (fitted, held, strata) in enumerate(_fits(state, rows, folds)):
-        causes, fold[held] = Causes(fitted), number
+        causes = Causes(fitted)
+        fold[held] = number
         for part in np.array_split(np.arange(len(held)), -(-len(held) // _ROWS_AT_ONCE)):
             at = held[part]
             own = rows.readings.take(at), strata[part], entry[at]
@@ -100,7 +106,8 @@ def _own(state: FitState) -> _Rows:
 
 def _other(state: FitState, data: Any) -> _Rows:
     """Their follow-up is read as the cohort's was."""
-    cohort, options = state.cohort, state.options
+    cohort = state.cohort
+    options = state.options
     unused = (*ERROR_OPTIONS, "error_var_se", "periods", "ties", "estimator", "strata", "offset")
     changes: dict[str, Any] = dict.fromkeys([*unused, "calibration_predictors", "cluster"])
     changes |= {"covariates": (), "error_model": "classical", "read": shared_reading(options)}
@@ -120,7 +127,8 @@ def _fits(state: FitState, rows: _Rows, folds: Any) -> Iterator[tuple[FitState, 
     if folds is None:
         yield state, np.arange(len(rows.strata)), rows.strata
         return
-    cohort, own = state.cohort, rows.follow_up
+    cohort = state.cohort
+    own = rows.follow_up
     units = np.arange(len(own.x)) if own.cluster is None else own.cluster
     folds = whole_number("folds", folds, 2, int(units.max()) + 1)
     rng = np.random.default_rng([state.options.seed, Stream.FOLDS])
@@ -153,14 +161,19 @@ def _predicted(
         heights = causes.heights[causes.positions_by_row(times, strata)]
         return causes.family.cumulative(score + heights[:, None])
 
-    at_entry, chosen = cumulative(entry), causes.cause_of == cause
+    at_entry = cumulative(entry)
+    chosen = causes.cause_of == cause
     lost = np.sum(at_entry - cumulative(found.since), axis=0)
     share = found.share * np.exp(lost.min(axis=0) - lost)
-    share, risks = share / share.sum(axis=0), []
+    share = share / share.sum(axis=0)
+    risks = []
     for horizon in horizons:
-        before, alive, risk = at_entry, share, np.zeros(len(entry))
+        before = at_entry
+        alive = share
+        risk = np.zeros(len(entry))
         for reached in np.linspace(0, horizon, 2 if chosen.all() else _PIECES + 1)[1:]:
-            rise, before = (now := cumulative(entry + reached)) - before, now
+            rise = (now := cumulative(entry + reached)) - before
+            before = now
             total = rise.sum(axis=0)
             risk += np.sum(alive * -np.expm1(-total) * rise[chosen].sum(0) / total.clip(1e-300), 0)
             alive = alive * np.exp(-total)

@@ -10,7 +10,8 @@ from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.errors import DataError
 from jaxlbs.inference.estimate import normal_quantile
 
-_MOST_GROUPS, _EVENTS_A_GROUP = 10, 10
+_MOST_GROUPS = 10
+_EVENTS_A_GROUP = 10
 
 
 class Outcomes(NamedTuple):
@@ -48,7 +49,8 @@ class Outcomes(NamedTuple):
 def brier(outcomes: Outcomes, horizon: float, risk: Floats) -> dict[str, float]:
     happened, weights = outcomes.at(horizon)
     overall = np.average(happened, weights=weights)
-    score, null = np.average((happened - risk) ** 2, weights=weights), overall * (1 - overall)
+    score = np.average((happened - risk) ** 2, weights=weights)
+    null = overall * (1 - overall)
     if not null:
         raise DataError(f"All have the same outcome at horizon {horizon:g}. Choose another.")
     return {"horizon": horizon, "brier": score, "null": null, "explained": 1 - score / null}
@@ -63,7 +65,8 @@ def calibration(outcomes: Outcomes, horizon: float, risk: Floats, level: float) 
     parts = outcomes.weights, outcomes.weights * risk, weights, weights * happened, weights**2
     size, predicted, known, events, squares = (np.bincount(group, part) for part in parts)
     with np.errstate(invalid="ignore", divide="ignore"):  # a group may all be censored
-        observed, pull = events / known, normal_quantile(level) ** 2 * squares / known**2
+        observed = events / known
+        pull = normal_quantile(level) ** 2 * squares / known**2
         reach = np.sqrt(pull * observed * (1 - observed) + pull**2 / 4)
         lower, upper = ((observed + pull / 2 + side * reach) / (1 + pull) for side in (-1, 1))
     columns = {"horizon": horizon, "group": 1 + np.arange(len(size)), "n": np.bincount(group)}

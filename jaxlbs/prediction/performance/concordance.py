@@ -15,7 +15,8 @@ def concordance(
     A pair is an event, and a row of its stratum that is at risk then and does not fail then.
     """
     start, time = snap_times(0 * time if entry is None else entry, time)
-    start, failed = np.where(start < time, start, np.nextafter(time, -1)), np.flatnonzero(event)
+    start = np.where(start < time, start, np.nextafter(time, -1))
+    failed = np.flatnonzero(event)
     # In order of time: events leave the risk set, look at it, the censored leave, and others join.
     rows = np.concatenate([failed, *[np.arange(len(time))] * 2])
     turn = np.concatenate([np.ones(len(failed)), 2 * ~event, np.full(len(time), 3)])
@@ -39,7 +40,9 @@ def _below(rank: Indices, change: Floats, looks: Floats) -> float:
         high = (rank >> bit) % 2 == 1
         total += (looks * high) @ _running(change * ~high, rank >> bit + 1)
         order = np.concatenate([np.flatnonzero(~high), np.flatnonzero(high)])
-        rank, change, looks = rank[order], change[order], looks[order]
+        rank = rank[order]
+        change = change[order]
+        looks = looks[order]
     return float(total + looks @ _running(change, rank) / 2)
 
 

@@ -164,7 +164,8 @@ def _fixed_values(
         raise DataError(f"`at` maps variables to values, as in {{'treated': 1}}, not {at!r}.")
     strata = cohort.stratum
     before = by_column(cohort.strata_labels, options.strata_columns)
-    known, after = [*cohort.variables, *before], dict(before)
+    known = [*cohort.variables, *before]
+    after = dict(before)
     fixed: dict[str, Any] = {}
     for name, value in with_computed(at, cohort.computed).items():
         if name not in known:

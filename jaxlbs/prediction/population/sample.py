@@ -14,7 +14,8 @@ from jaxlbs.prediction.population.sampling import SamplingWeights
 from jaxlbs.prediction.predictor import thinned
 
 _BLOCK_CELLS = 2**18
-_MOST_CELLS, _FEWEST_STEPS = 2**20, 256  # beyond so many rows × event times, steps are merged
+_MOST_CELLS = 2**20  # beyond so many rows × event times, steps are merged
+_FEWEST_STEPS = 256
 
 
 class Average(NamedTuple):
@@ -131,7 +132,8 @@ class Sample:
         return Chances(risk, in_score, heights)
 
     def _steps(self, times: Floats, cause: int) -> Iterator[tuple[Indices, Steps]]:
-        causes, since = self._causes, self._since
+        causes = self._causes
+        since = self._since
         for code in np.unique(self._strata[1]):
             most = max(_MOST_CELLS // len(self.share), _FEWEST_STEPS)
             steps = np.union1d(
@@ -146,7 +148,8 @@ class Sample:
 
         A change dΣ moves each pseudo-error e by dΣ·Σ⁻¹·e / 2.
         """
-        additive, parts = self._causes.cohort.additive, [by_row.T @ self._scores]
+        additive = self._causes.cohort.additive
+        parts = [by_row.T @ self._scores]
         if additive is not None and self._noise is not None:
             pulls = np.einsum("qsji,sjim->mqi", self._score_slopes, in_score)
             in_cov = pulls * np.tile(additive.row_scale.T, self._copies) @ self._noise / 2

@@ -43,12 +43,11 @@ class SamplingWeights:
     def __init__(self, causes: Causes, score: Floats, undone: bool) -> None:
         cohort = causes.cohort
         self._own = (cohort.weights / cohort.weights.sum())[:, None]
-        copies, self._causes = score.shape[1] // len(self._own), len(score)
+        copies = score.shape[1] // len(self._own)
+        self._causes = len(score)
         self._mass = np.tile(self._own / copies, (copies, 1))
-        self._size, self._kind = (
-            len(causes.heights),
-            cohort.sampling if undone else "right-censored",
-        )
+        self._size = len(causes.heights)
+        self._kind = cohort.sampling if undone else "right-censored"
         self.weights = self._mass[:, 0]
         if self._kind == "right-censored":
             return
@@ -68,11 +67,13 @@ class SamplingWeights:
     def slopes(self, in_log_weights: Floats) -> Slopes:
         """From the derivatives (copies · n, m) in log u, whose columns each sum to 0."""
         width = in_log_weights.shape[1]
-        of_entries, heights = np.zeros((len(self._own), width)), np.zeros((self._size, width))
+        of_entries = np.zeros((len(self._own), width))
+        heights = np.zeros((self._size, width))
         score = np.zeros((self._causes, *in_log_weights.shape))
         if self._kind == "right-censored":
             return Slopes(in_log_weights, of_entries, score, heights)
-        steps, weights = self._steps, self.weights[:, None]
+        steps = self._steps
+        weights = self.weights[:, None]
         of_law = np.zeros((len(self._law), width))
         if self._kind == "left-truncated":  # the adjoint of the fixed point
 
@@ -119,16 +120,16 @@ class _Steps:
     def __init__(self, causes: Causes, score: Floats) -> None:
         from scipy import sparse
 
-        cohort, family = causes.cohort, causes.family
+        cohort = causes.cohort
+        family = causes.family
         strata = cohort.stratum
         stacked = np.tile(strata, score.shape[1] // len(strata))
         parts = []
         for code in range(strata.max() + 1):
-            times, end = (
-                causes.event_times([code], FROM_THE_START),
-                cohort.time[strata == code].max(),
-            )
-            index, entries = causes.positions(np.append(FROM_THE_START, times), code), None
+            times = causes.event_times([code], FROM_THE_START)
+            end = cohort.time[strata == code].max()
+            index = causes.positions(np.append(FROM_THE_START, times), code)
+            entries = None
             if cohort.sampling == "left-truncated" and cohort.entry is not None:
                 held = np.flatnonzero(cohort.entry <= end)
                 step = np.searchsorted(times, cohort.entry[held] * (1 + TIE_TOLERANCE), "right")
@@ -151,7 +152,8 @@ class _Steps:
 
         late = np.flatnonzero(np.diff(causes.cause_of, prepend=-1) == 0)  # of a later period
         survival = [np.exp(own[late, :, :1].sum(axis=0) - own.sum(axis=0)) for own in cumulatives]
-        self.survival, self.slopes = table(survival), []
+        self.survival = table(survival)
+        self.slopes = []
         moved: list[Any] = [(j, -1, slice(None)) for j in range(len(score))] + [
             (j, 1, slice(1)) for j in late
         ]
@@ -170,7 +172,9 @@ def _links(score: Floats, heights: Floats) -> tuple[Any, Floats, Any]:
     """
     from scipy import sparse
 
-    heights, (n, size) = np.maximum(heights, -1000), (score.shape[1], heights.shape[1])
+    n = score.shape[1]
+    size = heights.shape[1]
+    heights = np.maximum(heights, -1000)
     if len(score) == 1:
         (at_score, rows), (at_height, steps) = map(_interpolation, (score[0], heights[0]))
         return rows, (at_score[:, None] + at_height)[None], steps
@@ -197,7 +201,8 @@ def _interpolation(values: Floats) -> tuple[Floats, Any]:
 def _fixed_point(improve: Callable[[Floats], Floats], values: Floats) -> Floats:
     for _ in range(_MAX_PASSES):
         with np.errstate(all="ignore"):
-            values, before = improve(values), values
+            before = values
+            values = improve(values)
         change = np.abs(values - before).max()
         if change <= _TOLERANCE * max(np.abs(values).max(), 1):
             return values

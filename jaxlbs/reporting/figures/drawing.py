@@ -43,7 +43,8 @@ def plain(value: object) -> str:
 
 def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **options: Any) -> None:
     """Fill from the column ``lower`` to the column ``upper``, in the colour of a line."""
-    lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
+    lower = limits["lower"].to_numpy()
+    upper = limits["upper"].to_numpy()
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.18, "linewidth": 0}
     ax.fill_between(np.asarray(at), lower, upper, **style, **options)
 
@@ -107,12 +108,12 @@ def curves(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A line for each row and cause, with crosses where it runs past the last event."""
-    rows, column = (
-        prediction.groupby("row"),
-        "incidence" if "incidence" in prediction else "survival",
-    )
+    rows = prediction.groupby("row")
+    column = "incidence" if "incidence" in prediction else "survival"
     if labels is None:
-        labels = [f"row {row}" * (len(rows) > 1 or column == "survival") for row in rows.groups]
+        labels = [
+            (f"row {row}" if len(rows) > 1 or column == "survival" else "") for row in rows.groups
+        ]
     if isinstance(labels, str) or len(labels) != len(rows):
         raise DataError(f"`labels` must be a list with one label for each of the {len(rows)} rows.")
     ax = axes(ax)
@@ -126,7 +127,7 @@ def curves(
         ax.set_ylim(bottom=0)
         return finish(ax, "time", "cumulative incidence")
     ax.set_ylim(0, 1.02)
-    return finish(ax, "time", "survival" + " from all causes" * ("cause" in prediction))
+    return finish(ax, "time", "survival" + (" from all causes" if "cause" in prediction else ""))
 
 
 def _curve(ax: "Axes", frame: pd.DataFrame, column: str, label: object, joined: bool) -> None:

@@ -53,7 +53,9 @@ def forest(
     ax.set_ylim(len(labels) - 0.4, -0.6)
     if ratios:
         drawing.logarithmic(ax, "x")
-    what = (ratio_name(state.options.r) if ratios else "coefficient") + " per SD" * per_sd
+    what = ratio_name(state.options.r) if ratios else "coefficient"
+    if per_sd:
+        what += " per SD"
     drawing.finish(ax, f"{what}, with {100 * level:g}% interval", "")
     if state.naive is not None:  # above the axes, where its marks cannot pass for estimates
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
@@ -73,7 +75,8 @@ def _compared(state: FitState, apart: float) -> list[tuple[str, FitState, float,
 
 def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floats, list[str]]:
     """The step of each term, and its label."""
-    terms, labels = state.cohort.terms, list(state.terms)
+    terms = state.cohort.terms
+    labels = list(state.terms)
     if not isinstance(per, Mapping) or (per and per_sd):
         raise DataError("`per` maps terms to steps, as in {'sbp': 10}, and takes no `per_sd`.")
     scale = np.ones(len(labels))
@@ -89,7 +92,8 @@ def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floa
                 f"The term {show(name)} has no one ratio for a step. Use plot_effect()."
             )
         for column in columns:
-            scale[column], labels[column] = step, f"{labels[column]}, per {step:g}"
+            scale[column] = step
+            labels[column] = f"{labels[column]}, per {step:g}"
     return scale, labels
 
 
@@ -117,7 +121,8 @@ def effect(
         with held_warnings():  # they were given above
             whole = dataclasses.replace(state.naive, cohort=state.cohort)
             tables.insert(0, contrasts.along(whole, name, reference, at, level)[0])
-    ax, seen = drawing.axes(ax), uncut(state.cohort).seen(name)
+    ax = drawing.axes(ax)
+    seen = uncut(state.cohort).seen(name)
     values = list(own["value"].unique())
     few = name in state.cohort.terms.labels or len(values) == 2
     ax.axhline(1, **drawing.GUIDE)
@@ -189,15 +194,13 @@ def panels_in_time(state: FitState, level: float) -> list[Callable[..., Any]]:
 def _one_in_time(
     state: FitState, found: OverTime, name: str, level: float, ax: "Axes | None"
 ) -> "Axes":
-    ax, terms, some = (
-        drawing.axes(ax),
-        state.cohort.terms,
-        slice(None, None, 1 + len(found.smooth) // _MOST_POINTS),
-    )
+    ax = drawing.axes(ax)
+    terms = state.cohort.terms
+    some = slice(None, None, 1 + len(found.smooth) // _MOST_POINTS)
     residuals, smooth, reach = (part[name].iloc[some] for part in found)
     ax.axhline(0, **drawing.GUIDE)
     ax.plot(residuals, ".", color="0.75", markersize=3, zorder=1)
-    label = "smoothed residuals" + " of the naive fit" * (state.naive is not None)
+    label = "smoothed residuals" + (" of the naive fit" if state.naive is not None else "")
     (line,) = ax.plot(smooth, color="C1", label=label)
     drawing.shade(
         ax, smooth.index, pd.DataFrame({"lower": smooth - reach, "upper": smooth + reach}), line

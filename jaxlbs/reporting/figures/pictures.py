@@ -26,7 +26,8 @@ def svg(draw: Callable[..., Any], height: float, below: float) -> str:
     as_text = {"_draw_text_as_path": getattr(RendererSVG, "_draw_text_as_text", None)}
     renderer_class = type("Renderer", (RendererSVG,), as_text if all(as_text.values()) else {})
     with _DRAWING, _default_style(), filtered("ignore", message="Glyph .* missing"):
-        canvas, text = Figure(figsize=(_WIDTH, height), dpi=_POINTS), io.StringIO()
+        canvas = Figure(figsize=(_WIDTH, height), dpi=_POINTS)
+        text = io.StringIO()
         canvas.subplots_adjust(0.16, below / height, 0.97, 1 - 0.35 / height)
         draw(ax=(ax := canvas.subplots()))
         if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in ax.get_yticklabels()):

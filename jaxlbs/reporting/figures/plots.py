@@ -34,7 +34,8 @@ def simex(
     term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
     zetas = np.array(state.options.zetas)
     values = np.asarray(state.curve)[:, state.terms.get_loc(term)]
-    limits, along = coefficient_table(state, level).loc[term], np.linspace(-1, zetas[-1], 200)
+    limits = coefficient_table(state, level).loc[term]
+    along = np.linspace(-1, zetas[-1], 200)
     ax = drawing.axes(ax)
     ax.axvline(0, **drawing.GUIDE)
     chosen = state.options.extrapolant
@@ -54,7 +55,8 @@ def corrections(
     """One term of a comparison of corrections, each with what it assumes."""
     term = error_prone_terms(state)[0] if term is None else named(term, state.terms, "term")
     own = table.xs(term, level="term")
-    ax, rows = drawing.axes(ax, 1.2 + 0.6 * len(own)), np.arange(len(own))
+    ax = drawing.axes(ax, 1.2 + 0.6 * len(own))
+    rows = np.arange(len(own))
     colours = ["0.55" if name == "naive" else "C0" for name in own.index]
     ax.hlines(rows, own["lower"], own["upper"], color=colours)
     ax.scatter(own["coef"], rows, color=colours, zorder=3)
@@ -107,8 +109,10 @@ def with_numbers_at_risk(state: FitState, rows: np.ndarray | slice, ax: "Axes") 
 def baseline(
     state: FitState, times: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    frame, cohort = transformation(state, times, level, to_draw=True), state.cohort
-    frame, ax = frame[np.isfinite(frame["H"])], drawing.axes(ax)
+    frame = transformation(state, times, level, to_draw=True)
+    cohort = state.cohort
+    frame = frame[np.isfinite(frame["H"])]
+    ax = drawing.axes(ax)
     parts = [(None, frame)] if cohort.strata is None else frame.groupby("stratum", sort=False)
     for stratum, part in parts:
         part = part.reset_index().sort_values("time")
@@ -155,7 +159,8 @@ def _extrapolants(zetas: Floats, values: Floats, along: Floats) -> dict[str, Flo
     }
     if len(zetas) > 2:
         # Measured from its end at -1, the rational form is y = a·u - b·u·y, with u = 1 + ζ.
-        end, u = float(rational(zetas, values[:, None])[0]), 1 + zetas
+        end = float(rational(zetas, values[:, None])[0])
+        u = 1 + zetas
         (a, b), *_ = np.linalg.lstsq(np.c_[u, u * (end - values)], values - end)
         if (1 + b * (1 + along) > 0).all():
             lines["rational"] = end + a * (1 + along) / (1 + b * (1 + along))

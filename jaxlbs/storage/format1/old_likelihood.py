@@ -73,7 +73,8 @@ def with_its_warning(state: FitState) -> FitState:
 def _ramps(knots: Floats, codes: Indices, time: Floats) -> Floats:
     """(knots, n). They are 0 at the middle knot, and their sum rises by 4 across the knots."""
     its_knots = knots[codes].T
-    gaps, unit = np.diff(its_knots, axis=0), (its_knots[-1] - its_knots[0]) / 4
+    gaps = np.diff(its_knots, axis=0)
+    unit = (its_knots[-1] - its_knots[0]) / 4
 
     def areas(at: Floats) -> Floats:
         """The integrals of 1, and of functions that rise from 0 to 1 across each gap."""

@@ -191,7 +191,9 @@ def _misclassified(counts: Array, indices: Vector) -> Array:
 
 def _measured(errors: Array, scale: Array, indices: Vector) -> Array:
     """The normal density of the errors. A variable without a reading stands apart, as a 0."""
-    v, read, entries = len(scale), list(scale > 0), iter(indices)
+    v = len(scale)
+    read = list(scale > 0)
+    entries = iter(indices)
     cov = [
         [jnp.where(read[j] & read[k], next(entries), 1.0 * (j == k)) for k in range(j + 1)]
         for j in range(v)

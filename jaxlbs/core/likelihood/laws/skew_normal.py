@@ -188,16 +188,23 @@ def condition(
     cov: Triangle, link: Vector, coef: Vector, residual: Vector, error: Triangle, cut: Entry
 ) -> Score:
     """The `Score` of a normal X with mean 0, by conditioning on one reading after another."""
-    q, left, with_cut = len(coef), list(residual), list(link)
+    q = len(coef)
+    left = list(residual)
+    with_cut = list(link)
     with_score = [sum(cov[max(j, k)][min(j, k)] * coef[k] for k in range(q)) for j in range(q)]
     joint = [[cov[j][k] + error[j][k] for k in range(j + 1)] for j in range(q)]
-    variance, covariance = inner(coef, with_score), inner(coef, link)
-    log_density, mean, cut_variance = 0.0, 0.0, 1.0
+    variance = inner(coef, with_score)
+    covariance = inner(coef, link)
+    log_density = 0.0
+    mean = 0.0
+    cut_variance = 1.0
     for j in range(q):
         precision = 1 / joint[j][j]
         log_density += (jnp.log(precision) - left[j] ** 2 * precision) / 2
-        to_score, to_cut = with_score[j] * precision, with_cut[j] * precision
-        mean, cut = mean + to_score * left[j], cut + to_cut * left[j]
+        to_score = with_score[j] * precision
+        to_cut = with_cut[j] * precision
+        mean = mean + to_score * left[j]
+        cut = cut + to_cut * left[j]
         variance -= to_score * with_score[j]
         covariance -= to_cut * with_score[j]
         cut_variance -= to_cut * with_cut[j]
