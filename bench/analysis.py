@@ -6,9 +6,6 @@ Each cohort is analysed from an empty cache of programs, and again in a second p
 process fits the likelihood, from an empty cache. The loop is 4,001 `coxph` fits of the same rows
 and terms, with their dfbeta residuals. All take turns, in rounds. Our times are the medians, and
 the loop's is the least.
-
-Two more processes show what the second could be at best. One only imports the libraries and exits.
-The other times the analysis when it has just run it, so that nothing is left to import or load.
 """
 
 import importlib
@@ -25,8 +22,6 @@ COHORTS = ["whas500"]
 FITS = 4001
 RELIABILITY = 0.85
 RUNS = ("empty cache", "second process", "likelihood")
-LIBRARIES = "import jax, pandas, formulaic, scipy.special, matplotlib.figure; jax.devices()"
-FLOORS = ("the libraries' import and exit alone", "the analysis alone, warm")
 IN_LOOPS = {"import and a first fit": ["import", "a first fit"], "add a term": ["add a term"]}
 
 
@@ -93,8 +88,6 @@ def steps(path, run):
 
 def time_steps(path, run):
     """Seconds by step; and last, those in which XLA was compiling in any thread."""
-    if run == "again":
-        list(steps(path, run))
     seconds, last, spans = {}, perf_counter(), []
 
     def note(event, start, end, **_):
@@ -111,7 +104,7 @@ def time_steps(path, run):
 
 
 def one_round(frame):
-    """The R loop, or None; the seconds of the two floors; and then the three processes."""
+    """The R loop, or None; and then the three processes."""
     import peers
 
     error_var = [(1 - RELIABILITY) * frame["w1"].var(), 0, 0]
@@ -119,22 +112,19 @@ def one_round(frame):
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder, "cohort.csv"), index=False)
         command = [sys.executable, __file__, "--child", path]
-        *processes, again = (
+        processes = [
             peers.run_process([*command, run], peers.with_cache(Path(folder, cache)))
-            for run, cache in zip([*RUNS, "again"], ["one", "one", "other", "one"], strict=True)
-        )
-    libraries = peers.run_process([sys.executable, "-c", LIBRARIES])
-    return loop, (libraries.seconds, sum(json.loads(again.output).values())), *processes
+            for run, cache in zip(RUNS, ["one", "one", "other"], strict=True)
+        ]
+    return loop, *processes
 
 
 def measure(name):
     """Columns of seconds by step, for each process."""
     import peers
 
-    from jaxlbs.execution.machine import cores
-
     frame, columns = cohort(name), {}
-    loops, floors, *processes = zip(*(one_round(frame) for _ in range(peers.ROUNDS)), strict=True)
+    loops, *processes = zip(*(one_round(frame) for _ in range(peers.ROUNDS)), strict=True)
     for run, children in zip(RUNS, processes, strict=True):
         times = [json.loads(child.output) for child in children]
         column = {step: f"{median(own[step] for own in times):.2f}" for step in times[0]}
@@ -145,11 +135,6 @@ def measure(name):
             least = min(loop.seconds for loop in loops)
             ratio = peers.with_range([child.seconds / least for child in children])
             column |= {"the R loop": f"{least:.1f}", "**in R loops**": f"**{ratio}**"}
-            busy = median(child.processor_seconds for child in children) / cores()
-            column["the same work with no core ever idle, in R loops"] = f"{busy / least:.2f}"
-            for label, seconds in zip(FLOORS, zip(*floors, strict=True), strict=True):
-                shown = f"{median(seconds) / least:.2f}" if run == "second process" else ""
-                column[f"{label}, in R loops"] = shown
             for label, parts in IN_LOOPS.items():
                 seconds = median(sum(own[step] for step in parts) for own in times)
                 column[f"{label}, in R loops"] = f"{seconds / least:.2g}"

@@ -59,7 +59,6 @@ class Job:
     dtype: str = "float64"
     repeats: int = 7
     formula: str | None = None  # of w1, which then alone has error, and w2
-    predicts: bool = False  # whether each fit's first prediction is timed too
 
     @property
     def fits(self) -> int:
@@ -91,16 +90,13 @@ def time_job(job: Job) -> dict:
         error_prone = ["w1"] if job.formula else ["w1", "w2"]
         options |= {"error_var": dict.fromkeys(error_prone, ERROR_VAR), "draws": job.draws}
         options |= {"extrapolant": "quadratic"}
-    seconds, predictions, found = [], [], {}
+    seconds, found = [], {}
     with warnings.catch_warnings(record=True) as caught:
         for seed in range(1 + job.repeats):
             start = perf_counter()
             result = fit(cohort, covariates, seed=seed, **options)
             coef, se = result.coef.tolist(), result.se.tolist()
             seconds.append(perf_counter() - start)
-            if job.predicts:
-                result.predict_survival(cohort[:2])
-                predictions.append(perf_counter() - start - seconds[-1])
             if seed == 0:
                 found = {"coef": coef, "se": se, "passes": float(result.solver.passes)}
                 found["naive"] = result.naive.coef.tolist() if job.draws else coef
@@ -108,7 +104,6 @@ def time_job(job: Job) -> dict:
         "first": seconds[0],
         "warm": median(seconds[1:]) if job.repeats else None,
         "quickest": min(seconds[1:], default=None),
-        "prediction": median(predictions[1:]) if job.predicts else None,
         "device_peak": (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"),
         "warnings": sorted({str(warning.message) for warning in caught}),
     }

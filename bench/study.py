@@ -93,10 +93,10 @@ def print_table(cells):
 
 
 def bias_and_coverage(summary):
-    """Each cell as '+0.012, 95', followed by any failed fits."""
+    """Each cell as '+0.012 (95.0%)', followed by any failed fits."""
     failed = summary["failed"].map(lambda count: f" ({count} failed)" if count else "")
-    coverage = (100 * summary["coverage"]).map("{:.1f}".format)
-    return summary["bias"].map("{:+.3f}, ".format) + coverage + failed
+    coverage = (100 * summary["coverage"]).map("({:.1f}%)".format)
+    return summary["bias"].map("{:+.3f} ".format) + coverage + failed
 
 
 def run_parts(parts, description):

@@ -17,7 +17,6 @@ from study import RESULTS, RUNS, print_table, saved
 from jaxlbs.common import tuning
 
 NEVER = 2**62
-PREDICTED = Job("po", n=500, repeats=3, predicts=True)
 PIECES = {  # what switches it off, the job that it serves, and which of the job's times
     "FEW": (0, Job(), "warm"),
     "TILED_CELLS": (range(0), Job("po"), "warm"),
@@ -27,11 +26,10 @@ PIECES = {  # what switches it off, the job that it serves, and which of the job
     "RUNNING_WIDTH": (NEVER, Job(), "warm"),
     "BRIEF_WORK": (0, Job("po"), "warm"),
     "EXTENDED_SOLUTIONS": (1, Job("po"), "warm"),
-    "CACHED_VALUES": (NEVER, Job(n=5000, p=10, draws=8, repeats=3), "warm"),
-    "SMALL_TABLES": (0, PREDICTED, "prediction"),
+    "SCARCE_CORES": (0, Job(n=100_000, draws=0), "warm"),
     "COMMON_ROWS": (0, Job(draws=0), "subgroup"),
     "WIDE_VECTORS": ({}, Job("po"), "warm"),
-    "FUSED_SUMS": ({}, Job(), "warm"),
+    "PAUSE_COLLECTION": (False, Job("po", repeats=0), "first"),
     "OLD_EMITTERS": ({}, Job(repeats=0), "first"),
 }
 

@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxlbs._version import __version__
-from jaxlbs.common.garbage import no_collection
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 if TYPE_CHECKING:
@@ -45,8 +44,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        with no_collection():
-            return getattr(import_module(f"jaxlbs.{_HOMES[name]}"), name)
+        return getattr(import_module(f"jaxlbs.{_HOMES[name]}"), name)
     if name in ("core", "datasets"):
         return import_module(f"jaxlbs.{name}")
     raise AttributeError(f"module 'jaxlbs' has no attribute {name!r}")

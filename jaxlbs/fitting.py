@@ -10,6 +10,7 @@ from jaxlbs import corrections
 from jaxlbs.common import progress
 from jaxlbs.diagnostics.warnings import with_warnings
 from jaxlbs.errors import warn
+from jaxlbs.execution.machine import cores_are_scarce, one_blas_thread
 from jaxlbs.execution.precision import default_dtype
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
@@ -107,7 +108,7 @@ def fit(data: Any, options: Options) -> Fit:
         read: Options for reading a file, such as its sheet, encoding or missing values.
         dtype: ``"float64"`` (the default, except on a TPU) or ``"float32"``.
         memory: The memory budget in GB. By default, half of the device's.
-        progress: Whether to show a bar. By default, for long work in a terminal or notebook.
+        progress: Whether to show a bar for draws. By default, in a terminal or a notebook.
         checkpoint: A file in which SIMEX keeps its work. The same call goes on from there.
 
     Raises:
@@ -122,7 +123,8 @@ def fit(data: Any, options: Options) -> Fit:
         ['x1', 'x2']
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
-    with progress.saying("Fitting. A first fit of its kind takes some seconds.", options.progress):
+    wait = "Fitting. A first fit of its kind takes some seconds."
+    with progress.saying(wait, options.progress), one_blas_thread(cores_are_scarce()):
         state = with_warnings(corrections.first_fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.common import tuning
 from jaxlbs.common.tuning import FEW
-from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import dot
 
@@ -31,7 +29,7 @@ def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple
 
 def pulled_at_once(rows: int, outputs: int) -> int:
     """How many outputs `gradients` pulls back together."""
-    if outputs <= FEW or (rows * outputs > tuning.CACHED_VALUES and on_cpu()):
+    if outputs <= FEW:
         return 1
     return max(1, min(outputs, _BLOCK_VALUES // rows))
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import psutil
 
+from jaxlbs.common import tuning
+
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _LIMITERS: list[Any] = []  # one for each call in hand; the latest is undone first, whoever ends
@@ -20,6 +22,10 @@ def cores() -> int:
     import joblib
 
     return joblib.cpu_count()
+
+
+def cores_are_scarce() -> bool:
+    return cores() <= tuning.SCARCE_CORES
 
 
 def memory(device: Any) -> float:

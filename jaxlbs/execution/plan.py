@@ -116,7 +116,7 @@ def plan(job: Job) -> Plan:
             f"budget is {budget / 1e9:.3g} GB. Raise `memory`, use dtype float32, or drop terms."
         )
     single = Plan(
-        solver, safe_solver, devices, "least" if packed.common_shape and packed.r == 0 else "fused"
+        solver, safe_solver, devices, "least" if packed.common_shape and packed.r == 0 else "some"
     )
     if draws == 1:
         return single
@@ -176,7 +176,7 @@ def _on_cpu(job: Job, single: Plan, budget: float) -> Plan:
     spare = (budget / (threads * width) - each) / _kept_bytes(job)
     return single._replace(
         solver=Solver(panels=PANELS) if running else solver,
-        effort="full" if solver.panels else "fused",
+        effort="full" if solver.panels else "some",
         zetas=_power_below(min(_MAX_CPU_ZETAS, 1 + spare, _CALL_WORK / (width * work))),
         width=width * devices,
         group=group if group < width else None,

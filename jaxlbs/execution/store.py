@@ -8,11 +8,12 @@ arguments, and a later process loads it without tracing anything.
 
 import contextlib
 import functools
+import gc
 import pickle
 import re
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -20,16 +21,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxlbs.common import tuning
-from jaxlbs.common.garbage import no_collection
 from jaxlbs.core.platform import current_device, on_cpu
 from jaxlbs.execution import disk_cache
 from jaxlbs.execution.precision import precision
 
-Effort = Literal["least", "some", "fused", "full"]
-"""How hard the compiler is to work on the CPU. For a brief program, compiling is the wait.
-
-"fused" is "some" for a solver's many short sums. It slows programs with a few long ones.
-"""
+Effort = Literal["least", "some", "full"]
+"""How hard the compiler is to work on the CPU. For a brief program, compiling is the wait."""
 
 MOST_PROGRAMS = 48
 """How many stay loaded. Each holds some hundreds of memory maps, of which Linux allows 65,530."""
@@ -155,7 +152,7 @@ def _compile(
         # A program that JAX's own cache has loaded is written without its code. Under a name of
         # its own it is never found there.
         function.__name__ += f"_{secrets.token_hex(8)}"
-    with _TRACING, no_collection():
+    with _TRACING, _no_collection():
         lowered = jax.jit(function).lower(*leaves)
     options = _cpu_options(effort) if current_device().platform == "cpu" else {}
     program = _with_known_options(lowered, options)
@@ -165,13 +162,24 @@ def _compile(
     return program
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """A pause in Python's collection of garbage."""
+    pauses = tuning.PAUSE_COLLECTION and gc.isenabled()
+    if pauses:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pauses:
+            gc.enable()
+
+
 def _cpu_options(effort: Effort) -> dict[str, Any]:
     options: dict[str, Any] = dict(tuning.WIDE_VECTORS)
     if effort != "full":
         options |= tuning.OLD_EMITTERS
         options["xla_backend_optimization_level"] = 0 if effort == "least" else 1
-    if effort == "fused":
-        options |= tuning.FUSED_SUMS
     return options
 
 

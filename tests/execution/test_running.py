@@ -70,7 +70,7 @@ def test_groups_of_draws_and_running_sums_change_nothing(monkeypatch, model):
     [(500, 2, 128), (300, 2, 80), (50, 2, 32), (500, 8, 64), (3, 2, 8), (10**6, 2, 128)],
 )
 def test_wide_calls_leave_no_thread_without_draws(draws, threads, expected):
-    wide = plan.Plan(core.Solver(), core.Solver(), (), "fused", width=128, threads=threads, group=8)
+    wide = plan.Plan(core.Solver(), core.Solver(), (), "some", width=128, threads=threads, group=8)
     assert wide.draws_in_a_call(draws) == expected
     assert wide._replace(group=None).draws_in_a_call(draws) == 128
 

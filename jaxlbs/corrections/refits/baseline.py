@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlbs import core
-from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.memo import once
 from jaxlbs.common.padding import pad
@@ -21,7 +20,7 @@ from jaxlbs.corrections.refits.device_influence import DeviceSums
 from jaxlbs.corrections.refits.equations import GivenCoef
 from jaxlbs.corrections.refits.solving import EquationRefits
 from jaxlbs.errors import warn
-from jaxlbs.execution.machine import one_blas_thread
+from jaxlbs.execution.machine import cores_are_scarce, one_blas_thread
 from jaxlbs.execution.plan import Job
 from jaxlbs.execution.precision import on_host, precision
 from jaxlbs.execution.runner import Solved
@@ -52,7 +51,7 @@ def solved_baseline(
     by_row = None
     cells = len(wanted) * len(cohort.x)
     if refits.equations.plain_baseline and cells <= KEPT_CELLS:
-        with one_blas_thread(cells <= tuning.SMALL_TABLES):
+        with one_blas_thread(cores_are_scarce()):
             by_row = solves.from_tables(wanted)
         if by_row is not None and functionals is not None:
             by_row = by_row @ functionals[:, wanted].T
