@@ -22,7 +22,6 @@ from study import RESULTS, RUNS, print_table, saved
 from study_grid import attempt
 
 import jaxlbs
-from jaxlbs.datasets import whas500
 
 NOISE = 0.5
 COHORTS = {  # the table, then expressions for entry, exit, death and the marker; and other terms
@@ -40,13 +39,26 @@ COHORTS = {  # the table, then expressions for entry, exit, death and the marker
         *("rotterdam", "age", "age + dtime / 365.25", "death"),
         *("log(1 + pgr)", "nodes + grade"),
     ),
+    "gbsg, log nodes": ("gbsg", "0 * age", "rfstime", "status", "log(nodes)", "age + hormon"),
+    "colon, log nodes": ("colon", "0 * age", "time", "status", "log(1 + nodes)", "C(rx) + extent"),
+    "melanoma, log thickness": (
+        *("melanoma", "age", "age + time / 365.25", "status != 2"),
+        *("log(thickness)", "sex + ulcer"),
+    ),
+    "nafld1, body mass index": (
+        *("nafld1", "age", "age + futime / 365.25", "status"),
+        *("bmi", "male"),
+    ),
+    "veteran, Karnofsky's score": ("veteran", "0 * age", "time", "status", "karno", "age + trt"),
 }
 
 
 def load(name):
     """The cohort, and a function that fits a table like it."""
     table, *expressions, others = COHORTS[name]
-    data = whas500() if table == "whas500" else r_data("survival", table)
+    ours = table in ("whas500", "melanoma")
+    data = getattr(jaxlbs.datasets, table)() if ours else r_data("survival", table)
+    data = data.query("etype == 2") if table == "colon" else data  # death, and not recurrence
     data = data.rename(columns={"lambda": "lam"})
     roles = dict(zip(["enters", "leaves", "dies", "marker"], expressions, strict=True))
     data = data.assign(**{role: data.eval(text) for role, text in roles.items()})

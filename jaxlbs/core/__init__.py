@@ -18,8 +18,8 @@ from jaxlbs.core.equations.profiled import estimating_function, solve
 from jaxlbs.core.influences import influence, sandwich
 from jaxlbs.core.laws import custom_law, logarithmic
 from jaxlbs.core.likelihood.design import spline_design
-from jaxlbs.core.likelihood.estimator import likelihood, log_likelihood
-from jaxlbs.core.measurement import MeasurementError, standard_draws
+from jaxlbs.core.likelihood.estimator import likelihood, likelihood_simex, log_likelihood
+from jaxlbs.core.measurement import MeasurementError, balanced_draws, standard_draws
 from jaxlbs.core.simex.estimator import Simex, simex
 from jaxlbs.core.simex.extrapolation import auto, cubic, linear, quadratic, rational
 from jaxlbs.core.solvers.problem import Solution, Solver, Status
@@ -34,6 +34,7 @@ __all__ = [
     "Status",
     "Trained",
     "auto",
+    "balanced_draws",
     "conditional_score",
     "cubic",
     "custom_design",
@@ -42,6 +43,7 @@ __all__ = [
     "estimating_function",
     "influence",
     "likelihood",
+    "likelihood_simex",
     "linear",
     "log_likelihood",
     "logarithmic",

@@ -9,6 +9,9 @@ from jax import Array, lax
 from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import dot
 
+BALANCED = 6
+"""How many of the `balanced_draws` make up one whole rule."""
+
 
 class MeasurementError(NamedTuple):
     """Row i's covariates are off by ``(row_scale[i] * e) @ loading``, with e ~ N(0, cov).
@@ -68,6 +71,26 @@ def standard_draws(key: Array, draws: Array, shape: tuple[int, int]) -> Array:
     def one(draw: Array) -> Array:
         normals = jax.random.normal(jax.random.fold_in(key, draw // 2), shape, jnp.float32)
         return jnp.where(draw % 2 == 0, normals, -normals)
+
+    return jax.vmap(one)(draws)
+
+
+def balanced_draws(key: Array, draws: Array, shape: tuple[int, int]) -> Array:
+    """Stand-ins for `standard_draws` that leave far less Monte Carlo error in a smooth estimator.
+
+    In each run of six draws, every entry is √3 once, -√3 once, and 0 four times. That is Gauss and
+    Hermite's rule of three points, so it has the first five moments of the standard normal law.
+    Entries take their turns independently, and draws 2j and 2j + 1 are (e, -e).
+    """
+    expect(None, draws=draws)
+    expect(2, shape=shape)
+
+    def one(draw: Array) -> Array:
+        run, turn = jnp.divmod(draw, BALANCED)
+        uniform = jax.random.uniform(jax.random.fold_in(key, run), shape, jnp.float32)
+        rises_at = (BALANCED * uniform).astype(turn.dtype)
+        sign = jnp.where(rises_at == turn, 1, -1) * (rises_at // 2 == turn // 2)
+        return sign.astype(jnp.float32) * 3**0.5
 
     return jax.vmap(one)(draws)
 

@@ -14,8 +14,8 @@ from jaxlbs.corrections import (
     likelihood,
     naive,
     requests,
-    simex,
 )
+from jaxlbs.corrections.likelihood_simex import LikelihoodSimex
 from jaxlbs.corrections.protocol import (
     Correction,
     Declaration,
@@ -23,19 +23,22 @@ from jaxlbs.corrections.protocol import (
     Retired,
     TrueValues,
     about_cause,
+    for_cause,
 )
+from jaxlbs.corrections.requests import LIKELIHOODS
 from jaxlbs.corrections.simex import Simex, averages
-from jaxlbs.corrections.simex.uncorrected import SIMEX
+from jaxlbs.corrections.simex.uncorrected import UncorrectedSimex
 from jaxlbs.corrections.true_values.readings import TrueCohort
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.options import Options
+from jaxlbs.options import Extrapolant, Options
 from jaxlbs.state import FitState
 
 CORRECTIONS: dict[str, Correction] = {
-    "simex": SIMEX,
+    "simex": UncorrectedSimex(),
     "likelihood": likelihood,
+    "likelihood-simex": LikelihoodSimex(),
     "calibration": calibration,
     "conditional-score": conditional_score,
 }
@@ -72,7 +75,7 @@ def _chosen(cohort: Cohort, options: Options) -> Correction:
     if cohort.has_unknowns:
         return CORRECTIONS[options.correction]
     cure = "needs a measurement error: state one, as in `error_var`."
-    had_blanks = options.correction == "likelihood" and options.missing == "model"  # as a whole
+    had_blanks = options.correction in LIKELIHOODS and options.missing == "model"  # as a whole
     if options.correction != "simex" and not had_blanks:
         raise DataError(f"The correction {options.correction!r} {cure}")
     if options.variance == "jackknife":
@@ -84,12 +87,9 @@ def _by_cause(chosen: Correction, causes: list[Cohort], options: Options) -> Seq
     if together := chosen.DECLARATION.together:
         return together(causes, options)
     states = []
-    path = options.checkpoint
     for cohort in causes:
-        if path is not None and cohort.own_cause > 1:
-            options = dataclasses.replace(options, checkpoint=f"{path}.{cohort.own_cause}")
         with about_cause(cohort):
-            states.append(chosen.fit(cohort, options))
+            states.append(chosen.fit(cohort, for_cause(cohort, options)))
     return states
 
 
@@ -142,6 +142,13 @@ def with_draws(state: FitState, total: int) -> FitState:
     return correction.with_draws(state, total)
 
 
+def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
+    """A fit that `offers` a curve, which is followed back in another way."""
+    correction = of(state)
+    assert isinstance(correction, Simex)
+    return correction.with_extrapolant(state, extrapolant)
+
+
 def alternatives(state: FitState) -> dict[str, FitState | Exception]:
     """A corrected fit by every correction, or why there is none. SIMEX has two extrapolants."""
     found: dict[str, FitState | Exception] = {}
@@ -152,7 +159,7 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         changes: dict[str, Any] = {
             "correction": name,
             "calibration_predictors": None,
-            **requests.SIMEX_DEFAULTS,
+            **defaults.simex_settings(name),
         }
         takes = correction.DECLARATION.takes
         changes["estimator"] = options.estimator if "estimator" in takes else None
@@ -168,5 +175,5 @@ def alternatives(state: FitState) -> dict[str, FitState | Exception]:
         except (ConvergenceError, DataError) as error:
             found[name] = error
             continue
-        found |= simex.variants(other) if isinstance(correction, Simex) else {name: other}
+        found |= correction.variants(other) if isinstance(correction, Simex) else {name: other}
     return found

@@ -5,18 +5,22 @@ A fit keeps the settings that were chosen, so whatever refits it later makes no 
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlbs.common.wording import count, listing, option
 from jaxlbs.corrections import requests
 from jaxlbs.corrections.protocol import Declaration
+from jaxlbs.corrections.requests import LIKELIHOODS
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_choice
 
-_BEST_FIRST = ("likelihood", "simex", "calibration", "conditional-score")
+_BEST_FIRST = (*LIKELIHOODS, "simex", "calibration", "conditional-score")
+_ASK_FOR_SIMEX = {*requests.SIMEX_DEFAULTS, "checkpoint"}  # the source paper's, if none is named
+_LINE = {"draws": None, "zetas": (0.0, 1.0), "extrapolant": "linear"}
+_ZETAS_FOR_A_BEND = (0.0, 0.5, 1.0, 1.5, 2.0)
 _BY_ITS_NAME = {"efron": "ties", "float32": "dtype", "jackknife": "variance"}
 
 
@@ -38,19 +42,29 @@ def settle(cohort: Cohort, options: Options, every: Mapping[str, Declaration]) -
     name, why = _correction(cohort, options, every)
     if cohort.blanks and options.missing == "auto":
         _check_blanks_are_kept(cohort, dataclasses.replace(options, correction=name), every)
-    if name == "likelihood" and cohort.sampling == "length-biased" and cohort.entry is not None:
+    if name in LIKELIHOODS and cohort.sampling == "length-biased" and cohort.entry is not None:
         cohort = dataclasses.replace(cohort, design_kind="left-truncated")
     if options.ties is None and "efron" in every[name].takes and _efron_matters(cohort, options):
         cohort = dataclasses.replace(cohort, ties="efron")
 
-    unnamed = {k: v for k, v in requests.SIMEX_DEFAULTS.items() if getattr(options, k) is None}
+    unnamed = {k: v for k, v in simex_settings(name).items() if getattr(options, k) is None}
     if "draws" in unnamed and cohort.noise is not None:
         unnamed["draws"] = len(cohort.noise)
-    if "extrapolant" in unnamed:
+    if name == "likelihood-simex":
+        if "zetas" in unnamed and options.extrapolant not in (None, "linear", "auto"):
+            unnamed["zetas"] = _ZETAS_FOR_A_BEND
+        if options.extrapolant == "auto":
+            unnamed["extrapolant"] = "linear"
+    elif "extrapolant" in unnamed:
         unnamed["extrapolant"] = _extrapolant(cohort, options, name)
     unnamed["missing"] = "model" if cohort.blanks else "drop"
     unnamed["variance"] = options.variance or "adjusted"
     return Settled(cohort, dataclasses.replace(options, correction=name, **unnamed), why)
+
+
+def simex_settings(correction: str) -> dict[str, Any]:
+    """The draws, zetas and extrapolant where none is named. Draws of None are as many as needed."""
+    return _LINE if correction == "likelihood-simex" else requests.SIMEX_DEFAULTS
 
 
 def _correction(
@@ -68,6 +82,8 @@ def _correction(
 
     wanted = _wanted(cohort, options)
     willing = [name for name in _BEST_FIRST if set(wanted) <= set(every[name].takes)]
+    if _ASK_FOR_SIMEX & set(wanted) and "simex" in willing:
+        willing = ["simex"]
     obstacles = {}
     for name in willing:
         obstacles[name] = every[name].obstacle(cohort, options)
@@ -75,7 +91,7 @@ def _correction(
             break
     else:
         name = willing[0] if willing else "likelihood"  # it cannot serve, and goes on to say why
-    if name == "likelihood":
+    if name in LIKELIHOODS:
         blanks = cohort.blanks and options.missing == "auto"
         return name, _about_blanks(cohort) if blanks else "as the best that takes this cohort"
     if "likelihood" in willing:
@@ -98,9 +114,9 @@ def _check_blanks_are_kept(
     cohort: Cohort, options: Options, every: Mapping[str, Declaration]
 ) -> None:
     """There are too many to drop unasked, and only the likelihood can keep them."""
-    likelihood = every["likelihood"]
+    likelihood = every[options.correction]
     refused = set(_wanted(cohort, options)) - set(likelihood.takes)
-    if options.correction != "likelihood":
+    if options.correction not in LIKELIHOODS:
         reason = f"Correction {options.correction!r} cannot keep them, though the likelihood may."
     elif refused:
         names = sorted(option(_BY_ITS_NAME.get(one, one)) for one in refused)

@@ -1,6 +1,7 @@
 """What every correction provides."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -93,6 +94,13 @@ class Correction(Results, Protocol):
 
 class Retired(Results):
     """The details of a saved fit whose method is no longer offered. They give its results."""
+
+
+def for_cause(cohort: Cohort, options: Options) -> Options:
+    """Each cause after the first has a checkpoint of its own."""
+    if options.checkpoint is None or cohort.own_cause == 1:
+        return options
+    return dataclasses.replace(options, checkpoint=f"{options.checkpoint}.{cohort.own_cause}")
 
 
 @contextlib.contextmanager

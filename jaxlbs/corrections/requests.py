@@ -12,6 +12,8 @@ from jaxlbs.options import Options
 
 SIMEX_DEFAULTS: dict[str, Any] = {"draws": 500, "zetas": ZETAS, "extrapolant": "quadratic"}
 """The paper's settings. A fit that has no use for them holds them too."""
+LIKELIHOODS = ("likelihood-simex", "likelihood")
+"""The corrections that condition on entry, and can keep blanks."""
 _REASONS = {  # why a request is refused, after the correction's title
     "checkpoint": "has no draws: `checkpoint` keeps those of SIMEX, and this fit has none",
     "calibration_predictors": "does not calibrate, and `calibration_predictors` needs correction "
@@ -38,7 +40,7 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "calibration_predictors": bool(options.calibration_predictors),
         "jackknife": options.variance == "jackknife",
         # The likelihood solves no equations, but an estimator also names the sampling for it.
-        "estimator": options.estimator is not None and options.correction != "likelihood",
+        "estimator": options.estimator is not None and options.correction not in LIKELIHOODS,
         "as-printed": options.estimator == "as-printed",
         "efron": cohort.ties == "efron",
         "float32": options.dtype == "float32",

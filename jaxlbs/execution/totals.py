@@ -33,7 +33,10 @@ class SolverSummary:
 
 
 class Totals:
-    """Running sums by ζ, from 0. ``tally`` counts replicates, retries, failures and passes."""
+    """Running sums by ζ, from 0. ``tally`` counts replicates, retries, failures and passes.
+
+    A sum that the first replicate lacks is kept for the later zetas alone.
+    """
 
     def __init__(self, first: Solved, zetas: int) -> None:
         self.tally = np.pad(_tally(first), ((0, zetas), (0, 0)))
@@ -49,11 +52,13 @@ class Totals:
     def add(self, solved: Solved) -> None:
         self.tally[1:] += _tally(solved)
         for name, total in solved.sums.items():
-            self.sums[name][1:] += total
+            if name not in self.sums:
+                self.sums[name] = np.zeros(total.shape)
+            self.sums[name][-len(total) :] += total
 
     def means(self) -> dict[str, Floats]:
         counts = np.maximum(self.counts, 1)
-        return {name: (total.T / counts).T for name, total in self.sums.items()}
+        return {name: (total.T / counts[-len(total) :]).T for name, total in self.sums.items()}
 
 
 def solved_counts(tally: NDArray) -> NDArray:

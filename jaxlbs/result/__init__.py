@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlbs import corrections
-from jaxlbs.corrections.simex import with_extrapolant
 from jaxlbs.diagnostics.warnings import after_change, uncorrected
 from jaxlbs.errors import warn
 from jaxlbs.options import Extrapolant
@@ -46,7 +45,7 @@ class Fit(Estimates, Effects, Predictions, Checks, Correction, Exports):
     def with_extrapolant(self, extrapolant: Extrapolant) -> "Fit":
         """The same replicates under another extrapolant. Nothing is refitted."""
         corrections.require(self._state, "curve")
-        return self._changed(lambda state: with_extrapolant(state, extrapolant))
+        return self._changed(lambda state: corrections.with_extrapolant(state, extrapolant))
 
     def with_draws(self, total: int) -> "Fit":
         """The fit with this many draws in all, as one run would give it. It solves the new ones."""

@@ -19,6 +19,9 @@ class Problem:
         core.solve(p.law, p.design, p.x, p.weights, **p.settings)
         core.simex(p.law, p.design, p.x, p.error, weights=p.weights, **p.settings)
         core.likelihood(p.r, p.spline_design, p.x, p.error, p.weights, **p.settings)
+        core.likelihood_simex(p.r, p.spline_design, p.x, p.error, weights=p.weights, **p.settings)
+
+    The last searches further than `fit` does, which moves β by a thousandth of its error or so.
 
     Attributes:
         law, r, design, weights: The model, the risk sets and the case weights.

@@ -21,7 +21,7 @@ from jaxlbs.core.likelihood import model, starts
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Data, Parameters, Rows, Shared, Stated
-from jaxlbs.core.likelihood.search import Maximum, maximise
+from jaxlbs.core.likelihood.search import FROM_AFAR, Maximum, maximise
 from jaxlbs.core.likelihood.spline import Knots
 from jaxlbs.core.sums import dot
 
@@ -138,7 +138,7 @@ class Driver:
         return best
 
     def search(self, start: Parameters) -> Maximum:
-        return self.run(maximise, start, self.searched, np.array(False))
+        return self.run(maximise, start, self.searched, FROM_AFAR)
 
     def split(self, at: Parameters) -> Parameters:
         """A start with one component more."""

@@ -1,7 +1,7 @@
-"""The likelihood correction as a pure function, which can be differentiated and mapped over."""
+"""The likelihood and SIMEX over it, as pure functions that can be differentiated and mapped."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,9 +17,12 @@ from jaxlbs.core.likelihood import derivatives, driver
 from jaxlbs.core.likelihood.design import SplineDesign
 from jaxlbs.core.likelihood.integrals import lattice
 from jaxlbs.core.likelihood.records import Data, Parameters, Rows
-from jaxlbs.core.likelihood.search import differentiable
+from jaxlbs.core.likelihood.search import FROM_NEAR, differentiable, maximise
 from jaxlbs.core.measurement import MeasurementError
 from jaxlbs.core.shapes import expect
+from jaxlbs.core.simex.estimator import Simex, refitted
+from jaxlbs.core.simex.extrapolation import Extrapolant, linear
+from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.core.solvers.newton import Root
 from jaxlbs.core.solvers.problem import Solution, Solver, Status
 
@@ -52,19 +55,64 @@ def likelihood(
         offset: (n,), added to x'β.
         with_parameters: Return a pair: the solution, and the maximum of `log_likelihood`.
     """
-    if components < 1:
-        raise ValueError("`components` is at least 1.")
     data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
-    searches = driver.Driver(lax.stop_gradient(data), components)
-    at, status, passes = differentiable(searches.maximum(), data)
-    smooth = differentiable(searches.without_error[0], driver.without_error(data))
-    gap = _anchor_gap(design, data, smooth)
-    coef, heights = driver.estimates(at.coef + gap, _at_exits(design, at, data, gap), units)
+    root, gap = _anchored_maximum(design, data, components)
+    at = root.unknowns
+    solution = _solution(design, data, root, gap, units, order)
     back = jnp.argsort(order)
-    solution = Solution(coef[back], heights, status, passes)
     if with_parameters:
         return solution, _with_coef(at, lambda coef: (coef / units.unit)[back])
     return solution
+
+
+@functools.partial(
+    jax.jit, static_argnames=("components", "berkson", "extrapolant", "transformation_extrapolant")
+)
+def likelihood_simex(
+    r: ArrayLike,
+    design: SplineDesign,
+    x: Array,
+    error: MeasurementError,
+    normals: Array,
+    weights: Array | None = None,
+    *,
+    components: int = 1,
+    berkson: int = 0,
+    offset: Array | None = None,
+    zetas: Sequence[float] | Array = (0.0, 1.0),
+    extrapolant: Extrapolant = linear,
+    transformation_extrapolant: Extrapolant = linear,
+) -> Simex:
+    """SIMEX over the `likelihood`, whose arguments it shares. Every refit is in one vmapped solve.
+
+    Each refit has ``√ζ·e`` on the readings, and the error stated as 1 + ζ times as large. In the
+    result, ``naive`` is the likelihood's own solution, and H is at each exit.
+
+    Args:
+        normals: (draws, n, q), as from `balanced_draws`. Those of Berkson's errors are not used.
+        zetas: The first is 0; unless it is, β is NaN.
+    """
+    expect(None, len(x), len(error.cov), normals=normals)
+    expect(None, zetas=zetas)
+    added = jnp.asarray(zetas, x.dtype)
+    data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
+    root, gap = _anchored_maximum(design, data, components)
+    first = _solution(design, data, root, gap, units, order)
+    classical = len(error.cov) - berkson
+    start = lax.stop_gradient(root.unknowns)
+
+    def replicate(_: None, __: None, item: Chunk, solver: Solver) -> Output:
+        noisier = _remeasured(data, item.by_draw["normals"][:, :classical], item.zeta)
+        best = maximise(start, lax.stop_gradient(noisier), FROM_NEAR)
+        refit = differentiable(best, noisier)
+        found = _solution(design, noisier, refit, gap, units, order, data.rows)
+        return Output(found, {"value": jnp.append(found.coef, found.transformation)}, {})
+
+    at_zero = jnp.append(first.coef, first.transformation)
+    means, failed = refitted(replicate, None, None, normals, added, first, at_zero, Solver())
+    curve, heights = jnp.split(means, [x.shape[1]], axis=1)
+    coef = jnp.where(added[0] == 0, extrapolant(added, curve), jnp.nan)
+    return Simex(coef, transformation_extrapolant(added, heights), curve, first, failed, failed)
 
 
 @functools.partial(jax.jit, static_argnames=("berkson", "penalised"))
@@ -99,6 +147,43 @@ def log_likelihood(
     return derivatives.objective(at, data, penalised=penalised)
 
 
+def _anchored_maximum(design: SplineDesign, data: Data, components: int) -> tuple[Root, Array]:
+    """The maximum, with its derivatives; and the anchor's gap."""
+    if components < 1:
+        raise ValueError("`components` is at least 1.")
+    searches = driver.Driver(lax.stop_gradient(data), components)
+    root = differentiable(searches.maximum(), data)
+    smooth = differentiable(searches.without_error[0], driver.without_error(data))
+    return root, _anchor_gap(design, data, smooth)
+
+
+def _solution(
+    design: SplineDesign,
+    data: Data,
+    root: Root,
+    gap: Array,
+    units: driver.Units,
+    order: Array,
+    as_read: Rows | None = None,
+) -> Solution:
+    """A maximum in the user's units. The gap acts on the rows as read, without pseudo-errors."""
+    at, status, passes = root
+    at_exits = _at_exits(design, at, data, gap, as_read or data.rows)
+    coef, heights = driver.estimates(at.coef + gap, at_exits, units)
+    return Solution(coef[jnp.argsort(order)], heights, status, passes)
+
+
+def _remeasured(data: Data, normals: Array, zeta: Array) -> Data:
+    """The data with ζ times their classical errors added to the readings, and to what is stated."""
+    rows, stated, _, _ = data
+    classical = normals.shape[1]
+    cov = jnp.asarray(stated.cov)
+    error = MeasurementError(cov[:classical, :classical], None, rows.error_scale[:classical].T)
+    terms = jnp.asarray(rows.terms).at[:classical].add(jnp.sqrt(zeta) * error.raw_errors(normals).T)
+    grown = cov.at[:classical, :classical].multiply(1 + zeta)
+    return data._replace(rows=rows._replace(terms=terms), stated=stated._replace(cov=grown))
+
+
 def _anchor_gap(design: SplineDesign, data: Data, smooth: Root) -> Array:
     """The gap in standard units; none unless both of the uncorrected fits were found."""
     rows = data.rows
@@ -115,10 +200,10 @@ def _anchor_gap(design: SplineDesign, data: Data, smooth: Root) -> Array:
     return jnp.where(known, driver.anchor_gap(data.shared.r, cox.coef, smooth.unknowns.coef), 0)
 
 
-def _at_exits(design: SplineDesign, at: Parameters, data: Data, gap: Array) -> Array:
+def _at_exits(design: SplineDesign, at: Parameters, data: Data, gap: Array, rows: Rows) -> Array:
     """H at each row's exit, in standard units: its stratum's last step, or else the smooth H."""
     risk = derivatives.relative_risk(at, data)
-    sets = driver.expected_risk_sets(design.risk_sets, data.rows, risk, gap)
+    sets = driver.expected_risk_sets(design.risk_sets, rows, risk, gap)
     last_step = jnp.maximum(sets.stop - 1, 0)
     stepped = (sets.stop > 0) & (sets.stratum[last_step] == design.stratum)
     steps = jnp.log(jnp.where(stepped, sets.cumulative()[last_step], 1))

@@ -22,12 +22,36 @@ from jaxlbs.core.solvers.problem import Linearised, Status
 from jaxlbs.core.sums import dot
 
 _MAX_PASSES = 150
-_SETTLED = 0.1  # the squared length of the last Newton step, in standard errors, is below this
-_LAST_STEP = 3e-3  # and it moves no parameter further. Once taken, it leaves about the square.
 _LAST_BUT_ONE = 0.3  # only after a step so short does a pass keep what each row gives
 _ROUGHLY_SETTLED = 10.0
 _THINNING = 4
 _FEWEST_ROWS = 400  # that thinning may leave
+
+
+class Stop(NamedTuple):
+    """Where a search begins, and when it ends. Its last step leaves about the square of itself.
+
+    Attributes:
+        near: Whether the start is so near that all rows should be used at once.
+        length: The last step's squared length, in standard errors, is below this.
+        step: And it moves no parameter further than this.
+    """
+
+    near: AnyArray = np.array(False)
+    length: AnyArray = np.array(0.1)
+    step: AnyArray = np.array(3e-3)
+
+
+FROM_AFAR = Stop()
+FROM_NEAR = Stop(near=np.array(True))
+
+
+def for_a_draw(start: Parameters) -> Stop:
+    """The search after error is added. It may end with a step that is no larger than chance.
+
+    What that leaves is of the order 1/n, where a standard error is of the order 1/√n.
+    """
+    return Stop(near=np.array(True), length=np.array(2.0 * start.size), step=np.array(0.1))
 
 
 class Maximum(NamedTuple):
@@ -58,12 +82,8 @@ class _State(NamedTuple):
     by_row: ByRow
 
 
-def maximise(start: Parameters, data: Data, near: AnyArray | bool = False) -> Maximum:
-    """Climb from ``start``. Rows without weight at the end of the data cost no time.
-
-    Args:
-        near: Whether the start is so near that all rows should be used at once.
-    """
+def maximise(start: Parameters, data: Data, stop: Stop = FROM_AFAR) -> Maximum:
+    """Climb from ``start``. Rows without weight at the end of the data cost no time."""
     vector, unravel = ravel_pytree(start)
     size = len(vector)
     in_blocks, places = blocks.arranged(data)
@@ -80,7 +100,7 @@ def maximise(start: Parameters, data: Data, near: AnyArray | bool = False) -> Ma
         best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, now.best)
         step, left = _trusted_step(best.gradient, best.information, radius)
 
-        exact = may_end & (left < _SETTLED) & (jnp.abs(step).max() < _LAST_STEP)
+        exact = may_end & (left < stop.length) & (jnp.abs(step).max() < stop.step)
         settled = accepted & jnp.where(thinned, left < _ROUGHLY_SETTLED, exact)
         status = jnp.where(radius > 1e-9, Status.NOT_CONVERGED.value, Status.NOT_FINITE.value)
         status = jnp.where(settled & ~thinned, Status.OK.value, status)
@@ -96,7 +116,7 @@ def maximise(start: Parameters, data: Data, near: AnyArray | bool = False) -> Ma
         best=_Point(vector, -jnp.inf, zeros[:size], jnp.eye(size)),
         step=zeros[:size],
         radius=2.0,
-        thinnings=jnp.sum(thinned_rows >= _FEWEST_ROWS) * (1 - near),
+        thinnings=jnp.sum(thinned_rows >= _FEWEST_ROWS) * (1 - stop.near),
         status=Status.NOT_CONVERGED.value,
         passes=0,
         totals=Totals(zeros[0], zeros, jnp.diag(zeros), zeros[0], zeros),
@@ -148,7 +168,7 @@ def reweighted(near: Parameters, data: Data, weights: Array) -> tuple[Array, Arr
     """β and the `Status` under each row of weights, side by side, from a start that is near."""
 
     def refit(weights: Array) -> tuple[AnyArray, Array]:
-        best = maximise(near, data.with_weights(weights), near=True)
+        best = maximise(near, data.with_weights(weights), FROM_NEAR)
         return best.at.coef, best.status
 
     return jax.vmap(refit)(weights)  # type: ignore[return-value]

@@ -1,41 +1,28 @@
 """The likelihood: a model of the true covariates, over which each row's outcome is averaged.
 
 `layout`, `nodes` and `padding` give the cohort the form that `core.likelihood` takes, and
-`searches` runs its driver. Each cause's maximum then gets its `anchor` and its `baseline`.
+`searches` runs its driver. In `fitted`, each cause's maximum gets its `anchor` and its `baseline`.
 """
 
-import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
-
-from jaxlbs.common.arrays import Floats
+from jaxlbs.common.constants import Kind
 from jaxlbs.common.wording import listing
-from jaxlbs.core import Status
-from jaxlbs.core.likelihood.search import Maximum
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.corrections import naive
-from jaxlbs.corrections.likelihood import imputation, padding, refusals
-from jaxlbs.corrections.likelihood.advice import advice, second_opinion
-from jaxlbs.corrections.likelihood.anchor import Anchor, anchor_of
-from jaxlbs.corrections.likelihood.baseline import Details, baseline, details_of
-from jaxlbs.corrections.likelihood.layout import Layout
-from jaxlbs.corrections.likelihood.searches import Searches
+from jaxlbs.corrections.likelihood import imputation, refusals
+from jaxlbs.corrections.likelihood.baseline import baseline
+from jaxlbs.corrections.likelihood.fitted import Fitted, fitted
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
-from jaxlbs.corrections.protocol import Description, about_cause
-from jaxlbs.errors import ConvergenceError
+from jaxlbs.corrections.protocol import Description
 from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
-from jaxlbs.inference.estimate import Estimate, by_unit, sandwich
-from jaxlbs.inputs.blanks import complete_rows
+from jaxlbs.inference.estimate import sandwich
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
 __all__ = ["DECLARATION", "baseline", "describe", "fit"]
-
-_GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error grows as the cube
 
 
 def fit(cohort: Cohort, options: Options) -> FitState:
@@ -45,82 +32,36 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """The fits of all causes, each of which is the event of one of these cohorts."""
-    ordered = sorted(cohorts, key=lambda cohort: cohort.own_cause)
     with one_blas_thread(on_cpu(), lapack=True):
-        searches = Searches(Layout(ordered[0], options.r))
-        searches.compile_ahead()
-        uncorrected = [_naive_fit(cohort, options) for cohort in ordered]
-        first = _reached(searches.maximum(), ordered[0], options)
-        states = []
-        for cause, (cohort, plain) in enumerate(zip(ordered, uncorrected, strict=True)):
-            best = _reached(searches.led_by(cause, first), cohort, options) if cause else first
-            states.append(_state(cohort, options, plain, searches, cause, best))
-    return [states[ordered.index(cohort)] for cohort in cohorts]
+        return [_state(cause, options) for cause in fitted(cohorts, options)]
 
 
-def _naive_fit(cohort: Cohort, options: Options) -> FitState:
-    """It conditions on entry as the likelihood does, so that only the error sets the two apart."""
-    if cohort.sampling == "length-biased":
-        cohort = dataclasses.replace(
-            cohort, sampling="left-truncated", design_kind="left-truncated"
-        )
-    options = dataclasses.replace(options, sampling=cohort.sampling, estimator=None)
-    with about_cause(cohort):
-        return naive.fit(complete_rows(cohort.without_error()), options)
-
-
-def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
-    if best.status != Status.OK:
-        raise ConvergenceError(
-            "The likelihood has no maximum that could be found. That happens when the error is "
-            "large for the number of events, or an error-prone variable has wild values. Check "
-            f"both.{second_opinion(cohort, options)}"
-        )
-    return best
-
-
-def _state(
-    cohort: Cohort, options: Options, plain: FitState, searches: Searches, cause: int, best: Maximum
-) -> FitState:
-    anchor = anchor_of(cohort, options, searches, searches.without_error[cause], plain)
-    details = details_of(cohort, searches, best, anchor)
-    estimate = _sandwich(cohort, searches.layout, details, anchor)
+def _state(cause: Fitted, options: Options) -> FitState:
+    cohort = cause.cohort
+    estimate = sandwich(cohort, cause.anchored(cause.best.at.coef), *cause.slopes(cause.details))
     if options.variance == "bootstrap":
         resampling = Resampling(cohort, options.seed)
         counts = map(resampling.counts, range(options.resamples))
-        solved = searches.resampled(cause, best.at, counts) + anchor.gap
+        data = cause.searches.searched.led_by(cause.cause)
+        solved = cause.anchored(cause.searches.resampled(data, cause.best.at, counts))
         estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
     elif options.variance != "sandwich":
-        of_factor = _factor_influence(cohort, searches, best, details)
-        estimate = estimate.small_sample(cohort, options, _GROWTH * of_factor)
+        estimate = estimate.small_sample(cohort, options, cause.factor_influence())
     return FitState(
         cohort,
         options,
         estimate,
-        SolverSummary(1, 0, 0, float(best.passes)),
-        details,
-        plain,
-        warnings=(*anchor.warnings, *advice(cohort, options, searches.law_is_amiss)),
-        design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
+        SolverSummary(1, 0, 0, float(cause.best.passes)),
+        cause.details,
+        cause.plain,
+        warnings=cause.warnings,
+        design_kind=risk_sets_of(cohort),
     )
 
 
-def _sandwich(cohort: Cohort, layout: Layout, details: Details, anchor: Anchor) -> Estimate:
-    coef = layout.coef_outward(details.at.coef) + anchor.gap
-    by_row = layout.coef_outward(details.influence) + anchor.influence
-    return sandwich(cohort, coef, by_row, layout.coef_outward(details.in_error.T).T)
-
-
-def _factor_influence(
-    cohort: Cohort, searches: Searches, best: Maximum, details: Details
-) -> Floats:
-    """The units' influences on the log of the factor that undoes frailty."""
-    layout = searches.layout
-    in_parameters, in_stated = np.split(best.totals.factor, [best.at.size])
-    in_parameters = in_parameters[padding.live(best.at, searches.idle)]
-    by_row = details.influence[:, : len(in_parameters)] @ in_parameters
-    in_error = in_parameters @ details.in_error + in_stated @ layout.error_map(layout.unknowns.bent)
-    return by_unit(cohort, by_row[:, None], in_error[None])[:, 0]
+def risk_sets_of(cohort: Cohort) -> Kind | None:
+    """The form of the risk sets behind H, where that may not be the cohort's own."""
+    return "left-truncated" if cohort.sampling == "length-biased" else None
 
 
 def _core_settings(state: FitState) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """What a fit by the likelihood keeps of a maximum, and the H that predictions get from that."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jaxlbs.common.arrays import AnyArray, Floats
 from jaxlbs.common.padding import pad
 from jaxlbs.core.likelihood import design, driver
 from jaxlbs.core.likelihood.breslow import RiskSets
-from jaxlbs.core.likelihood.derivatives import ByRow
 from jaxlbs.core.likelihood.records import Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.anchor import Anchor, on_parameters
 from jaxlbs.corrections.likelihood.searches import Searches
@@ -52,103 +52,131 @@ class Details:
     at: Parameters
     in_error: Floats
 
+    def blended(self, other: Self, share: float) -> Self:
+        """The mean of two means over draws, of which this one has the given share."""
 
-class _Linearised(NamedTuple):
-    """The large arrays of `Details`, padded; with H's direct slopes in the core's `Stated`."""
+        def mean(mine: Floats, theirs: Floats) -> Floats:
+            return share * mine + (1 - share) * theirs
 
-    risk_sets: RiskSets
+        names = "heights", "slopes", "error_slopes", "influence", "in_error"
+        means: Any = {name: mean(getattr(self, name), getattr(other, name)) for name in names}
+        sets = self.risk_sets._replace(risk=mean(self.risk_sets.risk, other.risk_sets.risk))
+        return dataclasses.replace(self, risk_sets=sets, **means)
+
+
+class Linearised(NamedTuple):
+    """What `Details` needs of one maximum: padded, and with slopes in the core's `Stated`."""
+
+    coef: AnyArray
+    risk: AnyArray
     heights: AnyArray
     slopes: AnyArray
     error_slopes: AnyArray
     influence: AnyArray
+    in_error: AnyArray
 
 
-def details_of(cohort: Cohort, searches: Searches, best: Maximum, anchor: Anchor) -> Details:
-    """The record of a maximum that this cohort's cause leads. The padding is trimmed here."""
-    layout = searches.layout
-    rows = searches.data.rows
-    n, p = cohort.x.shape
-    terms, size = rows.terms.shape
-    entry = np.zeros(n) if cohort.entry is None else cohort.entry
-    sets = design.risk_sets(cohort.time, cohort.event, entry, cohort.stratum)
-    units = layout.units._replace(
-        centre=pad(layout.units.centre, terms), unit=pad(layout.units.unit, terms, fill=1)
-    )
-    parameters = best.at.size
-    inverse = np.linalg.inv(-best.totals.hessian[:parameters, :parameters])
-    padded = programs.run(
-        _linearise,
-        best.at.coef,
-        best.by_row,
-        inverse,
-        pad(layout.coef_inward(anchor.gap), terms),
-        np.pad(layout.coef_inward(anchor.influence), ((0, size - n), (0, terms - p))),
-        padding.padded_risk_sets(sets),
-        # Only the terms and the weights are read, so the rest is not sent to the device.
-        Rows(None, rows.terms, None, None, None, rows.weights, None),  # type: ignore[arg-type]
-        units,
-    )
+class Frame(NamedTuple):
+    """What `linearise` needs of one cause, beside a maximum. All of it is padded."""
 
-    times = len(sets.stratum)
-    live = padding.live(best.at, searches.idle)
-    columns = np.append(live, np.arange(terms) < p) if searches.idle else slice(None)
-    to_cohort = layout.error_map(layout.unknowns.bent)
-    in_error = (inverse @ best.totals.hessian[:parameters, parameters:] @ to_cohort)[live]
-    slopes = padded.slopes[:times, columns]
-    through_parameters = slopes[:, : len(in_error)] @ in_error
-    odds = np.exp(np.append(0, best.at.law.logit))
-    return Details(
-        risk_sets=sets._replace(events=padded.risk_sets.events[:n], risk=padded.risk_sets.risk[:n]),
-        heights=padded.heights[:times],
-        slopes=slopes,
-        error_slopes=through_parameters + padded.error_slopes[:times] @ to_cohort,
-        influence=padded.influence[:n, columns],
-        knots=searches.data.shared.knots.at,
-        shares=odds / odds.sum(),
-        at=padding.trimmed(best.at, searches.idle),
-        in_error=in_error,
-    )
+    gap: AnyArray  # the anchor's, in standard units
+    sets: RiskSets
+    rows: Rows  # with the terms and the weights alone, so that no more is sent to the device
+    units: driver.Units
 
 
-def _linearise(
-    coef: Array,
-    by_row: ByRow,
-    inverse: Array,
-    gap: Array,
-    on_gap: Array,
-    sets: RiskSets,
-    rows: Rows,
-    units: driver.Units,
-) -> _Linearised:
+class Recorder:
+    """Makes the `Details` of maxima that this cohort's cause leads. It trims their padding."""
+
+    def __init__(self, cohort: Cohort, searches: Searches, anchor: Anchor) -> None:
+        layout = searches.layout
+        rows = searches.data.rows
+        terms = len(rows.terms)
+        entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
+        self._searches = searches
+        self._on_gap = layout.coef_inward(anchor.influence)
+        self._sets = design.risk_sets(cohort.time, cohort.event, entry, cohort.stratum)
+        units = layout.units._replace(
+            centre=pad(layout.units.centre, terms), unit=pad(layout.units.unit, terms, fill=1)
+        )
+        self.frame = Frame(
+            gap=pad(layout.coef_inward(anchor.gap), terms),
+            sets=padding.padded_risk_sets(self._sets),
+            rows=Rows(None, rows.terms, None, None, None, rows.weights, None),  # type: ignore[arg-type]
+            units=units,
+        )
+
+    def linearised(self, best: Maximum) -> Linearised:
+        return programs.run(linearise, best, self.frame)
+
+    def details(self, padded: Linearised, at: Parameters, added: Floats | float = 0.0) -> Details:
+        """The record of one maximum, or of the mean of several that had so much error added."""
+        searches = self._searches
+        layout = searches.layout
+        n, p = layout.cohort.x.shape
+        times = len(self._sets.stratum)
+        live = padding.live(at, searches.idle)
+        with_gap = np.append(live, np.arange(p + searches.idle) < p)
+        to_cohort = layout.error_map(layout.unknowns.bent, added)
+        events = self._sets.events * searches.data.rows.weights[:n]
+        odds = np.exp(np.append(0, at.law.logit))
+        return Details(
+            risk_sets=self._sets._replace(events=events, risk=padded.risk[:n]),
+            heights=padded.heights[:times],
+            slopes=padded.slopes[:times, with_gap],
+            error_slopes=padded.error_slopes[:times] @ to_cohort,
+            influence=np.hstack([padded.influence[:n, live], self._on_gap]),
+            knots=searches.data.shared.knots.at,
+            shares=odds / odds.sum(),
+            at=padding.trimmed(at, searches.idle),
+            in_error=padded.in_error[live] @ to_cohort,
+        )
+
+
+def linearise(best: Maximum, frame: Frame) -> Linearised:
     """H with its slopes, and the rows' influences. They are made where the search left its own."""
+    gap, sets, rows, units = frame
+    by_row = best.by_row
     terms, n = rows.terms.shape
-    parameters = len(inverse)
+    parameters = best.at.size
     directions = len(by_row.scores)  # the parameters, and then what is stated of the error
+    inverse = jnp.linalg.inv(-best.totals.hessian[:parameters, :parameters])
+    in_error = dot(inverse, best.totals.hessian[:parameters, parameters:])
     scores = by_row.scores[:parameters].reshape(parameters, -1, n).sum(axis=1)  # over any copies
-    influence = jnp.hstack([on_parameters(scores, rows.weights, inverse), on_gap])
 
-    def heights(coef: Array, risk: Array, gap: Array) -> tuple[Array, RiskSets]:
+    def heights(coef: Array, risk: Array, gap: Array) -> tuple[Array, Array]:
         expected = driver.expected_risk_sets(sets, rows, risk, gap)
-        return driver.estimates(coef + gap, jnp.log(expected.cumulative()), units)[1], expected
+        return driver.estimates(coef + gap, jnp.log(expected.cumulative()), units)[1], expected.risk
 
-    values, along, expected = jax.linearize(heights, coef, by_row.risk[:n], gap, has_aux=True)
+    values, along, risk = jax.linearize(heights, best.at.coef, by_row.risk[:n], gap, has_aux=True)
     moves = directions + terms
     slopes = jax.vmap(along, in_axes=1, out_axes=1)(
         jnp.eye(terms, moves),
         jnp.pad(by_row.risk_slopes[:, :n].T, ((0, 0), (0, terms))),
         jnp.eye(terms, moves, directions),
     )
-    in_parameters, in_error, in_gap = jnp.split(slopes, [parameters, directions], axis=1)
-    return _Linearised(expected, values, jnp.hstack([in_parameters, in_gap]), in_error, influence)
+    in_parameters, directly, in_gap = jnp.split(slopes, [parameters, directions], axis=1)
+    return Linearised(
+        coef=best.at.coef,
+        risk=risk,
+        heights=values,
+        slopes=jnp.hstack([in_parameters, in_gap]),
+        error_slopes=directly + dot(in_parameters, in_error),
+        influence=on_parameters(scores, rows.weights, inverse),
+        in_error=in_error,
+    )
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
-    details: Details = state.details
+    return baseline_of(state.cohort, state.details, functionals)
+
+
+def baseline_of(cohort: Cohort, details: Details, functionals: Floats | None) -> Baseline:
     if functionals is None:
         functionals = np.eye(len(details.heights))
     by_row = _direct_influence(details.risk_sets, functionals)
     by_row += details.influence @ (functionals @ details.slopes).T
-    influence = by_unit(state.cohort, by_row, functionals @ details.error_slopes)
+    influence = by_unit(cohort, by_row, functionals @ details.error_slopes)
     return Baseline(details.heights, influence)
 
 

@@ -31,9 +31,11 @@ class Layout:
         order: The cohort's terms, in the core's order.
         listed_terms: Those of them that hold a listed variable.
         data, units: The data in standard units, without any listed variables; and those units.
+        followed: (q, q), the entries of the error's covariance with which pseudo-errors will move.
+            Each is a further parameter of the shift, on which no reading yet depends.
     """
 
-    def __init__(self, cohort: Cohort, r: float) -> None:
+    def __init__(self, cohort: Cohort, r: float, remeasures: bool = False) -> None:
         n, p = cohort.x.shape
         self.cohort = cohort
         self.unknowns = Unknowns.of(cohort)
@@ -41,6 +43,12 @@ class Layout:
         self.readings = Readings.of(self.subjects)
         self.subject_of = np.arange(n) if cohort.whole is None else cohort.whole
         self.rough_law = normal_law(self.subjects)
+
+        self.followed = np.zeros((0, 0), bool)
+        if cohort.additive:
+            is_followed = remeasures and cohort.error_is_estimated
+            varies = (cohort.additive.cov != 0) & ~cohort.additive.is_berkson
+            self.followed = np.tril(varies) & is_followed
 
         uses = cohort.terms.uses
         self.listed_terms = sorted({term for name in self.unknowns.listed for term in uses[name]})
@@ -78,10 +86,22 @@ class Layout:
             data = data._replace(shared=data.shared._replace(blur=blur))
         return data, units
 
+    @property
+    def whole_data(self) -> Data:
+        """The data with what they record of any listed variables, but without nodes."""
+        if not self.unknowns.listed:
+            return self.data
+        readings = self.readings.take(self.subject_of)
+        return self.with_listed(self.data.rows, readings, self.unknowns.bent)
+
+    def unit_of(self, names: list[str]) -> Floats:
+        """The unit in which each of these listed numbers is taken."""
+        return self._number_unit[names].to_numpy()
+
     def with_listed(self, rows: Rows, readings: Readings, numbers: list[str]) -> Data:
         """The data for these rows, with what they record of the categories and of these numbers."""
         values, scale, _ = readings.numbers(numbers)
-        unit = self._number_unit[numbers].to_numpy()
+        unit = self.unit_of(numbers)
         categories = self.rough_law.categories
         codes = [
             np.where(readings.scale[name] > 0, readings.codes(name, labels), -1)
@@ -153,26 +173,32 @@ class Layout:
         """β (..., p) as the core has it."""
         return coef[..., self.order] * self.units.unit
 
-    def error_map(self, numbers: list[str]) -> Floats:
+    def error_map(self, numbers: list[str], added: Floats | float = 0.0) -> Floats:
         """Slopes in the core's `Stated`, times this, are those in the cohort's error parameters.
 
         The cohort's are its covariance, its shift and its matrices. The core's are the covariance
         of the linear numbers, the shift, the covariance of these listed ones, and the matrices.
+
+        Args:
+            added: (q,), how many times its own variance each error has gained in the core.
         """
         from scipy.linalg import block_diag
 
-        moves = len(self.data.stated.shift)
+        entries_of_cov = self.followed.size
+        moves = len(self.data.stated.shift) - self.followed.sum()
 
         def of_cov(names: list[str], unit: Floats) -> Floats:
-            places = error_places(self.cohort, names).T / unit[:, None]
+            places = error_places(self.cohort, names).T * np.sqrt(1 + added) / unit[:, None]
             return np.pad(np.kron(places, places), ((0, 0), (0, moves)))
 
         linear = self.unknowns.linear
         of_linear = of_cov(linear, self.units.unit[: len(linear)])
-        of_listed = of_cov(numbers, self._number_unit[numbers].to_numpy())
-        of_shift = np.eye(moves, of_linear.shape[1], of_linear.shape[1] - moves)
+        of_listed = of_cov(numbers, self.unit_of(numbers))
+        of_shift = np.eye(moves, entries_of_cov + moves, entries_of_cov)
+        of_followed = np.eye(entries_of_cov, entries_of_cov + moves)[self.followed.ravel()]
         entries = sum(category.size for category in self.cohort.misclassified)
-        return block_diag(np.vstack([of_linear, of_shift, of_listed]), np.eye(entries))
+        of_additive = np.vstack([of_linear, of_shift, of_followed, of_listed])
+        return block_diag(of_additive, np.eye(entries))
 
     def _estimated_matrices(self) -> dict[str, Floats]:
         estimated = (category for category in self.cohort.misclassified if category.size)
@@ -189,15 +215,19 @@ class Layout:
 
     def _standard(self, values: Floats, numbers: list[str]) -> Floats:
         centred = values - self._number_centre[numbers].to_numpy()
-        return (centred / self._number_unit[numbers].to_numpy()).T
+        return (centred / self.unit_of(numbers)).T
 
     def _shift(self, rows: Indices, names: list[str]) -> Floats:
-        """The slopes (names, d, rows) of the readings in any instruments' parameters."""
+        """The slopes (names, d, rows) of the readings in any instruments' parameters.
+
+        After those comes a slope of 0 for each entry that is `followed`.
+        """
         additive = self.subjects.additive
         shift = additive.shift if additive else None
-        if shift is None:
-            return np.zeros((len(names), 0, len(rows)))
-        return np.moveaxis(error_places(self.cohort, names).T @ shift.slopes[rows], 0, -1)
+        slopes = np.zeros((len(names), 0, len(rows)))
+        if shift is not None:
+            slopes = np.moveaxis(error_places(self.cohort, names).T @ shift.slopes[rows], 0, -1)
+        return np.pad(slopes, ((0, 0), (0, self.followed.sum()), (0, 0)))
 
     def _knots(self, name: str) -> Floats:
         """Quantiles of the readings, drawn in to about those of the true values, and kept apart."""

@@ -64,9 +64,12 @@ def node_counts(cohort: Cohort, readings: Readings, unknowns: Unknowns) -> Float
     return np.column_stack(counts).astype(float)
 
 
-def nodes_of(layout: Layout) -> listed.Nodes:
-    """Every subject's nodes, with a line for each piece of its follow-up at each of them."""
-    listing = _all_nodes(layout)
+def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
+    """Every subject's nodes, with a line for each piece of its follow-up at each of them.
+
+    With ``zeta`` they reach far enough to serve every draw that adds so much error to the readings.
+    """
+    listing = _all_nodes(layout, zeta)
     pieces = np.bincount(layout.subject_of)
     lines = np.bincount(listing.subject, minlength=len(pieces)) * pieces
     width = power_of_two(lines.max(), BLOCK)
@@ -116,16 +119,18 @@ def _in_force(layout: Layout, terms: Floats, rows: np.ndarray) -> Floats:
     return (terms - layout.units.centre[place]) / layout.units.unit[place]
 
 
-def _all_nodes(layout: Layout) -> _Listing:
+def _all_nodes(layout: Layout, zeta: float) -> _Listing:
     counts = node_counts(layout.cohort, layout.readings, layout.unknowns).astype(int)
     shifts = evenly_spread(len(counts), max(len(layout.unknowns.bent), 1)) - 0.5
     ends = np.flatnonzero(np.diff(counts.prod(axis=1).cumsum() // _AT_ONCE)) + 1
     groups = np.split(np.arange(len(counts)), ends)
-    parts = [_nodes(layout, group, counts[group], shifts[group]) for group in groups]
+    parts = [_nodes(layout, group, counts[group], shifts[group], zeta) for group in groups]
     return _Listing(*map(np.hstack, zip(*parts, strict=True)))
 
 
-def _nodes(layout: Layout, subjects: Indices, counts: Indices, shifts: Floats) -> _Listing:
+def _nodes(
+    layout: Layout, subjects: Indices, counts: Indices, shifts: Floats, zeta: float
+) -> _Listing:
     """The nodes of these subjects, but for those at which a term or a chance is impossible."""
     law = layout.rough_law
     bent = layout.unknowns.bent
@@ -137,7 +142,10 @@ def _nodes(layout: Layout, subjects: Indices, counts: Indices, shifts: Floats) -
     rest, point = np.divmod(counting(sizes), counts[owner, 0])
     _, scale, blank = readings.numbers(bent)
     normals, log_weight = stretched(_points(point, (scale > 0) | blank, shifts[owner]), blank)
-    mean, root = law.given(layout.readings.take(subjects), MOST_SHRINKAGE)
+    as_read = layout.readings.take(subjects)
+    # Over the draws, the true value may lie as far off as if the error had been added twice.
+    mean, _ = law.given(as_read.noisier(zeta), MOST_SHRINKAGE)
+    _, root = law.given(as_read.noisier(2 * zeta))
     places = [law.numbers.index(name) for name in bent]
     moves = _root_of_part(root[:, places])[owner] @ normals[..., None]
     values = mean[:, places][owner] + moves[..., 0]

@@ -14,7 +14,7 @@ from jaxlbs.core.likelihood import blocks, search, starts
 from jaxlbs.core.likelihood.driver import Driver
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Cause, Data, Parameters
-from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
@@ -42,10 +42,8 @@ class Searches(Driver):
         super().__init__(padding.padded(layout.data, self.idle))
         self.complete = self.data.with_weights(self._counted(self.data, layout.cohort.complete))
         if unknowns.listed:
-            readings = layout.readings.take(layout.subject_of)
-            data = layout.with_listed(layout.data.rows, readings, unknowns.bent)
-            self.listed_start = _listed_start(layout, data)
-            self.searched = padding.padded(data, 0)._replace(nodes=nodes_of(layout))
+            self.listed_start = _listed_start(layout, layout.whole_data)
+            self.searched = padding.padded(layout.whole_data, 0)._replace(nodes=nodes_of(layout))
             if unknowns.bends_berkson and layout.cohort.is_truncated:
                 self.searched = _with_entry_undone(self.searched, layout.cohort.stratum)
 
@@ -60,7 +58,7 @@ class Searches(Driver):
         predictors = len(rows.predictors) if len(rows.error_scale) else 1
         law = skew_normal.zeros(len(rows.shift), predictors)
         like = Parameters(*causes[0], law, tuple(causes[1:]), self.listed_start)
-        compile_ahead(programs.compiled(search.maximise), like, self.searched, np.array(False))
+        compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
     def with_mixture(self, start: Parameters, best: Maximum) -> Maximum:
         """Try two components where one fails or looks amiss. Keep them if AIC prefers them."""
@@ -78,27 +76,25 @@ class Searches(Driver):
     def led_by(self, cause: int, best: Maximum) -> Maximum:
         """The maximum that was found, with another cause first and with the derivatives for it."""
         start = best.at.led_by(cause)
-        return self.run(search.maximise, start, self.searched.led_by(cause), np.array(True))
+        return self.run(search.maximise, start, self.searched.led_by(cause), FROM_NEAR)
 
-    def resampled(self, cause: int, near: Parameters, counts: Iterator[Floats]) -> Floats:
-        """A cause's β (resamples, p) when the rows count so many times; NaN where it fails."""
-        width = blocks.searches_at_once(self.searched)
+    def resampled(self, data: Data, near: Parameters, counts: Iterator[Floats]) -> Floats:
+        """The core's β (resamples, terms) when the rows count so many times; NaN if it fails."""
+        width = blocks.searches_at_once(data)
         with precision("float64"):
-            start, data = jax.device_put((near, self.searched.led_by(cause)))
+            start, data = jax.device_put((near, data))
         solved = []
         while some := list(itertools.islice(counts, width)):
             weights = np.array([self._counted(self.searched, count) for count in some])
             if width == 1:  # the search's own program serves
-                best = self.run(
-                    search.maximise, start, data.with_weights(weights[0]), np.array(True)
-                )
+                best = self.run(search.maximise, start, data.with_weights(weights[0]), FROM_NEAR)
                 coef = best.at.coef[None]
                 status = best.status[None]
             else:
                 filled = np.resize(weights, (width, weights.shape[1]))
                 coef, status = self.run(search.reweighted, start, data, filled)
             solved.append(np.where(status[:, None] == Status.OK, coef, np.nan)[: len(some)])
-        return self.layout.coef_outward(np.concatenate(solved))
+        return np.concatenate(solved)
 
     def _counted(self, data: Data, counts: np.ndarray) -> Floats:
         """The weights when each row counts so many times, in every copy of it that there is."""

@@ -72,12 +72,13 @@ class Checkpoint:
             content = self._identity | {name: getattr(self, name) for name in _WORK}
             archive.write(self._path, "checkpoint", content, self._inputs)
 
-    def _read(self, draws: int) -> None:
+    def _read(self, draws: int | None) -> None:
         settings, data = self._identity.values()
 
         def differences(found: dict[str, Any]) -> list[str]:
             vars(self).update({name: found.get(name) for name in _WORK})
-            names = [name for name, value in found["settings"].items() if settings[name] != value]
+            stored = {"correction": "simex"} | found["settings"]  # the older files name none
+            names = [name for name, value in stored.items() if settings[name] != value]
             return names + [k for k, v in found["data"].items() if not _alike(data[k], v)]
 
         name = repr(os.fspath(self._path))
@@ -86,7 +87,7 @@ class Checkpoint:
                 f"The checkpoint {name} is of another run, which differs in {listing(other, 20)}. "
                 "It was left as it is. Name another file, or delete this one."
             )
-        if self.curve and self.curve.draws > draws:
+        if self.curve and draws is not None and self.curve.draws > draws:
             raise DataError(
                 f"The checkpoint {name} already holds {self.curve.draws:,} draws. Ask for at least "
                 "so many, or name another file."
@@ -96,6 +97,7 @@ class Checkpoint:
 def _settings(cohort: Cohort, options: Options) -> dict[str, Any]:
     """All that the replicates depend on. The extrapolant and the number of draws are free."""
     return {
+        "correction": options.correction,
         "covariates": cohort.terms.names,
         "model": options.r,
         "sampling": cohort.design_kind,
@@ -120,6 +122,7 @@ def _fingerprints(cohort: Cohort) -> dict[str, Floats]:
     columns += ("offset", "subject")
     parts = {name: [getattr(cohort, name)] for name in columns}
     parts["event"].append(cohort.cause)
+    parts["blanks"] = list(cohort.blanks.values())
     numeric = cohort.variables.select_dtypes("number").to_numpy()
     parts["values of the covariates"] = [*cohort.x.T, *numeric.T]
     parts["error"] = [*error.cov.ravel(), *error.row_scale.T, error.noise] if error else []

@@ -1,7 +1,7 @@
 """What a run of refits has found, in a form to which further draws can be added."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,8 @@ from jaxlbs.execution.totals import solved_counts
 class Moments(NamedTuple):
     """Sums of the replicates' departures from the naive fit, at each of L zetas above 0.
 
-    The Monte Carlo error treats an antithetic pair as one draw, and uses the draws that were
-    solved at every ζ.
+    The Monte Carlo error treats each group of draws, such as an antithetic pair, as one. It uses
+    the groups that were solved at every ζ.
     """
 
     group: int  # how many draws count as one
@@ -23,6 +23,7 @@ class Moments(NamedTuple):
     square: Floats  # (L, p, p)
     joint: Floats  # (L·p + 1, L·p + 1), the cross products of 1 and a group's whole curve
     waiting: Floats  # (draws, L·p), those that do not yet fill a group
+    pairs: Any = None  # where a group is several pairs, the same moments pair by pair
 
     @classmethod
     def empty(cls, zetas: int, p: int, *, paired: bool) -> "Moments":
@@ -41,6 +42,7 @@ class Moments(NamedTuple):
             square=self.square + kept.swapaxes(1, 2) @ kept,
             joint=self.joint + groups.T @ groups,
             waiting=rows[whole:],
+            pairs=self.pairs and self.pairs.adding(shifts, solved),
         )
 
     def finish(self, counts: NDArray) -> tuple[Floats, Floats, Floats | None]:
@@ -49,13 +51,24 @@ class Moments(NamedTuple):
         count = counts[:, None, None]
         mean = self.total / counts[:, None]
         spread = (self.square - count * mean[:, :, None] * mean[:, None]) / np.maximum(count - 1, 1)
-        groups = self.joint[0, 0]
-        total = self.joint[0, 1:]
-        monte_carlo = None
-        if groups > 1:
-            centred = self.joint[1:, 1:] - np.outer(total, total) / groups
-            monte_carlo = np.pad(centred / (groups * (groups - 1)), (p, 0))
+        monte_carlo = self._monte_carlo()
+        if monte_carlo is not None:
+            monte_carlo = np.pad(monte_carlo, (p, 0))
         return np.insert(mean, 0, 0, axis=0), np.insert(spread, 0, 0, axis=0), monte_carlo
+
+    def _monte_carlo(self) -> Floats | None:
+        """Pairs that are in no whole group count as independent, which overstates their error."""
+        groups = self.joint[0, 0]
+        of_pairs = self.pairs and self.pairs._monte_carlo()
+        if groups < 2:
+            return of_pairs
+        total = self.joint[0, 1:]
+        centred = self.joint[1:, 1:] - np.outer(total, total) / groups
+        of_groups = centred / (groups * (groups - 1))
+        if of_pairs is None:
+            return of_groups
+        in_groups = groups * self.group / (2 * self.pairs.joint[0, 0])
+        return in_groups**2 * of_groups + (1 - in_groups) * of_pairs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +82,9 @@ class Curve:
         error_slope: (Z, p, D), the derivative in the error's parameters, if asked for.
         covariance: (Z, p, p), the replicates' own sandwich variance, if asked for.
         resampled: (resamples, Z, p), the values in each bootstrap resample; NaN if a solve failed.
+        records: Whatever else the estimator keeps at each ζ. Each has the method ``blended``.
+        factor: (units,), the influences on the log of any factor that standard errors grow with.
+        doubts: The estimator's own warnings, which no further draw can change.
     """
 
     start: Start
@@ -78,6 +94,9 @@ class Curve:
     error_slope: Floats | None = None
     covariance: Floats | None = None
     resampled: Floats | None = None
+    records: tuple[Any, ...] = ()
+    factor: Floats | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def draws(self) -> int:
@@ -120,7 +139,9 @@ class Curve:
         for name in ("influence", "error_slope", "covariance"):
             if (new := getattr(self, name)) is not None:
                 means[name] = (new.T * own + getattr(earlier, name).T * (1 - own)).T
-        return dataclasses.replace(self, tally=tally, **means)
+        both = zip(self.records, earlier.records, own, strict=False)
+        records = tuple(mine.blended(theirs, share) for mine, theirs, share in both)
+        return dataclasses.replace(self, tally=tally, records=records, **means)
 
 
 class Resampled(NamedTuple):

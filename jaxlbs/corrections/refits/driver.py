@@ -7,7 +7,7 @@ goes on from earlier draws. An estimator is a subclass that says how a batch is 
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,12 +61,21 @@ class Refits(abc.ABC):
         """The replicates' β (..., p) in the user's units."""
 
     @abc.abstractmethod
-    def means_outward(self, means: dict[str, Floats]) -> dict[str, Floats]:
+    def means_outward(self, means: dict[str, Floats]) -> dict[str, Any]:
         """From the means of the replicates' sums to `Curve`'s influence, and any of its others."""
 
     @abc.abstractmethod
     def resampled(self, start: Start) -> Floats:
         """The curve (resamples, Z, p) in each bootstrap resample; NaN where a solve fails."""
+
+    @property
+    def fewest_draws(self) -> int:
+        """How many to begin with, where their number is left open."""
+        return 0
+
+    def no_moments(self, terms: int) -> Moments:
+        """Those before any draw. They say how many draws make up an independent group."""
+        return Moments.empty(len(self.zetas) - 1, terms, paired=self.cohort.noise is None)
 
     def coefficients(self, start: Start | None = None, earlier: Curve | None = None) -> Curve:
         """β(ζ) and its influences, and the bootstrap if the options ask for it.
@@ -74,14 +83,19 @@ class Refits(abc.ABC):
         Args:
             earlier: The same for fewer draws, which are not solved again.
         """
+        curve = self.drawn(start, earlier)
+        if self.options.variance != "bootstrap":
+            return curve
+        return dataclasses.replace(curve, resampled=self._bootstrap(curve, earlier))
+
+    def drawn(self, start: Start | None = None, earlier: Curve | None = None) -> Curve:
+        """The same without the bootstrap."""
         kept = self.checkpoint.curve if self.checkpoint else None
         furthest = max(filter(None, [earlier, kept]), key=lambda curve: curve.draws, default=None)
         is_done = furthest is not None and furthest.draws >= self.draws
         curve = furthest if furthest and is_done else self._curve(start, furthest)
         self.check(curve.counts)
-        if self.options.variance != "bootstrap":
-            return curve
-        return dataclasses.replace(curve, resampled=self._bootstrap(curve, earlier))
+        return curve
 
     def at_zero(self) -> Curve:
         """The curve's first point alone, from the program that serves the whole of it."""
@@ -102,9 +116,7 @@ class Refits(abc.ABC):
         done = earlier.draws if earlier else 0
         root, first, later = self.batches(done, start)
         totals = Totals(first, len(self.zetas) - 1)
-        moments = Moments.empty(len(self.zetas) - 1, len(root[0]), paired=self.cohort.noise is None)
-        if earlier:
-            moments = earlier.moments
+        moments = earlier.moments if earlier else self.no_moments(len(root[0]))
 
         def so_far() -> Curve:
             curve = self._as_curve(root, totals, moments)

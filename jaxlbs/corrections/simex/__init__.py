@@ -1,13 +1,14 @@
 """SIMEX: add error, refit, and extrapolate back to no error.
 
 `Simex` is the correction for any estimator that has `Refits`. `uncorrected` gives it the estimator
-of the source paper, which takes the covariates as they were recorded.
+of the source paper, which takes the covariates as they were recorded, and `likelihood_simex` the
+likelihood.
 """
 
-import contextlib
+import abc
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Generic, TypeVar
 
 from jaxlbs.common.arrays import Floats
@@ -15,8 +16,7 @@ from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.checkpoint import Checkpoint
 from jaxlbs.corrections.refits.curve import Curve
 from jaxlbs.corrections.refits.driver import Refits
-from jaxlbs.corrections.simex.advice import advice
-from jaxlbs.corrections.simex.extrapolants import zeta_weights
+from jaxlbs.corrections.simex.advice import ENOUGH, about_draws, monte_carlo_share
 from jaxlbs.corrections.simex.variances import corrected_estimate
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.totals import SolverSummary
@@ -26,39 +26,49 @@ from jaxlbs.state import FitState
 
 Estimator = TypeVar("Estimator", bound=Refits)
 
+_ROUNDS = (12, 24, 36, 48, 72, 96, 144)  # the totals that are tried, if no `draws` is given
 
-@dataclasses.dataclass
-class Simex(Generic[Estimator]):
-    """The correction that refits one estimator.
 
-    Attributes:
-        refits: The estimator's refits of a cohort, at the zetas and draws of the options.
-        heights: H with its influences, from those refits at each ζ times these shares (Z,).
-        naive_fit: The fit that ignores the error, given the curve that those refits found.
-    """
+class Simex(abc.ABC, Generic[Estimator]):
+    """The correction that refits one estimator."""
 
     DECLARATION: Declaration
-    refits: Callable[[Cohort, Options], Estimator]
-    heights: Callable[[Estimator, FitState, Floats | None, Floats], Baseline]
-    naive_fit: Callable[[Cohort, Options, Curve], FitState]
+
+    @abc.abstractmethod
+    def refits(self, cohort: Cohort, options: Options) -> Estimator:
+        """The estimator's refits of a cohort, at the zetas and draws of the options."""
+
+    @abc.abstractmethod
+    def naive_fit(self, refits: Estimator, curve: Curve) -> FitState:
+        """The fit that ignores the error, given the curve that the refits found."""
+
+    @abc.abstractmethod
+    def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
+        """H with its influences, extrapolated by `zeta_weights`."""
+
+    def advice(self, state: FitState) -> Iterator[str]:
+        """Any warnings about a fit, beside those about its draws."""
+        yield from ()
 
     def fit(self, cohort: Cohort, options: Options) -> FitState:
         _check_draws(cohort, options)
-        path = options.checkpoint
-        options = dataclasses.replace(options, checkpoint=None)
-        refits = self.refits(cohort, options)
-        if path is not None:
-            refits = _kept_in(path, refits)
-            path = os.path.abspath(os.path.expanduser(path))
-        curve = refits.coefficients()
-        return _state(cohort, options, curve, self.naive_fit(cohort, options, curve), path)
+        return self.fit_by(self.refits(cohort, options))
 
-    def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
-        refits = self.refits(state.cohort, state.options)
-        if state.checkpoint is not None and os.path.exists(state.checkpoint):
-            with contextlib.suppress(DataError):  # the file has since gone on to another run
-                refits = _kept_in(state.checkpoint, refits)
-        return self.heights(refits, state, functionals, zeta_weights(state.options))
+    def fit_by(self, refits: Estimator) -> FitState:
+        """Where the options leave the draws open, they go on until there are enough."""
+        path = refits.options.checkpoint
+        options = dataclasses.replace(refits.options, checkpoint=None)
+        refits = dataclasses.replace(refits, options=options)
+        if path is not None:
+            refits = kept_in(path, refits)
+            path = os.path.abspath(os.path.expanduser(path))
+        curve = None
+        if options.draws is None:
+            curve = _enough_draws(refits)
+            options = dataclasses.replace(options, draws=curve.draws)
+            refits = dataclasses.replace(refits, options=options, draws=curve.draws)
+        curve = refits.coefficients(earlier=curve)
+        return self._state(refits.cohort, options, curve, self.naive_fit(refits, curve), path)
 
     def describe(self, state: FitState) -> Description:
         options = state.options
@@ -91,31 +101,62 @@ class Simex(Generic[Estimator]):
         if state.cohort.noise is not None:
             raise DataError("This fit's draws are your own `noise`. Fit again with more of it.")
         total = whole_number("total", total, state.options.draws, MAX_DRAWS)
+        return self.more_by(self.refits(state.cohort, state.options), state, total)
+
+    def more_by(self, refits: Estimator, state: FitState, total: int) -> FitState:
         options = dataclasses.replace(state.options, draws=total)
-        refits = self.refits(state.cohort, options)
+        refits = dataclasses.replace(refits, options=options, draws=total)
         if state.checkpoint is not None:
             try:
-                refits = _kept_in(state.checkpoint, refits)
+                refits = kept_in(state.checkpoint, refits)
             except DataError as error:
                 warn(f"These draws are not kept in the checkpoint. {error}")
         curve = refits.coefficients(earlier=state.details)
-        return _state(state.cohort, options, curve, state.naive, state.checkpoint)
+        return self._state(state.cohort, options, curve, state.naive, state.checkpoint)
+
+    def with_extrapolant(self, state: FitState, extrapolant: Extrapolant) -> FitState:
+        options = dataclasses.replace(state.options, extrapolant=extrapolant)
+        changed = self._state(state.cohort, options, state.details, state.naive, state.checkpoint)
+        return dataclasses.replace(changed, versions=state.versions)
+
+    def variants(self, state: FitState) -> dict[str, FitState]:
+        """The fit under its own extrapolant, and under "auto" where the zetas allow that."""
+        name = state.options.correction
+        chosen = state.options.extrapolant
+        states = {f"{name}, {'own' if callable(chosen) else chosen}": state}
+        if chosen != "auto" and len(state.options.zetas) > 2:
+            states[f"{name}, auto"] = self.with_extrapolant(state, "auto")
+        return states
+
+    def _state(
+        self,
+        cohort: Cohort,
+        options: Options,
+        curve: Curve,
+        plain: FitState | None,
+        checkpoint: str | None,
+    ) -> FitState:
+        estimate = corrected_estimate(cohort, options, curve)
+        solver = SolverSummary.of(curve.tally.sum(axis=0))
+        state = FitState(
+            cohort, options, estimate, solver, curve, plain, curve.values, checkpoint=checkpoint
+        )
+        return dataclasses.replace(state, warnings=(*about_draws(state), *self.advice(state)))
 
 
-def with_extrapolant(state: FitState, extrapolant: Extrapolant) -> FitState:
-    options = dataclasses.replace(state.options, extrapolant=extrapolant)
-    changed = _state(state.cohort, options, state.details, state.naive, state.checkpoint)
-    return dataclasses.replace(changed, versions=state.versions)
-
-
-def variants(state: FitState) -> dict[str, FitState]:
-    """The fit under its own extrapolant, and under "auto" where the zetas allow that."""
-    name = state.options.correction
-    chosen = state.options.extrapolant
-    states = {f"{name}, {'own' if callable(chosen) else chosen}": state}
-    if chosen != "auto" and len(state.options.zetas) > 2:
-        states[f"{name}, auto"] = with_extrapolant(state, "auto")
-    return states
+def _enough_draws(refits: Refits) -> Curve:
+    """The curve after the first of `_ROUNDS` that leaves little Monte Carlo error."""
+    kept = refits.checkpoint.curve if refits.checkpoint else None
+    least = max(kept.draws if kept else 0, refits.fewest_draws)
+    plain = dataclasses.replace(refits.options, variance="sandwich")
+    curve = None
+    for total in [total for total in _ROUNDS if total >= least] or [least]:
+        curve = dataclasses.replace(refits, draws=total).drawn(earlier=curve)
+        estimate = corrected_estimate(refits.cohort, plain, curve)
+        if monte_carlo_share(estimate) <= ENOUGH:
+            break
+    assert curve is not None
+    return curve
 
 
 def _check_draws(cohort: Cohort, options: Options) -> None:
@@ -128,16 +169,6 @@ def _check_draws(cohort: Cohort, options: Options) -> None:
         )
 
 
-def _kept_in(path: str | os.PathLike[str], refits: Estimator) -> Estimator:
+def kept_in(path: str | os.PathLike[str], refits: Estimator) -> Estimator:
+    """The refits with a checkpoint in this file."""
     return dataclasses.replace(refits, checkpoint=Checkpoint(path, refits.cohort, refits.options))
-
-
-def _state(
-    cohort: Cohort, options: Options, curve: Curve, plain: FitState | None, checkpoint: str | None
-) -> FitState:
-    estimate = corrected_estimate(cohort, options, curve)
-    solver = SolverSummary.of(curve.tally.sum(axis=0))
-    state = FitState(
-        cohort, options, estimate, solver, curve, plain, curve.values, checkpoint=checkpoint
-    )
-    return dataclasses.replace(state, warnings=tuple(advice(state)))

@@ -11,26 +11,37 @@ from jaxlbs.corrections.requests import asked, serves
 from jaxlbs.corrections.simex.averages import about_powers
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
+from jaxlbs.inference.estimate import Estimate
 from jaxlbs.state import FitState
 
+ENOUGH = 0.1
+"""A Monte Carlo error that is small enough, in standard errors."""
 _GAP = 0.5  # in standard errors: a bias this large takes a 95% interval's coverage down to 92%
 
 
-def advice(state: FitState) -> Iterator[str]:
-    estimate = state.estimate
+def monte_carlo_share(estimate: Estimate) -> float:
+    """The largest Monte Carlo error, in standard errors; NaN if too few draws were solved."""
+    if estimate.monte_carlo is None:
+        return np.nan
+    return float(np.max(estimate.monte_carlo / estimate.se))
+
+
+def about_draws(state: FitState) -> Iterator[str]:
     solves = state.solver
     if solves.failed:
         yield (
-            f"{solves.failed} of {solves.replicates} SIMEX replicates have no finite root, even on "
-            "the safe solver, and are left out. The correction may be biased; use fewer terms or "
-            "lower `zetas`."
+            f"{solves.failed} of {solves.replicates} SIMEX replicates have no finite root, and are "
+            "left out. The correction may be biased; use fewer terms or lower `zetas`."
         )
-    if estimate.monte_carlo is not None and (estimate.monte_carlo > estimate.se / 10).any():
-        share = np.max(estimate.monte_carlo / estimate.se)
+    if (share := monte_carlo_share(state.estimate)) > ENOUGH:
         yield (
             f"The Monte Carlo error is up to {share:.0%} of a standard error, so another seed "
             "would give other estimates. Raise `draws`, or add some with fit.with_draws(total)."
         )
+
+
+def advice(state: FitState) -> Iterator[str]:
+    """About the source paper's SIMEX."""
     yield from about_powers(state.cohort)
     yield from _about_basis(state)
     yield from _about_extrapolant(state) if len(state.options.zetas) >= 3 else ()
@@ -79,7 +90,7 @@ def _cure(state: FitState) -> str:
     if serves(LIKELIHOOD, state.cohort, state.options):
         refused = set(asked(state.cohort, state.options)) - set(LIKELIHOOD.takes)
         without = ", without SIMEX's options" if refused else ""
-        return f"{bias} Prefer correction 'likelihood' (--correction likelihood){without}."
+        return f"{bias} Prefer the default correction{without}."
     additive = state.cohort.additive
     bent = additive is None or any(map(state.cohort.terms.bends, additive.variables))
     if state.options.extrapolant == "auto" or bent:

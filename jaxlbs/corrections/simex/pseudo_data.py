@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxlbs import core
-from jaxlbs.common.arrays import Floats
+from jaxlbs.common.arrays import AnyArray, Floats
 from jaxlbs.common.constants import Stream
 from jaxlbs.common.padding import pad
 from jaxlbs.core.measurement import matrix_root
@@ -168,17 +168,28 @@ class PseudoErrors(Inputs):
     def _error_shape(self) -> tuple[Floats, Floats]:
         """The root of the error covariance, as the device has it, and the scale of each row."""
         error = self._packed.data.error
-        root = np.asarray(_matrix_root(error.cov, effort="least"), float)
-        return root, np.asarray(error.row_scale, float)[: self._packed.rows]
+        return root_of(error.cov), np.asarray(error.row_scale, float)[: self._packed.rows]
 
 
 _matrix_root = stored(jax.jit(matrix_root))
 
 
+def root_of(cov: AnyArray) -> Floats:
+    """The lower root with which the core makes errors of this covariance."""
+    return np.asarray(_matrix_root(cov, effort="least"), float)
+
+
+def balanced(seed: int, draws: NDArray, rows: int, errors: int) -> Floats:
+    """The `core.balanced_draws` (draws, rows, errors) of a fit's seed."""
+    return np.asarray(_draw(_key(seed), draws, shape=(rows, errors), rule="balanced_draws"), float)
+
+
 @stored
-@functools.partial(jax.jit, static_argnames="shape")
-def _draw(seed: jax.Array, draws: jax.Array, shape: tuple[int, int]) -> jax.Array:
-    return core.standard_draws(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
+@functools.partial(jax.jit, static_argnames=("shape", "rule"))
+def _draw(
+    seed: jax.Array, draws: jax.Array, shape: tuple[int, int], rule: str = "standard_draws"
+) -> jax.Array:
+    return getattr(core, rule)(jax.random.wrap_key_data(seed, impl="threefry2x32"), draws, shape)
 
 
 @stored

@@ -1,20 +1,26 @@
 """The source paper's SIMEX, which refits the uncorrected estimating equations."""
 
+import contextlib
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
 from jaxlbs.corrections import naive
-from jaxlbs.corrections.protocol import Declaration
+from jaxlbs.corrections.protocol import Baseline, Declaration
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.curve import Curve
 from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS, SIMEX_DEFAULTS
-from jaxlbs.corrections.simex import Simex
+from jaxlbs.corrections.simex import Simex, kept_in
+from jaxlbs.corrections.simex.advice import advice
 from jaxlbs.corrections.simex.dilution import Dilution
-from jaxlbs.corrections.simex.extrapolants import for_the_core
+from jaxlbs.corrections.simex.extrapolants import for_the_core, zeta_weights
 from jaxlbs.corrections.simex.pseudo_data import PerturbedEquations, PseudoErrors
+from jaxlbs.errors import DataError
 from jaxlbs.execution.packing import pack
 from jaxlbs.execution.precision import precision
 from jaxlbs.inputs.cohort import Cohort
@@ -64,16 +70,29 @@ def _core_settings(state: FitState) -> dict[str, Any]:
     return settings | for_the_core(options, Dilution.of(cohort))
 
 
-SIMEX = Simex(
-    Declaration(
+class UncorrectedSimex(Simex[EquationRefits]):
+    DECLARATION = Declaration(
         "SIMEX",
         (*ANY_EQUATIONS, *SIMEX_DEFAULTS, "noise", "checkpoint", "jackknife"),
         offers=("curve", "draws"),
         obstacle=_obstacle,
         core_settings=_core_settings,
         naive_fit=_naive_fit,
-    ),
-    _refits,
-    solved_baseline,
-    _naive_fit,
-)
+    )
+
+    def refits(self, cohort: Cohort, options: Options) -> EquationRefits:
+        return _refits(cohort, options)
+
+    def naive_fit(self, refits: EquationRefits, curve: Curve) -> FitState:
+        return _naive_fit(refits.cohort, refits.options, curve)
+
+    def baseline(self, state: FitState, functionals: Floats | None) -> Baseline:
+        """H is solved in every replicate, with β held."""
+        refits = _refits(state.cohort, state.options)
+        if state.checkpoint is not None and os.path.exists(state.checkpoint):
+            with contextlib.suppress(DataError):  # the file has since gone on to another run
+                refits = kept_in(state.checkpoint, refits)
+        return solved_baseline(refits, state, functionals, zeta_weights(state.options))
+
+    def advice(self, state: FitState) -> Iterator[str]:
+        return advice(state)

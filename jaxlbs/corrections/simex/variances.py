@@ -41,7 +41,7 @@ def corrected_estimate(cohort: Cohort, options: Options, curve: Curve) -> Estima
         resampling = Resampling(cohort, options.seed)
         return bootstrap(estimate, resampling, curve.resampled, curve.error_slope, value)
     if options.variance in ("adjusted", "small-sample") or (auto and options.variance is None):
-        of_factor = _factor_influence(cohort, curve, estimate) if auto else None
+        of_factor = _factor_influence(cohort, curve, estimate) if auto else curve.factor
         return estimate.small_sample(cohort, options, of_factor)
     return estimate
 

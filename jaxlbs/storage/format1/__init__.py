@@ -113,9 +113,12 @@ RECORDS = {
     "curve": Record(
         "jaxlbs.corrections.refits.curve:Curve",
         "start tally moments influence error_slope covariance resampled",
+        {"records": (), "factor": None, "doubts": ()},
     ),
     "moments": Record(
-        "jaxlbs.corrections.refits.curve:Moments", "group total square joint waiting"
+        "jaxlbs.corrections.refits.curve:Moments",
+        "group total square joint waiting",
+        {"pairs": None},
     ),
     "resampled": Record("jaxlbs.corrections.refits.curve:Resampled", "draws done total"),
     "H": Record(

@@ -50,17 +50,22 @@ class SecondMoment(Refits):
         raise NotImplementedError
 
 
+class Toy(Simex):
+    DECLARATION = Declaration("Toy", ("draws", "extrapolant", "checkpoint"), ("curve", "draws"))
+
+    def refits(self, cohort, options):
+        return SecondMoment(cohort, options, zetas=options.zetas, draws=options.draws)
+
+    def naive_fit(self, refits, curve):
+        return naive.fit(refits.cohort, refits.options)
+
+    def baseline(self, state, functionals):
+        raise NotImplementedError
+
+
 @pytest.fixture
 def moment(monkeypatch):
-    correction = Simex(
-        Declaration("Toy", ("draws", "extrapolant", "checkpoint"), offers=("curve", "draws")),
-        lambda cohort, options: SecondMoment(
-            cohort, options, zetas=options.zetas, draws=options.draws
-        ),
-        heights=None,
-        naive_fit=lambda cohort, options, curve: naive.fit(cohort, options),
-    )
-    monkeypatch.setitem(corrections.CORRECTIONS, "toy", correction)
+    monkeypatch.setitem(corrections.CORRECTIONS, "toy", Toy())
     SOLVED.clear()
     settings = {"error_var": {"x1": 0.04}, "correction": "toy", "extrapolant": "linear"}
     return lambda **more: fit(COHORT, "x1", **settings, **more)
