@@ -149,7 +149,10 @@ def _error(fit: argparse.ArgumentParser) -> None:
 
 def _correction(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("correction and standard errors").add_argument
-    add("--correction", help="auto, likelihood, simex, calibration or conditional-score")
+    add(
+        "--correction",
+        help="auto, likelihood-simex, likelihood, simex, calibration or conditional-score",
+    )
     add("--calibration-predictors", metavar="FORMULA", help="further predictors of true values")
     add("--draws", metavar="B", type=int, help="SIMEX draws at each zeta")
     add("--zetas", metavar="0,0.5,...", type=numbers, help="the amounts of added error")

@@ -15,6 +15,7 @@ from jaxlbs.corrections import (
     naive,
     requests,
 )
+from jaxlbs.corrections.likelihood.fitted import NoMaximum
 from jaxlbs.corrections.likelihood_simex import LikelihoodSimex
 from jaxlbs.corrections.protocol import (
     Correction,
@@ -32,6 +33,7 @@ from jaxlbs.corrections.true_values.readings import TrueCohort
 from jaxlbs.errors import ConvergenceError, DataError
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.options import Extrapolant, Options
 from jaxlbs.state import FitState
 
@@ -46,14 +48,40 @@ CORRECTIONS: dict[str, Correction] = {
 
 def first_fit(cohort: Cohort, options: Options) -> FitState:
     """The fit for options as the user gave them, with the defaults that suit this cohort."""
-    cohort, settled, why = defaults.settle(cohort, options, _declarations())
-    requests.check(cohort, settled, _chosen(cohort, settled).DECLARATION, _declarations())
+    try:
+        state, why = _settled_fit(cohort, options)
+        doubts = [of(cause).DECLARATION.unsuited(cause) for cause in state.causes]
+        # SIMEX can do no better where it lacks its best extrapolant.
+        if any(doubts) and defaults.has_best_extrapolant(cohort):
+            state, why = _second_choice(cohort, options, max(doubts)) or (state, why)
+    except NoMaximum:
+        if not (second := _second_choice(cohort, options, "The likelihood has no maximum.")):
+            raise
+        state, why = second
     product_limit = cohort.has_no_covariates and options.ties is None
     first, *rivals = (
-        dataclasses.replace(state, why=why, product_limit=product_limit)
-        for state in fit(cohort, settled).causes
+        dataclasses.replace(cause, why=why, product_limit=product_limit) for cause in state.causes
     )
     return dataclasses.replace(first, rivals=tuple(rivals))
+
+
+def _settled_fit(cohort: Cohort, options: Options) -> tuple[FitState, str | None]:
+    """The fit; and why it is by that correction, if the user named none."""
+    cohort, settled, why = defaults.settle(cohort, options, _declarations())
+    requests.check(cohort, settled, _chosen(cohort, settled).DECLARATION, _declarations())
+    return fit(cohort, settled), why
+
+
+def _second_choice(cohort: Cohort, options: Options, reason: str) -> tuple[FitState, str] | None:
+    """The paper's SIMEX in the likelihood's place, if the choice is ours and that serves."""
+    simex = CORRECTIONS["simex"].DECLARATION
+    if options.correction != "auto" or not requests.serves(simex, cohort, options):
+        return None
+    try:
+        state, _ = _settled_fit(cohort, dataclasses.replace(options, correction="simex"))
+    except (ConvergenceError, DataError):
+        return None
+    return state, f"as the best that suits this cohort. {reason}"
 
 
 def _declarations() -> dict[str, Declaration]:
@@ -101,7 +129,8 @@ def of(state: FitState) -> Results:
 
 
 def own_law(state: FitState) -> TrueValues | None:
-    return of(state).DECLARATION.own_law
+    """The correction's law of the true values. None has one for a subject of several rows."""
+    return None if uncut(state.cohort).has_paths else of(state).DECLARATION.own_law
 
 
 def true_cohort(state: FitState) -> TrueCohort:

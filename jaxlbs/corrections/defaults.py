@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlbs.common.wording import count, listing, option
+from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.corrections import requests
 from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.corrections.requests import LIKELIHOODS
@@ -39,7 +39,10 @@ def settle(cohort: Cohort, options: Options, every: Mapping[str, Declaration]) -
             f"{option('resamples')} counts those of the bootstrap. Set {option('variance')} to "
             "'bootstrap', or leave it out."
         )
+    cohort = _levels_within_limits(cohort, options, every["likelihood"])
     name, why = _correction(cohort, options, every)
+    if name not in LIKELIHOODS:
+        cohort = _with_levels_noted(cohort)
     if cohort.blanks and options.missing == "auto":
         _check_blanks_are_kept(cohort, dataclasses.replace(options, correction=name), every)
     if name in LIKELIHOODS and cohort.sampling == "length-biased" and cohort.entry is not None:
@@ -153,7 +156,33 @@ def _extrapolant(cohort: Cohort, options: Options, correction: str) -> str:
     """
     if options.zetas is not None and len(options.zetas) < 3:
         return "linear"
-    if correction != "simex" or cohort.additive is None or cohort.misclassified:
-        return "quadratic"
-    bent = any(map(cohort.terms.bends, cohort.additive.variables))
-    return "quadratic" if bent or options.variance == "jackknife" else "auto"
+    if correction == "simex" and has_best_extrapolant(cohort) and options.variance != "jackknife":
+        return "auto"
+    return "quadratic"
+
+
+def has_best_extrapolant(cohort: Cohort) -> bool:
+    """Whether the paper's SIMEX can take ``"auto"`` for this cohort."""
+    if cohort.additive is None or cohort.misclassified:
+        return False
+    return not any(map(cohort.terms.bends, cohort.additive.variables))
+
+
+def _levels_within_limits(cohort: Cohort, options: Options, likelihood: Declaration) -> Cohort:
+    """The cohort with each error taken as of one size, if only so can the likelihood take it."""
+    error = cohort.additive
+    if error is None or not error.by_level or not likelihood.obstacle(cohort, options):
+        return cohort
+    noted = _with_levels_noted(cohort)
+    return dataclasses.replace(noted, additive=dataclasses.replace(error, by_level={}))
+
+
+def _with_levels_noted(cohort: Cohort) -> Cohort:
+    notes = [
+        f"The error of {show(name)} changes in size with the true value, as its second "
+        "measurements show. This correction takes it to be constant, and may be biased. Fit "
+        "the logarithms of the readings, or give each row's standard deviation with "
+        f"{option('error_sd')}."
+        for name in (cohort.additive.by_level if cohort.additive else ())
+    ]
+    return dataclasses.replace(cohort, notes=(*cohort.notes, *notes)) if notes else cohort

@@ -56,6 +56,7 @@ class Declaration(NamedTuple):
             plot of β against added error; and ``"draws"``, to which more can be added.
         reasons: Its own words, after its title, on why it refuses a request.
         obstacle: Why it cannot take a cohort, if it cannot. The refusal adds those that can.
+        unsuited: Why a fit that it has made is in doubt, so that the default should try another.
         together: Fits several causes at once, where one at a time would not do.
         own_law: Its law of the true covariates, if it has one.
         core_settings: The further arguments with which its function in the core repeats a fit.
@@ -68,6 +69,7 @@ class Declaration(NamedTuple):
     offers: Collection[str] = ()
     reasons: Mapping[str, str] = {}
     obstacle: Callable[[Cohort, Options], str | None] = lambda cohort, options: None
+    unsuited: Callable[[FitState], str] = lambda state: ""
     together: Callable[[Sequence[Cohort], Options], Sequence[FitState]] | None = None
     own_law: TrueValues | None = None
     core_settings: Callable[[FitState], dict[str, Any]] = lambda state: {}

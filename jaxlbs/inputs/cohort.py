@@ -34,6 +34,18 @@ class Shift:
 
 
 @dataclass(frozen=True)
+class ErrorByLevel:
+    """An error's variance at the true value x, over its mean: floor² + (slope·x - cross)²."""
+
+    floor: float
+    slope: float
+    cross: float
+
+    def at(self, x: Floats) -> Floats:
+        return self.floor**2 + (self.slope * x - self.cross) ** 2
+
+
+@dataclass(frozen=True)
 class AdditiveError:
     """Normal errors on q raw variables: row i's are ``row_scale[i] * e`` with e ~ N(0, cov).
 
@@ -51,6 +63,7 @@ class AdditiveError:
         instruments: The offset and slope of each variable that was brought to the true scale.
         shift: How the variables move with those estimates.
         departures: What repeats or validation rows show against one normal law, in sentences.
+        by_level: The errors whose size they show to follow the true value.
     """
 
     variables: tuple[str, ...]
@@ -65,6 +78,7 @@ class AdditiveError:
     instruments: dict[str, tuple[float, float]] = field(default_factory=dict)
     shift: Shift | None = None
     departures: tuple[str, ...] = ()
+    by_level: dict[str, ErrorByLevel] = field(default_factory=dict)
 
     @property
     def size(self) -> int:

@@ -57,7 +57,7 @@ def spline_design(
     knots: Knots | None = None,
     ties: Ties = "breslow",
 ) -> SplineDesign:
-    """The design for `likelihood`. Exit times are positive.
+    """The design for `likelihood`.
 
     Args:
         strata: Codes from 0.
@@ -75,8 +75,9 @@ def spline_design(
     entry = np.zeros(n) if entry is None else np.asarray(entry, float)
     codes = np.zeros(n, int) if strata is None else np.asarray(strata, int)
     rival = np.zeros(n, int) if competing is None else np.asarray(competing, int)
-    if not ((time > 0) & (entry >= 0) & (entry <= time)).all():
-        raise ValueError("Every exit time must be positive, and every entry from 0 to its exit.")
+    if not ((entry >= 0) & (entry <= time)).all():
+        raise ValueError("Every entry must lie from 0 to its exit.")
+    time = after_the_origin(time, entry)
     events = np.vstack([event, rival == np.arange(1, rival.max() + 1)[:, None]])
     placed, follow_up = exact_times(time, events, entry, codes, breaks, knots)
     sets = risk_sets(time, event, entry, codes)
@@ -91,6 +92,12 @@ def spline_design(
     )
 
 
+def after_the_origin(time: Floats, entry: Floats) -> Floats:
+    """The exits, with any at 0 put halfway to the first other time. The spline is in log time."""
+    both = np.append(time, entry)
+    return np.where(time > 0, time, both[both > 0].min(initial=1) / 2)
+
+
 def exact_times(
     time: Floats,
     events: Mask,
@@ -101,7 +108,7 @@ def exact_times(
 ) -> tuple[Knots, ExactTimes]:
     """The knots for these events (causes, n), and each row's follow-up on their pieces."""
     with np.errstate(divide="ignore"):
-        log_exit, log_entry = np.log([time, entry])
+        log_exit, log_entry = np.log([after_the_origin(time, entry), entry])
     failed = np.logical_or.reduce(events)
     if like is None:
         at = _with_breaks(_place_knots(log_exit, failed, strata), np.log(breaks))
@@ -127,7 +134,7 @@ def exact_times(
 
 def risk_sets(time: Floats, event: Mask, entry: Floats, strata: Indices) -> RiskSets:
     """Who is at risk at each event time, with the times in order of stratum; without weights."""
-    entry, time = snap_times(entry, time)
+    entry, time = snap_times(entry, after_the_origin(time, entry))
     distinct = np.unique(time[event])
     stride = len(distinct) + 1
     keys = strata * stride + np.searchsorted(distinct, [entry, time], "right")

@@ -99,8 +99,8 @@ def begin(data: Data) -> tuple[Maximum, Parameters]:
 class Driver:
     """The searches of one fit, in their order. As it stands, it can be traced as one program.
 
-    `jaxlbs.fit` overrides `run` to compile each step apart, and `with_mixture` to choose the
-    number of components from what the first search finds.
+    `jaxlbs.fit` overrides `run` to compile each step apart, and `with_law` and `with_mixture` to
+    choose the law of the true values from what the earlier searches find.
 
     Attributes:
         data: The rows as they stand.
@@ -128,8 +128,12 @@ class Driver:
         self.without_error = [plain for plain, _ in begun]
         alone = [plain.at.causes[0] for plain in self.without_error]
         _, start = begun[0]
-        start = start.with_causes(alone)._replace(listed=self.listed_start)
+        start = self.with_law(start.with_causes(alone)._replace(listed=self.listed_start))
         return self.with_mixture(start, self.search(start))
+
+    def with_law(self, start: Parameters) -> Parameters:
+        """The start of the first search, given one that has the uncorrected β."""
+        return start
 
     def with_mixture(self, start: Parameters, best: Maximum) -> Maximum:
         """The final maximum, given the search from ``start`` with one component."""

@@ -50,12 +50,14 @@ def likelihood(
         design: From `spline_design`. With competing causes, the result is that of its event.
         x: (n, p). The q errors fall on its first columns, or each on the one that a 1 in its row
             of ``loading`` marks. Any other loading gives NaN.
-        components: The number of skew-normal parts in the law of the true covariates.
+        components: The number of skew-normal parts in the law of the true covariates; or 0, for
+            a normal law.
         berkson: How many of the q errors, the last ones, are Berkson's.
         offset: (n,), added to x'β.
         with_parameters: Return a pair: the solution, and the maximum of `log_likelihood`.
     """
     data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
+    data = _with_law(data, components)
     root, gap = _anchored_maximum(design, data, components)
     at = root.unknowns
     solution = _solution(design, data, root, gap, units, order)
@@ -96,6 +98,7 @@ def likelihood_simex(
     expect(None, zetas=zetas)
     added = jnp.asarray(zetas, x.dtype)
     data, units, order = standard_data(r, design, x, error, weights, berkson, offset)
+    data = _with_law(data, components)
     root, gap = _anchored_maximum(design, data, components)
     first = _solution(design, data, root, gap, units, order)
     classical = len(error.cov) - berkson
@@ -147,10 +150,14 @@ def log_likelihood(
     return derivatives.objective(at, data, penalised=penalised)
 
 
+def _with_law(data: Data, components: int) -> Data:
+    if components < 0:
+        raise ValueError("`components` is at least 0.")
+    return data if components else data.with_normal_law()
+
+
 def _anchored_maximum(design: SplineDesign, data: Data, components: int) -> tuple[Root, Array]:
     """The maximum, with its derivatives; and the anchor's gap."""
-    if components < 1:
-        raise ValueError("`components` is at least 1.")
     searches = driver.Driver(lax.stop_gradient(data), components)
     root = differentiable(searches.maximum(), data)
     smooth = differentiable(searches.without_error[0], driver.without_error(data))

@@ -68,5 +68,6 @@ def _log_prior(at: Parameters, shared: Shared, idle: Array, noise: Array) -> Arr
     joined = jnp.concatenate([part.ravel() for part in standard_normals])
     log_prior = sum(skew_normal.log_shares(law)) - jnp.sum(joined**2) / 2
     if len(law.skew):  # With no skew the information is singular, and a search would stick there.
-        log_prior += jnp.log(jnp.sum(law.skew**2)) / 2
+        length = jnp.sum(law.skew**2) * shared.skewed
+        log_prior += jnp.log(jnp.where(length > 0, length, 1)) / 2
     return log_prior

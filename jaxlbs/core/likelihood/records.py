@@ -42,6 +42,7 @@ class Shared(NamedTuple):
     stretch_knots: AnyArray | None = None  # (v, knots), for the laws of the listed numbers
     blur: AnyArray | None = None  # (q,), the least variance of a component, where there are blanks
     idle: AnyArray | None = None  # (p,), 1 for each term that only fills a shape
+    skewed: AnyArray = np.array(1.0)  # or 0, to hold the skew of the true values at 0
 
 
 class Stated(NamedTuple):
@@ -60,6 +61,9 @@ class Data(NamedTuple):
 
     def with_weights(self, weights: AnyArray) -> "Data":
         return self._replace(rows=self.rows._replace(weights=weights))
+
+    def with_normal_law(self) -> "Data":
+        return self._replace(shared=self.shared._replace(skewed=np.array(0.0)))
 
     def led_by(self, cause: int) -> "Data":
         """The same with this cause first."""

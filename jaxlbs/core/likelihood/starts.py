@@ -34,7 +34,7 @@ def first_start(uncorrected: Parameters, data: Data) -> Parameters:
         mean=mean,
         spread=jnp.zeros((q, k - 1)),
         cut=jnp.zeros(k),
-        skew=1.5 * skew / jnp.linalg.norm(skew),
+        skew=1.5 * shared.skewed * skew / jnp.linalg.norm(skew),
         root=jnp.append(log_sd, jnp.zeros(q * (q - 1) // 2))[None],
         centre=jnp.zeros((0, q)),
         logit=jnp.zeros(0),

@@ -7,8 +7,8 @@ import numpy as np
 from jaxlbs.corrections.calibration.expectation import calibrate, unknown_variances
 from jaxlbs.corrections.calibration.frailty import score_bias
 from jaxlbs.corrections.calibration.refusals import NEEDS_COVARIATES
-from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
-from jaxlbs.corrections.requests import serves
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.state import FitState
 
 # A bias is warned of if it passes this share of the coefficient, or so many standard errors.
@@ -25,6 +25,13 @@ def advice(state: FitState) -> Iterator[str]:
             f"{NEEDS_COVARIATES} {lacking} It uses only the error's variance, so assumes it "
             "classical."
         )
+    if cohort.additive and _is_read_again(cohort):
+        yield (
+            "Calibration uses one regression for all of a subject's readings, though those at risk "
+            "change with time. That can correct too much as well as too little, by several "
+            "standard errors. Prefer the default correction."
+        )
+        return
     weights = cohort.weights
     x = x.copy()
     strata = cohort.stratum
@@ -37,10 +44,22 @@ def advice(state: FitState) -> Iterator[str]:
     reach = np.abs(bias / estimate.se)
     if share > _SHARE or reach.max() > _STANDARD_ERRORS:
         j = int(np.argmax(reach))
-        better = "'likelihood'" if serves(LIKELIHOOD, cohort, state.options) else "'simex'"
         yield (
             f"The effect and the error are too large for calibration: with {events:.0%} of "
             f"subjects failing, it may leave the coefficient of {state.terms[j]!r} too "
             f"{'high' if bias[j] > 0 else 'low'} by about {abs(bias[j]):.2g}, which is "
-            f"{reach[j]:.1f} standard errors. Prefer correction {better}."
+            f"{reach[j]:.1f} standard errors. Prefer the default correction."
         )
+
+
+def _is_read_again(cohort: Cohort) -> bool:
+    """Whether any subject has more than one reading of an error-prone variable."""
+    if not uncut(cohort).has_paths:
+        return False
+    return bool(
+        cohort.variables[list(cohort.error_prone)]
+        .groupby(cohort.subject)
+        .nunique()
+        .gt(1)
+        .any(axis=None)
+    )

@@ -6,7 +6,8 @@
 
 from collections.abc import Sequence
 
-from jaxlbs.common.constants import Kind
+import numpy as np
+
 from jaxlbs.common.wording import listing
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.corrections.likelihood import imputation, refusals
@@ -14,11 +15,13 @@ from jaxlbs.corrections.likelihood.baseline import baseline
 from jaxlbs.corrections.likelihood.fitted import Fitted, fitted
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Description
+from jaxlbs.errors import DataError
 from jaxlbs.execution.machine import one_blas_thread
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import sandwich
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 
@@ -55,18 +58,24 @@ def _state(cause: Fitted, options: Options) -> FitState:
         cause.details,
         cause.plain,
         warnings=cause.warnings,
-        design_kind=risk_sets_of(cohort),
+        design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
     )
-
-
-def risk_sets_of(cohort: Cohort) -> Kind | None:
-    """The form of the risk sets behind H, where that may not be the cohort's own."""
-    return "left-truncated" if cohort.sampling == "length-biased" else None
 
 
 def _core_settings(state: FitState) -> dict[str, int]:
     berkson = Unknowns.of(state.cohort).berkson
-    return {"components": len(state.details.shares), "berkson": len(berkson)}
+    if uncut(state.cohort).has_paths or (state.cohort.additive and state.cohort.additive.by_level):
+        raise DataError(
+            "The core's likelihood takes one row for each subject, and an error whose size does "
+            "not follow the true value."
+        )
+    components = 0 if _is_normal(state) else len(state.details.shares)
+    return {"components": components, "berkson": len(berkson)}
+
+
+def _is_normal(state: FitState) -> bool:
+    skew = state.details.at.law.skew
+    return len(skew) > 0 and np.abs(skew).max() < 1e-9
 
 
 DECLARATION = refusals.DECLARATION._replace(
@@ -74,9 +83,13 @@ DECLARATION = refusals.DECLARATION._replace(
 )
 
 
-def describe(
-    state: FitState, law: str = "skew-normal", follows: str = "a mean, spread and skew that follow"
-) -> Description:
+def describe(state: FitState) -> Description:
+    if _is_normal(state):
+        return description(state, "normal", "a mean and spread that follow")
+    return description(state, "skew-normal", "a mean, spread and skew that follow")
+
+
+def description(state: FitState, law: str, follows: str) -> Description:
     """The lines of the report. The further arguments word the law of the plain terms."""
     cohort = state.cohort
     shares = state.details.shares
@@ -90,13 +103,19 @@ def describe(
         method += f"; given entry, so only {relying} stationarity"
 
     if len(shares) > 1:
-        parts = ", ".join(f"{share:.0%}" for share in sorted(shares, reverse=True))
+        parts = ", ".join(_per_cent(share) for share in sorted(shares, reverse=True))
         law = f"a mixture of {len(shares)} {law}s ({parts})"
     if predictors := _predictors(cohort):
         law += f", with {follows} {listing(predictors, spell=str)}"
     settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
     lines = {"Correction": method, "Assumed": ";\n".join(_assumptions(cohort, law))}
     return Description(lines, settings, "normal error; a smooth H; a law for the true values")
+
+
+def _per_cent(share: float) -> str:
+    """A component may stand for a few wild values, so its share is never rounded to 0 or to 1."""
+    decimals = max(int(np.ceil(-np.log10(100 * min(share, 1 - share)))), 0)
+    return f"{share:.{decimals}%}"
 
 
 def _predictors(cohort: Cohort) -> list[str]:
@@ -116,6 +135,15 @@ def _assumptions(cohort: Cohort, law: str) -> list[str]:
     lines += [f"true {name}: a flexible law, given the other variables" for name in bent]
     lines += [f"true {name}: logistic, given the other variables" for name in unknowns.categories]
     lines += [f"true {name}: normal about the recorded value" for name in unknowns.berkson]
+    for name in unknowns.by_level:
+        seen = np.quantile(cohort.seen(name), [0.1, 0.9])
+        assert cohort.additive is not None
+        mean = np.diag(cohort.additive.cov)[cohort.additive.variables.index(name)]
+        low, high = np.sqrt(mean * cohort.additive.by_level[name].at(seen))
+        lines.append(
+            f"the error of {name} follows its level: a standard deviation of {low:.3g} at "
+            f"{seen[0]:.4g}, and {high:.3g} at {seen[1]:.4g}"
+        )
     if cohort.blanks:
         lines.append("blanks: missing at random, given all that was seen")
     return lines

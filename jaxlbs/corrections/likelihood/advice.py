@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlbs.common.wording import listing, option
+from jaxlbs.common.wording import option
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.calibration.refusals import obstacle as calibration_obstacle
-from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import resized
@@ -24,7 +23,7 @@ def second_opinion(cohort: Cohort, options: Options) -> str:
     return f" Compare with correction {calibration}'simex'."
 
 
-def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str]:
+def advice(cohort: Cohort, options: Options) -> Iterator[str]:
     if options.estimator is not None:
         yield (
             f"The likelihood conditions on entry, so {option('estimator')} tells it only that "
@@ -32,12 +31,6 @@ def advice(cohort: Cohort, options: Options, law_is_amiss: bool) -> Iterator[str
         )
     for departure in cohort.additive.departures if cohort.additive else ():
         yield departure + second_opinion(cohort, options)
-    if law_is_amiss:
-        yield (
-            f"The law of {listing(Unknowns.of(cohort).classical)} is not the one assumed: a "
-            "mixture fits better, but has no maximum. Look for outliers or heaped values."
-            + second_opinion(cohort, options)
-        )
     times, tied = np.unique(cohort.time[cohort.event], return_counts=True)
     if tied.max() > max(_TIED_SHARE * tied.sum(), 5):
         yield (

@@ -37,6 +37,7 @@ class Anchor(NamedTuple):
     gap: Floats
     influence: Floats
     warnings: list[str]
+    unsuited: str = ""  # the same in one sentence, if the two fits disagree
 
 
 def anchor_of(
@@ -66,7 +67,8 @@ def anchor_of(
     on_gap[complete] = share * anchor_gap(r, cox.estimate.by_row, influence)
     doubts = _disagreement(same_model, coef, influence)
     warnings = [doubt + second_opinion(cohort, options) for doubt in doubts]
-    return Anchor(share * anchor_gap(r, cox.estimate.coef, coef), on_gap, warnings)
+    unsuited = "With no error the likelihood is far from the uncorrected fit." if doubts else ""
+    return Anchor(share * anchor_gap(r, cox.estimate.coef, coef), on_gap, warnings, unsuited)
 
 
 def on_parameters(scores: AnyArray, weights: AnyArray, inverse: AnyArray) -> AnyArray:

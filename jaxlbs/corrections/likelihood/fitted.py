@@ -26,6 +26,10 @@ from jaxlbs.state import FitState
 _GROWTH = 3.0  # where β grows as the factor that undoes frailty, its error grows as the cube
 
 
+class NoMaximum(ConvergenceError):
+    """The search failed, though the uncorrected fit has a root."""
+
+
 class Fitted:
     """One cause at the maximum.
 
@@ -47,7 +51,7 @@ class Fitted:
         self.anchor = anchor_of(cohort, options, searches, smooth, plain)
         self.recorder = Recorder(cohort, searches, self.anchor)
         self.details = self.recorder.details(self.recorder.linearised(best), best.at)
-        self.warnings = (*self.anchor.warnings, *advice(cohort, options, searches.law_is_amiss))
+        self.warnings = (*self.anchor.warnings, *advice(cohort, options))
 
     def anchored(self, coef: Floats) -> Floats:
         """β (..., p) as it is reported, from the core's."""
@@ -102,7 +106,7 @@ def _naive_fit(cohort: Cohort, options: Options) -> FitState:
 
 def _reached(best: Maximum, cohort: Cohort, options: Options) -> Maximum:
     if best.status != Status.OK:
-        raise ConvergenceError(
+        raise NoMaximum(
             "The likelihood has no maximum that could be found. That happens when the error is "
             "large for the number of events, or an error-prone variable has wild values. Check "
             f"both.{second_opinion(cohort, options)}"

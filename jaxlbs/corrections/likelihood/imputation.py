@@ -83,7 +83,12 @@ def _weighted(
     x[impossible] = layout.cohort.centre
     log_weight[impossible] = -np.inf
 
-    log_density, scores = _modelled(state, copies, frame, x, followed)
+    # Where an error follows the level, each copy's readings have the size of its own true values.
+    sizes = np.sqrt(layout.error_variances(frame, list(copies.scale.columns)))
+    log_weight -= np.sum(np.log(sizes) * (copies.scale.to_numpy() > 0), axis=1)
+    sized = copies._replace(scale=copies.scale * sizes)
+
+    log_density, scores = _modelled(state, sized, frame, x, followed)
     log = log_density + log_weight + layout.stated_chances(copies, layout.values(frame, []))
     log = log.reshape(size, n)
     share = np.exp(log - log.max(axis=0))
@@ -101,7 +106,7 @@ def _proposed(layout: Layout, readings: Readings, size: int) -> tuple[pd.DataFra
     n = len(readings.rows)
     numbers = len(law.numbers)
     uniforms = _uniforms(readings.rows, size, numbers + len(law.categories))
-    mean, root = law.given(readings, MOST_SHRINKAGE)
+    mean, root = law.given(layout.widened(readings), MOST_SHRINKAGE)
     _, scale, blank = readings.numbers(law.numbers)
     normals = _WIDER * ndtri(uniforms[..., :numbers]) * ((scale > 0) | blank)
     moves, log_weight = stretched(normals, blank)

@@ -11,11 +11,10 @@ from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.core.likelihood import design, driver
 from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.core.likelihood.records import Data, Rows
-from jaxlbs.corrections.likelihood.unknowns import Unknowns
+from jaxlbs.corrections.likelihood.unknowns import Unknowns, by_subject
 from jaxlbs.corrections.true_values.normal import normal_law
 from jaxlbs.corrections.true_values.readings import Readings, error_cov, error_places
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.follow_up.periods import uncut
 
 _KNOTS = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # of a bent number's law, as quantiles
 _BLUR = 0.1  # of a variable's variance, given the others
@@ -25,7 +24,7 @@ class Layout:
     """The data of one cohort, with its own cause first.
 
     Attributes:
-        subjects, readings: The cohort before any cut into periods, and what its rows record.
+        subjects, readings: One row for each subject, as it entered; and what those rows record.
         subject_of: (n,), which of those each row is a piece of.
         rough_law: A normal law of the true values, which says where to look for them.
         order: The cohort's terms, in the core's order.
@@ -36,12 +35,11 @@ class Layout:
     """
 
     def __init__(self, cohort: Cohort, r: float, remeasures: bool = False) -> None:
-        n, p = cohort.x.shape
+        p = cohort.x.shape[1]
         self.cohort = cohort
         self.unknowns = Unknowns.of(cohort)
-        self.subjects = uncut(cohort)
+        self.subjects, self.subject_of = by_subject(cohort)
         self.readings = Readings.of(self.subjects)
-        self.subject_of = np.arange(n) if cohort.whole is None else cohort.whole
         self.rough_law = normal_law(self.subjects)
 
         self.followed = np.zeros((0, 0), bool)
@@ -148,6 +146,38 @@ class Layout:
     def evaluate(self, frame: pd.DataFrame) -> Floats:
         """The terms at possible true values. A spline that ends with the data is flat beyond."""
         return self.cohort.terms.anywhere(frame, self.cohort.variables[self.rough_law.numbers])
+
+    def terms_in(self, rows: np.ndarray, values: listed.Values) -> Floats:
+        """The terms of these rows of the cohort, had their listed variables these values."""
+        bent = self.unknowns.bent
+        numbers = values.numbers.T * self.unit_of(bent) + self._number_centre[bent].to_numpy()
+        frame = self.cohort.variables.iloc[rows].assign(**dict(zip(bent, numbers.T, strict=True)))
+        categories = self.rough_law.categories.items()
+        for (name, labels), codes in zip(categories, values.codes, strict=True):
+            frame[name] = pd.Series(labels).to_numpy()[codes]
+        return self.evaluate(frame.reset_index(drop=True))
+
+    def error_variances(self, frame: pd.DataFrame, names: list[str]) -> Floats:
+        """(rows, names), each error's variance at these true values, over the one stated."""
+        variances = np.ones((len(frame), len(names)))
+        for name in set(names) & set(self.unknowns.by_level):
+            assert self.cohort.additive is not None
+            curve = self.cohort.additive.by_level[name]
+            variances[:, names.index(name)] = curve.at(frame[name].to_numpy(float))
+        return variances
+
+    def widened(self, readings: Readings, added: float = 0.0) -> Readings:
+        """The readings with errors that are safely large, for `rough_law` to say where to look.
+
+        Args:
+            added: So many times the stated variance is added to each.
+        """
+        names = list(readings.scale.columns)
+        variances = self.error_variances(readings.variables, names)
+        # A low reading may come from a high value, whose error is larger than the reading's own.
+        follows = np.isin(names, self.unknowns.by_level)
+        variances = np.where(follows, 2 * variances + 0.1, variances)
+        return readings._replace(scale=readings.scale * np.sqrt(variances + added))
 
     def stated_chances(self, readings: Readings, values: listed.Values) -> Floats:
         """The log chance of the recorded categories, but for those whose matrix is estimated."""

@@ -20,6 +20,7 @@ from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.true_values.normal import evenly_spread
 from jaxlbs.corrections.true_values.readings import Readings, unknown_categories
 from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.follow_up.periods import uncut
 
 LATTICES = {1: (0.42, 4.3), 2: (0.75, 3.8), 3: (1.0, 3.8)}
 """The step and the radius, by the number of dimensions. There can be no more of them."""
@@ -38,6 +39,7 @@ class _Listing(NamedTuple):
     terms: Floats  # those that hold a listed variable
     numbers: Floats
     codes: Indices
+    error_scale: Floats
 
 
 class _Packing(NamedTuple):
@@ -90,7 +92,12 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
     block = packing.block[subject]
     line = packing.line[subject] + counting(lines)
     first_slot = packing.slot[subject]
-    terms = _in_force(layout, listing.terms[:, node], rows[block, first_slot + piece])
+    row = rows[block, first_slot + piece]
+    values = listed.Values(listing.numbers[:, node], listing.codes[:, node])
+    terms = listing.terms[:, node]
+    if uncut(layout.cohort).has_paths:  # an exact variable in an interaction may have changed
+        terms = layout.terms_in(row, values)[:, layout.listed_terms].T
+    terms = _in_force(layout, terms, row)
 
     def in_blocks(by_line: np.ndarray, spare: int = 0) -> np.ndarray:
         values = np.full((blocks, *by_line.shape[:-1], width), spare, by_line.dtype)
@@ -104,9 +111,10 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
         node=in_blocks((line - piece).astype(np.int32), -1) if pieces.max() > 1 else None,
         log_weight=in_blocks(listing.log_weight[node]),
         terms=in_blocks(terms),
-        values=listed.Values(
-            in_blocks(listing.numbers[:, node]), in_blocks(listing.codes[:, node])
-        ),
+        values=listed.Values(*map(in_blocks, values)),
+        error_scale=in_blocks(listing.error_scale[:, node], 1)
+        if layout.unknowns.by_level
+        else None,
     )
 
 
@@ -144,8 +152,8 @@ def _nodes(
     normals, log_weight = stretched(_points(point, (scale > 0) | blank, shifts[owner]), blank)
     as_read = layout.readings.take(subjects)
     # Over the draws, the true value may lie as far off as if the error had been added twice.
-    mean, _ = law.given(as_read.noisier(zeta), MOST_SHRINKAGE)
-    _, root = law.given(as_read.noisier(2 * zeta))
+    mean, _ = law.given(layout.widened(as_read, zeta), MOST_SHRINKAGE)
+    _, root = law.given(layout.widened(as_read, 2 * zeta))
     places = [law.numbers.index(name) for name in bent]
     moves = _root_of_part(root[:, places])[owner] @ normals[..., None]
     values = mean[:, places][owner] + moves[..., 0]
@@ -158,8 +166,10 @@ def _nodes(
     terms = layout.evaluate(frame)[:, layout.listed_terms].T
     true = layout.values(frame, bent)
     log_weight += layout.stated_chances(readings, true)
+    error_scale = np.sqrt((layout.error_variances(frame, bent) + zeta) / (1 + zeta))
+    log_weight -= np.sum(np.log(error_scale) * (scale > 0), axis=1)
     possible = np.isfinite(terms.sum(axis=0) + log_weight)
-    parts: tuple[np.ndarray, ...] = subjects[owner], log_weight, terms, true.numbers, true.codes
+    parts: tuple[np.ndarray, ...] = subjects[owner], log_weight, terms, *true, error_scale.T
     return _Listing(*(part[..., possible] for part in parts))
 
 

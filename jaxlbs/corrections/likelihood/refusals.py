@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxlbs.common.wording import count, listing, option
+from jaxlbs.core.likelihood.blocks import BLOCK
 from jaxlbs.core.likelihood.design import FEWEST_TIMES
 from jaxlbs.core.likelihood.integrals.lattice import STEPS
 from jaxlbs.corrections.likelihood.nodes import LATTICES, node_counts
@@ -11,6 +12,7 @@ from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.corrections.true_values.readings import Readings
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.inputs.follow_up.subjects import first_rows
 from jaxlbs.options import Options
 
 _EVENTS_A_STRATUM = 10
@@ -24,12 +26,7 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
     fewest = "in all" if cohort.cause is None else "of the rarest cause"
     events = min(int(own.event.sum()) for own in (cohort, *cohort.rivals()))
     strata = len(cohort.strata_labels)
-    if uncut(cohort).has_paths:
-        return (
-            "The likelihood takes one row for each subject, so no covariates that change and no "
-            "gaps in follow-up."
-        )
-    if reason := _about_unknowns(cohort):
+    if reason := _about_paths(cohort) or _about_unknowns(cohort):
         return reason
     if cohort.sampling == "length-biased" and cohort.entry is None:
         return f"The likelihood conditions on entry, so it needs {option('entry')}."
@@ -44,18 +41,37 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
             f"strata, with {_EVENTS_A_STRATUM} events each on average. There are {strata:,}, with "
             f"{count(events, 'event')} {fewest}. Merging strata would cure that."
         )
-    if at_origin := int((cohort.time <= 0).sum()):
+    return None
+
+
+def _about_paths(cohort: Cohort) -> str | None:
+    """A subject has one true value of each unknown variable, in all of its rows."""
+    whole = uncut(cohort)
+    if not whole.has_paths:
+        return None
+    if cohort.blanks:
+        return "The likelihood keeps no blanks where a subject has several rows."
+    readings = Readings.of(whole)
+    as_entered = readings.take(first_rows(whole)[whole.subject])
+    changes = (readings.scale != as_entered.scale).any()
+    changes |= (readings.variables[changes.index] != as_entered.variables[changes.index]).any()
+    if changes.any():
         return (
-            f"The likelihood works in log time, and the exit time is 0 in "
-            f"{count(at_origin, 'row')}. A small time would cure that."
+            "The likelihood takes one reading for each subject, but there are several of "
+            f"{listing(changes.index[changes])}."
         )
     return None
 
 
 def _about_unknowns(cohort: Cohort) -> str | None:
     own = Unknowns.of(cohort)
+    in_pieces = cohort.whole is not None or cohort.has_paths
     if len(own.bent) > max(LATTICES):
-        where = "with periods" if cohort.whole is not None else "inside transforms or interactions"
+        where = "inside transforms or interactions"
+        if in_pieces:
+            where = "with periods or start-stop rows"
+        elif own.by_level:
+            where += ", or with a size that follows the level"
         return (
             f"The likelihood takes at most {max(LATTICES)} numbers with error or blanks {where}, "
             f"and any whose errors are correlated with theirs. Here are {listing(own.bent, 8)}."
@@ -69,17 +85,20 @@ def _about_unknowns(cohort: Cohort) -> str | None:
     if blank := [name for name in own.berkson if name in cohort.blanks]:
         return f"Under Berkson error a reading has no law, so {listing(blank)} cannot be blank."
     others = len(own.linear + own.listed) > len(own.berkson)
-    if own.bends_berkson and (others or (cohort.whole is not None and cohort.is_truncated)):
+    if own.bends_berkson and (others or (in_pieces and cohort.is_truncated)):
         return (
             "A Berkson error inside a transform, an interaction or periods can be joined by no "
-            "other kind of error and no blanks; and with periods, by no delayed entry."
+            "other kind of error and no blanks; and with periods or start-stop rows, by no delayed "
+            "entry."
         )
     lines = node_counts(cohort, Readings.of(cohort), own).prod(axis=1)
-    periods = len(cohort.terms.active)
-    if lines.max() * periods > _MOST_NODES or lines.sum() > _MOST_LINES:
+    pieces = 1 if cohort.subject is None else np.bincount(cohort.subject).max()
+    if own.listed and (
+        lines.max() * pieces > _MOST_NODES or pieces > BLOCK or lines.sum() > _MOST_LINES
+    ):
         return (
             f"The likelihood would sum over {lines.sum():,.0f} combinations of "
-            f"{listing(own.listed, 8)}, and {lines.max() * periods:,.0f} in one row. It takes "
+            f"{listing(own.listed, 8)}, and {lines.max() * pieces:,.0f} in one row. It takes "
             f"{_MOST_LINES:,} and {_MOST_NODES:,}. Merge categories, or bend fewer variables."
         )
     return None

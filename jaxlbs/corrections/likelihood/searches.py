@@ -21,8 +21,11 @@ from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import compile_ahead
 
-_MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
-_UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
+# Where the error leaves the score less variance than this, the true values are taken as normal.
+# The correction is then linear in the readings. That is right to first order in β whatever their
+# law, and also where the effect is not the straight line that the model takes it for.
+_LITTLE_UNKNOWN = 0.02
+_MISFIT = 12.0  # beyond this a mixture is tried
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
 
 
@@ -31,14 +34,12 @@ class Searches(Driver):
 
     Attributes:
         idle: How many terms the padding adds.
-        law_is_amiss: Whether `maximum` saw a mixture that fits better, but has no maximum.
     """
 
     def __init__(self, layout: Layout) -> None:
         unknowns = layout.unknowns
         self.layout = layout
         self.idle = 0 if unknowns.listed else padding.idle_terms(*layout.cohort.x.shape)
-        self.law_is_amiss = False
         super().__init__(padding.padded(layout.data, self.idle))
         self.complete = self.data.with_weights(self._counted(self.data, layout.cohort.complete))
         if unknowns.listed:
@@ -60,17 +61,23 @@ class Searches(Driver):
         like = Parameters(*causes[0], law, tuple(causes[1:]), self.listed_start)
         compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
+    def with_law(self, start: Parameters) -> Parameters:
+        """Hold the skew at 0, if the uncorrected fit shows that little of the score is unknown."""
+        if not len(start.law.skew) or self._unknown_variance(start) >= _LITTLE_UNKNOWN:
+            return start
+        self.searched = self.searched.with_normal_law()
+        return start._replace(law=start.law._replace(skew=0 * start.law.skew))
+
     def with_mixture(self, start: Parameters, best: Maximum) -> Maximum:
         """Try two components where one fails or looks amiss. Keep them if AIC prefers them."""
         converged = best.status == Status.OK
-        if not len(best.at.law.skew) or (converged and not self._looks_amiss(best)):
+        if not start.law.skew.any() or (converged and not self._looks_amiss(best)):
             return best
         mixture = self.search(self.split(best.at if converged else start))
         gain = (mixture.totals.value - best.totals.value) / (mixture.at.size - best.at.size)
         passes = best.passes + mixture.passes
         if mixture.status == Status.OK and (gain > 1 or not converged):
             return mixture._replace(passes=passes)
-        self.law_is_amiss = bool(gain > 1)
         return best._replace(passes=passes)
 
     def led_by(self, cause: int, best: Maximum) -> Maximum:
@@ -101,15 +108,29 @@ class Searches(Driver):
         padded = pad(counts, len(self.data.rows.weights))
         return data.rows.weights * np.resize(padded, len(data.rows.weights))
 
+    def _unknown_variance(self, uncorrected: Parameters) -> float:
+        """About the most that the readings leave to any cause's score, in an average row."""
+        layout = self.layout
+        rows, stated, shared, _ = layout.data
+        if rows.blank is not None:  # a blank leaves all of it
+            return np.inf
+        names = layout.unknowns.classical
+        q = len(names)
+        places = [layout.rough_law.numbers.index(name) for name in names]
+        unit = layout.units.unit[:q]
+        true = layout.rough_law.true_cov[np.ix_(places, places)] / np.outer(unit, unit)
+        error = (stated.cov * shared.overlap)[:q, :q]
+        by_coef = (true + error) @ np.linalg.solve(true, error)
+        return max(cause.coef[:q] @ by_coef @ cause.coef[:q] for cause in uncorrected.causes)
+
     def _looks_amiss(self, best: Maximum) -> bool:
-        rows, stated, shared, _ = self.layout.data
-        unknown = float(best.totals.widest)
-        if rows.blank is not None:  # the widest score is then a blank's, however few they are
+        rows = self.layout.data.rows
+        if rows.blank is not None:  # few blanks in a weak term do not call for a mixture
             q = len(rows.blank)
+            _, stated, shared, _ = self.layout.data
             variance = np.diag(stated.cov * shared.overlap)[:q] + rows.blank.mean(axis=1)
-            unknown = best.at.coef[:q] ** 2 @ variance
-        if not unknown > _UNKNOWN:
-            return False
+            if best.at.coef[:q] ** 2 @ variance < _LITTLE_UNKNOWN / 2:
+                return False
         bar = _MISFIT + 5 * np.log(max(len(rows.weights) / _MANY, 1))
         return programs.run(starts.misfit, best.at, self.data, effort="least") > bar
 

@@ -58,7 +58,7 @@ def _at_zero(state: FitState) -> FitState:
 
 def _obstacle(cohort: Cohort, options: Options) -> str | None:
     error = cohort.additive
-    if error is None or not (error.row_scale * np.diag(error.cov))[:, ~error.is_berkson].any():
+    if error is None or error.is_berkson.all():
         return "SIMEX over the likelihood adds to a classical or linear error, and there is none."
     return refusals.obstacle(cohort, options)
 
@@ -83,6 +83,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
             offers=("curve", "draws"),
             reasons={"noise": "makes its own draws, so it has no use for `noise`"},
             obstacle=_obstacle,
+            unsuited=lambda state: state.details.unsuited,
             together=self.together,
             own_law=_LawAtZero(),
             core_settings=_core_settings,

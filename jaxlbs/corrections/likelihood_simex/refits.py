@@ -80,6 +80,7 @@ class LikelihoodRefits(Refits):
             "records": tuple(records),
             "factor": fitted.factor_influence(),
             "doubts": fitted.warnings,
+            "unsuited": fitted.anchor.unsuited,
         }
 
     def resampled(self, start: Start) -> Floats:

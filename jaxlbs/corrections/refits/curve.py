@@ -85,6 +85,7 @@ class Curve:
         records: Whatever else the estimator keeps at each ζ. Each has the method ``blended``.
         factor: (units,), the influences on the log of any factor that standard errors grow with.
         doubts: The estimator's own warnings, which no further draw can change.
+        unsuited: Why another estimator would suit this cohort better, if one would.
     """
 
     start: Start
@@ -97,6 +98,7 @@ class Curve:
     records: tuple[Any, ...] = ()
     factor: Floats | None = None
     doubts: tuple[str, ...] = ()
+    unsuited: str = ""
 
     @property
     def draws(self) -> int:

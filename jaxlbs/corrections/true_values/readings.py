@@ -72,10 +72,6 @@ class Readings(NamedTuple):
         offset = None if self.offset is None else self.offset[rows]
         return Readings(variables, offset, scale, self.rows[rows])
 
-    def noisier(self, zeta: float) -> "Readings":
-        """The same values, were each error's variance 1 + ζ times as large."""
-        return self._replace(scale=self.scale * np.sqrt(1 + zeta))
-
     def numbers(self, names: list[str]) -> tuple[Floats, Floats, Mask]:
         """Each (n, names): the values, the scales with 0 for a blank, and the blanks."""
         scale = self.scale[names].to_numpy(float)

@@ -97,6 +97,13 @@ def first_entries(cohort: Cohort) -> Floats:
     return pd.Series(cohort.entry).groupby(cohort.subject).transform("min").to_numpy()
 
 
+def first_rows(cohort: Cohort) -> Indices:
+    """The earliest row of each subject, in the order of their codes."""
+    assert cohort.subject is not None
+    rows = np.lexsort([cohort.time, cohort.subject])
+    return rows[np.unique(cohort.subject[rows], return_index=True)[1]]
+
+
 def outcomes(cohort: Cohort) -> Mask:
     """For each row, whether its subject ends in an event."""
     if cohort.subject is None:

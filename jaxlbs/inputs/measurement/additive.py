@@ -14,7 +14,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
 from jaxlbs.inputs.follow_up.subjects import measurements
 from jaxlbs.inputs.formula.checks import centred
-from jaxlbs.inputs.measurement.departures import among_repeats, in_validation
+from jaxlbs.inputs.measurement.departures import Departures, among_repeats, in_validation
 from jaxlbs.inputs.measurement.evidence import (
     Measured,
     repeat_deviations,
@@ -40,7 +40,7 @@ def with_additive(
     source = np.column_stack([np.arange(n) if own is None else own for own in sources])
     cov = np.zeros((q, q))
     instruments = {}
-    departures: list[str] = []
+    departures: dict[str, Departures] = {}
     # Variables measured again in the same rows share one estimate, covariances included.
     blocks: dict[tuple[str, object], list[tuple[int, Floats, Floats]]] = defaultdict(list)
     for j, one in enumerate(measured):
@@ -61,7 +61,7 @@ def with_additive(
             if way == "repeats":
                 counted = _repeats_of(one, once)
                 deviations, freedom = repeat_deviations(counted, notes)
-                departures += among_repeats(name, counted.evidence)
+                departures[name] = among_repeats(name, counted.evidence)
             elif one.stated.model == "linear":
                 instruments[j] = instrument(cohort, one, validated[name], notes)
                 deviations, freedom = instruments[j].deviations
@@ -71,7 +71,9 @@ def with_additive(
                 deviations, freedom = validation_deviations(one.stated, pairs, own, notes)
                 note_dependence(cohort, validated[name], notes)
             if way == "validation":
-                departures += in_validation(name, deviations[:, 0], validated[name].pairs[:, 1])
+                departures[name] = in_validation(
+                    name, deviations[:, 0], validated[name].pairs[:, 1]
+                )
             rows = np.isnan(deviations).tobytes(), source[:, j].tobytes(), one.stated.outside
             blocks[way, rows].append((j, deviations, freedom))
         if ((one.values == 0) | (one.values == 1)).all() and one.stated.model != "berkson":
@@ -113,7 +115,8 @@ def with_additive(
         external_influence=influences.get(True),
         source=source if (source != np.arange(n)[:, None]).any() else None,
         berkson=tuple(one.stated.variable for one in measured if one.stated.model == "berkson"),
-        departures=tuple(departures),
+        departures=tuple(warning for seen in departures.values() for warning in seen.warnings),
+        by_level={name: seen.by_level for name, seen in departures.items() if seen.by_level},
     )
     _check_correlations(error)
     error = dataclasses.replace(error, noise=None if noise is None else error.shared(noise))

@@ -86,8 +86,9 @@ RECORDS = {
         "jaxlbs.inputs.cohort:AdditiveError",
         "variables cov row_scale columns influence external_influence noise source berkson "
         "instruments shift",
-        {"departures": ()},
+        {"departures": (), "by_level": {}},
     ),
+    "error by level": Record("jaxlbs.inputs.cohort:ErrorByLevel", "floor slope cross"),
     "misclassification": Record(
         "jaxlbs.inputs.cohort:Misclassification",
         "variable labels codes matrix exact influence external_influence source",
@@ -113,7 +114,7 @@ RECORDS = {
     "curve": Record(
         "jaxlbs.corrections.refits.curve:Curve",
         "start tally moments influence error_slope covariance resampled",
-        {"records": (), "factor": None, "doubts": ()},
+        {"records": (), "factor": None, "doubts": (), "unsuited": ""},
     ),
     "moments": Record(
         "jaxlbs.corrections.refits.curve:Moments",

@@ -59,7 +59,7 @@ class OldLikelihood(Retired):
         return Baseline(heights, influence, self.rises / 2)
 
     def describe(self, state: FitState) -> Description:
-        return likelihood.describe(state, law="normal", follows="a mean linear in")
+        return likelihood.description(state, law="normal", follows="a mean linear in")
 
 
 def with_its_warning(state: FitState) -> FitState:

@@ -59,7 +59,7 @@ class ClassicalError:
     """The law of the q values that are read with classical error."""
 
     def coefficients(self, at: Parameters, stated: Stated, shared: Shared) -> Indices:
-        law = at.law
+        law = at.law._replace(skew=at.law.skew * shared.skewed)
         q = len(law.skew)
         return Indices(
             error=lower(stated.cov, 0, q),

@@ -72,6 +72,8 @@ class Nodes(NamedTuple):
         node: (lines,), the first line of its node; None if no follow-up is cut.
         log_weight: (lines,), of the quadrature, and of any stated matrix of misclassification.
         terms: (m, lines), those that hold a listed variable.
+        error_scale: (v, lines), the size of each number's error at the node's value, over the
+            row's own; None if no error follows the level. ``log_weight`` has the density's share.
     """
 
     rows: AnyArray
@@ -81,6 +83,7 @@ class Nodes(NamedTuple):
     log_weight: AnyArray
     terms: AnyArray
     values: Values
+    error_scale: AnyArray | None = None
 
     @property
     def leads(self) -> Array:
