@@ -50,7 +50,9 @@ def whole_ages(rng):
 
 def strata(count, rng):
     site = rng.integers(count, size=N)
-    return plain(rng, log_rate=rng.normal(0, 0.5, count)[site]).assign(site=site), {"strata": "site"}
+    return plain(rng, log_rate=rng.normal(0, 0.5, count)[site]).assign(site=site), {
+        "strata": "site"
+    }
 
 
 def start_stop(read_again, rng):

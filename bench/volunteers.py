@@ -25,12 +25,18 @@ LAWS = {  # of x given age and group, with variance about 1; age is standardised
     "spread by group": lambda rng, age, group: rng.normal(0, np.where(group, 1.3, 0.6)),
     "spread by age": lambda rng, age, group: rng.normal(0, np.exp(0.35 * age - 0.12)),
 }
+AWKWARD = {  # for `default.py`
+    "heaped at 0": lambda rng, age, group: (
+        (rng.gamma(2, size=N) * rng.integers(2, size=N) - 1) / 2**0.5
+    ),
+    "bounded": lambda rng, age, group: (rng.beta(5, 1, N) - 5 / 6) / 0.141,
+}
 
 
 def cohort(rng, law):
     age, group = rng.uniform(40, 85, N), rng.integers(2, size=N)
     standard = (age - 62.5) / 13
-    x = 0.9 * LAWS[law](rng, standard, group) + 0.35 * standard + 0.4 * (group - 0.5)
+    x = 0.9 * (LAWS | AWKWARD)[law](rng, standard, group) + 0.35 * standard + 0.4 * (group - 0.5)
     waited = rng.exponential(np.exp(-COEF[0] * x - COEF[1] * (group - 0.5)))
     death = 74 + 10 * np.log(np.exp((age - 74) / 10) + waited)
     leaves = np.minimum(death, age + rng.uniform(5, 20, N))

@@ -80,17 +80,19 @@ def fit(data: Any, options: Options) -> Fit:
         misclassification: For each category, the labelled matrix of P(recorded row | true column).
         error_model: ``"classical"``, W = X + e; ``"linear"``, W = a + bX + c'Z + e, which needs
             ``validation``; or ``"berkson"``, X = W + e. Or a dict of them, by variable.
-        correction: ``"likelihood"``, ``"simex"``, ``"calibration"``, or under PH
-            ``"conditional-score"``. ``"auto"`` is the first of those that takes the cohort and
-            the other options, so a setting of SIMEX asks for SIMEX.
+        correction: ``"likelihood-simex"``, ``"likelihood"``, ``"simex"``, ``"calibration"``, or
+            under PH ``"conditional-score"``. ``"auto"`` is the first of those that suits the cohort
+            and the other options; but with it, a setting of SIMEX asks for ``"simex"``.
         calibration_predictors: A formula or a list of columns that help calibration to predict
             the true values, and are not in the survival model.
-        draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds.
-        zetas: The amounts of added error: by default up to 2, in steps of 0.25. The amount 0 is
-            always included.
+        draws: SIMEX draws at each ζ: 500, or as many as ``noise`` holds. Over the likelihood, as
+            many as bring the Monte Carlo error under a tenth of a standard error.
+        zetas: The amounts of added error: by default up to 2, in steps of 0.25; over the
+            likelihood, 1 alone. The amount 0 is always included.
         extrapolant: ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"rational"``, ``"auto"``, or a
             JAX function from (zetas, one coefficient's values) to the value at -1. By default
-            ``"auto"``, but the quadratic for a category, a spline or the jackknife.
+            ``"auto"``, but the quadratic for a category, a spline or the jackknife. Over the
+            likelihood, ``"auto"`` is the line.
         seed: Fixes the draws and the resamples.
         noise: Your own pseudo-errors, (draws, rows, error-prone variables), already scaled.
         variance: ``"adjusted"`` (the default), the plain ``"sandwich"``, ``"small-sample"``,

@@ -9,6 +9,7 @@ there is no error. The rest are weak priors, for directions of which a cohort ma
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood import spline
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Parameters, Shared, Stated
@@ -49,23 +50,28 @@ def _bias(
     return sum(log_factors) + predictors * as_read + 2 * as_true, log_factors[0]
 
 
+def standard_normals(at: Parameters, shared: Shared, noise: Array) -> dict[str, list[AnyArray]]:
+    """What each weak prior takes to be standard normal."""
+    law = at.law
+    rates = [cause.log_rate for cause in at.causes]
+    from_crude = [rate - crude for rate, crude in zip(rates, shared.knots.crude, strict=True)]
+    return {
+        "bends of the log rate": [spline.bends(rate, shared.knots) / noise for rate in rates],
+        "log rate": [gap / (40 * noise) for gap in from_crude],
+        "mean": [law.mean],
+        "spread": [law.spread / 0.15],
+        "cut": [law.cut[:1] / 3, law.cut[1:] / 2],
+        "skew": [law.skew / 3],
+        "components": [law.root - law.root.mean(axis=0, keepdims=True), law.centre / 3],
+        "listed": listed.standard_normals(at.listed),
+    }
+
+
 def _log_prior(at: Parameters, shared: Shared, idle: Array, noise: Array) -> Array:
     law = at.law
-    standard_normals = [
-        law.mean,
-        law.spread / 0.15,
-        law.cut[:1] / 3,
-        law.cut[1:] / 2,
-        law.skew / 3,
-        law.root - law.root.mean(axis=0, keepdims=True),
-        law.centre / 3,
-        *listed.standard_normals(at.listed),
-    ]
-    for cause, crude in zip(at.causes, shared.knots.crude, strict=True):
-        standard_normals.append(spline.bends(cause.log_rate, shared.knots) / noise)
-        standard_normals.append((cause.log_rate - crude) / (40 * noise))
-        standard_normals.append(idle * cause.coef)
-    joined = jnp.concatenate([part.ravel() for part in standard_normals])
+    parts = [part for prior in standard_normals(at, shared, noise).values() for part in prior]
+    parts += [idle * cause.coef for cause in at.causes]
+    joined = jnp.concatenate([part.ravel() for part in parts])
     log_prior = sum(skew_normal.log_shares(law)) - jnp.sum(joined**2) / 2
     if len(law.skew):  # With no skew the information is singular, and a search would stick there.
         length = jnp.sum(law.skew**2) * shared.skewed

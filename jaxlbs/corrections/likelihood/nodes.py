@@ -24,6 +24,7 @@ from jaxlbs.inputs.follow_up.periods import uncut
 
 LATTICES = {1: (0.42, 4.3), 2: (0.75, 3.8), 3: (1.0, 3.8)}
 """The step and the radius, by the number of dimensions. There can be no more of them."""
+_FOR_A_LEVEL = (0.3, 5.4)  # in one dimension, where the error's size follows the true value
 MOST_SHRINKAGE = 1.5  # so that a reading far out in a long tail keeps nodes about it
 _STRETCH_FOR_A_READING = 0.25
 _STRETCH_FOR_A_BLANK = 0.45
@@ -58,7 +59,7 @@ def stretched(points: Floats, blank: Mask) -> tuple[Floats, Floats]:
 
 def node_counts(cohort: Cohort, readings: Readings, unknowns: Unknowns) -> Floats:
     """For each row, how many points of the lattice it has, and how many levels of each category."""
-    sizes = [1] + [len(ball(d, *LATTICES[d])) for d in range(1, len(unknowns.bent) + 1)]
+    sizes = [1] + [len(ball(d, *_lattice(unknowns, d))) for d in range(1, len(unknowns.bent) + 1)]
     dimensions = (readings.scale[unknowns.bent] != 0).sum(axis=1).astype(int)
     counts = [np.array(sizes)[dimensions]]
     for name, labels in unknown_categories(cohort).items():
@@ -149,7 +150,8 @@ def _nodes(
     # A node's number within its subject has a digit for the lattice, and one for each category.
     rest, point = np.divmod(counting(sizes), counts[owner, 0])
     _, scale, blank = readings.numbers(bent)
-    normals, log_weight = stretched(_points(point, (scale > 0) | blank, shifts[owner]), blank)
+    points = _points(layout.unknowns, point, (scale > 0) | blank, shifts[owner])
+    normals, log_weight = stretched(points, blank)
     as_read = layout.readings.take(subjects)
     # Over the draws, the true value may lie as far off as if the error had been added twice.
     mean, _ = law.given(layout.widened(as_read, zeta), MOST_SHRINKAGE)
@@ -173,11 +175,15 @@ def _nodes(
     return _Listing(*(part[..., possible] for part in parts))
 
 
-def _points(point: Indices, unknown: Mask, shifts: Floats) -> Floats:
+def _lattice(unknowns: Unknowns, dimensions: int) -> tuple[float, float]:
+    return _FOR_A_LEVEL if unknowns.by_level and dimensions == 1 else LATTICES[dimensions]
+
+
+def _points(unknowns: Unknowns, point: Indices, unknown: Mask, shifts: Floats) -> Floats:
     """Each node's point of the lattice in as many dimensions as it has unknown numbers."""
     points = np.zeros(unknown.shape)
     for dimensions in range(1, unknown.shape[1] + 1):
-        step, radius = LATTICES[dimensions]
+        step, radius = _lattice(unknowns, dimensions)
         chosen = unknown.sum(axis=1) == dimensions
         shifted = ball(dimensions, step, radius)[point[chosen]] + step * shifts[chosen, :dimensions]
         points[unknown & chosen[:, None]] = shifted.ravel()

@@ -25,6 +25,7 @@ from jaxlbs.core.measurement import BALANCED
 from jaxlbs.core.platform import current_device, on_cpu
 from jaxlbs.core.solvers.problem import sum_solved
 from jaxlbs.corrections.likelihood import programs
+from jaxlbs.corrections.likelihood.advice import about_coarse_times
 from jaxlbs.corrections.likelihood.baseline import Frame, Linearised, linearise
 from jaxlbs.corrections.likelihood.fitted import Fitted
 from jaxlbs.corrections.likelihood_simex.remeasured import Draw, Remeasured
@@ -80,7 +81,7 @@ class LikelihoodRefits(Refits):
             "records": tuple(records),
             "factor": fitted.factor_influence(),
             "doubts": fitted.warnings,
-            "unsuited": fitted.anchor.unsuited,
+            "unsuited": about_coarse_times(self.cohort) or fitted.anchor.unsuited,
         }
 
     def resampled(self, start: Start) -> Floats:
