@@ -53,7 +53,7 @@ def named(message):
 def test_a_refusal_names_just_the_corrections_that_serve(case):
     said = {name: refusal(**CASES[case], correction=name) for name in corrections.CORRECTIONS}
     serving = {name for name, message in said.items() if message is None}
-    assert [named(own) for own in said.values() if own] == [serving] * (4 - len(serving))
+    assert [named(own) for own in said.values() if own] == [serving] * (len(said) - len(serving))
 
 
 def followed(message):

@@ -67,8 +67,8 @@ def test_length_bias_is_undone_by_the_composite_estimator():
 @pytest.mark.parametrize(
     ("options", "correction", "extrapolant", "why"),
     [
-        ({}, "likelihood", None, "as the best that takes this cohort"),
-        ({"ties": "efron"}, "likelihood", None, "as the best that takes this cohort"),
+        ({}, "likelihood-simex", "linear", "as the best that takes this cohort"),
+        ({"ties": "efron"}, "likelihood-simex", "linear", "as the best that takes this cohort"),
         ({"draws": 4}, "simex", "auto", "takes the draws given"),
         ({"draws": 500}, "simex", "auto", "takes the draws given"),
         ({"zetas": (0, 1)}, "simex", "linear", "takes the zetas given"),
@@ -106,7 +106,7 @@ def test_the_reason_outlasts_further_draws():
 def test_with_no_error_the_likelihood_is_efrons_fit_in_the_core_too():
     coarse = COHORT.assign(time=np.ceil(COHORT["time"] / 3) * 3)
     np.testing.assert_allclose(fit(coarse, error_var={"x1": 1e-10}).coef, fit(coarse).coef, 1e-3)
-    found = fit(coarse, **ERROR)
+    found = fit(coarse, **ERROR, correction="likelihood")
     own = found.problem
     with precision("float64"):
         twin = core.likelihood(own.r, own.spline_design, own.x, own.error, **own.settings)
@@ -172,7 +172,7 @@ def test_blanks_are_dropped_only_while_they_are_few_in_rows_and_in_events():
     ("column", "options", "cause"),
     [
         ("x2", ERROR | {"correction": "simex"}, "'simex' cannot keep them"),
-        ("x2", ERROR | {"draws": 4}, "could keep them, without draws="),
+        ("x2", ERROR | {"dtype": "float32"}, "could keep them, without dtype="),
         ("x2", {"strata": "family"}, "a curve for each stratum"),
         ("entry", {}, "10 in 'entry'"),
     ],

@@ -100,5 +100,7 @@ def test_what_a_correction_does_not_offer_is_refused_with_its_name(correction):
 
 @pytest.mark.parametrize("correction", ["calibration", "conditional-score", "likelihood"])
 def test_a_request_that_is_not_taken_names_the_corrections_that_take_it(correction, tmp_path):
-    with pytest.raises(jaxlbs.DataError, match=r"`checkpoint` .* use correction 'simex'\.$"):
+    with pytest.raises(
+        jaxlbs.DataError, match=r"`checkpoint` .* use correction 'simex' or 'likelihood-simex'\.$"
+    ):
         fit(**ERROR, correction=correction, checkpoint=tmp_path / "run")

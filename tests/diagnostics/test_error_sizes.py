@@ -13,7 +13,7 @@ from support import COHORT, NOISE, TERMS, as_in_the_paper, assert_same, design_o
 
 import jaxlbs
 from jaxlbs import ConvergenceError, DataError, FitWarning, sensitivity_analysis
-from jaxlbs.corrections.simex.uncorrected import SIMEX
+from jaxlbs.corrections import CORRECTIONS
 from jaxlbs.diagnostics import error_size
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -53,12 +53,12 @@ def test_reliabilities_keep_their_uncertainty_and_the_data_are_read_once(monkeyp
 
 
 def test_a_size_with_no_root_is_empty_and_warned_of(monkeypatch):
-    def first_only(cohort, options, solve=SIMEX.fit):
+    def first_only(cohort, options, solve=CORRECTIONS["simex"].fit):
         if options.error_var["x1"] > 0.1:
             raise ConvergenceError("No root.")
         return solve(cohort, options)
 
-    monkeypatch.setattr(SIMEX, "fit", first_only)
+    monkeypatch.setattr(CORRECTIONS["simex"], "fit", first_only)
     with pytest.warns(FitWarning, match="At error variance of x1 = 0.2: There is no estimate"):
         found = grid(error_var={"x1": [0.09, 0.2], "x2": 25})
     assert found.table().loc[0.2].isna().all(axis=None)

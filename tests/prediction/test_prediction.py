@@ -11,8 +11,7 @@ from scipy.optimize import isotonic_regression
 from support import COHORT, TERMS, fit
 
 import jaxlbs
-from jaxlbs.corrections import naive
-from jaxlbs.corrections.simex.uncorrected import SIMEX
+from jaxlbs.corrections import CORRECTIONS, naive
 from jaxlbs.inference import multipliers
 from jaxlbs.prediction import predictor, scored_rows, source
 from jaxlbs.prediction.curves import band_reach
@@ -77,14 +76,14 @@ def test_odds_limits_match_the_delta_method_by_differences(odds, skewed):
 
 
 def test_simex_curves_use_the_isotonic_fit(monkeypatch, corrected):
-    def dented(*arguments, baseline=SIMEX.baseline):
+    def dented(*arguments, baseline=CORRECTIONS["simex"].baseline):
         found = baseline(*arguments)
         return found._replace(values=found.values - dent)
 
     dent = 1.0 * (np.arange(len(EVENTS)) == 12)
     raw = corrected.transformation()["H"].to_numpy() - dent
     assert (np.diff(raw) < 0).any()
-    monkeypatch.setattr(SIMEX, "baseline", dented)
+    monkeypatch.setattr(CORRECTIONS["simex"], "baseline", dented)
     curve = jaxlbs.Fit(dataclasses.replace(corrected._state)).predict_survival(NEW[:1])
     level = isotonic_regression(raw).x + NEW.iloc[0] @ corrected.coef
     assert_allclose(curve["survival"], np.exp(-np.exp(level)))

@@ -1,7 +1,7 @@
 """What a release stored goes on giving the numbers that it gave, whatever the defaults become.
 
-``data/format-1/0.3`` holds what `write_samples` wrote in that release, and ``0.4`` what
-`write_later_samples` wrote. They are never rewritten.
+``data/format-1/0.3`` holds what `write_samples` wrote in that release, and the later folders
+what `write_later_samples` wrote. They are never rewritten.
 """
 
 import dataclasses
@@ -28,6 +28,8 @@ ROWS = COHORT.assign(
     cause=COHORT["event"] * (1 + (ROW % 3 == 0)),
     x2_seen=COHORT["x2"].where(ROW % 5 > 0),
     arm=COHORT["group"].map({0: "usual", 1: "drug"}).where(ROW % 8 > 0),
+    first=COHORT["x1"] + 0.1 * np.exp(COHORT["x1"]) * np.cos(ROW),
+    second=COHORT["x1"] - 0.1 * np.exp(COHORT["x1"]) * np.cos(ROW),
 )
 NEW = {"x1": [0.5, -1], "x2": [125, 105], "x2_seen": [125, 105], "arm": "drug"}
 COLUMNS = {"covariates": "x1 + x2", "time": "time", "event": "event"}
@@ -43,7 +45,11 @@ SAMPLES = {  # those that begin with "unnamed" leave every default unnamed
     "likelihood-causes": LIKELIHOOD | {"event": "cause", "event_value": 1, "competing": [2]},
     "likelihood-listed": LIKELIHOOD | {"covariates": "x1 + I(x1**2) + arm", "missing": "model"},
 }
-LATER = ("unnamed-correction", "unnamed-curve")
+BY_LEVEL = {"covariates": "x1 + x2", "entry": "entry", "repeats": {"x1": ["first", "second"]}}
+LATER = {
+    "0.4": {name: SAMPLES[name] for name in ("unnamed-correction", "unnamed-curve")},
+    "0.5": {"unnamed-correction": ERROR, "by-level": BY_LEVEL},
+}
 CHECKPOINTED = ERROR | {
     **{"correction": "simex", "draws": 6, "zetas": (0, 1, 2), "extrapolant": "quadratic"},
     **{"sampling": "length-biased", "estimator": "weighted", "ties": "breslow"},
@@ -76,7 +82,7 @@ def write_samples(folder):
 
 
 def write_later_samples(folder):
-    found = {name: jaxlbs.fit(ROWS, **COLUMNS | SAMPLES[name]) for name in LATER}
+    found = {name: jaxlbs.fit(ROWS, **COLUMNS | own) for name, own in LATER[folder.name].items()}
     for name, result in found.items():
         result.save(folder / f"{name}.jaxlbs")
     expected = {name: numbers(result) for name, result in found.items()}
@@ -88,7 +94,8 @@ def expected(name, folder=FOLDER):
 
 
 @pytest.mark.parametrize(
-    ("release", "name"), [*(("0.3", name) for name in SAMPLES), *(("0.4", name) for name in LATER)]
+    ("release", "name"),
+    [(release, name) for release, names in ({"0.3": SAMPLES} | LATER).items() for name in names],
 )
 def test_a_saved_fit_gives_the_numbers_that_it_gave(release, name):
     folder = FOLDER.with_name(release)

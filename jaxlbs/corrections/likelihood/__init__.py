@@ -12,7 +12,7 @@ from jaxlbs.common.wording import listing
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.corrections.likelihood import imputation, refusals
 from jaxlbs.corrections.likelihood.baseline import baseline
-from jaxlbs.corrections.likelihood.fitted import Fitted, fitted
+from jaxlbs.corrections.likelihood.fitted import Fitted, fit_causes
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Description
 from jaxlbs.errors import DataError
@@ -36,7 +36,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """The fits of all causes, each of which is the event of one of these cohorts."""
     with one_blas_thread(on_cpu(), lapack=True):
-        return [_state(cause, options) for cause in fitted(cohorts, options)]
+        return [_state(cause, options) for cause in fit_causes(cohorts, options)]
 
 
 def _state(cause: Fitted, options: Options) -> FitState:

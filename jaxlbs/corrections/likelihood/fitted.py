@@ -74,7 +74,9 @@ class Fitted:
         return _GROWTH * by_unit(self.cohort, by_row[:, None], in_error[None])[:, 0]
 
 
-def fitted(cohorts: Sequence[Cohort], options: Options, remeasures: bool = False) -> list[Fitted]:
+def fit_causes(
+    cohorts: Sequence[Cohort], options: Options, remeasures: bool = False
+) -> list[Fitted]:
     """One for each of these cohorts, which are the same rows with each cause as the event.
 
     Args:
@@ -99,7 +101,9 @@ def _naive_fit(cohort: Cohort, options: Options) -> FitState:
         cohort = dataclasses.replace(
             cohort, sampling="left-truncated", design_kind="left-truncated"
         )
-    options = dataclasses.replace(options, sampling=cohort.sampling, estimator=None)
+    options = dataclasses.replace(
+        options, sampling=cohort.sampling, estimator=None, checkpoint=None
+    )
     with about_cause(cohort):
         return naive.fit(complete_rows(cohort.without_error()), options)
 

@@ -18,7 +18,7 @@ from jaxlbs.core.platform import on_cpu
 from jaxlbs.corrections import likelihood
 from jaxlbs.corrections.likelihood import imputation, refusals
 from jaxlbs.corrections.likelihood.baseline import baseline_of
-from jaxlbs.corrections.likelihood.fitted import Fitted, fitted
+from jaxlbs.corrections.likelihood.fitted import Fitted, fit_causes
 from jaxlbs.corrections.likelihood_simex.refits import LikelihoodRefits
 from jaxlbs.corrections.likelihood_simex.remeasured import Remeasured
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description, about_cause, for_cause
@@ -90,7 +90,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
         )
 
     def refits(self, cohort: Cohort, options: Options) -> LikelihoodRefits:
-        (cause,) = fitted([cohort], options, remeasures=True)
+        (cause,) = fit_causes([cohort], options, remeasures=True)
         return _refits(cause, options)
 
     def naive_fit(self, refits: LikelihoodRefits, curve: Curve) -> FitState:
@@ -103,7 +103,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
     def together(self, cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
         """The causes share the search at ζ = 0, and end with as many draws as any of them needs."""
         with one_blas_thread(on_cpu(), lapack=True):
-            causes = fitted(cohorts, options, remeasures=True)
+            causes = fit_causes(cohorts, options, remeasures=True)
             every = [_refits(cause, for_cause(cause.cohort, options)) for cause in causes]
             states = []
             for refits in every:
@@ -138,11 +138,8 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
             influence = influence + share * at_zeta.influence
 
         # The rest is 0 where β is extrapolated by these same shares.
-        assert curve.error_slope is not None
-        by_row = np.tensordot(shares, curve.influence, 1)
-        error_slope = np.tensordot(shares, curve.error_slope, 1)
         beyond = state.estimate.coef - shares @ curve.values
-        on_beyond = state.estimate.influence - by_unit(cohort, by_row, error_slope)
+        on_beyond = state.estimate.influence - _influence(state, shares)
         sums = np.ones(len(values)) if functionals is None else functionals.sum(axis=1)
         moved = np.outer(on_beyond @ cohort.centre, sums)
         return Baseline(values - beyond @ cohort.centre, influence - moved)
@@ -170,15 +167,21 @@ def _refits(cause: Fitted, options: Options) -> LikelihoodRefits:
     return LikelihoodRefits(cause.cohort, options, cause, remeasured, zetas=zetas, draws=draws)
 
 
+def _influence(state: FitState, shares: Floats) -> Floats:
+    """The units' influences on the sum of the curve's points times these shares (Z,)."""
+    curve: Curve = state.details
+    error_slope = None if curve.error_slope is None else np.tensordot(shares, curve.error_slope, 1)
+    return by_unit(state.cohort, np.tensordot(shares, curve.influence, 1), error_slope)
+
+
 def _about_slope(state: FitState) -> str:
     """Whether the likelihood alone would have misled. The slope is a test of its law."""
     misled = []
     for cause in state.causes:
         curve: Curve = cause.details
         estimate = cause.estimate
-        assert curve.error_slope is not None
         alone = curve.values[0]
-        on_alone = by_unit(cause.cohort, curve.influence[0], curve.error_slope[0])
+        on_alone = _influence(cause, np.eye(len(curve.values))[0])
         move = np.abs(estimate.coef - alone)
         chance = np.linalg.norm(estimate.influence - on_alone, axis=0)
         of_cause = "" if cause.cohort.cause is None else f" for {show(cause.cohort.cause_label)}"

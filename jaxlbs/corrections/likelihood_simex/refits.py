@@ -77,7 +77,8 @@ class LikelihoodRefits(Refits):
         influence, error_slope = map(np.array, zip(*map(fitted.slopes, records), strict=True))
         return {
             "influence": influence,
-            "error_slope": error_slope,
+            # Only then do the slopes take in how the pseudo-errors move with their covariance.
+            "error_slope": error_slope if self.cohort.error_is_estimated else None,
             "records": tuple(records),
             "factor": fitted.factor_influence(),
             "doubts": fitted.warnings,

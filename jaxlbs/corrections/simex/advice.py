@@ -7,7 +7,7 @@ import numpy as np
 from jaxlbs.common.wording import listing
 from jaxlbs.core.simex.extrapolation import LARGEST_ERROR_SHARE, error_share
 from jaxlbs.corrections.likelihood.refusals import DECLARATION as LIKELIHOOD
-from jaxlbs.corrections.requests import asked, serves
+from jaxlbs.corrections.requests import serves
 from jaxlbs.corrections.simex.averages import about_powers
 from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import extrapolate
@@ -88,9 +88,8 @@ def _about_extrapolant(state: FitState) -> Iterator[str]:
 def _cure(state: FitState) -> str:
     bias = "SIMEX keeps a bias that more rows do not remove, so its intervals may miss."
     if serves(LIKELIHOOD, state.cohort, state.options):
-        refused = set(asked(state.cohort, state.options)) - set(LIKELIHOOD.takes)
-        without = ", without SIMEX's options" if refused else ""
-        return f"{bias} Prefer the default correction{without}."
+        best = "likelihood-simex" if state.cohort.additive else "likelihood"
+        return f"{bias} Prefer correction {best!r} (--correction {best}), with its own defaults."
     additive = state.cohort.additive
     bent = additive is None or any(map(state.cohort.terms.bends, additive.variables))
     if state.options.extrapolant == "auto" or bent:

@@ -345,7 +345,8 @@ def test_the_cumulants_of_the_cut_are_those_of_a_truncated_normal():
 
 
 @pytest.mark.parametrize(
-    ("time", "message"), [(np.arange(8), "must be positive"), (1 + np.arange(8) % 4, "5 distinct")]
+    ("time", "message"),
+    [(np.arange(8) - 1, "from 0 to its exit"), (1 + np.arange(8) % 4, "5 distinct")],
 )
 def test_a_design_refuses_times_that_hold_no_spline(time, message):
     with pytest.raises(ValueError, match=message):

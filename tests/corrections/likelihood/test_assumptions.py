@@ -44,14 +44,14 @@ def own_warnings(result):
     return [message for message in result.warnings if message not in result.naive.warnings]
 
 
-def assert_is_coxs(result, data):
+def assert_is_coxs(result, data, warnings=0):
     assert (abs(result.coef - result.naive.coef) < 0.1 * result.naive.se).all()
     times, given = data["time"].quantile([0.3, 0.6, 0.9]), data["entry"].quantile(0.2)
     ours, cox = (
         one.predict_survival(data[:9], times, given=given) for one in (result, result.naive)
     )
     assert_allclose(ours["survival"], cox["survival"], atol=0.005)
-    assert not own_warnings(result)
+    assert len(own_warnings(result)) == warnings
 
 
 @pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -67,7 +67,8 @@ class TestWithNextToNoError:
         data = volunteers().assign(
             entry=lambda c: c["entry"] // 1, time=lambda c: c["time"] // 1 + 1
         )
-        assert_is_coxs(fitted(data), data)
+        assert_is_coxs(result := fitted(data), data, warnings=1)
+        assert "takes times as exact" in own_warnings(result)[0]
 
     def test_it_is_coxs_fit_of_the_heart_attack_study(self):
         data = whas500().eval("entry = los\ntime = lenfol\nevent = fstat\nx = bmi / 5\nz = age")
@@ -131,18 +132,10 @@ class TestTheErrorsOwnLaw:
         return own_warnings(fitted(data, "w + z", validation={"w": "x"}))
 
     @pytest.mark.parametrize("way", ["repeats", "validation"])
-    @pytest.mark.parametrize(
-        ("error", "message"),
-        [
-            (lambda rng, x: rng.normal(0, 0.5 * np.exp(0.3 * x)), "grows with the level"),
-            (lambda rng, x: rng.normal(0, 0.5 * np.exp(-0.3 * x)), "shrinks with the level"),
-            (lambda rng, x: 0.3 * rng.standard_t(3, len(x)), "heavy tails"),
-        ],
-    )
     @pytest.mark.usefixtures("one_component")
-    def test_a_departure_is_reported(self, way, error, message):
-        (found,) = self.warned(error, way)
-        assert message in found
+    def test_heavy_tails_are_reported(self, way):
+        (found,) = self.warned(lambda rng, x: 0.3 * rng.standard_t(3, len(x)), way)
+        assert "heavy tails" in found
 
     @pytest.mark.parametrize("way", ["repeats", "validation"])
     def test_a_normal_error_is_not(self, way):

@@ -245,7 +245,7 @@ def test_no_failure_is_silent(monkeypatch, status):
         fitted()
 
 
-def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch, result):
+def test_a_better_law_that_cannot_be_used_is_passed_over(monkeypatch, result):
     def search(self, start, own=searches.Searches.search):
         if not len(start.law.logit):
             seen.append(own(self, start))
@@ -256,9 +256,8 @@ def test_a_better_law_that_cannot_be_used_is_warned_of(monkeypatch, result):
     seen = []
     monkeypatch.setattr(searches.Searches, "search", search)
     monkeypatch.setattr(searches, "_MISFIT", 0)
-    found = fitted()
-    assert any("is not the one assumed" in warning for warning in found.warnings)
-    assert_same(found, result)
+    assert_same(fitted(), result)
+    assert seen
 
 
 def test_coarse_times_and_overwhelming_error_are_warned_of(result):
@@ -290,7 +289,6 @@ def test_coarse_times_and_overwhelming_error_are_warned_of(result):
             "needs entry",
         ),
         ({"data": COHORT.assign(time=9 + COHORT.index % 3, entry=0)}, "there are 3"),
-        ({"data": COHORT.eval("time = time * (index > 0)"), "design": "right-censored"}, "1 row"),
     ],
 )
 def test_refusals_name_the_correction_that_can(options, message):

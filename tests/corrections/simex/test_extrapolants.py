@@ -220,7 +220,7 @@ def test_disagreement_is_warned_of_and_compiles_nothing(monkeypatch):
     assert f"{gaps.idxmax()!r} is {linear.coef[gaps.idxmax()]:.3g} here" in doubt
     assert f"{gaps.max():.1f} standard errors apart" in doubt
     assert "more rows do not remove" in doubt
-    assert "Prefer correction 'likelihood'" in doubt
+    assert "Prefer correction 'likelihood-simex'" in doubt
     small = simex(error_var={name: size / 100 for name, size in ERROR.items()}, noise=NOISE / 10)
     assert not doubts(small, "disagree")
 

@@ -104,7 +104,7 @@ def test_a_frequency_copies_whole_subjects():
         (
             VISITS,
             {"error_var": {"x1": 0.1}, "correction": "likelihood"},
-            "one row for each subject",
+            "one reading for each subject",
         ),
         (
             VISITS,

@@ -12,7 +12,7 @@ def test_normal_errors_of_a_skewed_variable_are_seldom_reported(rows):
     for _ in range(500):
         true, errors = rng.lognormal(size=rows), rng.normal(size=(rows, 2))
         found = among_repeats("w", true[:, None] + errors), in_validation("w", errors[:, 0], true)
-        reported.append(list(map(bool, found)))
+        reported.append(list(map(any, found)))
     assert np.mean(reported, axis=0).max() <= 0.02
 
 
@@ -20,4 +20,16 @@ def test_any_two_repeats_of_a_row_serve():
     rng = np.random.default_rng(0)
     repeats = rng.lognormal(rng.normal(size=(300, 1)), 0.3, (300, 3))
     repeats[np.arange(300), np.arange(300) % 2] = np.nan
-    assert "grows with the level" in among_repeats("w", repeats)[0]
+    low, high = among_repeats("w", repeats).by_level.at(np.array([0.5, 3]))
+    assert high > 10 * low
+
+
+@pytest.mark.parametrize("spread", [lambda x: 0.45 * x, lambda x: 0.2 + 0.15 * (9 - x)])
+def test_the_size_is_found_as_a_function_of_the_true_value(spread):
+    rng = np.random.default_rng(0)
+    true = rng.gamma(4, 0.5, 6000).clip(max=8)
+    errors = rng.normal(size=(6000, 2)) * spread(true)[:, None]
+    at = np.quantile(true, [0.1, 0.5, 0.9])
+    expected = spread(at) ** 2 / np.mean(spread(true) ** 2)
+    for found in among_repeats("w", true[:, None] + errors), in_validation("w", errors[:, 0], true):
+        np.testing.assert_allclose(found.by_level.at(at), expected, rtol=0.15)
