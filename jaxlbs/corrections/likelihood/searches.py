@@ -74,7 +74,8 @@ class Searches(Driver):
         if not start.law.skew.any() or (converged and not self._looks_amiss(best)):
             return best
         mixture = self.search(self.split(best.at if converged else start))
-        gain = (mixture.totals.value - best.totals.value) / (mixture.at.size - best.at.size)
+        rise = float(mixture.totals.value) - float(best.totals.value)
+        gain = rise / (mixture.at.size - best.at.size)
         passes = best.passes + mixture.passes
         if mixture.status == Status.OK and (gain > 1 or not converged):
             return mixture._replace(passes=passes)

@@ -31,13 +31,13 @@ from jaxlbs.corrections.likelihood.fitted import Fitted
 from jaxlbs.corrections.likelihood_simex.remeasured import Draw, Remeasured
 from jaxlbs.corrections.refits.curve import Moments
 from jaxlbs.corrections.refits.driver import Batches, Refits
-from jaxlbs.execution.machine import cores
+from jaxlbs.execution.machine import cores, memory
 from jaxlbs.execution.packing import Start
 from jaxlbs.execution.runner import Solved
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.bootstrap import Resampling
 
-_MOST_THREADS = 8  # each holds a search's scores, which are as large as the fit itself
+_COPIES = 8  # a search and its results take about so many times the memory of its rows' scores
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,12 +116,20 @@ class LikelihoodRefits(Refits):
             coef = self.fitted.anchored(coef)
             return Solved(coef, None, status, passes, np.zeros_like(status), sums._asdict(), {})
 
-        threads = min(cores(), _MOST_THREADS) if on_cpu() else 1
         fits = (self.draws - first_draw) * len(zetas)
         with progress.counting("SIMEX", fits, self.options.progress) as advance:
-            for solved in in_order(solve, chunks, threads):
+            for solved in in_order(solve, chunks, self._threads()):
                 advance(solved.status.size)
                 yield solved
+
+    def _threads(self) -> int:
+        """One for each core, as far as half of the memory allows."""
+        if not on_cpu():
+            return 1
+        stated = self.options.memory
+        budget = memory(current_device()) / 2 if stated is None else 1e9 * stated
+        each = _COPIES * self.fitted.best.by_row.scores.nbytes
+        return int(np.clip(budget // each, 1, cores()))
 
     def _solve(
         self, zeta: float, data: Data, draws: Sequence[int], width: int
@@ -134,9 +142,8 @@ class LikelihoodRefits(Refits):
             status, passes, found = _replicate(programs.run, start, data, drawn[0], frame)
             total = found if status == Status.OK else jax.tree.map(np.zeros_like, found)
             return found.coef[None], status[None], passes[None], total
-        filled = jax.tree.map(
-            lambda *parts: np.stack(parts), *drawn, *drawn[:1] * (width - len(drawn))
-        )
+        drawn += drawn[:1] * (width - len(drawn))
+        filled = jax.tree.map(lambda *parts: np.stack(parts), *drawn)
         wanted = np.arange(width) < len(draws)
         coef, status, passes, total = programs.run(
             _side_by_side, start, data, filled, frame, wanted

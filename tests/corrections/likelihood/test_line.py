@@ -130,7 +130,7 @@ def test_a_draw_that_fails_is_counted_and_left_out(monkeypatch):
     calls = []
     expected = fit(**ERROR, draws=2)
     monkeypatch.setattr(refits, "_replicate", replicate)
-    monkeypatch.setattr(refits, "_MOST_THREADS", 1)
+    monkeypatch.setattr(refits, "cores", lambda: 1)
     found = fit(**ERROR, draws=4)
     assert found.solver.failed == 2
     assert any("2 of 5" in warning for warning in found.warnings)
