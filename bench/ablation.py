@@ -63,7 +63,7 @@ def write(part, cohorts, path):
     subprocess.run([sys.executable, __file__, "--child", part, cohorts, path], check=True)
 
 
-def main(cohorts="60"):
+def main(cohorts="40"):
     RUNS.mkdir(parents=True, exist_ok=True)
     paths = [
         saved(f"ablation-{part}-{cohorts}.csv", functools.partial(write, part, cohorts))

@@ -182,7 +182,7 @@ def wilms():
     return pd.Series(lines, name="coefficient (se)").rename_axis("central readings").to_frame()
 
 
-def main(copies=16, harder_copies=4):
+def main(copies=16, harder_copies=2):
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
     RUNS.mkdir(parents=True, exist_ok=True)
     found = gathered("real", write, copies)

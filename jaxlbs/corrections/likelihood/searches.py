@@ -21,11 +21,13 @@ from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import compile_ahead
 
-# Where the error leaves the score less variance than this, the true values are taken as normal.
-# The correction is then linear in the readings. That is right to first order in β whatever their
-# law, and also where the effect is not the straight line that the model takes it for.
-_LITTLE_UNKNOWN = 0.02
-_MISFIT = 12.0  # beyond this a mixture is tried
+# Where the uncorrected fit gives the readings a score with less variance than this, the true values
+# are taken as normal. The correction is then linear in the readings. That is right to first order
+# in β whatever their law, and also where the effect is not the straight line of the model. The rule
+# does not read the error's size, so that estimates change smoothly with it.
+_WEAK_EFFECT = 0.04
+_MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
+_UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
 
 
@@ -62,8 +64,9 @@ class Searches(Driver):
         compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
     def with_law(self, start: Parameters) -> Parameters:
-        """Hold the skew at 0, if the uncorrected fit shows that little of the score is unknown."""
-        if not len(start.law.skew) or self._unknown_variance(start) >= _LITTLE_UNKNOWN:
+        """Hold the skew at 0, if the uncorrected fit shows a weak effect and no reading is blank."""
+        has_blanks = self.data.rows.blank is not None
+        if not len(start.law.skew) or has_blanks or self._effect(start) >= _WEAK_EFFECT:
             return start
         self.searched = self.searched.with_normal_law()
         return start._replace(law=start.law._replace(skew=0 * start.law.skew))
@@ -109,29 +112,23 @@ class Searches(Driver):
         padded = pad(counts, len(self.data.rows.weights))
         return data.rows.weights * np.resize(padded, len(data.rows.weights))
 
-    def _unknown_variance(self, uncorrected: Parameters) -> float:
-        """About the most that the readings leave to any cause's score, in an average row."""
-        layout = self.layout
-        rows, stated, shared, _ = layout.data
-        if rows.blank is not None:  # a blank leaves all of it
-            return np.inf
-        names = layout.unknowns.classical
-        q = len(names)
-        places = [layout.rough_law.numbers.index(name) for name in names]
-        unit = layout.units.unit[:q]
-        true = layout.rough_law.true_cov[np.ix_(places, places)] / np.outer(unit, unit)
-        error = (stated.cov * shared.overlap)[:q, :q]
-        by_coef = (true + error) @ np.linalg.solve(true, error)
-        return max(cause.coef[:q] @ by_coef @ cause.coef[:q] for cause in uncorrected.causes)
+    def _effect(self, uncorrected: Parameters) -> float:
+        """The most variance that the readings give to any cause's score, given the predictors."""
+        rows = self.data.rows
+        q = len(uncorrected.law.skew)
+        residual = rows.terms[:q] - uncorrected.law.mean @ rows.predictors
+        scores = [cause.coef[:q] @ residual for cause in uncorrected.causes]
+        return max(np.average(score**2, weights=rows.weights) for score in scores)
 
     def _looks_amiss(self, best: Maximum) -> bool:
-        rows = self.layout.data.rows
-        if rows.blank is not None:  # few blanks in a weak term do not call for a mixture
+        rows, stated, shared, _ = self.layout.data
+        unknown = float(best.totals.widest)
+        if rows.blank is not None:  # the widest score is then a blank's, however few they are
             q = len(rows.blank)
-            _, stated, shared, _ = self.layout.data
             variance = np.diag(stated.cov * shared.overlap)[:q] + rows.blank.mean(axis=1)
-            if best.at.coef[:q] ** 2 @ variance < _LITTLE_UNKNOWN / 2:
-                return False
+            unknown = best.at.coef[:q] ** 2 @ variance
+        if not unknown > _UNKNOWN:
+            return False
         bar = _MISFIT + 5 * np.log(max(len(rows.weights) / _MANY, 1))
         return programs.run(starts.misfit, best.at, self.data, effort="least") > bar
 
