@@ -22,7 +22,6 @@ from jaxlbs.core.solvers.problem import Linearised, Status
 from jaxlbs.core.sums import dot
 
 _MAX_PASSES = 150
-_LAST_BUT_ONE = 0.3  # only after a step so short does a pass keep what each row gives
 _ROUGHLY_SETTLED = 10.0
 _THINNING = 4
 _FEWEST_ROWS = 400  # that thinning may leave
@@ -35,11 +34,14 @@ class Stop(NamedTuple):
         near: Whether the start is so near that all rows should be used at once.
         length: The last step's squared length, in standard errors, is below this.
         step: And it moves no parameter further than this.
+        step_before: Only after a step so short does a pass keep what each row gives, as the last
+            one must.
     """
 
     near: AnyArray = np.array(False)
     length: AnyArray = np.array(0.1)
     step: AnyArray = np.array(3e-3)
+    step_before: AnyArray = np.array(0.3)
 
 
 FROM_AFAR = Stop()
@@ -51,7 +53,8 @@ def for_a_draw(start: Parameters) -> Stop:
 
     What that leaves is of the order 1/n, where a standard error is of the order 1/√n.
     """
-    return Stop(near=np.array(True), length=np.array(2.0 * start.size), step=np.array(0.1))
+    length = np.array(2.0 * start.size)
+    return Stop(np.array(True), length, step=np.array(0.2), step_before=np.array(np.inf))
 
 
 class Maximum(NamedTuple):
@@ -92,7 +95,7 @@ def maximise(start: Parameters, data: Data, stop: Stop = FROM_AFAR) -> Maximum:
     def advance(now: _State) -> _State:
         at = now.best.at + now.step
         thinned = now.thinnings > 0
-        may_end = ~thinned & (jnp.abs(now.step).max() < _LAST_BUT_ONE)
+        may_end = ~thinned & (jnp.abs(now.step).max() < stop.step_before)
         taken = count // _THINNING**now.thinnings
         totals, by_row = derivatives.one_pass(unravel(at), in_blocks, taken, now.by_row, may_end)
         tried = _Point(at, totals.value, totals.gradient[:size], -totals.hessian[:size, :size])

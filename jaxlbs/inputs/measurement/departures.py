@@ -16,7 +16,7 @@ from jaxlbs.inputs.measurement import level
 
 _FEWEST = 20
 _CLEAR = 3.2  # standard errors
-_UNEVEN = 1.25  # the ratio of the errors' sizes in the highest and the lowest third of the values
+_UNEVEN = 1.1  # the ratio of the errors' sizes in the highest and the lowest third of the values
 _HEAVY = 3.6  # a kurtosis; that of a normal law is 3
 
 
