@@ -1,8 +1,8 @@
 """The default with and without each part of its likelihood: python bench/ablation.py [COHORTS]
 
 Each part is switched off in a process of its own, and the same cohorts are fitted with six draws.
-The mixture is judged on large cohorts with a log-normal marker, and the rest on cohorts of 200. It
-can be stopped and resumed, and prints the manual's table.
+The mixture is judged on large cohorts whose marker is far from normal, and the rest on cohorts of
+200. It can be stopped and resumed, and prints the manual's table.
 """
 
 import functools
@@ -20,7 +20,8 @@ from jaxlbs.core.likelihood import penalty
 from jaxlbs.corrections.likelihood import searches
 
 SMALL = {name: functools.partial(CELLS[name], 200) for name in ("PH, one noisy", "PH, skewed")}
-LARGE = {"log-normal": functools.partial(volunteered, "log-normal", 2000)}
+SHAPES = ("log-normal", "bimodal", "heaped at 0")
+LARGE = {shape: functools.partial(volunteered, shape, 2000) for shape in SHAPES}
 PRIORS = ("bends of the log rate", "log rate", "mean", "spread", "cut", "skew")
 PARTS = {"nothing": SMALL | LARGE, "mixture": LARGE} | dict.fromkeys(("bias", *PRIORS), SMALL)
 
@@ -33,6 +34,7 @@ def switch_off(part):
         each = priors(*given)
         return each | {part: [values / 100 for values in each[part]]}
 
+    searches._UNKNOWN_WITH_LINE = searches._UNKNOWN  # so that these cohorts have one to lose
     if part == "mixture":
         searches._MISFIT = np.inf
     elif part == "bias":

@@ -2,13 +2,20 @@
 
 import contextlib
 import contextvars
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 
+# Messages quote what the user passed, and NumPy would show its 0.5 as np.float64(0.5).
+_NUMPY_SCALAR = re.compile(r"np\.(?:(?:u?int|float)\d+|str_)\(([^()]*)\)|np\.(True|False)_")
+
 
 class DataError(ValueError):
     """The data or the options cannot be used. The message names the cause and the cure."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(_NUMPY_SCALAR.sub(r"\1\2", str(message)))
 
 
 class ConvergenceError(RuntimeError):

@@ -47,8 +47,10 @@ def fit(data: Any, options: Options) -> Fit:
         data: A pandas or polars frame, a dict of arrays, or the path of a file.
         covariates: The right side of a formula, or a list of column names. With none, the fit is
             the population's survival curve.
-        time: The column of exit times, counted from the initiating event.
-        event: The column that says whether the exit is an event. Without it, all are.
+        time: The column of exit times, counted from the initiating event. Of a list of columns, the
+            first that is filled in gives the exit.
+        event: The column that says whether the exit is an event. Without it, all are; or with a
+            list for ``time``, the rows that have its first column filled in.
         entry: The column of entry times, counted from the initiating event.
         model: ``"ph"``, ``"po"``, or any r ≥ 0 in Λ(s) = log(1 + r·exp(s)) / r.
         sampling: ``"left-truncated"`` (the default with ``entry``), ``"length-biased"`` or
@@ -106,6 +108,8 @@ def fit(data: Any, options: Options) -> Fit:
         end_of_study: The date on which censored rows with a blank exit date leave. Without
             ``event``, a blank date is what marks a row as censored.
         time_from_entry: Whether ``time`` is follow-up counted from entry.
+        time_unit: That into which dates and durations are turned: ``"days"`` (the default),
+            ``"weeks"``, ``"months"`` or ``"years"``.
         origin: A new time origin, subtracted from every time.
         read: Options for reading a file, such as its sheet, encoding or missing values.
         dtype: ``"float64"`` (the default, except on a TPU) or ``"float32"``.

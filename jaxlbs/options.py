@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
-from jaxlbs.common.constants import Sampling, Ties
+from jaxlbs.common.constants import Sampling, Ties, TimeUnit
 from jaxlbs.errors import DataError
 
 Model = Literal["ph", "po"]
@@ -45,7 +45,7 @@ class Options:
 
     covariates: str | Sequence[str] = ()
     _: dataclasses.KW_ONLY
-    time: str
+    time: str | Sequence[str]
     event: str | None = None
     entry: str | None = None
     model: Model | float = "ph"
@@ -85,6 +85,7 @@ class Options:
     date_order: str | None = None
     end_of_study: Any = None
     time_from_entry: bool = False
+    time_unit: TimeUnit | None = None
     origin: float | None = None
     read: Mapping[str, Any] | None = None
     dtype: str = _UNSET
@@ -109,6 +110,7 @@ class Options:
         for name, kind in {
             "estimator": Estimator,
             "ties": Ties,
+            "time_unit": TimeUnit,
             "missing": Missing,
             "variance": Variance,
             "dtype": Precision,
@@ -132,14 +134,22 @@ class Options:
         return any(getattr(self, way) is not None for way in ERROR_OPTIONS)
 
     @property
+    def time_columns(self) -> list[str]:
+        return _columns(self.time)
+
+    @property
     def strata_columns(self) -> list[str]:
-        names = self.strata if isinstance(self.strata, list | tuple) else [self.strata]
-        return [str(name) for name in names if name is not None]
+        return _columns(self.strata)
 
     @property
     def r(self) -> float:
         """The model, as a member of the logarithmic family."""
         return float(self.model)
+
+
+def _columns(given: object) -> list[str]:
+    names = given if isinstance(given, list | tuple) else [given]
+    return [str(name) for name in names if name is not None]
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -12,6 +12,7 @@ import jaxlbs
 from jaxlbs import corrections
 from jaxlbs.options import ERROR_OPTIONS
 from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.population.setting import Change
 
 DATA = Path(__file__).parent / "data"
 PUBLIC = Path(__file__).parents[2] / "shared" / "reference" / "data"
@@ -97,7 +98,7 @@ def influence_check(data, *arguments, rtol=1e-5, jumps=False, **options):
         weighted = data.assign(case_weight=1 + step * direction)
         state = fit(weighted, *arguments, weights="case_weight", **options)._state
         found = corrections.of(state).baseline(state, np.eye(len(state.design.times))[[9]])
-        failed, of_curve = Population(state, None).failures(np.array([20.0]))
+        failed, of_curve = Population(state, Change()).failures(np.array([20.0]))
         influence = np.hstack([state.estimate.influence, found.influence, of_curve.T])
         rows = state.cohort.rows[state.cohort.first_pieces]
         moved = direction[rows] @ influence[: len(rows)]

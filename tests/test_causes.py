@@ -14,6 +14,7 @@ import jaxlbs
 from jaxlbs.cli import main
 from jaxlbs.execution import store
 from jaxlbs.prediction.population import Population, sample, sampling
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.predict import new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -163,7 +164,7 @@ def test_influences_match_a_change_of_weights(covariates, options, since):
     def at(step):
         data = ROWS.assign(weight=ROWS["weight"] * np.exp(step * change))
         state = both(data, covariates, weights="weight", **options)._state
-        whole = Population(state, {"x1": 0.5} if covariates else None, since)
+        whole = Population(state, Change({"x1": 0.5} if covariates else None), since)
         parts = [
             own.failures(times, cause)
             for own in (whole, [*new_rows(state, NEW, None if since < 0 else since, False)][1])

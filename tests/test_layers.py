@@ -19,7 +19,7 @@ LAYERS = [
     {"prediction", "diagnostics"},
     {"effects"},
     {"reporting"},
-    {"storage/format1/old_likelihood"},
+    {"storage/format1/old_likelihood", "storage/format1/old_exp10"},
     {"storage/fits"},
     {"result"},
     {"fitting"},

@@ -113,3 +113,62 @@ def test_few_tables_take_li_raghunathan_and_rubins_degrees_of_freedom():
     gaps, cov = np.array([[1.0, 1], [2, 1], [3, 1]]), np.array([np.eye(2)] * 3)
     statistic, p_value = rubin.joint_test(gaps, cov, 2, 1e9)
     assert (statistic, p_value) == pytest.approx((3, stats.f.sf(1.5, 2, 4 * 1.5 * 2.5**2 / 2)))
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "said"),
+    [
+        (TABLES[1][1:], {}, "number of subjects"),
+        (TABLES[1].eval("time = time + (x2 > 150)"), {}, "times or events"),
+        (TABLES[1].eval("relapse = event * group"), {"event": "relapse"}, "column of events"),
+        (TABLES[1], {"cluster": "group"}, "clusters"),
+    ],
+)
+def test_fits_of_other_subjects_or_outcomes_are_refused(data, options, said):
+    with pytest.raises(jaxlbs.DataError, match=said):
+        jaxlbs.pool([fit(TABLES[0], "x1"), fit(data, "x1", **options)])
+
+
+def test_few_clusters_keep_their_wide_intervals():
+    fits = [
+        fit(own.assign(site=ROW % 5), "x1 + x2", cluster="site", variance=None) for own in TABLES
+    ]
+    found = jaxlbs.pool(fits)
+    narrowest = np.min([np.ptp(own.conf_int(), axis=1) for own in fits], axis=0)
+    assert (np.ptp(found.conf_int(), axis=1) > narrowest).all()
+    assert found.wald_test("x2").p_value > min(own.wald_test("x2").p_value for own in fits)
+
+
+def test_it_has_the_tests_and_plots_of_one_fit():
+    rows = [own.assign(end=own["event"] * (1 + ROW % 2), site=ROW % 3 == 0) for own in TABLES[:3]]
+    options = {"event": "end", "event_value": 1, "competing": [2], "strata": "site"}
+    fits = [fit(own, "x1 + C(group)", **options, error_var={"x1": 0.05}, draws=4) for own in rows]
+    found = jaxlbs.pool(fits)
+    new = {"x1": 0, "group": [0, 1], "site": True}
+    assert found.test_terms()["p_value"]["x1"] == found.wald_test("x1").p_value
+    for name in ("test_strata", "test_model", "test_functional_form"):
+        each = np.array([getattr(own, name)().p_value for own in fits])
+        pooled = getattr(found, name)().p_value
+        assert np.all((each.min(axis=0) - 0.05 < pooled) & (pooled < each.max(axis=0) + 0.1))
+
+    assert_allclose(found.plot_coefficients().lines[-1].get_xdata(), found.coef)
+    assert "of cause 1" in found.plot_effect("x1").get_ylabel()
+    line = found.plot_survival(new, at_risk=True).lines[0]
+    times, drawn = (values[1:] for values in line.get_data())
+    assert_allclose(drawn, found.predict_survival(new, times)["survival"][: len(times)])
+    assert found.plot_simex().lines[-1].get_ydata() == pytest.approx([found.coef["x1"]])
+    assert found.plot_incidence(new).lines[0].get_ydata()[0] == 0
+    for name in ("transformation", "over_time", "stationarity"):
+        assert getattr(found, f"plot_{name}")().lines
+    assert [line.split()[:2] for line in str(found).splitlines()[2:4]] == [["x1", "1"], ["x1", "2"]]
+    assert jaxlbs.side_by_side([found.causes[2]]).loc["Cause"].item() == "2"
+
+
+def test_a_row_of_fits_side_by_side_has_one_meaning():
+    rows = COHORT.assign(stage=np.array(["I", "II", "III"])[ROW % 3])
+    formula = "stage + scale(x1) + x2"
+    fits = {"All": fit(rows, formula), "Late": fit(rows[rows["stage"] != "I"], formula)}
+    filled = jaxlbs.side_by_side(fits)[:-3] != ""
+    assert filled.all(axis=1).loc[lambda both: both].index.tolist() == ["x2"]
+    assert filled.loc["stage[T.III] against II"].tolist() == [False, True]
+    assert filled.loc["stage = I (reference)"].tolist() == [True, False]

@@ -9,6 +9,7 @@ import textwrap
 import jaxlbs
 from jaxlbs.cli.parser import build_parser
 from jaxlbs.diagnostics.error_size import TippingPoint
+from jaxlbs.effects.strata_test import StrataTest
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
@@ -32,6 +33,7 @@ RETURNED = [
     PaperTable,
     Sensitivity,
     WaldTest,
+    StrataTest,
     TippingPoint,
     Stationarity,
     Independence,

@@ -39,12 +39,12 @@ def load(data: str, json: bool = False, **options: Any) -> str:
 
 
 def pool(data: list[str], json: bool = False, **options: Any) -> str:
-    from jaxlbs.cli.output import deliver_pooled
+    from jaxlbs.cli.output import deliver
 
     result = jaxlbs.pool(map(jaxlbs.load, data))
     request = take_request(options, result.coef.empty)
     request.check(inputs := [*data, *request.files])
-    return deliver_pooled(result, request, inputs, as_json=json)
+    return deliver(result, request, inputs, as_json=json)
 
 
 def side_by_side(data: list[str], json: bool = False, **options: Any) -> str:
@@ -63,7 +63,9 @@ def side_by_side(data: list[str], json: bool = False, **options: Any) -> str:
 
 def _output(result: "jaxlbs.Fit", request: Request, inputs: list[str], json: bool) -> str:
     if request == Request(curve_only=request.curve_only) and not json:
-        return str(result)
+        from jaxlbs.cli import printed
+
+        return printed.report(result)
     from jaxlbs.cli.output import deliver
 
     return deliver(result, request, inputs, as_json=json)

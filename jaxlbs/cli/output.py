@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from jaxlbs.cli import figures, printed
 from jaxlbs.cli.request import Request
 from jaxlbs.cli.sections import (
     Section,
     estimate_tables,
     own_table,
-    pooled_sections,
     requested_sections,
 )
 from jaxlbs.errors import DataError, held_warnings, warn
@@ -22,53 +22,48 @@ from jaxlbs.reporting import markup, page
 from jaxlbs.reporting.formats import csv_text, latex_text
 from jaxlbs.reporting.tables import frame_text, records
 from jaxlbs.result import Fit
-from jaxlbs.storage.files import write
+from jaxlbs.storage.files import replacing, write
 
 _FORMATS: dict[str, Callable[[pd.DataFrame], str]] = {".tex": latex_text, ".html": markup.table}
 
 
-def deliver(fit: Fit, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:
+def deliver(fit: Fit | Pooled, request: Request, inputs: Sequence[str], *, as_json: bool) -> str:
     """Save the fit, write other files once every result is known, and return what to print."""
-    if request.save is not None:
+    if isinstance(fit, Fit) and request.save is not None:
         fit.save(request.save)
     with held_warnings() as messages:
         sections = list(requested_sections(fit, request))
     warn(*messages)
+    with held_warnings():  # the pictures' are those of their tables
+        pictures = figures.contents(fit, request, sections)
 
-    def report(further: str) -> str:
-        return page.report(fit._state, further)
+    own: Callable[[str], pd.DataFrame | None]
+    if isinstance(fit, Fit):
+        own = functools.partial(own_table, fit, level=request.level)
+        report = functools.partial(page.report, fit._state)
+    else:
+        own = estimate_tables(fit, request.level).get
+        report = functools.partial(page.document, "Pooled fit", fit._repr_html_())
+    _write(request, sections, messages, own, report, inputs)
+    for path, picture in pictures.items():
+        with replacing(path, inputs) as file:
+            file.write(picture)
 
-    _write(
-        request,
-        sections,
-        messages,
-        lambda name: own_table(fit, name, request.level),
-        report,
-        inputs,
-    )
-    return (
-        json.dumps(_content(fit.to_dict(), sections, messages))
-        if as_json
-        else _text(fit, sections, messages)
-    )
+    if as_json:
+        content = fit.to_dict() if isinstance(fit, Fit) else _as_dict(fit, request.level)
+        return json.dumps(_content(content, sections, messages))
+    tables = (f"{section.title}\n{frame_text(section.table)}" for section in sections)
+    return "\n\n".join([printed.report(fit), *tables, *printed.further_warnings(messages)])
 
 
-def deliver_pooled(
-    pooled: Pooled, request: Request, inputs: Sequence[str], *, as_json: bool
-) -> str:
-    with held_warnings() as messages:
-        sections = list(pooled_sections(pooled, request))
-    warn(*messages)
-    own = estimate_tables(pooled, request.level)
-    report = functools.partial(page.document, "Pooled fit", pooled._repr_html_())
-    _write(request, sections, messages, own.get, report, inputs)
-    content = own["coefficients"].to_dict()
-    content |= {"cov": pooled.cov.to_dict(), "warnings": list(pooled.warnings)}
-    return (
-        json.dumps(_content(content, sections, messages))
-        if as_json
-        else _text(pooled, sections, messages)
-    )
+def _as_dict(pooled: Pooled, level: float | None) -> dict[str, Any]:
+    def estimates(own: Pooled) -> dict[Any, Any]:
+        return own.table(level or 0.95).to_dict() | {"cov": own.cov.to_dict()}
+
+    content = estimates(pooled) | {"warnings": list(pooled.warnings)}
+    if len(pooled.causes) > 1:
+        content["causes"] = {str(label): estimates(own) for label, own in pooled.causes.items()}
+    return content
 
 
 def deliver_table(
@@ -102,13 +97,6 @@ def _write(
         files[request.report] = report(further)
     for path, text in files.items():
         write(path, text, inputs)
-
-
-def _text(result: object, sections: list[Section], messages: list[str]) -> str:
-    parts = [str(result), *(f"{part.title}\n{frame_text(part.table)}" for part in sections)]
-    if messages:
-        parts.append("\n  - ".join(["Warnings about the further results", *messages]))
-    return "\n\n".join(parts)
 
 
 def _content(content: dict, sections: list[Section], messages: list[str]) -> dict[str, Any]:

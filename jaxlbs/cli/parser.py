@@ -11,6 +11,7 @@ from jaxlbs.cli.values import (
     Several,
     models,
     named,
+    named_file,
     names,
     number,
     number_or_name,
@@ -54,8 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         usage="jaxlbs fit FILE --time COLUMN [--event COLUMN] [--covariates FORMULA] [options]",
         epilog=_EXAMPLE,
     )
-    add: Callable[[argparse.ArgumentParser], object]
-    for add in (_cohort, _model, _error, _correction, _reading, _running):
+    for add in _OF_THE_FIT:
         add(fit)
     about = "report on a saved fit, predict from it or add draws to it"
     load = commands.add_parser("load", help=about, description=f"{about.capitalize()}.")
@@ -63,12 +63,12 @@ def build_parser() -> argparse.ArgumentParser:
     load.add_argument("--draws", metavar="B", type=int, help="add SIMEX draws, up to this total")
     load.add_argument("--extrapolant", help=_EXTRAPOLANTS)
     for command in (fit, load):
-        for add in (_further, _effects, _prediction, _judging, _output):
+        for add in _OF_ITS_RESULTS:
             add(command)
     about = "combine saved fits to imputed tables, by Rubin's rules"
     pool = commands.add_parser("pool", help=about, description=f"{about[0].upper()}{about[1:]}.")
     pool.add_argument("data", metavar="FILE", nargs="+", help="what --save wrote")
-    for add in (_tests, _effects, _prediction, _files):
+    for add in (_tests, _effects, _prediction, _figures):
         add(pool)
     about = "set saved fits in one table"
     several = commands.add_parser("side-by-side", help=about, description=f"{about.capitalize()}.")
@@ -78,11 +78,25 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def fit_help() -> str:
+    """The help of every flag of `jaxlbs fit`."""
+    parser = _Parser()
+    for add in (*_OF_THE_FIT, *_OF_ITS_RESULTS):
+        add(parser)
+    return parser.format_help()
+
+
 def _cohort(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("the cohort").add_argument
     add("data", metavar="FILE", help="the cohort's table, or - for standard input")
     add("--covariates", metavar="FORMULA", help='such as "bmi + C(sex)"; without it, a curve')
-    add("--time", metavar="COLUMN", required=True, help="time from onset to the event or censoring")
+    add(
+        "--time",
+        metavar="COLUMN",
+        required=True,
+        action=Several,
+        help="time from onset to the event or censoring; repeat for the first that is filled",
+    )
     add("--event", metavar="COLUMN", help="whether the event was seen; without it, all were")
     add("--entry", metavar="COLUMN", help="time from onset to entry into the study")
     add("--competing", metavar="VALUE", action="append", help="the code of a competing cause")
@@ -169,13 +183,14 @@ def _reading(fit: argparse.ArgumentParser) -> None:
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
     add("--end-of-study", metavar="DATE", help="the exit of censored rows whose date is blank")
     add("--time-from-entry", action="store_true", help="--time is counted from entry, not onset")
+    add("--time-unit", metavar="UNIT", help="what dates become: days, weeks, months or years")
     add("--origin", metavar="TIME", type=number, help="count time from here")
     add(
         "--read",
         metavar="KEY=VALUE",
         type=named(str),
         action=Collect,
-        help="sheet, encoding, separator, decimal, header, missing, not_missing or checked",
+        help="sheet, encoding, separator, decimal, header, missing, not_missing, checked or fresh",
     )
 
 
@@ -191,11 +206,11 @@ def _tests(fit: argparse.ArgumentParser) -> Callable[..., Any]:
         help="test that this weighted sum of coefficients is 0",
     )
     add("--level", type=number, help="of the intervals in further results and tables, such as 0.9")
-    return add
-
-
-def _further(fit: argparse.ArgumentParser) -> None:
-    add = _tests(fit)
+    add(
+        "--test-strata",
+        action="store_true",
+        help="test that the strata have one curve: the log-rank",
+    )
     add("--test-terms", action="store_true", help="test each term, each bend and any periods")
     add("--effect", metavar="NAME", help="the ratio along this variable, against any --reference")
     add(
@@ -205,6 +220,12 @@ def _further(fit: argparse.ArgumentParser) -> None:
         nargs="*",
         help="ratios, per any steps named",
     )
+    add("--diagnostics", action="store_true", help="test the functional form and the model")
+    return add
+
+
+def _further(fit: argparse.ArgumentParser) -> None:
+    add = _tests(fit)
     add("--describe", metavar="BY", nargs="?", const="", help="the cohort's table, by any variable")
     add(
         "--sensitivity",
@@ -213,7 +234,6 @@ def _further(fit: argparse.ArgumentParser) -> None:
         action=Collect,
         help="refit at these sizes of a stated --error-var or --reliability",
     )
-    add("--diagnostics", action="store_true", help="test the functional form and the model")
     add("--compare-models", metavar="ph,0.5,po", type=models, help="score these values of r")
     add("--compare-corrections", action="store_true", help="every correction, side by side")
 
@@ -226,11 +246,17 @@ def _effects(fit: argparse.ArgumentParser) -> None:
         "action": Collect,
     }
     add("--at", **values, help="with --standardise or --measure, give everyone this value")
+    add("--shift", **values, help="beside --at: move everyone's own value by so much")
     add("--reference", **values, help="the value to compare with")
     add("--ratios", metavar="FILE", help="the ratio of each row of this table to the --reference")
     add(
         "--measure",
         help="of --at against --reference: risk-difference, risk-ratio or restricted-mean",
+    )
+    add(
+        "--from-entry",
+        action="store_true",
+        help="a standardised result counts --times from each entry",
     )
     add("--population", help="to average over: source or cohort")
     add(
@@ -271,8 +297,21 @@ def _running(fit: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="keep SIMEX's work here, and go on from it")
 
 
-def _output(fit: argparse.ArgumentParser) -> None:
+def _figures(fit: argparse.ArgumentParser) -> Callable[..., Any]:
     add = _files(fit)
+    add(
+        "--figure",
+        metavar="[NAME=]FILE",
+        type=named_file,
+        action="append",
+        help="draw the figure of that name: a .png, .pdf, .svg, .eps, .tiff or .jpg file",
+    )
+    add("--term", metavar="TERM", help="the one that the figures simex and over_time show")
+    return add
+
+
+def _output(fit: argparse.ArgumentParser) -> None:
+    add = _figures(fit)
     add("--save", metavar="FILE", help="write the whole fit, rows included, for `jaxlbs load`")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a progress bar")
 
@@ -289,3 +328,8 @@ def _files(fit: argparse.ArgumentParser) -> Callable[..., Any]:
         help="write the coefficients, or the table of that name: CSV, or a .tex or .html file",
     )
     return add
+
+
+_Group = Callable[[argparse.ArgumentParser], object]
+_OF_THE_FIT: tuple[_Group, ...] = _cohort, _model, _error, _correction, _reading, _running
+_OF_ITS_RESULTS: tuple[_Group, ...] = _further, _effects, _prediction, _judging, _output

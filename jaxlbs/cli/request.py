@@ -28,6 +28,7 @@ _TABLES = {
     "models": "compare_models",
     "corrections": "compare_corrections",
     "terms": "test_terms",
+    "strata": "test_strata",
     "effect": "effect",
     "forest": "forest",
     "ratios": "ratios",
@@ -37,7 +38,17 @@ _TABLES = {
     "brier": "performance",
     "calibration": "performance",
 }
+_OWN_FIGURES = ("coefficients", "transformation", "stationarity", "simex", "over_time")
+_FIGURES = (
+    *_OWN_FIGURES,
+    *("survival", "incidence", "standardised", "standardised_incidence", "effect", "forest"),
+    *("sensitivity", "corrections", "calibration"),
+)
+_FIGURE_KINDS = ("png", "pdf", "svg", "eps", "tif", "tiff", "jpg", "jpeg")
 _NEEDS = {
+    "term": ("figure",),
+    "shift": ("standardise", "measure"),
+    "from_entry": ("standardise", "measure"),
     "times": ("predict", "standardise", "measure"),
     "band": ("predict", "standardise"),
     "given": ("predict", "standardise", "measure"),
@@ -50,8 +61,17 @@ _NEEDS = {
     "population": ("standardise", "measure"),
     "reference": ("measure", "effect", "ratios"),
     "ratios": ("reference",),
-    "measure": ("at",),
-    "cause": ("measure", "performance", "effect", "ratios", "test_terms", "forest"),
+    "measure": ("at", "shift"),
+    "cause": (
+        "measure",
+        "performance",
+        "effect",
+        "ratios",
+        "test_terms",
+        "test_strata",
+        "forest",
+        "figure",
+    ),
     "test_data": ("performance",),
     "folds": ("performance",),
 }
@@ -75,6 +95,8 @@ class Request:
     horizons: Sequence[float] | None = None
     standardise: bool | None = None
     at: Mapping[str, Any] | None = None
+    shift: Mapping[str, Any] | None = None
+    from_entry: bool | None = None
     measured: bool | None = None
     population: str | None = None
     reference: Mapping[str, Any] | None = None
@@ -84,6 +106,7 @@ class Request:
     effect: str | None = None
     forest: Sequence[tuple[str, float]] | None = None
     test_terms: bool | None = None
+    test_strata: bool | None = None
     describe: str | None = None
     performance: Sequence[float] | None = None
     test_data: str | None = None
@@ -92,6 +115,8 @@ class Request:
     compare_models: Sequence[Any] | None = None
     compare_corrections: bool | None = None
     table: Sequence[tuple[str, str]] | None = None
+    figure: Sequence[tuple[str | None, str]] | None = None
+    term: str | None = None
     report: str | None = None
     save: str | None = None
     curve_only: bool = False  # no flag: the fit has no covariates, so it needs no rows to predict
@@ -100,6 +125,12 @@ class Request:
     def files(self) -> list[str]:
         """Those that it reads."""
         return [path for path in (self.predict, self.ratios, self.test_data) if path is not None]
+
+    @property
+    def figures(self) -> list[tuple[str, str]]:
+        """The name and path of each. With no name it is any curves, or else the coefficients."""
+        unnamed = "survival" if self._has("predict") else "coefficients"
+        return [(name or unnamed, path) for name, path in self.figure or ()]
 
     def check(self, inputs: Sequence[str], checkpoint: str | None = None) -> None:
         """Refuse flags that would be ignored, and files that could not be written."""
@@ -124,7 +155,16 @@ class Request:
                 raise DataError(f"There is no table {name!r}. Choose from {', '.join(_TABLES)}.")
             if (source := _TABLES[name]) and not self._has(source):
                 raise DataError(f"The table {name!r} needs {_flag(source)}.")
-        paths = [path for _, path in self.table or ()]
+        for name, path in self.figures:
+            if name not in _FIGURES:
+                raise DataError(f"There is no figure {name!r}. Choose from {', '.join(_FIGURES)}.")
+            if (source := _TABLES.get(name)) and not self._has(source):
+                raise DataError(f"The figure {name!r} needs {_flag(source)}.")
+            if figure_kind(path) not in _FIGURE_KINDS:
+                raise DataError(
+                    f"A figure's file must end in .{', .'.join(_FIGURE_KINDS)}; not {path!r}."
+                )
+        paths = [path for _, path in (*(self.table or ()), *self.figures)]
         paths += [path for path in (self.report, self.save, checkpoint) if path is not None]
         if "-" in paths:
             raise DataError(
@@ -135,6 +175,10 @@ class Request:
 
     def _has(self, name: str) -> bool:
         return getattr(self, name) is not None or (name == "predict" and self.curve_only)
+
+
+def figure_kind(path: str) -> str:
+    return os.path.splitext(path)[1].lower().removeprefix(".")
 
 
 def take_request(options: dict[str, Any], curve_only: bool) -> Request:

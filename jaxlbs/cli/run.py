@@ -1,5 +1,6 @@
 """Run one command, and turn its warnings and errors into lines and an exit status."""
 
+import functools
 import gc
 import sys
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Sequence
 
 from jaxlbs.cli import commands, process
 from jaxlbs.cli.parser import build_parser
+from jaxlbs.cli.syntax import with_flags
 from jaxlbs.errors import ConvergenceError, DataError, FitWarning
 
 BAD_INPUT = 2
@@ -37,7 +39,8 @@ def _run(options: dict) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            warn_once = functools.cache(functools.partial(_tell, "warning"))
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             output = command(**options)
     except (DataError, ConvergenceError, OSError) as error:
         _tell("error", error)
@@ -63,6 +66,6 @@ def _tell(kind: str, message: object) -> None:
     if sys.stderr is None:  # closed by the shell; print would fall back on standard output
         return
     try:
-        print(f"{kind}: {message}", file=sys.stderr, flush=True)
+        print(f"{kind}: {with_flags(message)}", file=sys.stderr, flush=True)
     except OSError:
         process.discard(sys.stderr)

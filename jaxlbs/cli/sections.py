@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxlbs.cli.request import Request
@@ -13,7 +14,8 @@ from jaxlbs.effects import contrasts
 from jaxlbs.errors import DataError, warn
 from jaxlbs.pooling import Pooled
 from jaxlbs.reporting import markup
-from jaxlbs.reporting.figures import drawing, effects
+from jaxlbs.reporting.figures import drawing, effects, survival
+from jaxlbs.reporting.tables import with_references
 from jaxlbs.result import Fit
 from jaxlbs.sensitivity_analysis import over_grid
 
@@ -31,16 +33,6 @@ class Section:
     height: float = markup.HEIGHT
 
 
-def pooled_sections(pooled: Pooled, request: Request) -> Iterator[Section]:
-    level = request.level or 0.95
-    limits = f"{100 * level:g}% limits"
-    yield from _tests(pooled, request, level, limits)
-    for part in (_effects, _predictions):
-        yield from (
-            dataclasses.replace(own, draw=None) for own in part(pooled, request, level, limits)
-        )
-
-
 def _tests(fit: Fit | Pooled, request: Request, level: float, limits: str) -> Iterator[Section]:
     if request.level is not None:
         table = fit.table(level)
@@ -52,7 +44,8 @@ def _tests(fit: Fit | Pooled, request: Request, level: float, limits: str) -> It
         yield Section("wald", f"{repr(test).splitlines()[0]}; {limits}", test.table, numbers)
 
 
-def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
+def requested_sections(fit: Any, request: Request) -> Iterator[Section]:
+    """Of a `Fit`, or of a `Pooled`, whose command has no flag for what it lacks."""
     level = request.level or 0.95
     limits = f"{100 * level:g}% limits"
     if request.describe is not None:
@@ -89,19 +82,26 @@ def requested_sections(fit: Fit, request: Request) -> Iterator[Section]:
         )
 
 
-def _of_cause(fit: Any, request: Request) -> tuple[Any, str]:
+def of_cause(fit: Any, request: Request) -> tuple[Any, str]:
     """The fit of the cause that is asked for, and words for it."""
     labels = {str(label): own for label, own in fit.causes.items()}
-    label = next(iter(labels)) if request.cause is None else named(request.cause, labels, "cause")
+    state = fit._state
+    code = state.cohort.code_of(state.options.event, request.cause)
+    label = next(iter(labels)) if code is None else named(code, labels, "cause")
     return labels[label], (f" of cause {label}" if len(labels) > 1 else "")
 
 
 def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Section]:
-    if not (request.test_terms or request.effect or request.forest is not None):
+    if not (
+        request.test_terms or request.test_strata or request.effect or request.forest is not None
+    ):
         return
-    fit, of = _of_cause(fit, request)
+    fit, of = of_cause(fit, request)
     if request.test_terms:
         yield Section("terms", f"Tests of the terms{of}", fit.test_terms())
+    if request.test_strata:
+        test = pd.DataFrame([dataclasses.asdict(fit.test_strata())])
+        yield Section("strata", f"Test that the strata's curves{of} are alike", test)
     if request.forest is not None:
         per = dict(request.forest)
         state = fit._state
@@ -109,6 +109,8 @@ def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Se
         steps, labels = effects.steps(state, False, per)
         table = fit.table(level)[["ratio", "ratio_lower", "ratio_upper"]].pow(steps, axis=0)
         table = table.set_axis(pd.Index(labels, name="term"))
+        ones = {"ratio": 1.0, "ratio_lower": np.nan, "ratio_upper": np.nan}
+        table = with_references(table, state.cohort.terms, ones)
         height = effects.forest_height(state, True)
         yield Section("forest", f"Ratios{of}, with {limits}", table, draw=draw, height=height)
     if request.effect:
@@ -127,14 +129,15 @@ def _terms(fit: Fit, request: Request, level: float, limits: str) -> Iterator[Se
 def _effects(fit: Fit | Pooled, request: Request, level: float, limits: str) -> Iterator[Section]:
     against = _in_words(request.reference) or "the covariates as they are"
     if request.ratios is not None:
-        own, of = _of_cause(fit, request)
+        own, of = of_cause(fit, request)
         table = own.contrast(request.ratios, request.reference, level=level)
         yield Section("ratios", f"Ratios{of} against {against}, with {limits}", table)
     if request.measure is not None:
-        names = ("at", "reference", "measure", "given", "cause", "population")
+        names = "at", "shift", "reference", "measure", "given", "from_entry", "cause", "population"
         asked = {name: value for name in names if (value := getattr(request, name)) is not None}
         table = fit.standardised_contrast(request.times or (), **asked, level=level)
-        title = f"Standardised {request.measure}: {_in_words(request.at)} against {against}"
+        title = f"Standardised {request.measure}: {_changes(request)} against {against}"
+        title += ", from entry" if request.from_entry else ""
         yield Section("standardised_contrast", f"{title}, with {limits}", table)
 
 
@@ -142,10 +145,13 @@ def _in_words(values: Mapping[str, Any] | None) -> str:
     return ", ".join(f"{name} = {value}" for name, value in (values or {}).items())
 
 
+def _changes(request: Request) -> str:
+    moved = [f"{name} moved by {amount}" for name, amount in (request.shift or {}).items()]
+    return ", ".join(filter(None, [_in_words(request.at), *moved]))
+
+
 def _predictions(fit: Any, request: Request, level: float, limits: str) -> Iterator[Section]:
-    """Of a `Fit`, or of a `Pooled`, which draws nothing."""
     measured = bool(request.measured)
-    drawn = fit if isinstance(fit, Fit) else fit.fits[0]
     new = request.predict
     band = bool(request.band)
     given = request.given
@@ -161,16 +167,22 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
             "measured": measured,
         }
         table = fit.predict_survival(new, request.times, **asked)
-        few = table["row"].nunique() <= drawing.LONGEST_LEGEND
-        draw = functools.partial(drawn.plot_survival, new, request.times, **asked) if few else None
+        curves = table["row"].nunique()
+        height, _ = survival.room_for(curves)
+
+        def drawn(plot: Callable[..., Any], asked: dict[str, Any]) -> Callable[..., Any] | None:
+            """The whole curves, whatever times the table has."""
+            few = curves <= drawing.LONGEST_LEGEND
+            return functools.partial(plot, new, **asked, at_risk=not request.path) if few else None
+
         title = f"Survival{of_all}{since}, with {curve_limits}"
-        yield Section("survival", title, table, draw=draw)
+        yield Section("survival", title, table, draw=drawn(fit.plot_survival, asked), height=height)
         if of_all and request.path is None:
             asked = {"given": given, "band": band, "level": level, "measured": measured}
             table = fit.predict_incidence(new, request.times, **asked)
-            draw = draw and functools.partial(drawn.plot_incidence, new, request.times, **asked)
+            draw = drawn(fit.plot_incidence, asked)
             title = f"Cumulative incidence{since}, with {curve_limits}"
-            yield Section("incidence", title, table, draw=draw)
+            yield Section("incidence", title, table, draw=draw, height=height)
     if request.quantiles:
         table = fit.predict_quantile(
             new, request.quantiles, level=level, given=given, measured=measured
@@ -182,21 +194,30 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
         )
         yield Section("restricted_means", f"Restricted means{since}, with {limits}", table)
     if request.standardise:
-        if isinstance(given, str):
-            warn("--given names a column, so the standardised curve counts from the origin.")
-            given = None
-            since = ""
-        asked = {"at": request.at, "given": given, "level": level, "band": band}
-        asked["population"] = request.population
-        at = f", {_in_words(request.at)}" if request.at else ""
-        curves: dict[str, Any] = {"standardised": (f"survival{of_all}", fit.standardised_survival)}
-        if of_all:
-            curves["standardised_incidence"] = "incidence", fit.standardised_incidence
-        for key, (name, method) in curves.items():
-            table = method(request.times, **asked)
-            draw = functools.partial(drawing.curves, table.assign(row=0), joined=True)
-            title = f"Standardised {name}{at}{since}, with {curve_limits}"
-            yield Section(key, title, table, draw=draw)
+        yield from _standardised(fit, request, level, curve_limits)
+
+
+def _standardised(fit: Any, request: Request, level: float, limits: str) -> Iterator[Section]:
+    given = request.given
+    if isinstance(given, str):
+        if not request.from_entry:
+            warn(
+                "--given names a column, so the standardised curve counts from the origin. To "
+                "count from each subject's entry, add --from-entry."
+            )
+        given = None
+    asked = {"at": request.at, "shift": request.shift, "given": given, "level": level}
+    asked |= {"band": bool(request.band), "from_entry": bool(request.from_entry)}
+    since = f"given survival to {given:g}" if given else "from entry" * bool(request.from_entry)
+    about = ", ".join(filter(None, [_changes(request), since, f"with {limits}"]))
+    curves = {"standardised": ("survival", fit.standardised_survival)}
+    if len(fit.causes) > 1:
+        curves["standardised"] = "survival from all causes", fit.standardised_survival
+        curves["standardised_incidence"] = "incidence", fit.standardised_incidence
+    for key, (name, method) in curves.items():
+        table = method(request.times, **asked, population=request.population)
+        draw = functools.partial(survival.average, fit._state, table, given or 0.0)
+        yield Section(key, f"Standardised {name}, {about}", table, draw=draw)
 
 
 def _diagnostics(fit: Fit, request: Request, level: float) -> Iterator[Section]:
@@ -214,7 +235,8 @@ def _diagnostics(fit: Fit, request: Request, level: float) -> Iterator[Section]:
             warn(f"{title}: {error}")
             table = pd.DataFrame(columns=["statistic", "p_value"])
         panels = functools.partial(effects.panels_in_time, fit._state, level)
-        yield Section(key, title + whose, table, panels=panels if key == "model_test" else None)
+        has_panels = key == "model_test" and isinstance(fit, Fit)
+        yield Section(key, title + whose, table, panels=panels if has_panels else None)
     if request.compare_models:
         table = naive.compare_models(request.compare_models)
         yield Section("models", f"Comparison of models{whose}", table)

@@ -39,10 +39,15 @@ def weighted_term(text: str) -> tuple[str, float]:
     return term, number(weight)
 
 
-def table_file(text: str) -> tuple[str, str]:
-    """NAME=FILE, or the file of the coefficients."""
+def named_file(text: str) -> tuple[str | None, str]:
+    """NAME=FILE, or a file alone."""
     name, equals, path = text.partition("=")
-    return (name, path) if equals and name.isidentifier() else ("coefficients", text)
+    return (name, path) if equals and name.isidentifier() else (None, text)
+
+
+def table_file(text: str) -> tuple[str, str]:
+    name, path = named_file(text)
+    return name or "coefficients", path
 
 
 def named(

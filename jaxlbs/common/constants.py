@@ -18,3 +18,7 @@ class Stream(enum.IntEnum):
     MULTIPLIERS = 3
     POPULATION = 4
     FOLDS = 5
+
+
+TimeUnit = Literal["days", "weeks", "months", "years"]
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}

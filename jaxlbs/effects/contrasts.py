@@ -1,5 +1,6 @@
 """The ratio between two sets of values, through any splines and interactions."""
 
+import difflib
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,13 +8,23 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.common.wording import listing, named, show
+from jaxlbs.common.wording import fold, listing, matches, named, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.inputs.follow_up.strata import by_column
 from jaxlbs.inputs.formula.computed import with_computed
-from jaxlbs.inputs.new_data import far_outside, load_new, read_variable
+from jaxlbs.inputs.new_data import (
+    complete,
+    far_outside,
+    load_new,
+    one_value_each,
+    read_stratum,
+    read_variable,
+)
+from jaxlbs.inputs.screening.derived import check_held
+from jaxlbs.inputs.table import Table
 from jaxlbs.options import check_level
 from jaxlbs.state import FitState
 
@@ -32,6 +43,11 @@ def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.Data
         raise DataError(f"`reference` has {len(other)} rows. Give one, or one for each of `new`.")
     _check_range(cohort, one, other)
     other = other.iloc[np.arange(len(one)) % len(other)].reset_index(drop=True)
+    _check_strata(state, one, other)
+    offset = _change(one, other, state.options.offset)
+    both = [str(name) for name in cohort.variables if name in one and name in other]
+    changed = [name for name in both if (one[name] != other[name]).any()]
+    check_held(cohort, state.options, changed, set(both))
     absent = [name for name in cohort.variables if name not in {*one, *other}]
     usual = {name: _usual(cohort, str(name)) for name in absent}
     frames = [
@@ -50,7 +66,7 @@ def contrast(state: FitState, new: Any, reference: Any, level: float) -> pd.Data
     periods = terms.active[:, moved]
     changes = np.flatnonzero(np.append(True, (periods[1:] != periods[:-1]).any(axis=1)))
     for k, period in zip(changes, terms.period_names(changes), strict=True):
-        tables.append(_ratios(state.estimate, difference * terms.active[k], level))
+        tables.append(_ratios(state.estimate, difference * terms.active[k], offset, level))
         tables[-1].insert(0, "row", np.arange(len(one)))
         if len(changes) > 1:
             tables[-1].insert(1, "period", period)
@@ -70,32 +86,71 @@ def along(
         reference = dict(cohort.terms.references).get(name, values[0] if few else seen.median())
     if name not in cohort.terms.labels and len(values) > 2:
         values = list(np.linspace(seen.quantile(_EDGE), seen.quantile(1 - _EDGE), POINTS))
-    if not isinstance(at, Mapping | None):
-        raise DataError(f"`at` maps other variables to values, as in {{'sex': 1}}, not {at!r}.")
-    table = contrast(state, {name: values}, {**(at or {}), name: reference}, level)
+    reference = cohort.code_of(name, reference)
+    table = contrast(
+        state, {name: values}, one_value_each("at", at, cohort) | {name: reference}, level
+    )
     table.insert(0, "value", [values[row] for row in table.pop("row")])
     return table, name, reference
 
 
 def _values(state: FitState, side: str, given: Any) -> pd.DataFrame:
-    """The variables that one side sets. A table may have other columns, and a dict may not."""
+    """What one side sets. A table may have other columns, and a dict may not."""
     cohort = state.cohort
     options = state.options
-    known = [*map(str, cohort.variables), *cohort.inputs]
-    if not known:
+    variables = [*map(str, cohort.variables), *cohort.inputs]
+    known = [*variables, *options.strata_columns, *filter(None, [options.offset])]
+    if cohort.has_no_covariates:
         raise DataError("This fit has no covariates to contrast.")
     for name in given if isinstance(given, Mapping) else ():
-        if name not in (*options.strata_columns, options.offset):
-            named(name, known, "variable")
-    with load_new(given, known, options, f"`{side}`") as table:
+        named(name, known, "variable")
+
+    with load_new(given, known, cohort, options, f"`{side}`") as table:
+        _refuse_misspelt(table, known)
         found = {
-            name: read_variable(table, cohort.terms, name) for name in known if table.has(name)
+            name: read_variable(table, cohort.terms, name) for name in variables if table.has(name)
         }
         found = with_computed(found, cohort.computed)
-        if lacking := [name for name in found if name not in cohort.variables] or not found:
-            wanted = known if lacking is True else cohort.inputs
-            raise DataError(f"It must set variables of the formula, from {listing(wanted, 10)}.")
+        if any(name not in cohort.variables for name in found):
+            raise DataError(
+                f"It must set variables of the formula, from {listing(cohort.inputs, 10)}."
+            )
+        if options.offset is not None and table.has(options.offset):
+            found[options.offset] = complete(table, options.offset)
+        for name, labels in by_column(cohort.strata_labels, options.strata_columns).items():
+            if name not in found and table.has(name):
+                found[name] = read_stratum(table, name, labels)
+        if not found:
+            raise DataError(f"It must set variables of the formula, from {listing(known, 10)}.")
     return pd.DataFrame(found, pd.RangeIndex(len(table)))
+
+
+def _refuse_misspelt(table: Table, known: list[str]) -> None:
+    """A variable that is left out is held fixed, so a slip in its name would go unseen."""
+    lacking = {fold(name): name for name in known if not table.has(name)}
+    for column in table.names:
+        near = difflib.get_close_matches(fold(column), lacking, n=1)
+        if near and not matches(column, known):
+            raise DataError(
+                f"There is no variable {show(column)}. Did you mean {show(lacking[near[0]])}? If "
+                "not, leave that column out."
+            )
+
+
+def _check_strata(state: FitState, new: pd.DataFrame, reference: pd.DataFrame) -> None:
+    for name in state.options.strata_columns:
+        if name in new and name in reference and (new[name] != reference[name]).any():
+            raise DataError(
+                f"The two sides lie in different strata of {show(name)}, and each stratum has an H "
+                "of its own, so there is no one ratio. Compare their risks with "
+                "standardised_contrast(), or make it a covariate."
+            )
+
+
+def _change(new: pd.DataFrame, reference: pd.DataFrame, name: str | None) -> Floats:
+    if name not in new or name not in reference:
+        return np.zeros(len(new))
+    return (new[name] - reference[name]).to_numpy()
 
 
 def _check_range(cohort: Cohort, new: pd.DataFrame, reference: pd.DataFrame) -> None:
@@ -116,12 +171,13 @@ def _usual(cohort: Cohort, name: str) -> Any:
     return seen.mode()[0] if name in cohort.terms.labels or seen.nunique() <= 2 else seen.median()
 
 
-def _ratios(estimate: Estimate, matrix: Floats, level: float) -> pd.DataFrame:
+def _ratios(estimate: Estimate, matrix: Floats, offset: Floats, level: float) -> pd.DataFrame:
     found = np.zeros((4, len(matrix)))
     differ = np.flatnonzero(matrix.any(axis=1))
     for rows in (differ[first : first + _AT_ONCE] for first in range(0, len(differ), _AT_ONCE)):
         own = estimate.contrasts(matrix[rows])
         found[:, rows] = own.coef, own.se, *own.interval(level)
+    found[[0, 2, 3]] += offset
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(found[[0, 2, 3]])
     columns = {"estimate": found[0], "se": found[1], "ratio": ratio}

@@ -1,24 +1,20 @@
 """A Wald test for each term of the formula, each spline's bend, and each effect's periods."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.errors import DataError
-from jaxlbs.inference.wald import wald
+from jaxlbs.inference.wald import WaldTest
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.state import FitState
 
 
-def test_terms(state: FitState) -> pd.DataFrame:
-    if not len(state.terms):
+def test_terms(cohort: Cohort, test: Callable[[Floats], WaldTest]) -> pd.DataFrame:
+    if not cohort.terms.names:
         raise DataError("There is nothing to test: the fit has no covariates.")
-    tests = {
-        name: wald(state.cohort.terms, state.estimate, matrix, 0.0, 0.95)
-        for name, matrix in _hypotheses(state.cohort)
-    }
+    tests = {name: test(matrix) for name, matrix in _hypotheses(cohort)}
     rows = [(test.statistic, test.df, test.p_value) for test in tests.values()]
     return pd.DataFrame(rows, pd.Index(list(tests), name="term"), ["statistic", "df", "p_value"])
 

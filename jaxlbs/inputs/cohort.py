@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.constants import Kind, Sampling, Ties
+from jaxlbs.common.wording import fold
 from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.terms import Terms
 
@@ -193,6 +194,9 @@ class Cohort:
         computed, inputs: The columns behind each variable that the formula computes; their values.
         period, whole: If follow-up is cut, each piece's period, and a code for the row that it was.
         stops_in_doubt: Whether a result that turns on an open question is refused.
+        time_unit: That of the times, where their columns' types or names tell it.
+        fresh: The variables that are read anew in each row, even where the reading is the same.
+        value_labels: By column, the labels that the file gave to its codes.
     """
 
     time: Floats
@@ -234,6 +238,9 @@ class Cohort:
     period: Indices | None = None
     whole: Indices | None = None
     stops_in_doubt: bool = True
+    time_unit: str | None = None
+    fresh: tuple[str, ...] = ()
+    value_labels: dict[str, dict[Hashable, str]] = field(default_factory=dict)
 
     @property
     def is_truncated(self) -> bool:
@@ -272,6 +279,11 @@ class Cohort:
         if name not in self.variables:
             return pd.Series(self.inputs[name], name=name).dropna()
         return self.variables[name][~self.blanks.get(name, np.zeros(len(self.x), bool))]
+
+    def code_of(self, name: str | None, value: Any) -> Any:
+        """The code that has this value for its label in a column; or else the value itself."""
+        labels = self.value_labels.get(name or "", {}) if isinstance(value, str) else {}
+        return next((code for code, label in labels.items() if fold(label) == fold(value)), value)
 
     def in_force(self, x: Floats) -> Floats:
         """Terms (copies · n, p) as they count in each row's period."""

@@ -21,3 +21,7 @@ def check_bytes(size: int) -> None:
 
 def check_rows(rows: int) -> None:
     check_limit(rows, MAX_ROWS, "rows", "Fit a random sample of them.")
+
+
+def check_cells(rows: int, terms: int, cure: str) -> None:
+    check_limit(rows * terms, MAX_CELLS, "cells (rows times terms)", cure)

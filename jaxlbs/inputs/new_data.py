@@ -1,6 +1,7 @@
 """New rows for prediction, coded as the fit's own were."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from numbers import Real
@@ -8,17 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import DAYS_IN
 from jaxlbs.common.wording import listing, matches, option, show
 from jaxlbs.errors import DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.dates import since_onset
 from jaxlbs.inputs.columns.numbers import numbers
+from jaxlbs.inputs.follow_up.clock import has_durations
 from jaxlbs.inputs.follow_up.strata import by_column, find_strata
 from jaxlbs.inputs.formula.computed import add_column
 from jaxlbs.inputs.formula.terms import Terms
+from jaxlbs.inputs.formula.years import add_years
 from jaxlbs.inputs.readers.files import load_table
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.table import Table
@@ -50,7 +55,10 @@ def new_table(
         data = by_column(cohort.strata_labels, options.strata_columns) or {"row": [0]}
     for name, repeats in (options.repeats or {}).items():
         wanted += repeats if name in wanted else []
-    with load_new(data, [name for name in wanted if isinstance(name, str)], options) as table:
+    with load_new(
+        data, [name for name in wanted if isinstance(name, str)], cohort, options
+    ) as table:
+        add_years(table, cohort.terms.parsed.variables, options.date_order)
         for name in cohort.computed:
             if not table.has(name):
                 add_column(table, name)
@@ -61,16 +69,48 @@ def new_table(
 
 @contextlib.contextmanager
 def load_new(
-    data: Any, names: list[str], options: Options, what: str = "the new data"
+    data: Any, names: list[str], cohort: Cohort, options: Options, what: str = "the new data"
 ) -> Iterator[Table]:
     """A table whose refusals and warnings say that they are about ``what``."""
     if _holds_numbers(data):
         raise DataError("`new` is a table of rows, not numbers. For times, write times=[...].")
     try:
-        yield (table := load_table(data, names, read_options(shared_reading(options))))
+        table = load_table(data, names, read_options(shared_reading(options)))
+        _read_labels_as_codes(table, cohort)
+        yield table
     except DataError as error:
         raise DataError(f"In {what}: {error}") from None
     warn(*(f"In {what}: {note}" for note in dict.fromkeys(table.notes)))
+
+
+def _read_labels_as_codes(table: Table, cohort: Cohort) -> None:
+    """New rows may have the labels that the cohort's file gave to its codes."""
+    names = {table.position(name): name for name in cohort.value_labels if table.has(name)}
+    fetch = table.fetch
+
+    def with_codes(position: int) -> pd.Series:
+        column = fetch(position)
+        if position not in names or column.dtype.kind in "biuf":
+            return column
+        return column.astype(object).map(functools.partial(cohort.code_of, names[position]))
+
+    table.fetch = with_codes
+
+
+def one_value_each(argument: str, given: Any, cohort: Cohort) -> dict[str, Any]:
+    """An argument such as ``at``, which gives each of some variables one value."""
+    if not isinstance(given, Mapping | None):
+        raise DataError(
+            f"`{argument}` must be a dict of variables and their values, as in {{'treated': 1}}, "
+            f"not a {type(given).__name__}."
+        )
+    for name, value in (given or {}).items():
+        if is_list_like(value):
+            raise DataError(
+                f"`{argument}` must give {show(name)} one value, not a {type(value).__name__}. To "
+                "move everyone's own value by the same amount, use `shift`."
+            )
+    return {name: cohort.code_of(name, value) for name, value in (given or {}).items()}
 
 
 def shared_reading(options: Options) -> dict[str, Any]:
@@ -132,10 +172,7 @@ def coded_rows(
     if cohort.strata is None:
         return NewRows(x, offset, zeros.astype(np.intp), table, frame)
     known = by_column(cohort.strata_labels, options.strata_columns)
-    own = {}
-    for name, labels in known.items():
-        distinct = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
-        own[name] = distinct[_codes(table, name, distinct.tolist(), "stratum")]
+    own = {name: read_stratum(table, name, labels) for name, labels in known.items()}
     if ((strata := find_strata(known, own)) < 0).any():
         raise DataError(
             f"The fit has no stratum with the values of {listing(known)} in "
@@ -169,6 +206,12 @@ def read_variable(table: Table, terms: Terms, name: str, may_be_blank: bool = Fa
     return known[_codes(table, name, terms.labels[name], "category", may_be_blank)]
 
 
+def read_stratum(table: Table, name: str, labels: Sequence[Hashable]) -> pd.Index:
+    """One of the columns that make the strata, which has these labels in the fit."""
+    distinct = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
+    return distinct[_codes(table, name, distinct.tolist(), "stratum")]
+
+
 def coded_terms(table: Table, terms: Terms) -> Floats:
     values = {name: read_variable(table, terms, name) for name in terms.parsed.variables}
     return _finite_terms(table, terms, pd.DataFrame(values, pd.RangeIndex(len(table))))
@@ -182,14 +225,20 @@ def _finite_terms(table: Table, terms: Terms, frame: pd.DataFrame) -> Floats:
 
 def on_the_clock(table: Table, name: str, options: Options) -> Floats:
     """A column of times. The fit's own columns of entry and exit are read as the fit read them."""
-    own = [options.entry, None if options.time_from_entry else options.time]
-    if not matches(name, [column for column in own if column is not None]):
-        return complete(table, name)
-    if options.onset is None:
-        values = complete(table, name)
-    else:
-        (values,) = since_onset(table, [options.onset, name], options.date_order, None).spans
+    own = [options.entry, *([] if options.time_from_entry else options.time_columns)]
+    is_own = matches(name, [column for column in own if column is not None])
+    if is_own and options.onset is not None:
+        found = since_onset(table, [options.onset, name], options.date_order, None)
+        (values,) = found.spans
         refuse_missing(table, name, np.isnan(values))
+        in_days = found.unit is not None
+    else:
+        values = complete(table, name)
+        in_days = has_durations(table, name)
+    if in_days:
+        values = values / DAYS_IN[options.time_unit or "days"]
+    if not is_own:
+        return values
     if options.origin and (early := values < options.origin).any():
         table.warn_about(
             name,

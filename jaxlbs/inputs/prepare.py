@@ -14,10 +14,11 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.blanks import measured_with_blanks, with_stand_ins
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
-from jaxlbs.inputs.columns.events import about_other_exits, read_events
+from jaxlbs.inputs.columns.events import about_other_exits, labels_in, read_events
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.columns.variables import Values, covariate, used_rows
+from jaxlbs.inputs.columns.variables import Values, as_numbers, covariate, used_rows
 from jaxlbs.inputs.follow_up.clock import closed_at_end, read_times
+from jaxlbs.inputs.follow_up.exits import add_first_filled, check_dated, joined_name
 from jaxlbs.inputs.follow_up.periods import checked_periods, given_entry, with_periods
 from jaxlbs.inputs.follow_up.rows import (
     RowsInUse,
@@ -27,7 +28,7 @@ from jaxlbs.inputs.follow_up.rows import (
     repeated,
 )
 from jaxlbs.inputs.follow_up.strata import combined, strata_of
-from jaxlbs.inputs.follow_up.subjects import join_rows, with_subjects
+from jaxlbs.inputs.follow_up.subjects import join_rows, successive, with_subjects
 from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.inputs.follow_up.times import check_clock, resolve_sampling, usable_times
 from jaxlbs.inputs.formula.checks import check_events, check_rank
@@ -35,7 +36,8 @@ from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.computed import add_column, as_variable
 from jaxlbs.inputs.formula.parsing import ParsedFormula, as_formula, parse_covariates, texts
 from jaxlbs.inputs.formula.terms import Terms
-from jaxlbs.inputs.measurement.evidence import measure
+from jaxlbs.inputs.formula.years import with_years
+from jaxlbs.inputs.measurement.evidence import Measured, measure
 from jaxlbs.inputs.measurement.models import error_settings, with_errors
 from jaxlbs.inputs.measurement.stated import (
     Stated,
@@ -52,20 +54,26 @@ from jaxlbs.inputs.measurement.validation import (
 )
 from jaxlbs.inputs.readers.files import load_table, note_unused_options
 from jaxlbs.inputs.readers.options import read_options
-from jaxlbs.inputs.roles import check_roles, column_roles, shown, strata_names
+from jaxlbs.inputs.roles import check_names, check_roles, column_roles, several_names, shown
 from jaxlbs.inputs.screening.derived import check_derived
+from jaxlbs.inputs.screening.equal_readings import is_always_fresh
+from jaxlbs.inputs.screening.imputations import check_copied_outcomes, check_numbered_tables
 from jaxlbs.inputs.screening.plausibility import note_implausible
 from jaxlbs.inputs.summary import read_as
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.table import Table, as_label
 from jaxlbs.options import ERROR_OPTIONS, Options
 
 
-def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
+def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort, Options]:
     """Read, check and sort the data. The options come back settled, as plain values.
+
+    Args:
+        to_fit: False for rows that a fit is only judged on, among which a cause may be lacking.
 
     Raises:
         DataError: If the data or the options cannot be used. Lesser faults go to ``Cohort.notes``.
     """
+    check_names(options)
     roles = column_roles(options)
     sampling = resolve_sampling(options)
     periods = checked_periods(options.periods)
@@ -82,6 +90,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         as_formula, (options.covariates, options.calibration_predictors)
     )
     wanted = [
+        *options.time_columns,
         *roles.values(),
         *options.strata_columns,
         *texts(covariates),
@@ -90,13 +99,23 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     table = load_table(data, [*wanted, *(name for one in stated for name in one.columns)], reading)
     table.notes += first_notes
     stated = as_the_table_has_them(stated, table, options.validation_data is not None)
-    formula, stated, inputs = _on_their_scales(table, covariates, stated)
-    strata = strata_names(table, options)
-    named: dict[str, Any] = {"strata": strata if len(strata) > 1 else next(iter(strata), None)}
+    formula = with_years(table, covariates, options.date_order)
+    formula, stated, inputs = _on_their_scales(table, formula, stated)
+    strata = several_names(table, options.strata_columns)
+    exits_in = several_names(table, options.time_columns)
+    named: dict[str, Any] = {"time": _one_or_list(exits_in), "strata": _one_or_list(strata)}
     named |= roles
-    options = replace(options, **named)
+    as_named = replace(options, **named)
+
+    # From here on the exit is one column, which is made if it was several.
+    source = add_first_filled(table, exits_in) if len(exits_in) > 1 else None
+    roles = {"time": joined_name(exits_in)} | roles
+    options = replace(as_named, time=roles["time"])
     clock = read_times(table, options)
-    events, coding, other_exits, causes = read_events(table, options, clock.blank)
+    undated = clock.blank if source is None else source != 0
+    events, coding, other_exits, causes = read_events(table, as_named, undated, to_fit)
+    if source is not None and options.event is not None:
+        check_dated(table, exits_in, source, events)
     times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
     parsed = parse_covariates(formula, table, [s.variable for s in stated if s.way == "repeats"])
     predicting = parse_covariates(predictor_formula, table, [])
@@ -113,6 +132,9 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     variables = _variables(table, parsed, {one.stated.variable: one.values for one in measured})
     predictors = _variables(table, predicting, {})
     by_role = _other_roles(table, roles)
+    check_numbered_tables(table, times["time"])
+    if not {"cluster", "subject", "frequency"} & set(roles):
+        check_copied_outcomes(table, times["time"], variables)
     by_stratum = {name: categories(table, name) for name in strata}
     stratum = [combined(list(by_stratum.values()))] if strata else []
 
@@ -135,23 +157,32 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
     content = [*variables.values(), by_role["weights"]]
     content += [column for one in measured for column in (one.scale, *one.evidence.T)]
     content += [*predictors.values(), *stratum, *by_role.values()]
+    fresh: tuple[str, ...] = ()
     if "subject" in roles:
+        pairs = successive(in_use, by_role["subject"], entries, exits)
+        fresh = _read_afresh(table, stated, measured, variables, pairs)
         fixed = {roles[role]: by_role[role] for role in ("cluster", "frequency") if role in roles}
-        entries = join_rows(in_use, options, by_role["subject"], entries, exits, fixed, content)
+        changing = [*content, entries] if fresh else content
+        entries = join_rows(in_use, options, by_role["subject"], entries, exits, fixed, changing)
     rows = in_use.sorted_rows([*stratum, exits], [entries, 1.0 * (events == 1), *content, events])
-    rows, copy = repeated(rows, by_role["frequency"][rows]) if "frequency" in roles else (rows, 0)
+    copy: Indices | int = 0
+    if "frequency" in roles:
+        width = _count_terms(table, parsed, variables, rows)
+        rows, copy = repeated(rows, by_role["frequency"][rows], width)
 
     variables, blanks = with_stand_ins(variables, rows)
     cause = events[rows].astype(np.intp)
     is_event = cause == 1
     with table.recalling(in_use.notes):
-        _check_censoring(table, options, cause, rows)
+        if to_fit:
+            _check_censoring(table, options, cause, rows)
         strata_codes, strata_labels = strata_of(
             next(iter(stratum), None), rows, is_event, table.notes
         )
         frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
         for code, label in enumerate(causes if len(causes) > 1 else [None], 1):
-            check_events(int(np.sum(cause == code)), len(terms.names), table.notes, label)
+            if to_fit:
+                check_events(int(np.sum(cause == code)), len(terms.names), table.notes, label)
         check_rank(x, terms.names, strata_codes)
         _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
     paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
@@ -165,7 +196,7 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         terms=terms,
         variables=frame,
         weights=by_role["weights"][rows],
-        cluster=clusters_of(by_role.get("cluster"), rows, table.notes),
+        cluster=clusters_of(by_role.get("cluster"), rows, table.notes if to_fit else []),
         strata=strata_codes,
         strata_labels=strata_labels,
         rows=rows,
@@ -183,6 +214,9 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         left_out=in_use.blanks,
         computed={name: tuple(own) for name, own in inputs.items()},
         inputs={name: values[rows] for own in inputs.values() for name, values in own.items()},
+        time_unit=clock.named_unit,
+        fresh=fresh,
+        value_labels=_value_labels(table, [*parsed.variables, *strata], options.event),
     )
     if other_exits and (sampling == "length-biased" or cohort.has_no_covariates):
         raise DataError(about_other_exits(other_exits, options.event))
@@ -214,11 +248,58 @@ def prepare(data: Any, options: Options) -> tuple[Cohort, Options]:
         **error_settings(cohort, stated),
         "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
-    options = replace(options, **settled)
+    options = replace(as_named, **settled)
     lines = read_as(cohort, options, clock, coding)
     notes = tuple(dict.fromkeys(table.notes))
     cohort = replace(cohort, read_as=lines, notes=notes)
     return with_periods(cohort, periods, options.r) if periods else cohort, options
+
+
+def _one_or_list(names: list[str]) -> str | list[str] | None:
+    return names if len(names) > 1 else next(iter(names), None)
+
+
+def _value_labels(table: Table, names: list[str], event: str | None) -> dict[str, dict]:
+    found = {name: table.labels_of(name) for name in names if table.has(name)}
+    if event is not None:
+        found[event] = labels_in(table, event)
+    return {
+        name: {as_label(code): label for code, label in labels.items()}
+        for name, labels in found.items()
+        if labels
+    }
+
+
+def _read_afresh(
+    table: Table,
+    stated: list[Stated],
+    measured: list[Measured],
+    variables: dict[str, Values],
+    pairs: Indices,
+) -> tuple[str, ...]:
+    """The error-prone variables that have a new reading in each of a subject's rows."""
+    by_name = {one.stated.variable: one for one in measured}
+    found = []
+    for name in (one.variable for one in stated):
+        own = by_name.get(name)
+        repeats = own is not None and own.stated.way == "repeats" and own.evidence.size
+        columns = list(own.evidence.T) if own and repeats else [as_numbers(variables[name])]
+        is_category = own is None or bool(own.labels)
+        if is_always_fresh(table, name, columns, pairs, is_category=is_category):
+            found.append(name)
+    return tuple(found)
+
+
+def _count_terms(
+    table: Table, parsed: ParsedFormula, variables: dict[str, Values], rows: Indices
+) -> int:
+    """How many terms there will be, before any row is copied; 0 if these rows cannot tell."""
+    silent = replace(table, notes=[])
+    try:
+        filled, _ = with_stand_ins(variables, rows)
+        return len(_coded(silent, parsed, filled, rows, None)[1].names)
+    except DataError:
+        return 0
 
 
 def _on_their_scales(

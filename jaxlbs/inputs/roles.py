@@ -12,24 +12,28 @@ from jaxlbs.options import ROLES, Options
 _NAME = str | int | np.integer | None
 
 
+def check_names(options: Options) -> None:
+    for role in ROLES:
+        given = getattr(options, role)
+        several = role in ("time", "strata") and isinstance(given, list | tuple)
+        for name in given if several else [given]:
+            if not isinstance(name, _NAME):
+                raise DataError(
+                    f"{option(role)} must be the name of one column, not a {type(name).__name__}. "
+                    "Put the values in the table, and name their column."
+                )
+
+
 def column_roles(options: Options) -> dict[str, str]:
-    """The name of the one column in each role. The strata, which may have several, are left out."""
-    names = [(role, getattr(options, role)) for role in ROLES if role != "strata"]
-    strata = options.strata if isinstance(options.strata, list | tuple) else [options.strata]
-    for role, name in [*names, *(("strata", name) for name in strata)]:
-        if not isinstance(name, _NAME):
-            raise DataError(
-                f"{option(role)} must be the name of one column, not a {type(name).__name__}. "
-                "Put the values in the table, and name their column."
-            )
-    return {role: str(name) for role, name in names if name is not None}
+    """The name of the one column in each role. The time and the strata may have several."""
+    names = {role: getattr(options, role) for role in ROLES if role not in ("time", "strata")}
+    return {role: str(name) for role, name in names.items() if name is not None}
 
 
-def strata_names(table: Table, options: Options) -> list[str]:
+def several_names(table: Table, given: list[str]) -> list[str]:
     """Each once. A name that no column has may be a list with commas, as a command gives it."""
     parts = (
-        [name] if table.has(name) else [part.strip() for part in name.split(",")]
-        for name in options.strata_columns
+        [name] if table.has(name) else [part.strip() for part in name.split(",")] for name in given
     )
     return list(dict.fromkeys(name for part in parts for name in part))
 

@@ -10,7 +10,8 @@ from jaxlbs.options import Options
 
 def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[str, str]:
     """Labelled lines on the event, the clock and the reference categories."""
-    exit_ = f"{options.entry} + {options.time}" if options.time_from_entry else f"{options.time}"
+    exit_ = " or else ".join(options.time_columns)
+    exit_ = f"{options.entry} + {exit_}" if options.time_from_entry else exit_
     time = f"{exit_} since {options.onset}" if options.onset is not None else exit_
     time += f" less {show(options.origin)}" if options.origin else ""
     time += f", from {cohort.time.min():.6g} to {cohort.time.max():.6g}"
@@ -22,6 +23,8 @@ def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[
     lines = {"Event": event, "Time": time}
     if references := cohort.terms.references:
         lines["Reference"] = ", ".join(f"{name} = {show(label)}" for name, label in references)
+    if cohort.fresh:
+        lines["Readings"] = f"of {', '.join(cohort.fresh)} are new in each row, even where equal"
     if cohort.blanks:
         counts = ", ".join(f"{blank.sum():,} in {name}" for name, blank in cohort.blanks.items())
         lines["Blanks"] = (

@@ -66,6 +66,13 @@ class Table:
         """Whether a column goes by this name."""
         return bool(matches(name, self.names))
 
+    def add(self, name: str, column: pd.Series) -> None:
+        """Append a column that was computed from the others."""
+        fetch = self.fetch
+        place = len(self.names)
+        self.fetch = lambda position: column if position == place else fetch(position)
+        self.names = [*self.names, name]
+
     def position(self, name: object) -> int:
         """Where the one column of this name stands."""
         found = matches(name, self.names)

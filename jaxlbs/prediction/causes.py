@@ -93,7 +93,8 @@ class Causes:
 
     def index(self, label: object) -> int | None:
         """The index of the cause with this label, by default the fit's event; None for any."""
-        place = 0 if label is None else find_labels([label], self.labels)[0]
+        code = self.cohort.code_of(self.models[0].options.event, label)
+        place = 0 if label is None else find_labels([code], self.labels)[0]
         if place >= 0:
             return place if len(self.models) > 1 else None
         if label != "any":
@@ -191,32 +192,31 @@ class Exposure:
         return at_end - at_start, in_heights
 
 
-class Steps:
-    """The curves of some rows of one stratum, from ``since`` through these event times.
+class Jumps:
+    """The curves of some rows, as their hazards jump from each value of H to the next.
 
     Args:
+        index: (C, rows, 1 + steps), where those values stand in `Causes.heights`. The second axis
+            has length 1 if the rows share them.
         score: (C, rows).
         cause: The one whose failures are counted, or None for all.
 
     Attributes:
-        failed: (rows, 1 + times), the chance of such a failure by ``since`` and by each time.
+        failed: (rows, 1 + steps), the chance of such a failure by the start and by each step.
     """
 
     def __init__(
         self,
         causes: Causes,
-        stratum: int,
+        index: Indices,
         score: Floats,
         cause: int | None,
-        since: float,
-        times: Floats,
         product_limit: bool = False,
     ) -> None:
         self._causes = causes
-        self._times = times
         self._counted = (causes.cause_of == cause) | (cause is None)
-        self._index = causes.positions(np.append(since, times), stratum)
-        link = score[..., None] + causes.heights[self._index][:, None]
+        self.index = index
+        link = score[..., None] + causes.heights[index]
         self._cumulative = causes.family.cumulative(link)
         jumps = np.diff(self._cumulative)
         total = jumps.sum(axis=0)
@@ -239,20 +239,51 @@ class Steps:
         self._alive = np.cumprod(np.insert(left[:, :-1], 0, 1, axis=1), axis=1)
         self.failed = _from_zero(self._alive * self._jump * self._kept)
 
+    def last_in_links(self) -> Floats:
+        """The slopes (C, rows, 1 + steps) of the last chances in each sum of a score and H."""
+        in_jumps = [
+            self._direct(is_counted) - self._carry * self.failed[:, -1:]
+            for is_counted in self._counted
+        ]
+        in_cumulative = -np.diff(in_jumps, prepend=0, append=0)
+        return in_cumulative * self._causes.family.hazard(self._cumulative)
+
+    def _direct(self, is_counted: bool) -> Floats:
+        """The slope of a chance in any earlier jump is this, less ``carry`` times that chance."""
+        in_any = self._alive * self._jump * self._kept_slope + self._carry * self.failed[:, 1:]
+        return in_any + is_counted * self._alive * self._kept
+
+
+class Steps(Jumps):
+    """The curves of some rows of one stratum, from ``since`` through these event times."""
+
+    def __init__(
+        self,
+        causes: Causes,
+        stratum: int,
+        score: Floats,
+        cause: int | None,
+        since: float,
+        times: Floats,
+        product_limit: bool = False,
+    ) -> None:
+        index = causes.positions(np.append(since, times), stratum)
+        super().__init__(causes, index[:, None], score, cause, product_limit)
+        self._times = times
+
     def at(self, times: Floats) -> Floats:
         """The chances (rows, m) by these times."""
         return self.failed[:, self._reached(times)]
 
     def chances(self, times: Floats, share: Floats) -> Chances:
-        """The same with their slopes. That in any earlier jump is ``direct - carry * chance``."""
+        """The same with their slopes."""
         reached = self._reached(times)
         values = self.failed[:, reached]
         earlier = np.arange(len(self._times))[:, None] < reached
-        in_any_jump = self._alive * self._jump * self._kept_slope + self._carry * self.failed[:, 1:]
         in_score = []
         in_heights = np.zeros((len(self._causes.heights), len(times)))
         for j, is_counted in enumerate(self._counted):
-            direct = in_any_jump + is_counted * self._alive * self._kept
+            direct = self._direct(is_counted)
             hazard = share[:, None] * self._causes.family.hazard(self._cumulative[j])
             gained = _from_zero(direct * np.diff(hazard))[:, reached]
             lost = _from_zero(self._carry * np.diff(hazard))[:, reached]
@@ -260,7 +291,7 @@ class Steps:
             for sign, side in (1, slice(1, None)), (-1, slice(-1)):  # a jump's end, and its start
                 in_side = np.sum(hazard[:, side] * direct, axis=0)[:, None]
                 in_side = in_side - (hazard[:, side] * self._carry).T @ values
-                np.add.at(in_heights, self._index[j, side], sign * earlier * in_side)
+                np.add.at(in_heights, self.index[j, 0, side], sign * earlier * in_side)
         return Chances(values, np.array(in_score), in_heights)
 
     def _reached(self, times: Floats) -> Indices:

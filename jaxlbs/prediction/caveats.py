@@ -13,6 +13,7 @@ from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.state import FitState
 
 _LATE_START = 0.05  # a first entry before this share of the median exit passes for the origin
+_FEW_DAYS = 28
 _TIES_GAP = 0.01  # in survival
 
 
@@ -23,12 +24,30 @@ def about_span(state: FitState, stratum: int, since: float, until: float) -> lis
             "No time asked for is after `given`, or the start of the path, so survival is 1. Times "
             "count from the origin, not from `given`: add it to them."
         ]
-    found = _about_unseen(state, stratum, since, until)
+    found = _about_unit(state, until) + _about_unseen(state, stratum, since, until)
     for own in state.causes:
         design = own.design
         used = (design.stratum == stratum) & (since < design.times) & (design.times <= until)
         found += thin_start(own.cohort, own.options.r, own.design_kind, used)
     return found
+
+
+def _about_unit(state: FitState, until: float) -> list[str]:
+    """A warning if the times asked for are so early that they may be in a longer unit."""
+    cohort = state.cohort
+    first = cohort.time[cohort.failed].min()
+    last = cohort.time.max()
+    few_days = cohort.time_unit == "days" and until < min(_FEW_DAYS, last / 50)
+    if not until or not (until < first * (1 - TIE_TOLERANCE) or few_days or until < last / 150):
+        return []
+    unit = f" {cohort.time_unit}" if cohort.time_unit else ""
+    cure = "Check the unit of the times."
+    if state.options.onset is not None:
+        cure = f"Ask in that unit, or fit with another {option('time_unit')}."
+    return [
+        f"The times asked for end at {until:g}{unit}, when next to nobody has failed: the events "
+        f"run from {first:.6g}, and follow-up to {last:.6g}{unit}. {cure}"
+    ]
 
 
 def about_ties(model: Predictor) -> list[str]:

@@ -53,10 +53,11 @@ def survival_at(
 
 
 def whole_survival(source: Source, level: float, band: bool, cause: int | None = None) -> Columns:
-    """The same at every event time, for a picture: thinning the times would draw cliffs."""
+    """The same at the start and at every event time, for a picture: fewer would draw cliffs."""
     curve = Curve(*map(np.array, zip(*whole_curves(source, level, band, cause), strict=True)))
-    columns = _as_survival(source, curve)
-    return {"time": source.times, **columns, "past_last_event": np.array(False)}
+    from_one = Curve(*(np.insert(part, 0, -np.inf, axis=1) for part in curve))
+    times = np.append(source.first_seen, source.times)
+    return {"time": times, **_as_survival(source, from_one), "past_last_event": np.array(False)}
 
 
 def whole_curves(source: Source, level: float, band: bool, cause: int | None) -> Iterator[Curve]:
@@ -94,7 +95,8 @@ class _Errors:
             self._multipliers = Multipliers(influence, _BAND_RESAMPLES, model.options.seed)
 
         ends = [_trusted(model, span) if band else span[[0, -1]] for span in spans[commonest]]
-        times = model.times[np.concatenate(ends)] if ends else source.times
+        on_the_clock = ends and not source.counts_from_entry
+        times = model.times[np.concatenate(ends)] if on_the_clock else source.times
         self.first, self.last = 1 + np.searchsorted(source.times, [times.min(), times.max()])
 
     def at(self, steps: Indices) -> tuple[Floats, Floats]:

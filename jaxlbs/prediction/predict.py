@@ -5,14 +5,14 @@ Each one picks the sources that its arguments call for, takes a summary of each,
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import option
-from jaxlbs.errors import DataError, warn
+from jaxlbs.errors import DataError, held_warnings, warn
 from jaxlbs.inputs.measurement.new_readings import measured_rows
 from jaxlbs.inputs.new_data import coded_rows, new_table, on_the_clock
 from jaxlbs.inputs.table import Table
@@ -25,6 +25,8 @@ from jaxlbs.prediction.paths import paths, read_paths
 from jaxlbs.prediction.people import Person, people
 from jaxlbs.prediction.performance import Judged, judged
 from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.population.entrants import Entrants
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.predictor import check_times, thinned
 from jaxlbs.prediction.scored_rows import scored_rows
 from jaxlbs.prediction.source import Source
@@ -94,12 +96,19 @@ def restricted_means(
     return _table(state, sources, lambda rows: [summaries.restricted_means(rows, horizons, level)])
 
 
+class Whom(NamedTuple):
+    """The arguments that say whom a standardised result is of, and from when it counts."""
+
+    given: Any
+    population: str | None
+    from_entry: bool
+
+
 def standardised(
     state: FitState,
     times: Any,
-    at: Mapping[str, Any] | None,
-    given: Any,
-    whom: str | None,
+    change: Change,
+    whom: Whom,
     level: float,
     band: bool,
     by_cause: bool = False,
@@ -113,7 +122,7 @@ def standardised(
             return _incidences(source, times, level, band)
         return [_curve(source, times, level, band)]
 
-    population = Population(state, at, _one_time(given), whom)
+    population = _population(state, change, whom, times)
     table = _table(state, [population], summary)
     warn(*population.warnings())
     return table.drop(columns="row")
@@ -122,33 +131,47 @@ def standardised(
 def standardised_contrast(
     state: FitState,
     times: Any,
-    at: Mapping[str, Any],
+    change: Change,
     reference: Mapping[str, Any] | None,
     measure: str,
-    given: Any,
     cause: Any,
-    whom: str | None,
+    whom: Whom,
     level: float,
 ) -> pd.DataFrame:
     """`Fit.standardised_contrast`."""
     check_choice("measure", measure, summaries.MEASURES)
     check_level(level)
     _check_whole(state)
-    if not at or at == reference:
-        raise DataError(
-            "`at` must set some variable, as in {'treated': 1}, and differ from `reference`."
-        )
     asked = check_times(times)
-    first = Population(state, at, _one_time(given), whom)
-    second = Population(state, reference, _one_time(given), whom)
+    with held_warnings() as messages:  # the two populations may give the same
+        first = _population(state, change, whom, asked)
+        second = _population(state, Change(reference, argument="reference"), whom, asked)
+    if not (change.at or change.shift) or (change.at == reference and not change.shift):
+        raise DataError(
+            "`at` must set some variable, as in {'treated': 1}, and differ from `reference`; or "
+            "`shift` must move one, as in {'sbp': -10}."
+        )
     index = first.causes.index(cause)
     table = pd.DataFrame(summaries.contrast(first, second, asked, measure, index, level))
     if state.rivals:
         label = "any" if index is None else first.causes.labels[index]
         table.insert(0, "cause", [label] * len(table))
-    warn(*first.warnings())
+    warn(*messages, *first.warnings())
     _warn_about(state, first.stretches(asked.max()) + second.stretches(asked.max()), first)
     return table
+
+
+def _population(state: FitState, change: Change, whom: Whom, times: Any) -> Population:
+    if not whom.from_entry:
+        return Population(state, change, _one_time(whom.given), whom.population)
+    if whom.given is not None or whom.population not in (None, "cohort"):
+        raise DataError(
+            f"{option('from_entry')} follows the cohort's own subjects from their entry, so it "
+            f"takes no {option('given')}, and no other {option('population')}."
+        )
+    if times is None:
+        raise DataError(f"{option('from_entry')} needs {option('times')}, counted from entry.")
+    return Entrants(state, change, check_times(times))
 
 
 def performance(
@@ -214,7 +237,10 @@ def _one_time(given: object) -> float:
         return FROM_THE_START
     if isinstance(given, numbers.Real) and 0 <= float(given) < np.inf:
         return float(given)
-    raise DataError(f"Here `given` must be one time of at least 0 for all, not {given!r:.60}.")
+    raise DataError(
+        f"Here `given` must be one time of at least 0 for all, not {given!r:.60}. To count from "
+        f"each subject's own entry, use {option('from_entry')}."
+    )
 
 
 def _check_whole(state: FitState) -> None:

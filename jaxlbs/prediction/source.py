@@ -31,7 +31,11 @@ class Source(abc.ABC):
         rows: Their positions in the new data.
         strata: The strata whose H they meet.
         since: The time that they are known to have survived to, or `FROM_THE_START`.
+        counts_from_entry: Whether times are lengths from each subject's entry, and not from the
+            origin.
     """
+
+    counts_from_entry = False
 
     def __init__(self, causes: Causes, rows: Indices, strata: Sequence[int], since: float) -> None:
         self.causes = causes
@@ -60,6 +64,14 @@ class Source(abc.ABC):
     def start(self) -> float:
         """The time from which the curves count."""
         return max(self.since, 0)
+
+    @property
+    def first_seen(self) -> float:
+        """The same, or if it is later, the first time at which anyone is under observation."""
+        cohort = self.causes.cohort
+        if cohort.sampling != "left-truncated" or cohort.entry is None:
+            return self.start
+        return max(self.start, cohort.entry[np.isin(cohort.stratum, self.strata)].min())
 
     @property
     def exact_steps(self) -> int:

@@ -27,6 +27,7 @@ _READING = (
     "date_order",
     "end_of_study",
     "time_from_entry",
+    "time_unit",
     "origin",
 )
 

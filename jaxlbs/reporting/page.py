@@ -5,10 +5,12 @@ import json
 
 from jaxlbs import corrections
 from jaxlbs.errors import held_warnings
+from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.inputs.screening.derived import computed_from
 from jaxlbs.prediction.caveats import open_question
 from jaxlbs.reporting import exports, markup, typical
-from jaxlbs.reporting.figures import effects, plots
-from jaxlbs.reporting.text import facts, main_table, model_name
+from jaxlbs.reporting.figures import effects, plots, survival
+from jaxlbs.reporting.text import facts, main_table, model_name, of_cause
 from jaxlbs.state import FitState
 
 _MOST_CURVES = 12
@@ -87,21 +89,22 @@ def _survival(state: FitState) -> str:
         ", with pointwise 95% limits, until few are left. Below, the numbers under observation."
     )
     caption += " Covariates are true values." if state.cohort.has_error else ""
-    draw = functools.partial(plots.typical_curves, state, subjects, curves)
-    figure = markup.gallery([markup.figure(draw, caption, 4.2, 0.9)])
+    draw = functools.partial(survival.typical_curves, state, subjects, curves)
+    figure = markup.gallery([markup.figure(draw, caption, *survival.room_for(len(subjects.rows)))])
     return figure + (markup.warnings(messages) if len(state.terms) else "")
 
 
 def _figures(state: FitState) -> list[str]:
     figures = []
     cohort = state.cohort
-    of = "" if cohort.cause is None else f" of cause {cohort.cause_label}"
+    of = of_cause(state)
     if len(state.terms):
         draw = functools.partial(effects.forest, state, per_sd=True)
-        caption = f"Coefficients{of} with 95% intervals, per standard deviation of each term."
+        caption = f"Coefficients{of} with 95% intervals, per standard deviation of any number."
         height = max(effects.forest_height(state), markup.HEIGHT)
         figures.append(markup.figure(draw, caption, height))
-    for name in [name for name in cohort.terms.uses if cohort.terms.bends(name)][:_MOST_CURVES]:
+    bent = [name for name in cohort.terms.uses if cohort.terms.bends(name)][:_MOST_CURVES]
+    for name in (name for name in bent if not computed_from(uncut(cohort), name)):
         caption = f"The effect of {name}{of}, with 95% limits, and its recorded values below."
         with held_warnings() as messages:
             figure = markup.figure(functools.partial(effects.effect, state, name), caption)

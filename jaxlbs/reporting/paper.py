@@ -1,7 +1,8 @@
 """A paper's first and second tables: the cohort, and several fits side by side."""
 
+import re
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,15 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.inputs.follow_up.strata import by_column
+from jaxlbs.inputs.follow_up.subjects import people_of
 from jaxlbs.reporting import formats, markup
+from jaxlbs.reporting.tables import coefficient_table, with_references
 from jaxlbs.reporting.text import ratio_name
 from jaxlbs.state import FitState
 from jaxlbs.storage.files import Destination, deliver
 
 _MOST_GROUPS = 12
+_LEARNT = re.compile(r"(?<![\w.])(scale|standardize|poly|bs|c[rsc])\(")
 
 
 class PaperTable(pd.DataFrame):
@@ -50,13 +54,13 @@ def describe(state: FitState, by: str | None) -> PaperTable:
     """Subjects are described by their first rows, as recorded, and without weights."""
     cohort = uncut(state.cohort)
     options = state.options
-    subject = np.arange(len(cohort.x)) if cohort.subject is None else cohort.subject
+    subject = people_of(cohort)
     spans = pd.Series(cohort.time).groupby(subject)
     first = spans.idxmin().to_numpy()
-    last = spans.idxmax().to_numpy()
     columns = _recorded(cohort, options.strata_columns).iloc[first].reset_index(drop=True)
     entry = np.zeros(len(subject)) if cohort.entry is None else cohort.entry
-    cause = (cohort.event * 1 if cohort.cause is None else cohort.cause)[last]
+    ends = cohort.event * 1 if cohort.cause is None else cohort.cause
+    cause = pd.Series(ends).groupby(subject).max().to_numpy()
     followed = np.bincount(subject, cohort.time - entry)
     groups = {"All": np.ones(len(first), bool)}
     if by is not None:
@@ -80,6 +84,8 @@ def describe(state: FitState, by: str | None) -> PaperTable:
     table = pd.DataFrame({label: dict(lines(own)) for label, own in groups.items()})
     for name, rows in cohort.left_out.items():
         table.loc[f"Rows left out for a blank {name}", "All"] = f"{rows:,}"
+    if options.weights is not None:
+        table.loc["Sampling weights", "All"] = "not used in this table"
     return PaperTable(table.fillna("").rename_axis("characteristic"))
 
 
@@ -147,20 +153,56 @@ def _figure(value: float, spread: float) -> str:
     return "-" if np.isnan(value) else f"{value:,.{places}f}"
 
 
-def side_by_side(fits: Mapping[str, tuple[FitState, pd.DataFrame]], level: float) -> PaperTable:
-    """From each fit's record and its table of coefficients."""
+def side_by_side(fits: Mapping[str, FitState], level: float) -> PaperTable:
+    """Fits share a row only where its ratio means the same in each."""
+    meanings = {head: _meanings(state.cohort) for head, state in fits.items()}
     cells = {}
     notes = {}
-    for label, (state, table) in fits.items():
-        limits = table[["ratio", "ratio_lower", "ratio_upper"]]
-        cells[label] = limits.apply(_ratio_with_limits, axis=1) if len(table) else pd.Series()
-        notes[label] = {
+    for head, state in fits.items():
+        terms = state.cohort.terms
+        limits = coefficient_table(state, level)[["ratio", "ratio_lower", "ratio_upper"]]
+        texts = [_ratio_with_limits(row) for _, row in limits.iterrows()]
+        rows = [_row_name(term, head, meanings) for term in terms.names]
+        cells[head] = with_references(pd.DataFrame({head: texts}, rows), terms, {head: "1"})[head]
+        notes[head] = {
             "Shown": f"{ratio_name(state.options.r)} ({100 * level:g}% interval)",
-            "Subjects": f"{state.cohort.subjects:,}",
+            "Subjects": f"{people_of(uncut(state.cohort)).max() + 1:,}",
             "Events": f"{state.cohort.event.sum():,}",
         }
+        if state.cohort.cause is not None:
+            notes[head]["Cause"] = str(state.cohort.cause_label)
     table = pd.concat([pd.concat(cells, axis=1, sort=False), pd.DataFrame(notes)])
     return PaperTable(table.fillna("").rename_axis("term"))
+
+
+class _Meaning(NamedTuple):
+    """What a term's ratio turns on, beyond its name."""
+
+    references: tuple[str, ...]
+    learnt_from: tuple[str, ...]  # the moments of variables whose scale or knots it was given
+
+
+def _meanings(cohort: Cohort) -> dict[str, _Meaning]:
+    terms = cohort.terms
+    found = {}
+    for column, term in enumerate(terms.names):
+        held = [name for name, columns in terms.uses.items() if column in columns]
+        references = [_label(label) for name, label in terms.references if name in held]
+        numbers = [cohort.seen(name) for name in held if name not in terms.labels]
+        moments = [f"{own.mean():.9g} {own.std():.9g}" for own in numbers if _LEARNT.search(term)]
+        found[term] = _Meaning(tuple(references), tuple(moments))
+    return found
+
+
+def _row_name(term: str, head: str, meanings: dict[str, dict[str, _Meaning]]) -> str:
+    own = meanings[head][term]
+    every = {other: theirs[term] for other, theirs in meanings.items() if term in theirs}
+    name = term
+    if own.references and any(other.references != own.references for other in every.values()):
+        name += f" against {', '.join(own.references)}"
+    if any(other.learnt_from != own.learnt_from for other in every.values()):
+        name += f", as coded in {next(other for other in every if every[other] == own)}"
+    return name
 
 
 def _ratio_with_limits(row: pd.Series) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.state import FitState
 
 
@@ -24,6 +25,29 @@ def coefficient_table(state: FitState, level: float = 0.95) -> pd.DataFrame:
         columns["mc_error"] = estimate.monte_carlo
     columns["df"] = estimate.df
     return pd.DataFrame(columns, state.terms)
+
+
+def reference_rows(terms: Terms) -> list[tuple[int, str]]:
+    """The name of a row for each reference category, with the column before which it stands."""
+    return sorted(
+        (own[0], f"{name} = {label} (reference)")
+        for name, label in terms.references
+        if name in terms.uses and (own := terms.curve_columns(name))
+    )
+
+
+def with_references(table: pd.DataFrame, terms: Terms, cells: dict[str, Any]) -> pd.DataFrame:
+    """A table with one or more rows for each term, and now one for each reference category.
+
+    Args:
+        cells: What those hold. Their other cells are empty.
+    """
+    each = len(table) // max(len(terms.names), 1)
+    for column, label in reversed(reference_rows(terms)):
+        index = pd.Index([label], name=table.index.name)
+        row = pd.DataFrame(dict.fromkeys(table, "") | cells, index)
+        table = pd.concat([table.iloc[: each * column], row, table.iloc[each * column :]])
+    return table
 
 
 def p_text(value: float) -> str:

@@ -1,6 +1,8 @@
 """The printed report."""
 
+import contextlib
 import textwrap
+from collections.abc import Iterable
 from typing import get_args
 
 import numpy as np
@@ -8,11 +10,13 @@ import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.wording import show
+from jaxlbs.effects.strata_test import is_log_rank, test_strata
+from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.options import Estimator
 from jaxlbs.reporting import typical
-from jaxlbs.reporting.tables import coefficient_table, p_text, z_test
+from jaxlbs.reporting.tables import coefficient_table, p_text, with_references, z_test
 from jaxlbs.state import FitState
 
 _WIDTH = 100
@@ -34,6 +38,20 @@ def ratio_name(r: float) -> str:
     return "hazard ratio" if r == 0 else "odds ratio" if r == 1 else "exp(coef)"
 
 
+def of_cause(state: FitState) -> str:
+    """' of cause 2', if there are several."""
+    return "" if state.cohort.cause is None else f" of cause {state.cohort.cause_label}"
+
+
+def for_cause(state: FitState) -> str:
+    return of_cause(state).replace(" of ", ", for ", 1)
+
+
+def time_name(state: FitState) -> str:
+    unit = state.cohort.time_unit
+    return f"time ({unit})" if unit else "time"
+
+
 def facts(state: FitState) -> dict[str, str]:
     """What was fitted, and how, as labelled lines."""
     cohort = state.cohort
@@ -42,9 +60,7 @@ def facts(state: FitState) -> dict[str, str]:
     if cohort.design_kind in get_args(Estimator):
         sampling += f", {cohort.design_kind} estimator"
     sizes = [f"n = {cohort.subjects:,}"]
-    for own in (one.cohort for one in state.causes):
-        of = "" if own.cause is None else f" of cause {own.cause_label}"
-        sizes.append(f"{own.event.sum():,} events{of}")
+    sizes += [f"{own.cohort.event.sum():,} events{of_cause(own)}" for own in state.causes]
     if options.subject is not None:
         whole = uncut(cohort)
         sizes[0] += " subjects" + (f" in {len(whole.x):,} intervals" if whole.has_paths else "")
@@ -65,6 +81,12 @@ def facts(state: FitState) -> dict[str, str]:
         lines["Curve"] = "Kaplan and Meier's product limit"
     if (test := state.stationarity) is not None:
         lines["Stationarity"] = z_test(test.z, test.p_value) + _about_length_bias(state, test)
+    if len(cohort.strata_labels) > 1 and is_log_rank(state):
+        with contextlib.suppress(DataError):  # strata that are never at risk together
+            alike = test_strata(state)
+            p_value = f"p = {p_text(alike.p_value)}".replace("= <", "< ")
+            lines["Log-rank"] = f"chi-squared = {alike.statistic:.2f}, df = {alike.df}, {p_value}"
+            lines["Log-rank"] += for_cause(state)
     if (entry := state.independence) is not None:
         lines["Independence"] = f"of entry and survival, {z_test(entry.z, entry.p_value)}"
     if cohort.has_error:
@@ -100,6 +122,7 @@ def main_table(state: FitState) -> tuple[pd.DataFrame, list[str]]:
     """As text, the coefficients or, if there are none, the curve; and every warning about them."""
     if len(state.terms):
         table = _side_by_side(state) if state.rivals else _coefficients(state)
+        table = with_references(table, state.cohort.terms, {ratio_name(state.options.r): "1"})
         return table, list(state.warnings)
     cohort = state.cohort
     subjects = typical.typical(state)
@@ -146,16 +169,24 @@ def _coefficients(state: FitState) -> pd.DataFrame:
 
 
 def report(state: FitState) -> str:
+    body, messages = report_and_warnings(state)
+    return body + warnings(messages)
+
+
+def warnings(messages: Iterable[str]) -> str:
+    wrapper = textwrap.TextWrapper(_WIDTH, "  - ", "    ", break_on_hyphens=False)
+    items = "\n".join(map(wrapper.fill, messages))
+    return items and f"\n\nWarnings\n{items}"
+
+
+def report_and_warnings(state: FitState) -> tuple[str, list[str]]:
     lines = [model_name(state)]
     for label, text in facts(state).items():
         lines.append(f"  {label + ':':<14}" + text.replace("\n", "\n" + 16 * " "))
     table, messages = main_table(state)
     widths = {name: max(len(name), table[name].str.len().max()) + 1 for name in table}
-    lines += ["", table.to_string(col_space=widths)]
-    if messages:
-        wrapper = textwrap.TextWrapper(_WIDTH, "  - ", "    ", break_on_hyphens=False)
-        lines += ["", "Warnings", *map(wrapper.fill, messages)]
-    return "\n".join(lines)
+    lines += ["", *map(str.rstrip, table.to_string(col_space=widths).splitlines())]
+    return "\n".join(lines), messages
 
 
 def _error(state: FitState) -> str:

@@ -9,6 +9,7 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.errors import held_warnings
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.strata import by_column
+from jaxlbs.inputs.screening.derived import computed_from
 from jaxlbs.prediction import predict
 from jaxlbs.state import FitState
 
@@ -49,6 +50,8 @@ def typical(state: FitState) -> Typical:
     varied = [name for name in (*cohort.error_prone, *own) if name not in held][:1]
     values = {name: found if name in varied else found[:1] for name, found in values.items()} | held
     values |= {name: sorted(values[name]) for name in varied}
+    if varied and computed_from(cohort, varied[0]):  # made-up values would contradict each other
+        values |= _nearest_subjects(own, values, varied[0])
     differ = [name for name, found in values.items() if len(set(found)) > 1]
     rows = pd.DataFrame(
         {k: v if k in differ else v[0] for k, v in values.items()},
@@ -58,6 +61,24 @@ def typical(state: FitState) -> Typical:
     shared = _in_words({name: found[0] for name, found in values.items() if name not in differ})
     rows = rows.astype({name: "category" for name in rows if name in {*cohort.terms.labels, *held}})
     return Typical(rows if values else pd.DataFrame({"row": [0]}), labels, shared, followed)
+
+
+def _nearest_subjects(
+    variables: pd.DataFrame, values: dict[str, list[Any]], varied: str
+) -> dict[str, list[Any]]:
+    """For each value of one variable, those of the subject who is nearest to it and to the rest."""
+
+    def distance(name: str, value: Any) -> Floats:
+        column = variables[name]
+        if column.dtype.kind != "f":
+            return 1.0 * (column != value).to_numpy()
+        return ((column - value) / (column.std() or 1)).to_numpy() ** 2
+
+    of_others = sum(
+        distance(str(name), values[str(name)][0]) for name in variables.drop(columns=varied)
+    )
+    rows = [np.argmin(100 * distance(varied, value) + of_others) for value in values[varied]]
+    return {str(name): column.iloc[rows].tolist() for name, column in variables.items()}
 
 
 def _usual(column: pd.Series, category: bool) -> list[Any]:

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.diagnostics import model_checks
+from jaxlbs.effects.over_time import over_time
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
 from jaxlbs.options import Model
@@ -62,7 +63,7 @@ class Checks(Record):
         Args:
             term: By default every term, each in a panel; or on your own axes, the first.
         """
-        return effects.in_time(self._state, term, level, ax)
+        return effects.in_time(self._state, over_time(self._state, level), term, level, ax)
 
     def test_functional_form(self, *, resamples: int = 2000, seed: int = 0) -> pd.DataFrame:
         """Test whether residuals drift with each numeric variable, or with the linear predictor.

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxlbs.effects import contrasts, term_tests
+from jaxlbs.effects import contrasts, strata_test, term_tests
 from jaxlbs.inference.wald import WaldTest, wald
 from jaxlbs.prediction import predict
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.reporting.figures import effects
 from jaxlbs.result.record import Record
 
@@ -25,7 +26,8 @@ class Effects(Record):
         The columns are ``row``; the ``estimate`` of the log ratio and its ``se``; and the ``ratio``
         with its ``lower`` and ``upper`` limits. If it changes with time, there is a line for each
         ``period``. A variable that one side omits has the other's value. One that both omit is held
-        at its median or commonest value, with a warning if that matters.
+        at its median or commonest value, with a warning if that matters. An offset counts, and
+        both sides must lie in one stratum.
 
         Args:
             new: A frame, a dict or a path, as in ``{"bmi": [30, 35]}``.
@@ -56,7 +58,15 @@ class Effects(Record):
         A spline or a polynomial in x adds the row ``x: bend``, which tests it against a line. A
         term with ``periods`` adds ``term: periods alike``.
         """
-        return term_tests.test_terms(self._state)
+        return term_tests.test_terms(self._state.cohort, self.wald_test)
+
+    def test_strata(self) -> strata_test.StrataTest:
+        """Whether the strata's curves are alike: the ``statistic``, its ``df`` and ``p_value``.
+
+        Without covariates or length bias it is the log-rank test, made robust if there are weights
+        or clusters. Otherwise it compares the fitted hazards at the same covariates.
+        """
+        return strata_test.test_strata(self._state)
 
     def wald_test(
         self, hypothesis: Any = None, value: Any = 0.0, *, level: float = 0.95
@@ -76,10 +86,12 @@ class Effects(Record):
         self,
         times: ArrayLike,
         *,
-        at: Mapping[str, Any],
+        at: Mapping[str, Any] | None = None,
+        shift: Mapping[str, float] | None = None,
         reference: Mapping[str, Any] | None = None,
         measure: str = "risk-difference",
         given: float | None = None,
+        from_entry: bool = False,
         cause: Any = None,
         population: str | None = None,
         level: float = 0.95,
@@ -90,12 +102,14 @@ class Effects(Record):
         ``reference``, the two risks or means themselves.
 
         Args:
+            at, shift: What is set or moved on the first side, as in `standardised_survival`.
             reference: By default the covariates as they are.
             measure: ``"risk-difference"``, ``"risk-ratio"``, or ``"restricted-mean"``: the
                 difference in the mean time without the event, from ``given`` to each time.
             cause: With competing causes, the one whose risk is meant, or ``"any"``. By default the
                 fit's event.
         """
+        whom = predict.Whom(given, population, from_entry)
         return predict.standardised_contrast(
-            self._state, times, at, reference, measure, given, cause, population, level
+            self._state, times, Change(at, shift), reference, measure, cause, whom, level
         )

@@ -77,7 +77,7 @@ class Estimates(Record):
         """Each coefficient with its interval; after a correction, the naive one above it.
 
         Args:
-            per_sd: Multiply each by its term's standard deviation, to put all on one scale.
+            per_sd: Multiply each by its term's standard deviation, unless that has two values.
             ratios: Show ratios on a log axis, with the reference categories.
             per: For terms, the step to show the effect of, as in ``{"sbp": 10}``.
         """

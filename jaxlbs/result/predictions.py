@@ -7,8 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxlbs.prediction import predict
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.transformation import transformation
-from jaxlbs.reporting.figures import plots
+from jaxlbs.reporting.figures import plots, survival
 from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
@@ -132,7 +133,9 @@ class Predictions(Record):
         times: ArrayLike | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        shift: Mapping[str, float] | None = None,
         given: float | None = None,
+        from_entry: bool = False,
         population: str | None = None,
         level: float = 0.95,
         band: bool = False,
@@ -144,7 +147,10 @@ class Predictions(Record):
 
         Args:
             at: Variables to set to one value for everyone, such as ``{"treated": 1}``.
+            shift: Variables to move by one amount for everyone, such as ``{"sbp": -10}``.
             given: A time already survived to. The curves count from it.
+            from_entry: Whether ``times`` count from each subject's own entry. The curve is then
+                that of the cohort's subjects.
             population: ``"source"`` is those of the population who survive to ``given``: each
                 subject is weighted by its chance of that, over its chance of being sampled. Under
                 left truncation this takes entry not to depend on the covariates, which is seldom
@@ -152,14 +158,17 @@ class Predictions(Record):
                 delayed entry needs ``given``. The default is the source, unless entry is seen to
                 depend on the covariates: you must then choose.
         """
-        return predict.standardised(self._state, times, at, given, population, level, band)
+        whom = predict.Whom(given, population, from_entry)
+        return predict.standardised(self._state, times, Change(at, shift), whom, level, band)
 
     def standardised_incidence(
         self,
         times: ArrayLike | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        shift: Mapping[str, float] | None = None,
         given: float | None = None,
+        from_entry: bool = False,
         population: str | None = None,
         level: float = 0.95,
         band: bool = False,
@@ -168,8 +177,9 @@ class Predictions(Record):
 
         The columns are those of `predict_incidence`, without ``row``.
         """
+        whom = predict.Whom(given, population, from_entry)
         return predict.standardised(
-            self._state, times, at, given, population, level, band, by_cause=True
+            self._state, times, Change(at, shift), whom, level, band, by_cause=True
         )
 
     def transformation(self, times: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -198,10 +208,11 @@ class Predictions(Record):
 
         Args:
             times: By default every event time.
-            at_risk: Write the cohort's numbers under observation below the axis.
+            at_risk: Write the numbers under observation below the axis, in a line for each curve's
+                stratum and categories.
         """
         curves = predict.survival(self._state, new, times, **options, to_draw=True)
-        return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
+        return survival.curves(self._state, curves, new, labels, at_risk, times is None, ax)
 
     def plot_incidence(
         self,
@@ -215,10 +226,11 @@ class Predictions(Record):
     ) -> "Axes":
         """Each cause's incidence for each row of ``new``, with the options of `plot_survival`."""
         curves = predict.incidence(self._state, new, times, **options, to_draw=True)
-        return plots.curves(self._state, curves, new is None, labels, at_risk, ax)
+        return survival.curves(self._state, curves, new, labels, at_risk, times is None, ax)
 
     def plot_transformation(
         self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """H at x = 0 with pointwise intervals, a line for each stratum. See `transformation`."""
-        return plots.baseline(self._state, times, level, ax)
+        heights = transformation(self._state, times, level, to_draw=True)
+        return plots.baseline(self._state, heights, ax)

@@ -14,6 +14,7 @@ from jaxlbs.reporting.exports import versions
 from jaxlbs.state import FitState
 from jaxlbs.storage import archive
 from jaxlbs.storage.files import Destination
+from jaxlbs.storage.format1.old_exp10 import with_its_meaning
 from jaxlbs.storage.format1.old_likelihood import with_its_warning
 
 
@@ -27,7 +28,7 @@ def save(state: FitState, path: Destination) -> None:
 
 
 def load(path: Destination) -> FitState:
-    state = archive.read(path, "fit", lambda state: _changed(state, _with_coding))
+    state = archive.read(path, "fit", lambda state: _changed(with_its_meaning(state), _with_coding))
     return with_its_warning(state)
 
 

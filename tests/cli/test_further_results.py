@@ -167,3 +167,32 @@ def test_a_papers_results_are_those_of_the_library(run, tmp_path):
         f"<figcaption>{title}" in page
         for title in ("Ratios along x1", "Calibration in 2", "Test that effects")
     )
+
+
+def test_figures_are_written_by_their_suffix(run, tmp_path):
+    status, _, errors = run(
+        "--predict new.csv --forest --standardise --shift x2=-10 --from-entry --times 5 --term x2 "
+        "--figure a.png --figure forest=b.pdf --figure standardised=c.svg --figure over_time=d.PNG"
+    )
+    assert status == 0, errors
+    starts = [(tmp_path / name).read_bytes()[:4] for name in ("a.png", "b.pdf", "c.svg", "d.PNG")]
+    assert starts == [b"\x89PNG", b"%PDF", b"<?xm", b"\x89PNG"]
+    for flags, said in ("a.docx", "must end in"), ("effect=a.png", "needs --effect"):
+        assert said in run(f"--figure {flags}")[2]
+
+
+def test_shifts_and_the_test_of_strata(run):
+    asked = "--covariates x2 --strata group --test-strata --json"
+    _, output, _ = run(f"{asked} --measure risk-ratio --shift x2=-10 --from-entry --times 5")
+    found, result = json.loads(output), fit(COHORT, "x2", strata="group")
+    assert found["strata"][0]["p_value"] == result.test_strata().p_value
+    asked = {"shift": {"x2": -10}, "from_entry": True, "measure": "risk-ratio"}
+    assert_holds(found["standardised_contrast"], result.standardised_contrast([5], **asked))
+
+
+def test_a_warning_is_printed_once_and_with_flags(run):
+    COHORT.assign(x1=COHORT["x1"].mask(COHORT.index == 3, 412.3)).to_csv("cohort.csv", index=False)
+    _, output, errors = run("--predict new.csv")
+    assert " ".join((output + errors).split()).count("has an extreme value") == 1
+    assert 'say so with --read "checked=x1".' in errors
+    assert "--draws must be" in run("--draws 0")[2]

@@ -14,6 +14,7 @@ from jaxlbs.inputs.cohort import Misclassification
 from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.prediction import causes, population
 from jaxlbs.prediction.population import sampling
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -70,7 +71,7 @@ def with_cohort(result, cohort):
 
 def population_of(model):
     with mock.patch.object(causes, "Predictor", return_value=model):
-        return population.Population(model.state, None)
+        return population.Population(model.state, Change())
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def population_of(model):
 def test_influences_match_a_change_of_weights(data, options):
     def failures(weights):
         result = fit(data.assign(weight=weights), weights="weight", **options)
-        whole = population.Population(result._state, {"x1": 0.5})
+        whole = population.Population(result._state, Change({"x1": 0.5}))
         return result._state.cohort, *whole.failures(np.array(TIMES, float))
 
     change = np.random.default_rng(0).normal(size=len(data))
@@ -98,7 +99,7 @@ def test_influences_match_a_change_of_weights(data, options):
 
 
 def test_limits_are_on_the_scale_of_the_model(odds):
-    failed, influence = population.Population(odds._state, None).failures(np.array([20.0]))
+    failed, influence = population.Population(odds._state, Change()).failures(np.array([20.0]))
     (found,) = odds.standardised_survival([20]).itertuples()
     reach = small_samples.reach(influence[0], odds._state.estimate.influence)[1]
     reach /= failed[0] * (1 - failed[0])

@@ -10,6 +10,7 @@ from jaxlbs.prediction import curves, summaries
 from jaxlbs.prediction.causes import FROM_THE_START
 from jaxlbs.prediction.people import people
 from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.predict import new_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
@@ -45,7 +46,7 @@ def other_source(kind, state, given):
         pieces = pd.DataFrame(ROW | {"from": [0, 0.7]})
         return next(new_rows(state, pieces, given, path="from"))
     if kind == "population":
-        everyone = Population(state, ROW, since)
+        everyone = Population(state, Change(ROW), since)
         everyone.steps_for_influences = len(everyone.times)
         return everyone
     with new_table(ROW, state.cohort, state.options) as table:

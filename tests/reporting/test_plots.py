@@ -108,3 +108,24 @@ def test_plots_that_cannot_be_drawn_say_why(corrected):
         with pytest.raises(DataError, match=message):
             call()
     assert not pyplot.get_fignums()
+
+
+def test_curves_by_group_start_at_one_and_have_their_own_numbers_at_risk():
+    rows = COHORT[:24]
+    for result, new in (
+        (fit(rows, (), "right-censored", strata="group"), None),
+        (fit(rows, "group", "right-censored"), {"group": [0, 1]}),
+    ):
+        ax = result.plot_survival(new, at_risk=True)
+        assert [line.get_xydata()[0].tolist() for line in ax.lines] == [[0, 1], [0, 1]]
+        assert ax.lines[0].get_drawstyle() == "steps-post"
+        at_zero = [
+            text.get_text() for text in ax.texts if text.get_text().isdigit() and not text.xy[0]
+        ]
+        assert at_zero == rows.groupby("group").size().astype(str).tolist()
+
+
+def test_a_binary_term_is_not_scaled_by_its_standard_deviation():
+    result = fit()
+    drawn = result.plot_coefficients(per_sd=True).lines[-1].get_xdata()
+    np.testing.assert_allclose(drawn / result.coef, [*COHORT[["x1", "x2"]].std(), 1])

@@ -151,3 +151,15 @@ def test_a_class_may_move_and_have_its_fields_renamed_or_added_to(monkeypatch):
     assert values.decode(old, None) == Moved(1.5, 0.13, "paired")
     written = values.encode(Moved(1.5, 0.13, "other"), None)
     assert written["fields"] == old["fields"] | {"method": "other"}
+
+
+def test_a_saved_exp10_keeps_its_meaning_and_says_so(tmp_path):
+    """It was made in 0.3 from the reference cohort, where exp10(x) was x to the tenth power."""
+    jaxlbs.load(FOLDER / "exp10.jaxlbs").save(tmp_path / "again")
+    same = jaxlbs.fit(COHORT, "I((x1 / 2)**10) + x2", time="time", event="event", ties="breslow")
+    new = {"x1": [2.2], "x2": [120]}
+    for loaded in map(jaxlbs.load, (FOLDER / "exp10.jaxlbs", tmp_path / "again")):
+        assert loaded.coef.index[0] == "exp10(np.abs(x1/2))"
+        assert sum("tenth power" in message for message in loaded.warnings) == 1
+        curves = (own.predict_survival(new, [20])["survival"] for own in (loaded, same))
+        np.testing.assert_allclose(*curves, rtol=1e-7)

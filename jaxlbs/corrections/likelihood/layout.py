@@ -37,6 +37,7 @@ class Layout:
     def __init__(self, cohort: Cohort, r: float, remeasures: bool = False) -> None:
         p = cohort.x.shape[1]
         self.cohort = cohort
+        self.remeasures = remeasures
         self.unknowns = Unknowns.of(cohort)
         self.subjects, self.subject_of = by_subject(cohort)
         self.readings = Readings.of(self.subjects)

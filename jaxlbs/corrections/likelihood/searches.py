@@ -28,6 +28,7 @@ from jaxlbs.execution.store import compile_ahead
 _WEAK_EFFECT = 0.04
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
+_UNKNOWN_WITH_LINE = 0.2  # the same under SIMEX, whose line takes away most of a wrong law's bias
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
 
 
@@ -64,7 +65,7 @@ class Searches(Driver):
         compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
     def with_law(self, start: Parameters) -> Parameters:
-        """Hold the skew at 0, if the uncorrected fit shows a weak effect and no reading is blank."""
+        """Hold the skew at 0, if the uncorrected effect is weak and no reading is blank."""
         has_blanks = self.data.rows.blank is not None
         if not len(start.law.skew) or has_blanks or self._effect(start) >= _WEAK_EFFECT:
             return start
@@ -127,7 +128,8 @@ class Searches(Driver):
             q = len(rows.blank)
             variance = np.diag(stated.cov * shared.overlap)[:q] + rows.blank.mean(axis=1)
             unknown = best.at.coef[:q] ** 2 @ variance
-        if not unknown > _UNKNOWN:
+        is_remeasured = self.layout.remeasures and rows.blank is None
+        if not unknown > (_UNKNOWN_WITH_LINE if is_remeasured else _UNKNOWN):
             return False
         bar = _MISFIT + 5 * np.log(max(len(rows.weights) / _MANY, 1))
         return programs.run(starts.misfit, best.at, self.data, effort="least") > bar

@@ -23,6 +23,7 @@ from jaxlbs.inputs.columns.date_cells import (
 )
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.numerals import is_number, read_number
+from jaxlbs.inputs.columns.placeholders import check_dates
 from jaxlbs.inputs.columns.precision import as_typed
 from jaxlbs.inputs.table import Table
 
@@ -57,7 +58,8 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
     readings = {cell: _read(cell, order, form) for cell in every}
     named_order = order
     order = order or _likeliest_order(readings)
-    table.found["date_order"] = order
+    if named_order or any(len(one.days) < len(ORDERS) for one in readings.values()):
+        table.found["date_order"] = order  # dates that read alike in any order prove none
     if any(reading.short_year for reading in readings.values()):
         table.warn_about(
             names[0],
@@ -80,10 +82,12 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
         if (long := span > _LIFETIME_YEARS * 365.25).any():
             table.ask_about(
                 name,
-                f"Column {show(name)} is over {_LIFETIME_YEARS} years after the onset in "
+                f"Column {show(name)} is over {_LIFETIME_YEARS} years after {show(names[0])} in "
                 f"{table.where(long)}. If a date stands for 'none', name it, as in "
                 f"{read_option('missing', '9999-12-31')}.",
             )
+    for name, moment in zip(names, moments, strict=True):
+        check_dates(table, name, moment / _DAY)
     if end is None:
         return SinceOnset(spans, None, "days")
     last = _seconds(_end_date(end, named_order, form), named_order or "", exact)

@@ -11,7 +11,7 @@ from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.wording import count, fold, listing, option, show, way_out
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.categories import categories, label_key
-from jaxlbs.inputs.columns.meanings import says_event, words
+from jaxlbs.inputs.columns.meanings import says_event, senses_of, words
 from jaxlbs.inputs.columns.numerals import is_number, read_number
 from jaxlbs.inputs.table import Table, as_label
 from jaxlbs.options import Options
@@ -39,21 +39,27 @@ class Events(NamedTuple):
     causes: tuple[Hashable, ...] = ()  # the label of the event and of each competing cause
 
 
-def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
+def read_events(table: Table, options: Options, undated: Mask, every_cause: bool) -> Events:
+    """The events, from their column or else from which rows have a date for one.
+
+    Args:
+        undated: The rows whose first column of exit is blank.
+        every_cause: Whether each cause that is named must occur.
+    """
     name = options.event
     event_value = options.event_value
     if name is None:
         for given in ("event_value", "competing"):
             if getattr(options, given) is not None:
                 raise DataError(f"{option(given)} needs the column, {option('event')}.")
-        if options.end_of_study is not None:
-            return Events(
-                np.where(blank_exit, 0.0, 1.0), f"every row with a date in {options.time}"
-            )
+        if options.end_of_study is not None or len(options.time_columns) > 1:
+            coding = f"every row with a date in {options.time_columns[0]}"
+            return Events(np.where(undated, 0.0, 1.0), coding)
+        (time,) = options.time_columns
         unnamed = f"No column was named with {option('event')}, so every row counts as an event."
         if likely := _likely_status(table, options):
-            table.ask_about(options.time, f"{unnamed} Name {show(likely)} if that says which are.")
-        table.warn_about(options.time, unnamed)
+            table.ask_about(time, f"{unnamed} Name {show(likely)} if that says which are.")
+        table.warn_about(time, unnamed)
         return Events(np.ones(len(table)), "every row")
     column = table.column(name)
     if column.dtype.kind in "biuf" and not table.options.missing:
@@ -67,6 +73,10 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
         del table.notes[before:]  # Spellings that look alike mean the same here.
         distinct = labels.categories.tolist()
         codes = labels.codes
+    if not every_cause:
+        named = [*_listed(options.event_value), *_listed(options.competing)]
+        absent = [one for one in named if not _matching(table, name, distinct, one)]
+        distinct += [one for one in absent if one is not None]
     groups = [] if options.competing is None else _competing(table, name, distinct, options)
     rivals = {value: code for code, group in enumerate(groups, 2) for value in group}
     rest = [value for value in distinct if value not in rivals]
@@ -92,7 +102,7 @@ def read_events(table: Table, options: Options, blank_exit: Mask) -> Events:
     return Events(
         np.array([*numbered, np.nan])[codes],
         coding,
-        "" if event_value is None else _other_exits(table, name, censored),
+        _other_exits(table, name, censored, is_named=event_value is not None),
         (label, *(as_label(group[0]) for group in groups)),
     )
 
@@ -129,7 +139,7 @@ def _competing(table: Table, name: object, distinct: list[Any], options: Options
 
 def _note_blanks(table: Table, name: object, blank: Mask, censored: list[Any]) -> None:
     """Note blanks in a column that has no code for the censored, as one of causes of death."""
-    labels = _labels(table, name)
+    labels = labels_in(table, name)
     said = [labels.get(value, value) for value in censored]
     plain = any(label_key(value) == 0 for value in censored) or any(
         says_event(one) is False or _WORDS.get(_word(one)) == 0 for one in said
@@ -143,18 +153,22 @@ def _note_blanks(table: Table, name: object, blank: Mask, censored: list[Any]) -
         )
 
 
-def _other_exits(table: Table, name: object, censored: list[Any]) -> str:
-    """One code is plain censoring unless it speaks of an event. Of several, 0 is taken to be."""
-    labels = _labels(table, name)
-    senses = [says_event(labels.get(value, value)) for value in censored]
-    doubtful = [
-        value
-        for value, sense in zip(censored, senses, strict=True)
-        if sense
-        or (
-            sense is None and len(censored) > 1 and label_key(value) != 0 and _word(value) != "lost"
-        )
-    ]
+def _other_exits(table: Table, name: object, censored: list[Any], *, is_named: bool) -> str:
+    """One code is plain censoring unless it speaks of an event. Of several, 0 is taken to be.
+
+    Args:
+        is_named: Whether the user named the event. If not, the others were understood as censored.
+    """
+    labels = labels_in(table, name)
+
+    def is_doubtful(value: Any) -> bool:
+        senses = senses_of(labels.get(value, value))
+        if not is_named:
+            return senses == {True, False}
+        unexplained = not senses and label_key(value) != 0 and _word(value) != "lost"
+        return True in senses or (unexplained and len(censored) > 1)
+
+    doubtful = list(filter(is_doubtful, censored))
     if not doubtful or table.is_checked(name):
         return ""
     return f"{name} = {_shown(table, name, doubtful)}"
@@ -164,7 +178,8 @@ def about_other_exits(exits: str, name: object) -> str:
     """Why no risk can be given, and no length bias undone, until such codes are explained."""
     return (
         f"Is {exits} a competing cause? Risks, and length-biased estimates, turn on that. If it "
-        f"is, name it with {option('competing')}. {way_out(name)}"
+        f"is, name it with {option('competing')}; if it also holds the living, give them another "
+        f"code first. {way_out(name)}"
     )
 
 
@@ -172,14 +187,14 @@ def _word(value: object) -> str:
     return fold(value).rstrip(".")
 
 
-def _labels(table: Table, name: object) -> Mapping[object, str]:
+def labels_in(table: Table, name: object) -> Mapping[object, str]:
     """What the codes mean, by the file's value labels or by a key in the column's header."""
     key = _KEY.findall(f"{name}; {table.description_of(name)}")
     return table.labels_of(name) or {int(code): label.strip() for code, label in key}
 
 
 def _shown(table: Table, name: object, values: Iterable[Any]) -> str:
-    labels = _labels(table, name)
+    labels = labels_in(table, name)
     labelled = {value: labels.get(value) for value in values}
     return listing(labelled, 8, lambda v: show(v) + (f" ({labels[v]})" if labelled[v] else ""))
 
@@ -187,7 +202,7 @@ def _shown(table: Table, name: object, values: Iterable[Any]) -> str:
 def _usual_coding(table: Table, name: object, distinct: list[Any]) -> list[float | None]:
     codes = [read_number(value, ".") for value in distinct]
     codes = [read_number(v, ",") if c is None else c for c, v in zip(codes, distinct, strict=True)]
-    given = _labels(table, name)
+    given = labels_in(table, name)
     labels = [given.get(v, given.get(c, "")) for v, c in zip(distinct, codes, strict=True)]
     flags = [_WORDS.get(_word(label)) for label in labels]
     caveat = ""
@@ -268,7 +283,7 @@ def _listed(given: Any) -> list[Any]:
 
 def _matching(table: Table, name: object, distinct: list[Any], wanted: Any) -> list[Any]:
     """The column's values that the user means, by their code or their label."""
-    labels = _labels(table, name)
+    labels = labels_in(table, name)
     return [
         value
         for value in distinct

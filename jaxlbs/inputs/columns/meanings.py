@@ -27,13 +27,15 @@ _NEGATION = re.compile(
 _NEGATED = re.compile(r"(?:is)?(?:un|non|not|no)(?=cens|zens|cnsr|alive|surviv|event|dea)(\w+)")
 _UNKNOWN = re.compile(
     r"(data |value )?(missing|unknown|unk|unspecified|undetermined|unavailable|refused|declined"
-    r"|blank|no (data|answer|response|information)|(don t|do not) know|prefer not|n [adkr]$"
+    r"|blank( s)?|no (data|answer|response|information)|(don t|do not) know|prefer not|n [adkr]$"
     r"|not (avail|applic|report|record|known|stated|specif|evaluat|assess|asked|done|collect)\w*"
     r"|unbekannt|keine angabe|k a$|fehlend|fehlt|inconnue?|manquante?|non renseignee?"
     r"|desconocid[oa]|sin datos?|no (sabe|consta|disponible)|ignorado|desconhecido|sconosciuto"
     r"|non disponibile|onbekend|okand|ukjent|ukendt|brak danych"
     r"|неизвестно|нет данных|不明|未知|不详)( (value|data|or .*|to .*))?"
 )
+IMPUTATION = re.compile(r"[._]*(imp(ute|utation)?([._ ]?(n|no|nr|num|number|id))?|mi_m|mj)_?")
+"""The names of a column that numbers imputed tables."""
 _UNITS = {
     "days": "days?|tage|jours|dias",
     "weeks": "weeks?|wks|wochen|semaines|semanas",
@@ -51,11 +53,17 @@ def words(text: object) -> list[str]:
 
 def says_event(text: object) -> bool | None:
     """True for 'Died of disease' or 'uncensored', False for 'no relapse', and else None."""
+    senses = senses_of(text)
+    return senses.pop() if len(senses) == 1 else None
+
+
+def senses_of(text: object) -> set[bool]:
+    """True if a text speaks of an event, and False if of none. 'Alive or dead' does both."""
     found = words(text)
     senses = set()
     negated = False
     if found and found[-1].endswith(("free", "frei")):
-        return False
+        return {False}
     for before, word in pairwise(["", *found]):
         if _NEGATION.fullmatch(word):
             negated = True
@@ -71,8 +79,8 @@ def says_event(text: object) -> bool | None:
         elif before == "non":  # It binds to the next word alone, as in 'non-cancer death'.
             negated = False
     if not senses and negated and _NEGATION.fullmatch(found[0]):
-        return False
-    return senses.pop() if len(senses) == 1 else None
+        return {False}
+    return senses
 
 
 def says_unknown(text: object) -> bool:

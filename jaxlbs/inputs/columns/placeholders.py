@@ -2,19 +2,26 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from datetime import date
 
 import numpy as np
+import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import DAYS_IN
 from jaxlbs.common.wording import fold, listing, read_option, show
 from jaxlbs.inputs.columns.meanings import says_unknown
 from jaxlbs.inputs.columns.numerals import read_number
 from jaxlbs.inputs.table import Table
 
 _NINES = re.compile(r"9{2,}(\.9+)?")
-_CODE = re.compile(r"9+[5-9](\.9+)?|9\.9+|([678])\2+|[789]")
+_CODE = re.compile(r"9+[5-9](\.9+)?|9{2,}\d|9\.9+|([678])\2+|[789]")
 _HEAP = 3
 """So many rows with one value are a heap."""
+_MOST_CODES = 12  # at either end of a column
+_MOST_DATES = 4  # the same for dates
+_YEARS_APART = 5
+_RARE = 0.1
 _MOST_ZEROS = 0.3  # a larger share is a group of its own, such as the untreated
 
 
@@ -54,7 +61,7 @@ def note_codes(
 
 
 def _is_spelled_so(value: float) -> bool:
-    return value == -1 or bool(_CODE.fullmatch(show(abs(value))))
+    return (value < 0 and value.is_integer()) or bool(_CODE.fullmatch(show(abs(value))))
 
 
 def _codes(values: Floats, time: bool) -> list[float]:
@@ -62,9 +69,12 @@ def _codes(values: Floats, time: bool) -> list[float]:
     found, sizes = np.unique(values, return_counts=True)
     if len(found) < 3:
         return []
-    spelled = [show(abs(value)) for value in found[:4]], [show(value) for value in found[-4:]]
-    low = _leading([_CODE.fullmatch(s) and v < 0 for s, v in zip(spelled[0], found, strict=False)])
-    high = _leading([_CODE.fullmatch(text) for text in reversed(spelled[1])])
+    if not time and (negative := _negative_codes(found, sizes)):
+        return negative + _codes(values[values >= 0], time)
+    lowest = found[:_MOST_CODES]
+    highest = found[::-1][:_MOST_CODES]
+    low = _leading([value < 0 and _CODE.fullmatch(show(-value)) for value in lowest])
+    high = _leading([_CODE.fullmatch(show(value)) for value in highest])
     codes = []
     for side, step, most in ((found[::-1], -1, high), (found, 1, low)):
         other = low if step < 0 else high
@@ -74,6 +84,20 @@ def _codes(values: Floats, time: bool) -> list[float]:
                 codes += side[:n].tolist()
                 break
     return sorted(codes)
+
+
+def _negative_codes(found: Floats, sizes: Indices) -> list[float]:
+    """A few heaped whole numbers below a measure that is never negative, such as -1 and -3."""
+    negative = found[found < 0]
+    rest = found[found >= 0]
+    few = 0 < len(negative) <= _MOST_CODES / 2 and len(rest) >= 2 * len(negative) + 3
+    if not few or (negative % 1).any() or sizes[found < 0].mean() < _HEAP:
+        return []
+    step = (rest[4] - rest[0]) / 4
+    stands_apart = rest[0] - negative[-1] > 4 * step
+    # A scale that runs below 0 would leave no number out.
+    has_holes = len(negative) > 1 and step <= 1 and np.diff([*negative, 0]).max() > 1
+    return negative.tolist() if stands_apart or has_holes else []
 
 
 def _zero_is_apart(values: Floats) -> bool:
@@ -105,6 +129,50 @@ def _is_apart(value: float, size: int, rest: Floats, like_code: int, time: bool)
     if abs(value) < 10 and value.is_integer():  # The 9 beside a scale of 1 to 5.
         return size > 1 and span == len(rest) - 1 and gap >= max(span, 4)
     return gap >= (span / 4 if nines and size >= _HEAP and len(rest) >= 10 else span)
+
+
+def note_negative_reference(table: Table, name: str, column: pd.Series, reference: object) -> None:
+    """Note a rare negative code that every other category is compared with."""
+    if not isinstance(reference, int | float) or reference >= 0:
+        return
+    real = table.spellings(name, table.options.not_missing)
+    if np.mean(column.to_numpy(float) < 0) < _RARE and show(reference) not in real:
+        table.warn_about(
+            name,
+            f"In column {show(name)}, {show(reference)} looks like a code for a missing value but "
+            "is the reference category. If it is one, name it with "
+            f"{read_option('missing', f'{name}={show(reference)}')}.",
+        )
+
+
+def check_dates(table: Table, name: str, days: Floats) -> None:
+    """Ask about dates that lie years from all others, and are heaped or look made up.
+
+    Args:
+        days: The number of each row's day, as `datetime.date.toordinal` counts them.
+    """
+    found, sizes = np.unique(days[~np.isnan(days)].astype(int), return_counts=True)
+    if len(found) < 10 + 2 * _MOST_DATES:
+        return
+    span = found[-1 - _MOST_DATES] - found[_MOST_DATES]
+    wide = np.diff(found) > max(span / 2, _YEARS_APART * DAYS_IN["years"])
+    place = np.arange(len(found))
+    early = place <= np.flatnonzero(wide[:_MOST_DATES]).max(initial=-1)
+    late = place[::-1] <= np.flatnonzero(wide[::-1][:_MOST_DATES]).max(initial=-1)
+    doubtful = []
+    for number, size in zip(found[early | late], sizes[early | late], strict=True):
+        day = date.fromordinal(number)
+        if size >= _HEAP or day.day == day.month or (day.month, day.day) >= (12, 30):
+            doubtful.append(day)
+    if doubtful:
+        rows = np.isin(np.floor(days), [day.toordinal() for day in doubtful])
+        cell = str(table.column(name).iloc[int(rows.argmax())]).removesuffix(" 00:00:00")
+        table.ask_about(
+            name,
+            f"Column {show(name)} has {listing(doubtful)} in {table.where(rows)}, years from every "
+            f"other date. If a date stands for 'none', name it, as in "
+            f"{read_option('missing', cell)}.",
+        )
 
 
 def note_labels(table: Table, name: str, labels: Sequence[Hashable], reference: object) -> None:

@@ -56,7 +56,10 @@ def covariate(table: Table, name: str, declared: bool) -> Values:
     if has_numbers:
         refuse_words(table, name, words, cure)
     if words.any() and isinstance(table.column(name).iloc[int(np.argmax(words))], date):
-        raise DataError(f"Column {show(name)} holds dates. Turn it into a number, such as a year.")
+        raise DataError(
+            f"Column {show(name)} holds dates. Turn it into a number, or take the years since "
+            f"another date, as in years({name} - born)."
+        )
     result = categories(table, name, strict=True)
     labels = list(result.categories)
     with_digits = sum(any(map(str.isdigit, str(label))) for label in labels)

@@ -6,6 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.constants import DAYS_IN
 from jaxlbs.common.wording import count, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.date_cells import is_date, packed_forms
@@ -13,6 +14,7 @@ from jaxlbs.inputs.columns.dates import since_onset
 from jaxlbs.inputs.columns.meanings import unit_in
 from jaxlbs.inputs.columns.numbers import numbers, numbers_and_words
 from jaxlbs.inputs.columns.precision import as_typed, is_single
+from jaxlbs.inputs.follow_up.exits import blank_cells
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
@@ -23,7 +25,8 @@ class Times:
 
     Attributes:
         columns: "time" and, if it is named, "entry".
-        unit: That of them all, where it is known.
+        unit: That of them all, where their types prove it.
+        named_unit: The same, or else any that the name of the exit's column states.
         single: Whether any was stored in single precision.
         blank: The rows whose exit cell is empty.
         end: Each row's time to the end of the study, if that is given.
@@ -31,21 +34,24 @@ class Times:
 
     columns: dict[str, Floats]
     unit: str | None
+    named_unit: str | None
     single: bool
     blank: Mask
     end: Floats | None
 
 
 def read_times(table: Table, options: Options) -> Times:
-    """Read durations as they are, and dates as the days since onset."""
-    names = {"time": options.time} | ({} if options.entry is None else {"entry": options.entry})
+    """Read numbers as they are, and dates as the time since onset."""
+    names = {"time": str(options.time)} | (
+        {} if options.entry is None else {"entry": options.entry}
+    )
     dated = [
         role
         for role in names
         if options.onset is not None and not (role == "time" and options.time_from_entry)
     ]
     times = {role: _durations(table, name) for role, name in names.items() if role not in dated}
-    units = {role: "days" if _has_durations(table, names[role]) else None for role in times}
+    units = {role: "days" if has_durations(table, names[role]) else None for role in times}
     single = [role for role in times if not units[role] and is_single(times[role])]
     times |= {role: as_typed(times[role]) for role in single}
     end = None
@@ -68,9 +74,25 @@ def read_times(table: Table, options: Options) -> Times:
         table.refuse(values < 0, names[role], problem, cure.strip())
     blank = np.isnan(times["time"])
     if "time" in dated and blank.any():  # It may be the onset that is missing.
-        codes, cells = table.distinct_cells(options.time)
-        blank = np.array([*map(table.missing_test(options.time), cells), True])[codes]
-    return Times(times, _common_unit(table, names, units), bool(single), blank, end)
+        blank = blank_cells(table, names["time"])
+
+    unit = options.time_unit or "days"
+    if options.time_unit is not None:
+        _check_plain_numbers([names[role] for role in names if not units[role]], unit)
+    times |= {role: times[role] / DAYS_IN[unit] for role in times if units[role]}
+    if end is not None and units["time"]:
+        end = end / DAYS_IN[unit]
+    proved = _common_unit(table, names, {role: own and unit for role, own in units.items()})
+    return Times(times, proved, proved or unit_in(names["time"]), bool(single), blank, end)
+
+
+def _check_plain_numbers(names: list[str], unit: str) -> None:
+    for name in names:
+        if unit_in(name) != unit:
+            raise DataError(
+                f"{option('time_unit')} turns dates and durations into {unit}, but column "
+                f"{show(name)} holds plain numbers. Convert them yourself, and leave it out."
+            )
 
 
 def _durations(table: Table, name: str) -> Floats:
@@ -92,7 +114,7 @@ def _durations(table: Table, name: str) -> Floats:
     return numbers(table, name)
 
 
-def _has_durations(table: Table, name: str) -> bool:
+def has_durations(table: Table, name: str) -> bool:
     """Whether a column is of a type that carries its own unit."""
     column = table.column(name)
     if column.dtype != object:
@@ -108,7 +130,11 @@ def _common_unit(table: Table, names: dict[str, str], known: dict[str, str | Non
         return proved
     time, entry = (
         f"{show(names[role])} "
-        + ("was turned into days" if known[role] else f"holds {units[role] or 'plain numbers'}")
+        + (
+            f"was turned into {known[role]}"
+            if known[role]
+            else f"holds {units[role] or 'plain numbers'}"
+        )
         for role in ("time", "entry")
     )
     message = f"Column {time}, but {entry}."
@@ -132,7 +158,7 @@ def closed_at_end(table: Table, options: Options, times: Times, events: Floats) 
             f"{option('end_of_study')} is before the onset or the entry in {table.where(early)}, "
             f"where {show(name)} is blank. Correct the date, or remove such rows."
         )
-    if (late := exits >= times.end + (1 if times.unit else 1e-9)).any():
+    if (late := exits >= times.end + (1 / DAYS_IN[times.unit] if times.unit else 1e-9)).any():
         table.warn_about(
             name,
             f"Column {show(name)} is after {option('end_of_study')} in {table.where(late)}. Those "

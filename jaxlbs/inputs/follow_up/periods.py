@@ -20,6 +20,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.inputs.formula.checks import check_rank
 from jaxlbs.inputs.formula.terms import Periods, Terms, spans
+from jaxlbs.inputs.limits import check_cells
 from jaxlbs.options import Options
 
 _MOST_PERIODS = 20
@@ -70,6 +71,10 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
     entry = np.zeros(n) if cohort.entry is None else cohort.entry
     last = np.searchsorted(cuts * (1 + TIE_TOLERANCE), cohort.time)
     first = np.minimum(np.searchsorted(cuts * (1 - TIE_TOLERANCE), entry, "right"), last)
+    pieces = int(np.sum(last - first + 1))
+    check_cells(
+        pieces, len(base), f"Each period has rows of its own. Name fewer {option('periods')}."
+    )
     rows, period = np.nonzero(
         (first[:, None] <= (k := np.arange(len(active)))) & (k <= last[:, None])
     )

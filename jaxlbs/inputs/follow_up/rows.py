@@ -11,7 +11,7 @@ from jaxlbs.common.wording import count, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.numbers import numbers
 from jaxlbs.inputs.columns.variables import Values, as_numbers
-from jaxlbs.inputs.limits import MAX_ROWS, check_limit
+from jaxlbs.inputs.limits import MAX_ROWS, check_cells, check_limit
 from jaxlbs.inputs.table import Table
 from jaxlbs.options import Missing
 
@@ -150,11 +150,12 @@ def read_frequencies(table: Table, name: str) -> Floats:
     return counts
 
 
-def repeated(rows: Indices, counts: Floats) -> tuple[Indices, Indices]:
+def repeated(rows: Indices, counts: Floats, terms: int) -> tuple[Indices, Indices]:
     """Each row as often as it counts, and the number of each copy."""
     cure = f"A frequency counts as that many rows. With {option('weights')}, the estimates of a "
     cure += "naive fit are the same, but not their standard errors."
     check_limit(int(counts.sum()), MAX_ROWS, "rows", cure)
+    check_cells(int(counts.sum()), terms, cure)
     sizes = counts.astype(np.intp)
     return rows.repeat(sizes), np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
 

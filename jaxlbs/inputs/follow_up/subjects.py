@@ -33,8 +33,7 @@ def join_rows(
         fixed: By name, the columns that must not change within a subject.
     """
     event = in_use.events
-    rows = np.flatnonzero(in_use.kept)
-    rows = rows[np.lexsort([time[rows], entry[rows], subject.codes[rows]])]
+    rows = _in_turn(in_use, subject, entry, time)
     before = rows[:-1]
     after = rows[1:]
     same = subject.codes[before] == subject.codes[after]
@@ -69,6 +68,18 @@ def join_rows(
     return entry
 
 
+def successive(in_use: RowsInUse, subject: pd.Categorical, entry: Floats, time: Floats) -> Indices:
+    """(2, m): each row of the table that has a later one of its subject's, and that later one."""
+    rows = _in_turn(in_use, subject, entry, time)
+    pairs = np.stack([rows[:-1], rows[1:]])
+    return pairs[:, np.equal(*subject.codes[pairs])]
+
+
+def _in_turn(in_use: RowsInUse, subject: pd.Categorical, entry: Floats, time: Floats) -> Indices:
+    rows = np.flatnonzero(in_use.kept)
+    return rows[np.lexsort([time[rows], entry[rows], subject.codes[rows]])]
+
+
 def with_subjects(cohort: Cohort, labels: pd.Categorical, copy: Indices | int) -> Cohort:
     """Each copy that a frequency makes of a subject is another subject."""
     codes = pd.factorize(labels.codes + len(labels.categories) * np.asarray(copy))[0]
@@ -78,15 +89,28 @@ def with_subjects(cohort: Cohort, labels: pd.Categorical, copy: Indices | int) -
     return replace(cohort, cluster=codes) if cohort.has_paths and cohort.cluster is None else cohort
 
 
-def measurements(cohort: Cohort, columns: Sequence[Values]) -> Indices | None:
-    """For each row, the first of its subject's successive rows that carry the same values."""
-    if not cohort.has_paths:
+def measurements(cohort: Cohort, name: str, columns: Sequence[Values]) -> Indices | None:
+    """For each row, the first of its subject's successive rows that carry the same reading."""
+    if not cohort.has_paths or name in cohort.fresh:
         return None
     assert cohort.subject is not None
     rows = np.lexsort([cohort.time, cohort.subject])
     source = np.empty_like(rows)
     source[rows] = rows[_run_starts(_unchanged([cohort.subject, *columns], rows))]  # type: ignore[list-item]
     return source
+
+
+def people_of(cohort: Cohort) -> Indices:
+    """Whose each row is. Without subjects, a cluster is one person if its rows follow on."""
+    if cohort.subject is not None and (cohort.has_paths or cohort.cluster is None):
+        return cohort.subject
+    if cohort.cluster is not None and cohort.entry is not None:
+        rows = np.lexsort([cohort.time, cohort.entry, cohort.cluster])
+        same = np.diff(cohort.cluster[rows]) == 0
+        pauses = (cohort.entry[rows[1:]] - cohort.time[rows[:-1]])[same]
+        if len(pauses) and pauses.min() >= 0 and np.mean(pauses == 0) > 0.5:
+            return cohort.cluster
+    return np.arange(len(cohort.x))
 
 
 def first_entries(cohort: Cohort) -> Floats:

@@ -15,6 +15,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.columns.date_cells import ORDERS
 from jaxlbs.inputs.columns.precision import SINGLE_ROUNDING
 from jaxlbs.inputs.follow_up.rows import RowsInUse
+from jaxlbs.inputs.formula.years import has_years
 from jaxlbs.options import Options
 
 
@@ -22,7 +23,7 @@ def check_clock(options: Options) -> None:
     """Check the options that say how time is counted against each other."""
     entry = option("entry")
     origin = options.origin
-    if options.time is None:
+    if not options.time_columns:
         raise DataError(f"Name the column of exit times with {option('time')}.")
     if options.sampling == "right-censored" and options.entry is not None:
         raise DataError(
@@ -39,7 +40,7 @@ def check_clock(options: Options) -> None:
         raise DataError(
             f"{option('date_order')} must be 'dmy', 'mdy' or 'ymd', not {show(options.date_order)}."
         )
-    if options.date_order and options.onset is None:
+    if options.date_order and options.onset is None and not has_years(options.covariates):
         raise DataError(f"{option('date_order')} needs the dates of onset, {option('onset')}.")
     if options.end_of_study is not None and (options.onset is None or options.time_from_entry):
         raise DataError(

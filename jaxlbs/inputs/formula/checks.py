@@ -13,6 +13,11 @@ _ROUNDING = 16 * np.finfo(np.float64).eps
 _COLLINEAR = 1e-7
 """The share of a term's spread that the terms before it must leave unexplained."""
 _FEW_EVENTS_PER_TERM = 5
+_SPLINE = re.compile(r"(bs|c[rsc])\([^:]*$")
+_KNOTS = (
+    "The spline's knots fall together, since many rows have the same value. State its knots=[...] "
+    "among the other values, or lower its df."
+)
 
 
 def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) -> Floats:
@@ -56,9 +61,11 @@ def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
         within = "" if groups is None else " within each stratum"
         z = centred(x, groups)
         if (constant := np.abs(z).max(axis=0) <= _ROUNDING).any():
+            idle = np.array(names)[constant].tolist()
+            cure = _KNOTS if _SPLINE.match(idle[0]) else "Remove such terms from the covariates."
             raise DataError(
-                f"Constant{within}, so without an effect that can be estimated: "
-                f"{listing(np.array(names)[constant])}. Remove such terms from the covariates."
+                f"Constant{within}, so without an effect that can be estimated: {listing(idle)}. "
+                f"{cure}"
             )
         length = np.linalg.norm(z, axis=0)
         triangle = np.asarray(np.linalg.qr(z / length, mode="r"))
@@ -80,4 +87,6 @@ def _cure(name: str, partners: Sequence[str]) -> str:
     """A whole spline basis sums to the constant that H holds, and spans the variable itself."""
     if any(re.search(r"\bc[rsc]\((?![^:]*constraints)", one) for one in (name, *partners)):
         return "Write cr(x, df=3, constraints='center'), and give x no other term."
+    if _SPLINE.match(name) and len({one.rpartition("[")[0] for one in (name, *partners)}) == 1:
+        return _KNOTS
     return "Remove one of them."

@@ -1,5 +1,6 @@
 """Learning from the cohort how a formula's terms are coded."""
 
+import ast
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -48,7 +49,7 @@ def build_terms(
 def _check_size(columns: int, rows: int) -> None:
     cure = "Is an identifier or a measurement coded as categories?"
     limits.check_limit(columns, limits.MAX_TERMS, "terms", cure)
-    limits.check_limit(columns * rows, limits.MAX_CELLS, "cells (rows times terms)", cure)
+    limits.check_cells(rows, columns, cure)
 
 
 def _from_formula(
@@ -76,6 +77,7 @@ def _from_formula(
             .get_model_matrix(data, context=CONTEXT, na_action="ignore", output="numpy")
             .model_spec
         )
+        _check_sums(parsed, whole)
     if written := [parsed.restore(str(term)) for term in whole if term in held]:
         notes.append(
             f"The strata hold the effect of {listing(written)}, so only its interactions get "
@@ -101,6 +103,21 @@ def _from_formula(
     return Terms(
         names, groups, uses, labels, parsed, spec, tuple(kept), _references(parsed, spec, names)
     )
+
+
+def _check_sums(parsed: ParsedFormula, formula: Any) -> None:
+    """NumPy takes the sum of two conditions for their 'or', where R counts those that hold."""
+    for code in {factor.expr for term in formula for factor in term.factors}:
+        for node in ast.walk(ast.parse(code)):
+            is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+            if (
+                is_sum
+                and sum(isinstance(part, ast.Compare) for part in ast.iter_child_nodes(node)) > 1
+            ):
+                raise DataError(
+                    f"In {show(parsed.restore(code))}, '+' between conditions could mean a count "
+                    "or an 'or'. Write 1*(...) + 1*(...) for the first, and '|' for the second."
+                )
 
 
 def _fixed_in_strata(variables: pd.DataFrame, strata: Indices | None) -> set[str]:

@@ -49,10 +49,7 @@ def add_column(table: Table, name: str) -> dict[str, Floats]:
         terms, x = build_terms(parsed, inputs.iloc[rows], None, [])
         terms.check_finite(x, inputs.iloc[rows], table, rows)
         values[rows] = x[:, 0]
-    fetch = table.fetch
-    place = len(table.names)
-    table.fetch = lambda at: pd.Series(values) if at == place else fetch(at)
-    table.names = [*table.names, name]
+    table.add(name, pd.Series(values))
     return {own: inputs[own].to_numpy() for own in parsed.variables}
 
 

@@ -34,6 +34,8 @@ _FROM_R = {
     "offset": f"Name the column with {option('offset')}.",
     "relevel": "Write C(x, Treatment('label')) to choose the reference category.",
     "Surv": _RIGHT_SIDE,
+    "lag": "Rows have no order here. Compute the column first.",
+    "hashed": "Write C(...) for categories.",
     **dict.fromkeys(
         ("ns", "rcs", "pspline"), "Write cr(x, df=3, constraints='center') for a natural spline."
     ),
@@ -191,7 +193,7 @@ class _Parser:
             return True
         from formulaic.transforms import TRANSFORMS
 
-        provided = word.split(".")[0] in {*TRANSFORMS, *_BUILT_IN, "sqrt"}
+        provided = word.split(".")[0] in {*TRANSFORMS, *_BUILT_IN, "sqrt"} - set(_FROM_R)
         if called and not provided and not keyword.iskeyword(word):
             cure = _FROM_R.get(word, "Use NumPy's as np.name(...), or put a column in `backticks`.")
             raise DataError(f"The formula has no function {show(word)}. {cure}")

@@ -18,7 +18,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
 
-CONTEXT = {"sqrt": np.sqrt}
+CONTEXT = {"sqrt": np.sqrt, "exp10": lambda x: 10.0**x}  # formulaic's own exp10 is x**10
 
 
 class Periods(NamedTuple):

@@ -36,7 +36,10 @@ def with_additive(
     validated = (
         {own.variable: own for own in cohort.validation.variables} if cohort.validation else {}
     )
-    sources = [measurements(cohort, [one.values, one.scale, *one.evidence.T]) for one in measured]
+    sources = [
+        measurements(cohort, name, [one.values, one.scale, *one.evidence.T])
+        for name, one in zip(names, measured, strict=True)
+    ]
     source = np.column_stack([np.arange(n) if own is None else own for own in sources])
     cov = np.zeros((q, q))
     instruments = {}

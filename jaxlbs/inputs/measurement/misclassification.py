@@ -53,7 +53,7 @@ def stated_matrix(cohort: Cohort, name: str, given: Any, notes: list[str]) -> Mi
         raise DataError(
             f"{what} has no fractional powers. Each category must mostly be recorded as itself."
         )
-    source = measurements(cohort, [codes])
+    source = measurements(cohort, name, [codes])
     return Misclassification(name, tuple(known), codes, matrix, source=source)
 
 
@@ -87,7 +87,7 @@ def estimated_matrix(
             "alike."
         )
     inside, outside = (None, influence) if cohort.external_validation else (influence, None)
-    source = measurements(cohort, [codes, 1.0 * exact])
+    source = measurements(cohort, own.variable, [codes, 1.0 * exact])
     return Misclassification(
         own.variable, tuple(labels), codes, matrix, exact, inside, outside, source
     )

@@ -92,7 +92,7 @@ def with_validation(
 
 def _inside(cohort: Cohort, one: Measured) -> Validated:
     pairs = _recoded(cohort, one, one.evidence)
-    source = measurements(cohort, [*one.evidence.T])
+    source = measurements(cohort, one.stated.variable, [*one.evidence.T])
     first = np.ones(len(pairs), bool) if source is None else source == np.arange(len(pairs))
     seen = one.scale[first] == 0
     by_outcome = any(_depends(seen, outcomes(own)[first]) for own in (cohort, *cohort.rivals()))

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_READING = threading.Lock()
 
 
 def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Table:
@@ -27,13 +29,25 @@ def read_delimited(content: bytes, wanted: Wanted, options: ReadOptions) -> Tabl
         text = text[declared.end() :]
     if "```" in text:
         text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text)
-    separator = options.separator or (declared[1] if declared else _separator(text, wanted))
-    table = table_from_rows(_records(text, separator), wanted, options, "line")
+    with _cells_of_any_length():
+        separator = options.separator or (declared[1] if declared else _separator(text, wanted))
+        table = table_from_rows(_records(text, separator), wanted, options, "line")
     table.found.update(encoding=encoding, separator=separator)
     if not options.encoding and encoding == CODE_PAGE:
         table.guess = about_code_page("The file")
         table.notes.append(table.guess)
     return table
+
+
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit belongs to the whole process, so it is put back."""
+    with _READING:
+        limit = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)
 
 
 def _decoded(content: bytes, encoding: str) -> str:

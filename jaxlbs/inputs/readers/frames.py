@@ -88,6 +88,8 @@ def _plain(values: Any) -> Any:
     """A column of another library's, or an array of one column, as pandas takes it."""
     if type(values).__module__.startswith("polars"):
         return _from_polars(values).array
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "to_pandas"):
+        return values.to_pandas().array
     if type(values).__module__.startswith("pandas") or not hasattr(values, "__array__"):
         return values
     array = np.asanyarray(values)

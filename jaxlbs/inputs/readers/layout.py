@@ -14,6 +14,7 @@ from jaxlbs.common.wording import count, fold, listing, read_option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs import limits
 from jaxlbs.inputs.columns.date_cells import is_date
+from jaxlbs.inputs.columns.meanings import IMPUTATION
 from jaxlbs.inputs.columns.numerals import MISSING_LABEL, MISSING_NUMBER, is_number
 from jaxlbs.inputs.readers.options import ReadOptions
 from jaxlbs.inputs.table import Table
@@ -77,6 +78,7 @@ def table_from_rows(rows: Iterable[Row], wanted: Wanted, options: ReadOptions, w
             f"{listing(_filled(units), 3)}."
         )
     kept = [i for i, name in enumerate(names) if wanted.may_include(name)]
+    kept += [i for i, name in enumerate(names) if IMPUTATION.fullmatch(fold(name))]
     kept = sorted({*kept, *_possible_identifiers(names, head)})
     blocks = _without_footer(chain(head, filled), head, notes, word)
     places, hashes, cells = _body(blocks, names, kept, notes, word)

@@ -23,6 +23,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
     checked: tuple[str, ...] = ()
+    fresh: tuple[str, ...] = ()
 
 
 def read_options(read: Mapping[str, Any] | None) -> ReadOptions:
@@ -39,7 +40,7 @@ def _checked(key: str, value: Any) -> Any:
     known = [field.name for field in fields(ReadOptions)]
     if key not in known:
         raise DataError(f"read has no option {show(key)}. {suggestion(key, known, 'options')}")
-    if key in ("missing", "not_missing", "checked"):
+    if key in ("missing", "not_missing", "checked", "fresh"):
         values = value if isinstance(value, list | tuple | set) else str(value).split(",")
         return tuple(sorted(fold(one) for one in values))
     text = _MARKS.get(str(value), str(value)) if key in ("separator", "decimal") else str(value)

@@ -1,16 +1,18 @@
-"""Columns that are taken as exact, but were computed from one that is measured with error.
+"""Columns that were computed from others before the fit, such as a square or a product.
 
-An exact column cannot know a reading's error. So one that the reading determines, alone or with
-other columns, must share it.
+One that a noisy reading determines, alone or with other columns, shares its error and is not exact.
+And none can be held at one value while a variable that determines it is moved.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 
 import numpy as np
 import pandas as pd
 
 from jaxlbs.common.arrays import Floats, Indices
-from jaxlbs.common.wording import show
+from jaxlbs.common.memo import once
+from jaxlbs.common.wording import fold, show, way_out
+from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.evidence import Measured
 from jaxlbs.inputs.table import Table
@@ -48,6 +50,32 @@ def check_derived(
                     f"{show(variable)}, so it shares that error and cannot be taken as exact. "
                     f"Compute it in the formula instead, as in {variable}:other, I({variable}**2) "
                     f"or I({variable} > 30), so that it is corrected.",
+                )
+
+
+@once
+def computed_from(cohort: Cohort, variable: str) -> list[list[str]]:
+    """The variables that this one determines; several together, where each gives the others."""
+    rows = np.intersect1d(cohort.first_pieces, np.flatnonzero(cohort.complete))
+    if len(rows) < _FEWEST_ROWS or cohort.variables.shape[1] < 2:
+        return []
+    some = cohort.variables.iloc[rows[:: 1 + len(rows) // _MOST_ROWS]]
+    columns = {str(name): _numbers(column) for name, column in some.items()}
+    own = columns.pop(variable)
+    return list(_derived(columns, own, _MOST_PAIRS))
+
+
+def check_held(cohort: Cohort, options: Options, moved: Iterable[str], given: Set[str]) -> None:
+    """Refuse to move variables while one that was computed from them is not ``given`` too."""
+    checked = (options.read or {}).get("checked", ())
+    for variable in moved:
+        for names in computed_from(cohort, variable):
+            if not any(name in given or fold(name) in checked for name in names):
+                raise DataError(
+                    f"Column {' or '.join(map(show, names))} seems to be computed from "
+                    f"{show(variable)}, so it cannot stay as it is while that changes. Set it too; "
+                    f"or fit again with it computed in the formula, as in {variable}:other or "
+                    f"I({variable}**2). {way_out(names[-1])}"
                 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.wording import listing, show
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.columns.placeholders import note_codes, note_labels
+from jaxlbs.inputs.columns.placeholders import note_codes, note_labels, note_negative_reference
 from jaxlbs.inputs.measurement.evidence import Measured
 from jaxlbs.inputs.screening.repeated_rows import (
     note_copied_status,
@@ -42,6 +42,8 @@ def note_implausible(
             note_labels(table, name, cohort.terms.labels[name], reference)
         else:  # Any other code has a term of its own, for all to see.
             note_codes(table, name, column.to_numpy(), rows, among=[reference])
+        if name in cohort.terms.labels and not table.warnings_about(name):
+            note_negative_reference(table, name, column, reference)
     for one in (one for one in measured if not one.labels):
         stated = one.stated
         if stated.way == "repeats" and not stated.outside:
@@ -72,19 +74,26 @@ def note_implausible(
 
 
 def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
-    """Note a value so far from the rest that it may be a slip."""
-    x = np.asfortranarray(cohort.x)
+    """Note a value so far from the rest that it may be a slip.
+
+    A column of a spline or an interaction is near 0 in most rows, so its variable is looked at.
+    """
     terms = cohort.terms
-    if len(x) < 10:
+    n = len(cohort.x)
+    if n < 10:
         return
-    margin = max(len(x) // 20, 1)
-    low, high = np.sort(x, axis=0)[[margin, -margin - 1]]
-    reach = _OUTLIER * (high - low)
-    far = (reach > 0) & ((x > high + reach) | (x < low - reach)) & ~explained[:, None]
-    for j in np.flatnonzero(far.any(axis=0)).tolist():
-        table.warn_about(
-            next((name for name, columns in terms.uses.items() if j in columns), terms.names[j]),
-            f"The term {show(terms.names[j])} has an extreme value in "
-            f"{table.where(cohort.rows[far[:, j]])}: {listing(x[far[:, j], j], 3)}, where most lie "
-            f"from {low[j]:.4g} to {high[j]:.4g}. It may decide the fit; check that it is no slip.",
-        )
+    margin = max(n // 20, 1)
+    for name in (name for name in terms.uses if name not in terms.labels):
+        own = terms.curve_columns(name)
+        term = terms.names[own[0]] if len(own) == 1 else name
+        values = cohort.x[:, own[0]] if len(own) == 1 else cohort.variables[name].to_numpy()
+        low, high = np.partition(values, [margin, n - margin - 1])[[margin, -margin - 1]]
+        reach = _OUTLIER * (high - low)
+        far = ((values > high + reach) | (values < low - reach)) & ~explained
+        if reach > 0 and far.any():
+            table.warn_about(
+                name,
+                f"The term {show(term)} has an extreme value in {table.where(cohort.rows[far])}: "
+                f"{listing(values[far], 3)}, where most lie from {low:.4g} to {high:.4g}. It may "
+                "decide the fit; check that it is no slip.",
+            )

@@ -10,16 +10,19 @@ import pandas as pd
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.constants import Stream
+from jaxlbs.common.wording import option
 from jaxlbs.corrections.true_values.readings import Readings
 from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
+from jaxlbs.inputs.follow_up.subjects import people_of
 from jaxlbs.inputs.follow_up.subsets import take
 from jaxlbs.inputs.formula.checks import check_rank
 from jaxlbs.inputs.measurement.new_readings import measured_rows
 from jaxlbs.inputs.new_data import new_table, shared_reading
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import ERROR_OPTIONS, whole_number
+from jaxlbs.prediction import from_entry
 from jaxlbs.prediction.causes import Causes
 from jaxlbs.prediction.measured import possible_values
 from jaxlbs.prediction.performance import accuracy
@@ -29,7 +32,7 @@ from jaxlbs.state import FitState
 
 _COPIES = 32
 _ROWS_AT_ONCE = 2048
-_PIECES = 24  # with competing causes, a horizon is cut into so many, each with one mix of hazards
+_SMALL_FOLD = 10  # subjects
 
 
 class Judged(NamedTuple):
@@ -57,18 +60,20 @@ def judged(
     rows = _own(state) if data is None else _other(state, data)
     cohort = rows.follow_up
     n = len(rows.strata)
-    if cohort.is_truncated and cohort.entry is None:
-        raise DataError("Horizons count from each subject's entry, so this needs `entry`.")
-    entry = np.zeros(n) if cohort.entry is None else cohort.entry
+    entry = np.maximum(from_entry.entry_times(cohort), 0)
     event = cohort.event if cohort.cause is None else cohort.cause == cause + 1
-    spans = pd.Series(cohort.time).groupby(
-        np.arange(n) if cohort.subject is None else cohort.subject
-    )
+    spans = pd.Series(cohort.time).groupby(people_of(cohort))
     first = spans.idxmin().to_numpy()
     last = spans.idxmax().to_numpy()
+    if cohort.failed.sum() > cohort.failed[last].sum():
+        raise DataError(
+            "The rows of each cluster are pieces of one person's follow-up, in which events recur. "
+            f"Risks are of a first event: keep the rows up to it, and fit with {option('subject')}."
+        )
     followed = cohort.time[last] - entry[first]
     outcomes = accuracy.Outcomes(followed, cohort.failed[last], event[last], cohort.weights[first])
     outcomes.check(asked)
+    from_entry.check_reach(state.cohort, rows.strata[first], entry[first], asked.max())
 
     periods = len(state.cohort.terms.active)
     fold = np.zeros(n, int)
@@ -81,7 +86,11 @@ def judged(
             at = held[part]
             own = rows.readings.take(at), strata[part], entry[at]
             score[:, at], risk[:, at] = _predicted(causes, cause, asked, *own)
-    # A score is compared only with those of its own period, stratum and fold.
+        own_fit = fitted.causes[cause]
+        score[:, held] += (own_fit.cohort.centre - state.cohort.centre) @ own_fit.estimate.coef
+    # A score is compared only with those of its own period, stratum and fold. Very small folds hold
+    # too few pairs, and are taken together.
+    fold *= len(first) >= _SMALL_FOLD * (fold.max() + 1)
     edges = np.r_[-np.inf, state.cohort.terms.cuts, np.inf]
     period, row = np.nonzero((entry < edges[1:, None]) & (edges[:-1, None] < cohort.time))
     pairs = concordance(
@@ -109,12 +118,16 @@ def _other(state: FitState, data: Any) -> _Rows:
     cohort = state.cohort
     options = state.options
     unused = (*ERROR_OPTIONS, "error_var_se", "periods", "ties", "estimator", "strata", "offset")
-    changes: dict[str, Any] = dict.fromkeys([*unused, "calibration_predictors", "cluster"])
+    changes: dict[str, Any] = dict.fromkeys([*unused, "calibration_predictors"])
     changes |= {"covariates": (), "error_model": "classical", "read": shared_reading(options)}
     if options.entry is not None:
         changes["sampling"] = "left-truncated"
-    with new_table(data, cohort, options, measured=True) as table:
-        follow_up = prepare(data, dataclasses.replace(options, **changes))[0]
+    with new_table(data, cohort, options, options.cluster, measured=True) as table:
+        if options.onset is None:
+            changes["date_order"] = None  # it was that of the formula's dates
+        if options.entry is None or options.cluster is None or not table.has(options.cluster):
+            changes["cluster"] = None
+        follow_up, _ = prepare(data, dataclasses.replace(options, **changes), to_fit=False)
         new, scale = measured_rows(table, cohort, options)
     warn(*(f"In the new data: {note}" for note in follow_up.notes))
     offset = None if cohort.offset is None else new.offset
@@ -166,16 +179,10 @@ def _predicted(
     lost = np.sum(at_entry - cumulative(found.since), axis=0)
     share = found.share * np.exp(lost.min(axis=0) - lost)
     share = share / share.sum(axis=0)
+    copies = len(share)
+    stacked = np.tile(strata, copies), score.reshape(len(score), -1), cause, np.tile(entry, copies)
     risks = []
     for horizon in horizons:
-        before = at_entry
-        alive = share
-        risk = np.zeros(len(entry))
-        for reached in np.linspace(0, horizon, 2 if chosen.all() else _PIECES + 1)[1:]:
-            rise = (now := cumulative(entry + reached)) - before
-            before = now
-            total = rise.sum(axis=0)
-            risk += np.sum(alive * -np.expm1(-total) * rise[chosen].sum(0) / total.clip(1e-300), 0)
-            alive = alive * np.exp(-total)
-        risks.append(risk)
+        failed = from_entry.within(causes, *stacked, horizon).failed[:, -1]
+        risks.append(np.sum(share * failed.reshape(share.shape), axis=0))
     return np.sum(share * score[chosen], axis=1), np.array(risks)

@@ -3,30 +3,23 @@
 On a corrected fit the average is over the true covariates, which `corrections.true_cohort` gives.
 """
 
-import math
-import numbers
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
-
 import numpy as np
 
 from jaxlbs import corrections
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
-from jaxlbs.common.wording import listing, option, show, suggestion
-from jaxlbs.errors import DataError, warn
+from jaxlbs.common.wording import option, show
+from jaxlbs.errors import DataError
 from jaxlbs.inference.entry_law import entry_p_value
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
-from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.follow_up.periods import uncut
-from jaxlbs.inputs.follow_up.strata import by_column, find_strata
+from jaxlbs.inputs.follow_up.subjects import people_of
 from jaxlbs.inputs.follow_up.subsets import take
-from jaxlbs.inputs.formula.computed import with_computed
-from jaxlbs.inputs.new_data import far_outside
-from jaxlbs.options import Options, check_choice
+from jaxlbs.options import check_choice
 from jaxlbs.prediction.causes import FROM_THE_START, Causes
-from jaxlbs.prediction.population.sample import Average, Sample, Setting
+from jaxlbs.prediction.population.sample import Average, Sample
+from jaxlbs.prediction.population.setting import Change, setting_of
 from jaxlbs.prediction.source import OneCurve
 from jaxlbs.state import FitState
 
@@ -38,32 +31,34 @@ _FEWEST_STEPS = 512
 
 
 class Population(OneCurve):
-    """The cohort reweighted, with the variables in ``at`` set to the same values for everyone.
+    """The cohort reweighted, with some variables set or moved for everyone.
 
     From ``since`` it is those of the population who survive to that time, as they are. Or else
     ``whom`` is "cohort", and they are the cohort's own subjects, each supposed alive then.
     """
 
     steps_for_influences = 48
+    sample = Sample
 
     def __init__(
         self,
         state: FitState,
-        at: Mapping[str, Any] | None,
+        change: Change,
         since: float = FROM_THE_START,
         whom: str | None = "source",
     ) -> None:
         whom = _unnamed(state.cohort) if whom is None else whom
         causes = Causes(state)
-        _check_population(causes.cohort, whom, since)
-        fixed, strata = _fixed_values(causes.cohort, state.options, {} if at is None else at)
-        super().__init__(causes, np.zeros(1, np.intp), np.unique(strata).tolist(), since)
+        _check_population(causes.cohort, whom, since > FROM_THE_START or self.counts_from_entry)
+        self.setting = setting_of(causes.cohort, state.options, change)
+        strata = np.unique(self.setting.strata).tolist()
+        super().__init__(causes, np.zeros(1, np.intp), strata, since)
         self.times = causes.event_times(self.strata, since)
         self._is_source = whom == "source"
         self._truth = corrections.true_cohort(state)
-        setting = Setting(fixed, strata, since, self._is_source)
         self._samples = [
-            Sample(causes, copies, noise, setting) for copies, noise in self._truth.samples
+            self.sample(causes, copies, noise, self.setting, since, self._is_source)
+            for copies, noise in self._truth.samples
         ]
 
     @property
@@ -137,12 +132,18 @@ def _unnamed(cohort: Cohort) -> str:
     return "source"
 
 
-def _check_population(cohort: Cohort, whom: str, since: float) -> None:
+def _check_population(cohort: Cohort, whom: str, has_start: bool) -> None:
     check_choice("population", whom, ("source", "cohort"))
-    if whom == "cohort" and cohort.is_truncated and since == FROM_THE_START:
+    if whom == "cohort" and cohort.is_truncated and not has_start:
         raise DataError(
             "The cohort's own subjects have survived to their entry, so an average over them needs "
-            f"a time from which to count, {option('given')}."
+            f"a time from which to count, {option('given')}; or to count from each one's entry, "
+            f"{option('from_entry')}."
+        )
+    if not cohort.has_paths and people_of(cohort).max() + 1 < len(cohort.x):
+        raise DataError(
+            "The rows of each cluster are pieces of one person's follow-up, and would each count "
+            f"in an average. Fit with {option('subject')}."
         )
     if cohort.has_paths:
         raise DataError(
@@ -154,46 +155,3 @@ def _check_population(cohort: Cohort, whom: str, since: float) -> None:
             "With Berkson error and delayed entry there is no standardised curve: the survivors' "
             "true values no longer centre on the recorded ones. Predict for given covariates."
         )
-
-
-def _fixed_values(
-    cohort: Cohort, options: Options, at: Mapping[str, Any]
-) -> tuple[dict[str, Any], Indices]:
-    """The variables that are set, coded as the fit's own, and each row's stratum afterwards."""
-    if not isinstance(at, Mapping):
-        raise DataError(f"`at` maps variables to values, as in {{'treated': 1}}, not {at!r}.")
-    strata = cohort.stratum
-    before = by_column(cohort.strata_labels, options.strata_columns)
-    known = [*cohort.variables, *before]
-    after = dict(before)
-    fixed: dict[str, Any] = {}
-    for name, value in with_computed(at, cohort.computed).items():
-        if name not in known:
-            hint = suggestion(name, known, "variables")
-            raise DataError(f"`at` names {show(name)}, which the fit does not use. {hint}")
-        if name in before:
-            labels = list(dict.fromkeys(before[name]))
-            after[name] = [labels[_code(name, value, labels)]] * len(before[name])
-        if name in cohort.terms.labels:
-            fixed[name] = cohort.terms.labels[name][_code(name, value, cohort.terms.labels[name])]
-        elif name in cohort.variables:
-            if not (isinstance(value, numbers.Real | np.bool_) and math.isfinite(value)):
-                raise DataError(f"`at` must set {show(name)} to one finite number, not {value!r}.")
-            fixed[name] = float(value)
-            if doubt := far_outside(np.array([value], float), cohort.variables[name].to_numpy()):
-                warn(f"`at` sets {show(name)} to {doubt}")
-    if after == before:
-        return fixed, strata
-    if ((moved := find_strata(before, after)) < 0).any():
-        raise DataError("`at` would move some rows to a stratum that the fit does not have.")
-    return fixed, moved[strata]
-
-
-def _code(name: str, value: Any, labels: Sequence[Hashable]) -> int:
-    code = find_labels([value], labels)[0] if isinstance(value, Hashable) else -1
-    if code < 0:
-        raise DataError(
-            f"`at` sets {show(name)} to {show(value)}, which the fit has not seen. It knows "
-            f"{listing(labels, 10)}."
-        )
-    return code

@@ -1,7 +1,7 @@
 """The mean chance of failure over weighted copies of a cohort, with its derivatives."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxlbs.corrections.true_values.readings import Copies, unknown_numbers
 from jaxlbs.inputs.measurement.perturbation import slopes
 from jaxlbs.prediction.causes import FROM_THE_START, Causes, Chances, Exposure, Steps, check_scores
 from jaxlbs.prediction.population.sampling import SamplingWeights
+from jaxlbs.prediction.population.setting import Setting
 from jaxlbs.prediction.predictor import thinned
 
 _BLOCK_CELLS = 2**18
@@ -28,15 +29,6 @@ class Average(NamedTuple):
     law: Floats  # (k, m), in the estimates from which the copies were drawn
 
 
-class Setting(NamedTuple):
-    """Whom to average over, and what is set for them."""
-
-    fixed: dict[str, Any]
-    strata: Indices  # each row's, once it is set
-    since: float
-    source: bool  # the survivors of the population to that time; or else the cohort as it is
-
-
 class Sample:
     """Copies of the cohort, weighted to stand for the population.
 
@@ -44,10 +36,17 @@ class Sample:
 
     Args:
         noise: If the copies are pseudo-data, as `averages.pseudo_data` gives it.
+        source: Whether they stand for the population's survivors to ``since``, or for the cohort.
     """
 
     def __init__(
-        self, causes: Causes, copies: Copies, noise: Floats | None, setting: Setting
+        self,
+        causes: Causes,
+        copies: Copies,
+        noise: Floats | None,
+        setting: Setting,
+        since: float,
+        source: bool,
     ) -> None:
         cohort = causes.cohort
         frame = copies.variables
@@ -55,15 +54,16 @@ class Sample:
         self._causes = causes
         self._scores = copies.scores
         self._noise = noise
-        self._since = setting.since
+        self._since = since
         self._copies = len(frame) // len(cohort.x)
         self._strata = np.tile([cohort.stratum, setting.strata], self._copies)
         seen = cohort.variables[[name for name in unknown_numbers(cohort) if name not in fixed]]
 
         def terms(frame: pd.DataFrame) -> list[Floats]:
             as_sampled = cohort.terms.rebuild(frame, seen)
-            as_set = cohort.terms.rebuild(frame.assign(**fixed), seen) if fixed else as_sampled
-            return [as_sampled, as_set]
+            if not (fixed or setting.shift):
+                return [as_sampled, as_sampled]
+            return [as_sampled, cohort.terms.rebuild(setting.applied(frame), seen)]
 
         def scores(frame: pd.DataFrame) -> Floats:
             return np.stack([causes.scores(x, 0) for x in terms(frame)])
@@ -76,8 +76,8 @@ class Sample:
             self._score_slopes = slopes(cohort, scores, frame)
 
         # A copy counts by its chance of surviving to the start, over its chance of being sampled.
-        self._sampling = SamplingWeights(causes, self._score[0], setting.source)
-        until = np.array([setting.since if setting.source else FROM_THE_START])
+        self._sampling = SamplingWeights(causes, self._score[0], source)
+        until = np.array([since if source else FROM_THE_START])
         self._before = Exposure(causes, self._strata[0], self._score[0], FROM_THE_START, until)
         survived = self._before.total[:, 0]
         weights = self._sampling.weights * np.exp(survived.min() - survived)
@@ -101,7 +101,7 @@ class Sample:
 
     def average(self, times: Floats, cause: int | None) -> Average:
         """For failure from this cause, or given None from any."""
-        risk, as_set, heights = self._any(times) if cause is None else self._one(times, cause)
+        risk, as_set, heights = self.chances(times, cause)
         failed = self.share @ risk
         in_weights = self.share[:, None] * (risk - failed)
         pulled = self._sampling.slopes(in_weights)
@@ -114,6 +114,10 @@ class Sample:
             heights + earlier + pulled.heights,
             self._law_slope(in_score, pulled.log_mass).T,
         )
+
+    def chances(self, times: Floats, cause: int | None) -> Chances:
+        """Those of each copy, as it is set."""
+        return self._any(times) if cause is None else self._one(times, cause)
 
     def _after(self, times: Floats) -> Exposure:
         return Exposure(self._causes, self._strata[1], self._score[1], self._since, times)

@@ -1,13 +1,10 @@
 """What every plot shares. matplotlib is imported only when axes are needed."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-
-from jaxlbs.errors import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,15 +47,21 @@ def shade(ax: "Axes", at: ArrayLike, limits: pd.DataFrame, line: "Line2D", **opt
 
 
 def steps(
-    ax: "Axes", frame: pd.DataFrame, column: str, label: object, joined: bool = False
+    ax: "Axes",
+    frame: pd.DataFrame,
+    column: str,
+    label: object,
+    joined: bool = False,
+    whole: bool = False,
 ) -> "Line2D":
     """A column as a right-continuous step function of the column ``time``, with its interval.
 
     A few times are drawn as points, since steps would claim that nothing happens between them.
     ``joined`` draws straight lines instead, for times that are only some of the steps.
+    ``whole`` says that they are all of them, however few.
     """
     times = frame["time"].to_numpy()
-    if len(times) < _FEWEST_STEPS:
+    if len(times) < _FEWEST_STEPS and not whole:
         (line,) = ax.plot(times, frame[column].to_numpy(), "o", label=plain(label))
         ax.vlines(times, frame["lower"], frame["upper"], color=line.get_color(), alpha=0.5)
         return line
@@ -98,41 +101,3 @@ def finish(ax: "Axes", across: str, up: str) -> "Axes":
     if 1 < len(ax.get_legend_handles_labels()[1]) <= LONGEST_LEGEND:
         ax.legend(frameon=False, loc="best")
     return ax
-
-
-def curves(
-    prediction: pd.DataFrame,
-    labels: Sequence[object] | None = None,
-    *,
-    joined: bool = False,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """A line for each row and cause, with crosses where it runs past the last event."""
-    rows = prediction.groupby("row")
-    column = "incidence" if "incidence" in prediction else "survival"
-    if labels is None:
-        labels = [
-            (f"row {row}" if len(rows) > 1 or column == "survival" else "") for row in rows.groups
-        ]
-    if isinstance(labels, str) or len(labels) != len(rows):
-        raise DataError(f"`labels` must be a list with one label for each of the {len(rows)} rows.")
-    ax = axes(ax)
-    for label, (_, own) in zip(labels, rows, strict=True):
-        if column == "survival":
-            _curve(ax, own, column, label, joined)
-            continue
-        for cause, part in own.groupby("cause", sort=False):
-            _curve(ax, part, column, f"{label}, cause {cause}".removeprefix(", "), joined)
-    if column == "incidence":
-        ax.set_ylim(bottom=0)
-        return finish(ax, "time", "cumulative incidence")
-    ax.set_ylim(0, 1.02)
-    return finish(ax, "time", "survival" + (" from all causes" if "cause" in prediction else ""))
-
-
-def _curve(ax: "Axes", frame: pd.DataFrame, column: str, label: object, joined: bool) -> None:
-    frame = frame.sort_values("time")
-    late = frame["past_last_event"]
-    line = steps(ax, frame[~late], column, label, joined)
-    if late.any():
-        ax.plot(frame["time"][late], frame[column][late], "x", color=line.get_color(), markersize=4)

@@ -16,7 +16,8 @@ from jaxlbs.effects.over_time import OverTime, over_time
 from jaxlbs.errors import DataError, held_warnings
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.reporting.figures import drawing
-from jaxlbs.reporting.text import ratio_name
+from jaxlbs.reporting.tables import reference_rows
+from jaxlbs.reporting.text import for_cause, of_cause, ratio_name, time_name
 from jaxlbs.state import FitState
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def forest(
     if not len(state.terms):
         raise DataError("This fit has no coefficients to draw. Use plot_survival().")
     scale, labels = steps(state, per_sd, {} if per is None else per)
-    references = _references(state) if ratios else []
+    references = reference_rows(state.cohort.terms) if ratios else []
     rows = np.arange(len(labels))
     rows += np.searchsorted([column for column, _ in references], rows, "right")
     back: Any = np.exp if ratios else np.asarray
@@ -54,6 +55,7 @@ def forest(
     if ratios:
         drawing.logarithmic(ax, "x")
     what = ratio_name(state.options.r) if ratios else "coefficient"
+    what += of_cause(state)
     if per_sd:
         what += " per SD"
     drawing.finish(ax, f"{what}, with {100 * level:g}% interval", "")
@@ -63,7 +65,9 @@ def forest(
 
 
 def forest_height(state: FitState, ratios: bool = False) -> float:
-    return min(1.6 + 0.45 * (len(state.terms) + ratios * len(_references(state))), 40)
+    return min(
+        1.6 + 0.45 * (len(state.terms) + ratios * len(reference_rows(state.cohort.terms))), 40
+    )
 
 
 def _compared(state: FitState, apart: float) -> list[tuple[str, FitState, float, str]]:
@@ -81,7 +85,11 @@ def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floa
         raise DataError("`per` maps terms to steps, as in {'sbp': 10}, and takes no `per_sd`.")
     scale = np.ones(len(labels))
     if per_sd:
-        scale = terms.evaluate(uncut(state.cohort).variables).std(axis=0, ddof=1)
+        x = terms.evaluate(uncut(state.cohort).variables)
+        is_binary = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
+        scale = np.where(is_binary, 1, x.std(axis=0, ddof=1))
+        for column in np.flatnonzero(is_binary & (np.ptp(x, axis=0) > 0)):
+            labels[column] += " (not per SD)"
     for name, step in per.items():
         columns = terms.columns_of(name)
         if not (isinstance(step, numbers.Real) and 0 < float(step) < np.inf):
@@ -95,16 +103,6 @@ def steps(state: FitState, per_sd: bool, per: Mapping[str, float]) -> tuple[Floa
             scale[column] = step
             labels[column] = f"{labels[column]}, per {step:g}"
     return scale, labels
-
-
-def _references(state: FitState) -> list[tuple[int, str]]:
-    """Each reference category, with the column before which it stands."""
-    terms = state.cohort.terms
-    return sorted(
-        (own[0], f"{name} = {label} (reference)")
-        for name, label in terms.references
-        if name in terms.uses and (own := terms.curve_columns(name))
-    )
 
 
 def effect(
@@ -146,7 +144,8 @@ def effect(
         ax.set_xlim(-0.5, len(values) - 0.5)
     else:
         _spread_below(ax, seen.to_numpy(), (values[0], values[-1]))
-    return drawing.finish(ax, name, f"{ratio_name(state.options.r)} against {show(reference)}")
+    ratio = ratio_name(state.options.r) + of_cause(state)
+    return drawing.finish(ax, name, f"{ratio} against {show(reference)}")
 
 
 def _spread_below(ax: "Axes", values: Floats, span: tuple[float, float]) -> None:
@@ -165,10 +164,9 @@ def _spread_below(ax: "Axes", values: Floats, span: tuple[float, float]) -> None
 
 
 def in_time(
-    state: FitState, term: str | None = None, level: float = 0.95, ax: "Axes | None" = None
+    state: FitState, found: OverTime, term: str | None, level: float, ax: "Axes | None"
 ) -> "Axes":
     """One term; or with none named and no axes, every term in a panel of its own."""
-    found = over_time(state, level)
     names = list(found.smooth) if term is None else [named(term, found.smooth.columns, "term")]
     if ax is not None or len(names) == 1:
         return _one_in_time(state, found, str(names[0]), level, ax)
@@ -216,4 +214,4 @@ def _one_in_time(
         smooth - 2 * reach, smooth + 2 * reach, residuals.quantile([0.1, 0.9]), lower, upper
     ]
     ax.set_ylim(shown.min(), shown.max())
-    return drawing.finish(ax, "time", f"coefficient of {name}")
+    return drawing.finish(ax, time_name(state), f"coefficient of {name}{for_cause(state)}")

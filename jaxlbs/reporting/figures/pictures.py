@@ -1,4 +1,4 @@
-"""A plot as SVG: the same on every run, with its text left for the browser to set.
+"""A plot as a file; or as SVG for a page: the same on every run, with its text left as text.
 
 Matplotlib's own ways to ask for that are settings of the whole process, which are left alone here.
 """
@@ -30,7 +30,11 @@ def svg(draw: Callable[..., Any], height: float, below: float) -> str:
         text = io.StringIO()
         canvas.subplots_adjust(0.16, below / height, 0.97, 1 - 0.35 / height)
         draw(ax=(ax := canvas.subplots()))
-        if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in ax.get_yticklabels()):
+        on_the_left = [
+            *ax.get_yticklabels(),
+            *(one for one in ax.texts if one.get_text() != "at risk"),
+        ]
+        if any(len(label.get_text()) > _ROOM_FOR_LETTERS for label in on_the_left):
             canvas.set_layout_engine("constrained")  # which doubles the time to draw
         unsigned = {"Date": None, "Creator": None}
         renderer = renderer_class(_WIDTH * _POINTS, height * _POINTS, text, metadata=unsigned)
@@ -39,6 +43,18 @@ def svg(draw: Callable[..., Any], height: float, below: float) -> str:
     names: dict[str, str] = {}  # Matplotlib's are random
     random_name = r'(?:(?<= id=")|(?<=href="#)|(?<==\"url\(#))\w*[0-9a-f]{10}\b'
     return re.sub(random_name, lambda m: names.setdefault(m[0], f"n{len(names)}"), text.getvalue())
+
+
+def file_content(draw: Callable[..., Any], height: float, kind: str) -> bytes:
+    """``draw(ax=...)`` as a file of one of Matplotlib's kinds, such as "png" or "pdf"."""
+    from matplotlib.figure import Figure
+
+    content = io.BytesIO()
+    with _DRAWING, filtered("ignore", message="Glyph .* missing"):
+        canvas = Figure(figsize=(6.4, height), layout="constrained")
+        draw(ax=canvas.subplots())
+        canvas.savefig(content, format=kind, dpi=300)
+    return content.getvalue()
 
 
 def _default_style() -> contextlib.AbstractContextManager:

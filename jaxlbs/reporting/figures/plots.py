@@ -1,11 +1,9 @@
-"""Pictures of a correction, of survival curves, and of the sampling design."""
+"""Pictures of a correction, of H, and of the sampling design."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.ties import snap_with_residuals
@@ -16,11 +14,9 @@ from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
 from jaxlbs.inputs.follow_up.periods import uncut
-from jaxlbs.inputs.follow_up.strata import stratum_name
-from jaxlbs.prediction.transformation import transformation
-from jaxlbs.reporting import typical
 from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.tables import coefficient_table, z_test
+from jaxlbs.reporting.text import for_cause, of_cause, time_name
 from jaxlbs.state import FitState
 
 if TYPE_CHECKING:
@@ -46,7 +42,7 @@ def simex(
     ax.vlines(-1, limits["lower"], limits["upper"], color="0.2")
     label = f"corrected ({'own function' if callable(chosen) else chosen})"
     ax.plot(-1, limits["coef"], "D", color="0.2", label=label)
-    return drawing.finish(ax, "added error ζ", f"coefficient of {term}")
+    return drawing.finish(ax, "added error ζ", f"coefficient of {term}{for_cause(state)}")
 
 
 def corrections(
@@ -67,49 +63,12 @@ def corrections(
         ax.text(0.01, row + 0.36, f"assumes {assumes}", transform=place, size=7, color="0.4")
     ax.set_yticks(rows, own.index)
     ax.set_ylim(len(rows) - 0.4, -0.5)
-    return drawing.finish(ax, f"coefficient of {term}, with {100 * level:g}% interval", "")
+    what = f"coefficient of {term}{for_cause(state)}"
+    return drawing.finish(ax, f"{what}, with {100 * level:g}% interval", "")
 
 
-def curves(
-    state: FitState,
-    prediction: pd.DataFrame,
-    by_stratum: bool,
-    labels: Sequence[object] | None,
-    at_risk: bool,
-    ax: "Axes | None",
-) -> "Axes":
-    if by_stratum and labels is None:
-        labels = [stratum_name(label) for label in state.cohort.strata_labels] or None
-    ax = drawing.curves(prediction, labels, ax=ax)
-    return with_numbers_at_risk(state, slice(None), ax) if at_risk else ax
-
-
-def typical_curves(
-    state: FitState, subjects: typical.Typical, curves: pd.DataFrame, ax: "Axes | None" = None
-) -> "Axes":
-    """They end where few are left at risk, since beyond that they say next to nothing."""
-    end = typical.last_well_observed(state.cohort, subjects.followed)
-    shown = curves["time"] <= np.maximum(end, curves.groupby("row")["time"].transform("min"))
-    ax = drawing.curves(curves[shown], subjects.labels, ax=ax)
-    return with_numbers_at_risk(state, subjects.followed, ax)
-
-
-def with_numbers_at_risk(state: FitState, rows: np.ndarray | slice, ax: "Axes") -> "Axes":
-    """How many of these rows are under observation, written below each tick."""
-    low, high = ax.get_xlim()
-    ticks = np.array([tick for tick in ax.get_xticks() if max(low, 0) <= tick <= high])
-    below: dict[str, Any] = {"textcoords": "offset points", "color": "0.3"}
-    along = ax.get_xaxis_transform()
-    for tick, size in zip(ticks, typical.under_observation(state.cohort, rows, ticks), strict=True):
-        ax.annotate(f"{size:,}", (tick, 0), (0, -44), xycoords=along, ha="center", **below)
-    ax.annotate("at risk", (0, 0), (-16, -44), xycoords="axes fraction", ha="right", **below)
-    return ax
-
-
-def baseline(
-    state: FitState, times: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
-    frame = transformation(state, times, level, to_draw=True)
+def baseline(state: FitState, frame: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """From the table of H."""
     cohort = state.cohort
     frame = frame[np.isfinite(frame["H"])]
     ax = drawing.axes(ax)
@@ -119,7 +78,7 @@ def baseline(
         columns = ", ".join(state.options.strata_columns)
         label = "H" if cohort.strata is None else f"{columns} = {stratum}"
         drawing.steps(ax, part, "H", label)
-    return drawing.finish(ax, "time", "H(t)")
+    return drawing.finish(ax, time_name(state), f"H(t){of_cause(state)}")
 
 
 def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
@@ -141,7 +100,7 @@ def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
     if test is not None:
         ax.set_title(f"Stationarity: {z_test(test.z, test.p_value)}", size="medium")
     ax.set_ylim(0, 1.02)
-    return drawing.finish(ax, "duration", "share lasting longer")
+    return drawing.finish(ax, time_name(state).replace("time", "duration"), "share lasting longer")
 
 
 def error_prone_terms(state: FitState) -> list[str]:

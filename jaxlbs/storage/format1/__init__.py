@@ -51,7 +51,13 @@ RECORDS = {
         "validation_data misclassification error_model correction calibration_predictors draws "
         "zetas extrapolant seed noise variance resamples event_value onset date_order "
         "end_of_study time_from_entry origin read dtype memory progress checkpoint",
-        {"periods": None, "missing": "drop", "error_var_se": None, "competing": None},
+        {
+            "periods": None,
+            "missing": "drop",
+            "error_var_se": None,
+            "competing": None,
+            "time_unit": None,
+        },
     ),
     # The cohort
     "cohort": Record(
@@ -71,6 +77,9 @@ RECORDS = {
             "period": None,
             "whole": None,
             "stops_in_doubt": False,  # so an older fit goes on giving what it gave
+            "time_unit": None,
+            "fresh": (),
+            "value_labels": {},
         },
     ),
     "terms": Record(

@@ -8,6 +8,7 @@ from support import COHORT, fit, public
 
 import jaxlbs
 from jaxlbs.prediction.population import Population
+from jaxlbs.prediction.population.setting import Change
 
 N, ERROR = 1500, 0.4
 LIKELIHOOD = {"correction": "likelihood"}
@@ -106,7 +107,7 @@ def test_influences_with_an_estimated_matrix_are_the_slopes_in_the_weights(linea
         data = linear.assign(weight=1 + step * direction)
         options = {"validation": {"said": "truth"}, "weights": "weight", "variance": "sandwich"}
         state = fit(data, "x + said", **options, **LIKELIHOOD)._state
-        failed, of_curve = Population(state, None).failures(np.array([0.7]))
+        failed, of_curve = Population(state, Change()).failures(np.array([0.7]))
         influence = np.hstack([state.estimate.influence, of_curve.T])
         return np.r_[state.estimate.coef, failed], direction[state.cohort.rows] @ influence
 
