@@ -90,7 +90,7 @@ class Table:
         """The column of this name, with bytes as text, and Arrow's categories as pandas's."""
         column = self.fetch(self.position(name))
         if getattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type", None):
-            column = column.array.__arrow_array__().to_pandas()  # type: ignore[attr-defined]
+            column = from_arrow(column.array.__arrow_array__())  # type: ignore[attr-defined]
         if column.dtype.kind not in "OS":
             return column
         cells = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
@@ -200,6 +200,15 @@ class Table:
             return key in every or key.removesuffix(" 00:00:00") in named
 
         return is_missing
+
+
+def from_arrow(column: Any) -> pd.Series:
+    """A column of Arrow's. Before version 23 it cannot convert polars's unsigned codes."""
+    import pyarrow
+
+    if pyarrow.types.is_dictionary(column.type):
+        column = column.cast(pyarrow.dictionary(pyarrow.int32(), column.type.value_type))
+    return column.to_pandas()
 
 
 def as_label(cell: object) -> Hashable:

@@ -78,7 +78,8 @@ def flat(frame: pd.DataFrame) -> pd.DataFrame:
 def cells(frame: pd.DataFrame) -> pd.DataFrame:
     """`flat`, as text. No p-value is shown as 0."""
     if "p_value" in frame:
-        frame = frame.assign(p_value=[p_text(p) if p < 1e-16 else p for p in frame["p_value"]])
+        shown = [p_text(p) if p != "" and p < 1e-16 else p for p in frame["p_value"]]
+        frame = frame.assign(p_value=shown)
     return flat(frame).map(cell_text)
 
 

@@ -1,5 +1,6 @@
 """The command: its flags, its output, and how its process behaves."""
 
+import contextlib
 import inspect
 import json
 import os
@@ -25,6 +26,7 @@ FIT += [f"--{role}={column}" for role, column in COLUMNS.items()]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
 
 FLAGS = [
+    ("--time-unit years", {"time_unit": "years"}),
     ("", {}),
     ("--model po --sampling left-truncated", {"model": "po", "sampling": "left-truncated"}),
     ("--model 0.5 --estimator composite", {"model": 0.5, "estimator": "composite"}),
@@ -240,10 +242,20 @@ def test_a_whole_run_is_right_and_the_same_from_the_cache(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The Monte Carlo error")
-def test_the_report_is_that_of_the_library(capsys):
-    assert main([*FIT, "--error-var", "x1=0.09", "--error-var", "x2=25", "--draws", "8"]) == 0
+def test_the_report_is_that_of_the_library_and_keeps_its_warnings_in_a_file(capsys, tmp_path):
+    flags = [*FIT, "--error-var", "x1=0.09", "--error-var", "x2=25", "--draws", "8"]
+    assert main(flags) == 0
     fit = jaxlbs.fit(FIT[1], FIT[3], **COLUMNS, error_var={"x1": 0.09, "x2": 25}, draws=8)
-    assert capsys.readouterr().out == f"{fit}\n"
+    body, _ = str(fit).split("\n\nWarnings")
+    assert capsys.readouterr().out == f"{body}\n"
+    with (
+        open(tmp_path / "out", "w") as output,
+        open(tmp_path / "errors", "w") as errors,
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(errors),
+    ):
+        main(flags)
+    assert (tmp_path / "out").read_text().startswith(f"{body}\n\nWarnings\n  - The Monte Carlo")
 
 
 @pytest.mark.filterwarnings("ignore:The Monte Carlo error")

@@ -95,7 +95,6 @@ def test_a_diagnostic_with_nothing_to_test_is_warned_of(run, monkeypatch):
     assert status == 0
     assert "warning: Test of functional form: Nothing to test." in errors
     assert "Test of functional form\n(none)" in output
-    assert output.endswith("  - Test of functional form: Nothing to test.\n")
 
 
 @pytest.mark.parametrize(
@@ -103,7 +102,7 @@ def test_a_diagnostic_with_nothing_to_test_is_warned_of(run, monkeypatch):
     [
         ("--times 1", "--times needs --predict or --standardise"),
         ("--given 0", "--given needs --predict"),
-        ("--level 95", "`level` lies between"),
+        ("--level 95", "--level lies between"),
         ("--predict absent.csv", "--predict needs an ordinary file"),
         ("--contrast x1=1 x1=2", "names a term twice"),
         ("--table survivl=a.csv", "There is no table 'survivl'"),

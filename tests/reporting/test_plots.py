@@ -41,7 +41,7 @@ def test_each_extrapolant_ends_at_its_own_estimate(corrected, ax):
 
 def test_coefficients_are_drawn_with_their_intervals(corrected, ax):
     corrected.plot_coefficients(level=0.8, per_sd=True, ax=ax)
-    scale = COHORT[corrected.coef.index].std().to_numpy()
+    scale = np.array([*COHORT[["x1", "x2"]].std(), 1])  # the third term is binary
     shown = {"naive": corrected.naive, "corrected": corrected}
     for (label, each), bars in zip(shown.items(), ax.collections, strict=True):
         np.testing.assert_allclose(lines(ax)[label][:, 0], each.coef * scale)
@@ -119,13 +119,6 @@ def test_curves_by_group_start_at_one_and_have_their_own_numbers_at_risk():
         ax = result.plot_survival(new, at_risk=True)
         assert [line.get_xydata()[0].tolist() for line in ax.lines] == [[0, 1], [0, 1]]
         assert ax.lines[0].get_drawstyle() == "steps-post"
-        at_zero = [
-            text.get_text() for text in ax.texts if text.get_text().isdigit() and not text.xy[0]
-        ]
+        numbers = [text for text in ax.texts if text.get_horizontalalignment() == "center"]
+        at_zero = [text.get_text() for text in numbers if text.xy[0] == 0]
         assert at_zero == rows.groupby("group").size().astype(str).tolist()
-
-
-def test_a_binary_term_is_not_scaled_by_its_standard_deviation():
-    result = fit()
-    drawn = result.plot_coefficients(per_sd=True).lines[-1].get_xdata()
-    np.testing.assert_allclose(drawn / result.coef, [*COHORT[["x1", "x2"]].std(), 1])

@@ -159,7 +159,7 @@ def test_a_saved_exp10_keeps_its_meaning_and_says_so(tmp_path):
     same = jaxlbs.fit(COHORT, "I((x1 / 2)**10) + x2", time="time", event="event", ties="breslow")
     new = {"x1": [2.2], "x2": [120]}
     for loaded in map(jaxlbs.load, (FOLDER / "exp10.jaxlbs", tmp_path / "again")):
-        assert loaded.coef.index[0] == "exp10(np.abs(x1/2))"
+        assert loaded.coef.index[0] == "exp10(np.abs(x1 / 2))"
         assert sum("tenth power" in message for message in loaded.warnings) == 1
         curves = (own.predict_survival(new, [20])["survival"] for own in (loaded, same))
         np.testing.assert_allclose(*curves, rtol=1e-7)

@@ -42,8 +42,14 @@ class SinceOnset:
     unit: str | None
 
 
-def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any) -> SinceOnset:
-    """Count from the first named column. Dates give days, and plain numbers their own unit."""
+def since_onset(
+    table: Table, names: Sequence[str], order: str | None, end: Any, *, may_precede: bool = False
+) -> SinceOnset:
+    """Count from the first named column. Dates give days, and plain numbers their own unit.
+
+    Args:
+        may_precede: False if the caller refuses a date before the first column's.
+    """
     columns = [table.distinct_cells(name) for name in names]
     present = [
         [cell for cell in cells if not is_missing(cell)]
@@ -78,16 +84,18 @@ def since_onset(table: Table, names: Sequence[str], order: str | None, end: Any)
         _check_swapped(table, name, {c: readings[c] for c in cells if c in readings}, order)
         moments.append(seconds[codes])
     spans = [(moment - moments[0]) / _DAY for moment in moments[1:]]
+    since = show(names[0]) if may_precede else "the onset"
     for name, span in zip(names[1:], spans, strict=True):
         if (long := span > _LIFETIME_YEARS * 365.25).any():
             table.ask_about(
                 name,
-                f"Column {show(name)} is over {_LIFETIME_YEARS} years after {show(names[0])} in "
+                f"Column {show(name)} is over {_LIFETIME_YEARS} years after {since} in "
                 f"{table.where(long)}. If a date stands for 'none', name it, as in "
                 f"{read_option('missing', '9999-12-31')}.",
             )
-    for name, moment in zip(names, moments, strict=True):
-        check_dates(table, name, moment / _DAY)
+    if may_precede or not np.any(np.less(spans, 0)):
+        for name, moment in zip(names, moments, strict=True):
+            check_dates(table, name, moment / _DAY)
     if end is None:
         return SinceOnset(spans, None, "days")
     last = _seconds(_end_date(end, named_order, form), named_order or "", exact)

@@ -41,7 +41,7 @@ def add_years(table: Table, variables: Iterable[str], order: str | None) -> None
         if inside is None or table.has(name):
             continue
         later, earlier = _two_columns(table, inside[1])
-        found = since_onset(table, [earlier, later], order, None)
+        found = since_onset(table, [earlier, later], order, None, may_precede=True)
         if found.unit is None:
             raise DataError(
                 f"{name} needs dates, but {listing([later, earlier])} hold plain numbers. For "

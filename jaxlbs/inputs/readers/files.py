@@ -14,7 +14,7 @@ from jaxlbs.inputs import limits
 from jaxlbs.inputs.readers import r_data, statistics
 from jaxlbs.inputs.readers.archives import read_all, unpacked
 from jaxlbs.inputs.readers.delimited import read_delimited
-from jaxlbs.inputs.readers.frames import from_pandas, in_memory
+from jaxlbs.inputs.readers.frames import in_memory
 from jaxlbs.inputs.readers.layout import Wanted
 from jaxlbs.inputs.readers.libraries import library
 from jaxlbs.inputs.readers.options import ReadOptions
@@ -37,7 +37,7 @@ def _read_file(path: str | os.PathLike[str], names: Sequence[str], options: Read
         return read_workbook(content, wanted, options)
     if content.startswith(b"PAR1") and (b"\0" in content or content.endswith(b"PAR1")):
         with library("pyarrow.parquet", "a Parquet file", "parquet") as parquet:
-            return from_pandas(parquet.ParquetFile(io.BytesIO(content)).read().to_pandas())
+            return in_memory(parquet.ParquetFile(io.BytesIO(content)).read())
     if re.match(r_data.SIGNATURE, content):
         return r_data.read_r(content, wanted, options)
     if function := statistics.reader_for(content):

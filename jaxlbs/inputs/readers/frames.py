@@ -9,7 +9,7 @@ from pandas.api.types import is_list_like
 
 from jaxlbs.common.wording import listing, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.table import Table
+from jaxlbs.inputs.table import Table, from_arrow
 
 
 def from_pandas(frame: pd.DataFrame) -> Table:
@@ -41,6 +41,13 @@ def in_memory(data: Any) -> Table:
         frame = data.lazy().collect()  # its own `to_pandas` would need pyarrow
         rows = pd.RangeIndex(frame.height)
         return Table(frame.columns, lambda i: _from_polars(frame.to_series(i)), rows)
+    if (
+        type(data).__module__.startswith("pyarrow")
+        and hasattr(data, "column_names")
+        and not data.schema.pandas_metadata
+    ):
+        rows = pd.RangeIndex(data.num_rows)
+        return Table(data.column_names, lambda i: from_arrow(data.column(i)), rows)
     if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
         return from_pandas(pd.DataFrame(data))
     if hasattr(data, "to_pandas"):
@@ -89,7 +96,7 @@ def _plain(values: Any) -> Any:
     if type(values).__module__.startswith("polars"):
         return _from_polars(values).array
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "to_pandas"):
-        return values.to_pandas().array
+        return from_arrow(values).array
     if type(values).__module__.startswith("pandas") or not hasattr(values, "__array__"):
         return values
     array = np.asanyarray(values)

@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from jaxlbs.common.wording import listing, matches, read_option, show, suggestion
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.readers.layout import HEAD_ROWS, Row, Wanted, find_header, table_from_rows
@@ -24,7 +22,7 @@ _CURE = (
 )
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="\w+:([A-Z]+)(\d+)"')
 _HARMLESS_CELLS = 2_000_000
-_DURATION = re.compile(r"-?P(\d+D)?T[\d.HMS]+")
+_DURATION = re.compile(r"P(?:(\d+)D)?T(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 
 
 class _Sheet(NamedTuple):
@@ -103,8 +101,11 @@ def _held(book: Any, name: str, is_open_document: bool) -> Callable[[], Iterable
 def _as_duration(cell: object) -> object:
     """OpenDocument's durations come as times of day, or from 24 hours on as text."""
     if isinstance(cell, datetime.time):
-        return pd.Timedelta(cell.isoformat())
-    return pd.Timedelta(cell) if isinstance(cell, str) and _DURATION.fullmatch(cell) else cell
+        cell = f"PT{cell:%HH%MM%S.%fS}"
+    if not (isinstance(cell, str) and (parts := _DURATION.fullmatch(cell)) and parts.lastindex):
+        return cell
+    days, hours, minutes, seconds = map(float, parts.groups("0"))
+    return datetime.timedelta(days, seconds, minutes=minutes, hours=hours)
 
 
 def _filled(sheet: _Sheet) -> Iterator[Row]:

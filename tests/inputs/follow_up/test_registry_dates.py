@@ -42,7 +42,7 @@ def test_the_file_gives_the_fit_of_its_durations_in_years(as_text, tmp_path):
 
     curves = expected.predict_survival(DAYS[:2], [8], given=DAYS["entry"][:2] / 365.25)
     assert_allclose(found.predict_survival(FILE[:2], [8], given="joined")["lower"], curves["lower"])
-    assert_allclose(found.contrast({AGE: 61}, {AGE: 60})["estimate"], found.coef[AGE])
+    assert_allclose(found.contrast({AGE: 53}, {AGE: 52})["estimate"], found.coef[AGE])
     assert_allclose(found.performance([2], FILE).brier, expected.performance([2]).brier)
     assert found.plot_survival(FILE[:1]).get_xlabel() == "time (years)"
 
@@ -63,11 +63,23 @@ def test_with_neither_date_a_subject_leaves_at_the_end_of_the_study():
         ({}, {"covariates": "years(born)"}, "one date less another"),
         ({}, {"covariates": "years(joined - birth)"}, "no column 'birth'"),
         ({}, {"covariates": "born"}, r"years\(born - "),
-        ({"t": 1 + ROW}, {"time": "t", "entry": None, "onset": None, "sampling": None, "time_unit": "years"}, "'t' holds plain numbers"),
-        ({"born": FILE["born"].mask(ROW == 3, pd.Timestamp("1900-01-01"))}, {"covariates": AGE}, "'born' has 1900-01-01 in row 3"),
-        ({"last_seen": FILE["last_seen"].mask(ROW % 9 == 0, pd.Timestamp("2047-03-09"))}, {}, "has 2047-03-09"),
+        (
+            {"t": 1 + ROW},
+            {"time": "t", "entry": None, "onset": None, "sampling": None, "time_unit": "years"},
+            "'t' holds plain numbers",
+        ),
+        (
+            {"born": FILE["born"].mask(ROW == 3, pd.Timestamp("1900-01-01"))},
+            {"covariates": AGE},
+            "'born' has 1900-01-01 in row 3",
+        ),
+        (
+            {"last_seen": FILE["last_seen"].mask(ROW % 9 == 0, pd.Timestamp("2047-03-09"))},
+            {},
+            "has 2047-03-09",
+        ),
     ],
-)  # fmt: skip
+)
 def test_refusals(changes, options, said):
     with pytest.raises(jaxlbs.DataError, match=said):
         fit(FILE.assign(**changes), **{"covariates": "x1"} | DATES | options)
