@@ -2,7 +2,7 @@
 
 Each stratum's events are set against those that it would have if all shared one hazard. Without
 covariates or length bias those are counts, and the test is the log-rank. Otherwise a stratum's
-events are its numbers at risk times the jumps of its fitted hazard, at the median covariates. Their
+events are the jumps of its fitted hazard, at the median covariates, times the risk of its rows. The
 covariance then comes from the influences on H, which take in β, weights, clusters and any
 correction.
 """
@@ -14,6 +14,7 @@ import numpy as np
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import option
 from jaxlbs.errors import DataError
+from jaxlbs.inference.small_sample import SmallSample
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.prediction.predictor import Predictor
 from jaxlbs.state import FitState
@@ -36,20 +37,22 @@ class StrataTest:
 
 def test_strata(state: FitState) -> StrataTest:
     """`Fit.test_strata`."""
-    from scipy.special import chdtrc, fdtrc
+    from scipy.special import chdtrc
 
     cohort = state.cohort
     if len(cohort.strata_labels) < 2:
         raise DataError(f"This test compares strata. Fit with two or more, by {option('strata')}.")
     if is_log_rank(state):
-        statistic, df = _quadratic_form(*_log_rank(cohort))
-        return StrataTest(statistic, df, float(chdtrc(df, statistic)))
+        excess, cov = _log_rank(cohort)
+        gaps = excess @ _whitening(cov)
+        statistic = float(gaps @ gaps)
+        return StrataTest(statistic, len(gaps), float(chdtrc(len(gaps), statistic)))
 
     excess, influence = _by_fitted_hazards(state)
-    statistic, df = _quadratic_form(excess, influence.T @ influence)
-    units = len(influence)
-    left = max(units - df, 1)  # Hotelling's law, which matters with few clusters
-    return StrataTest(statistic, df, float(fdtrc(df, left, statistic / df * left / units)))
+    whitening = _whitening(influence.T @ influence)
+    gaps = excess @ whitening
+    p_value = SmallSample.of(influence @ whitening, None, None).joint_p_value(gaps)
+    return StrataTest(float(gaps @ gaps), len(gaps), p_value)
 
 
 def is_log_rank(state: FitState) -> bool:
@@ -74,7 +77,9 @@ def _by_fitted_hazards(state: FitState) -> tuple[Floats, Floats]:
     model = Predictor(state)
     cohort = state.cohort
     stratum = model.design.stratum
-    at_risk = _at_risk(cohort, model.times, cohort.weights)
+    # Any weights give a valid test. With these, each event of a stratum counts about as one.
+    score = cohort.score((state.naive or state).estimate.coef) / (1 + 2 * state.options.r)
+    at_risk = _at_risk(cohort, model.times, cohort.weights * np.exp(score.clip(-12, 12)))
     is_own = np.arange(len(at_risk))[:, None] == stratum
     own_size = at_risk[stratum, np.arange(len(stratum))]
     in_jumps = (is_own - at_risk / at_risk.sum(axis=0).clip(1e-300)) * own_size
@@ -102,10 +107,10 @@ def _at_risk(cohort: Cohort, times: Floats, weights: Floats) -> Floats:
     return np.array([before(entry, own) - before(cohort.time, own) for own in strata])
 
 
-def _quadratic_form(excess: Floats, cov: Floats) -> tuple[float, int]:
-    """The statistic and its degrees of freedom. The differences sum to 0, so one is redundant."""
+def _whitening(cov: Floats) -> Floats:
+    """The matrix that makes the differences independent. They sum to 0, so it has fewer columns."""
     sizes, directions = np.linalg.eigh(cov)
     kept = sizes > max(1e-9 * sizes.max(), 1e-12)
     if not kept.any():
         raise DataError("No two strata are at risk together at any event, so none can be compared.")
-    return float(np.sum((excess @ directions[:, kept]) ** 2 / sizes[kept])), int(kept.sum())
+    return directions[:, kept] / np.sqrt(sizes[kept])

@@ -250,7 +250,7 @@ def test_the_comparison_holds_each_corrections_own_fit(tmp_path, capsys):
     assert list(table.index.unique("correction")) == list(own)
     for name, one in own.items():
         pd.testing.assert_frame_equal(table.loc[name].iloc[:, :5], one.table()[table.columns[:5]])
-    assert set(table.attrs["left_out"]) == {"conditional-score"}
+    assert set(table.attrs["left_out"]) == {"conditional-score", "likelihood-simex"}
     assert table["assumes"].nunique() == 5
     assert [tick.get_text() for tick in result.plot_corrections().get_yticklabels()] == list(own)
 

@@ -140,6 +140,7 @@ class Refits(abc.ABC):
         if self.draws <= BOOTSTRAP_DRAWS:
             return self.resampled(curve.start)
         fewer = dataclasses.replace(self, draws=BOOTSTRAP_DRAWS)
+        resampled = fewer.resampled(curve.start)  # first, since the checkpoint keeps only this
         centre = dataclasses.replace(fewer, checkpoint=None)._curve(curve.start, None)
         self.check(centre.counts)
-        return fewer.resampled(curve.start) + (curve.values - centre.values)
+        return resampled + (curve.values - centre.values)

@@ -159,6 +159,8 @@ def repeated():
 @pytest.mark.slow
 def test_influence_is_the_derivative_in_the_weights(rule, estimated):
     data, options = repeated() if estimated else (COHORT, {"error_var": ERROR, "noise": NOISE})
+    if "correction" in rule:
+        options = {name: options[name] for name in ("repeats", "strata")}
     base, move = np.random.default_rng(4).uniform(0.5, 1.5, (2, len(data)))
 
     def at(step):
