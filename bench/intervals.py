@@ -1,6 +1,6 @@
 """Coverage of predictions, and size and power of tests, by simulation.
 
-    python bench/coverage.py [predictions] [standardised] [tests] [--cohorts 400]
+    python bench/intervals.py [predictions] [standardised] [tests] [--cohorts 400]
 
 Prints Markdown tables. Cohort i of every setting has the seed i. Power is measured on a fifth as
 many cohorts as size.
