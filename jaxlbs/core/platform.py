@@ -22,3 +22,8 @@ def device_is_chosen() -> bool:
 def on_cpu() -> bool:
     """Whether to take the paths that suit a CPU, and not those that suit an accelerator."""
     return tuning.CPU_PATHS and current_device().platform == "cpu"
+
+
+def are_few(columns: int) -> bool:
+    """Whether to write out a sum over so many columns, in place of a matrix product."""
+    return 0 < columns <= (tuning.FEW if on_cpu() else tuning.FEW_ON_A_CARD)

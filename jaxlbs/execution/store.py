@@ -154,7 +154,7 @@ def _compile(
         function.__name__ += f"_{secrets.token_hex(8)}"
     with _TRACING, _no_collection():
         lowered = jax.jit(function).lower(*leaves)
-    options = _cpu_options(effort) if current_device().platform == "cpu" else {}
+    options = _cpu_options(effort) if current_device().platform == "cpu" else tuning.UNTUNED
     program = _with_known_options(lowered, options)
     if name:
         with contextlib.suppress(Exception):  # a backend may be unable to write its programs

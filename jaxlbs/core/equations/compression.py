@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxlbs.core.equations.kernels import Cell, Kernel
 from jaxlbs.core.equations.risk import RiskSets, interval_sums
-from jaxlbs.core.sums import dot, previous
+from jaxlbs.core.sums import dot, net_totals, previous
 
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
 # ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
@@ -74,6 +74,11 @@ def compressed_kernel(
     corners = jnp.minimum(corners, score_high + height_high + width)
     whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
     later = jnp.triu(jnp.ones((panels, panels), dtype))
+    added_at, taken_at = (
+        None if edge is None else (edge * panels + score_panel[None]).ravel()
+        for edge in (cuts.last_whole, cuts.before_whole)
+    )
+    assert added_at is not None
 
     def column(values: Array) -> Array:
         weighted = risk.weight * values[None]
@@ -84,11 +89,7 @@ def compressed_kernel(
         # Each interval's moments are added at its last whole run, and taken away before its first.
         place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
         moments = _at_nodes(weighted.ravel(), nodes) * lagrange_weights(place, nodes)
-        table = jnp.zeros((runs * panels, nodes), dtype)
-        for edge, signed in (cuts.last_whole, moments), (cuts.before_whole, -moments):
-            if edge is not None:
-                slot = (edge * panels + score_panel[None]).ravel()
-                table = table.at[slot].add(signed, mode="drop")
+        table = net_totals(runs * panels, moments, added_at, taken_at, parallel=risk.parallel)
         table = dot(later, table.reshape(risk.strata, panels, -1))
         whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
         sums += whole.at[run].get(mode="clip")

@@ -8,10 +8,10 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.common import tuning
 from jaxlbs.core.equations import kernels
 from jaxlbs.core.equations.risk import RiskSets, risk_set_sums, rounding_error, subject_sums
 from jaxlbs.core.logarithms import log
+from jaxlbs.core.platform import are_few
 from jaxlbs.core.solvers.problem import Linearised, Problem, Solver, invert_information, status_of
 from jaxlbs.core.sums import along_rows, column_sums, dot, gram, previous
 
@@ -81,7 +81,7 @@ class _Sums:
         """(sets, C), each risk set's sums of the columns times the hazards."""
         if not columns.shape[1]:
             return self.events[:, None][:, :0]
-        if columns.shape[1] <= tuning.FEW:
+        if are_few(columns.shape[1]):
             return jnp.stack([self._by_set(self.hazard * own) for own in columns.T], axis=1)
         return self._by_set(self.hazard[:, None] * columns)
 

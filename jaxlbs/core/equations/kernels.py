@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.common.tuning import FEW
 from jaxlbs.core.designs import TILE_TIMES, Tiles
 from jaxlbs.core.equations.risk import RiskSets
 from jaxlbs.core.laws import Logarithmic
+from jaxlbs.core.platform import are_few
 from jaxlbs.core.sums import dot, take
 
 Cell = Callable[..., Array]  # f(score + height), with the arguments of a law's `tabulate`
@@ -107,7 +107,7 @@ def _by_time(by_tile: Array, risk: RiskSets, tiles: Tiles) -> Array:
 
 
 def _contract(values: Array, cells: Array) -> Array:
-    if values.shape[1] <= FEW:
+    if are_few(values.shape[1]):
         return jnp.stack([dot(column, cells) for column in values.T], axis=1)
     return dot(values.T, cells).T
 

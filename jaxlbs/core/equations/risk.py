@@ -11,6 +11,7 @@ from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import (
     along_rows,
     following,
+    net_totals,
     previous,
     recurrence,
     running_sum,
@@ -140,11 +141,9 @@ def interval_sums(
         parts = jnp.stack(split_for_summing(values), axis=1)
         sums = interval_sums(risk, start, stop, parts, compensated=False)
         return sums[:, 0] + sums[:, 1]
-    change = jnp.zeros((risk.events.shape[0], *values.shape[1:]), values.dtype)
     last, before = _edges(risk, start, stop)
-    change = change.at[last].add(values, mode="drop")
-    if risk.delayed:  # a GPU adds atomically in one instruction, but would subtract in a loop
-        change = change.at[before].add(-values, mode="drop")
+    entries = before if risk.delayed else None
+    change = net_totals(len(risk.events), values, last, entries, parallel=risk.parallel)
     return risk.accumulate(change, reverse=True)
 
 

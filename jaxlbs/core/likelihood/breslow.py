@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.core.sums import previous, recurrence, running_sum
+from jaxlbs.core.sums import net_totals, previous, recurrence, running_sum
 
 
 class RiskSets(NamedTuple):
@@ -34,11 +34,12 @@ class RiskSets(NamedTuple):
     def cumulative(self) -> Array:
         """exp(H) at each event time: the running sum of the events over the summed risk."""
         parallel = not on_cpu()
-        empty = jnp.zeros(len(self.stratum) + 1, self.risk.dtype)
+        slots = len(self.stratum) + 1
+        start, stop, risk = map(jnp.asarray, (self.start, self.stop, self.risk))
         # The sum runs backwards, adding exits and taking away entries, so late sets stay exact.
-        change = empty.at[self.stop].add(self.risk).at[self.start].add(-self.risk)
+        change = net_totals(slots, risk, stop, start, parallel=parallel)
         at_risk = running_sum(change[1:], parallel=parallel, reverse=True)
-        events = empty.at[self.stop].add(self.events)[1:]
+        events = net_totals(slots, jnp.asarray(self.events), stop, None, parallel=parallel)[1:]
         jumps = events / jnp.where(events > 0, at_risk, 1)
         goes_on = previous(jnp.asarray(self.stratum)) == self.stratum
         return recurrence(goes_on, jumps, parallel=parallel)
