@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
 
+_BLOCK_VALUES = 2**14
+
 
 class Regression(NamedTuple):
     """Rows with a missing value have no influence, and residuals of NaN."""
@@ -26,8 +28,8 @@ def regress(design: Floats, outcomes: Floats, weights: Floats) -> Regression | N
     k = design.shape[1]
     if len(a) < k + 2 or len(independent(a)) < k:
         return None
-    left, triangle = np.linalg.qr(a * np.sqrt(w))
-    pull = np.linalg.solve(triangle, (left * np.sqrt(w)).T)
+    left, upper = np.linalg.qr(a * np.sqrt(w))
+    pull = np.linalg.solve(upper, (left * np.sqrt(w)).T)
     coef = pull @ y
     residual = np.full(outcomes.shape, np.nan)
     residual[used] = y - a @ coef
@@ -49,3 +51,13 @@ def independent(design: Floats) -> Indices:
             basis = np.column_stack([basis, rest / length])
             kept = [*kept, j]
     return np.array(kept, np.intp)
+
+
+def triangle(design: Floats) -> Floats:
+    """The R of a QR factorisation. A tall matrix is taken in blocks of rows that fit the cache."""
+    rows, columns = design.shape
+    block = max(_BLOCK_VALUES // max(columns, 1), 8 * columns)
+    if columns and rows > 4 * block:
+        parts = np.array_split(design, rows // block)
+        return triangle(np.vstack([np.linalg.qr(part, mode="r") for part in parts]))
+    return np.asarray(np.linalg.qr(design, mode="r"))

@@ -1,6 +1,7 @@
 """When two times count as one."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats
 
@@ -52,3 +53,18 @@ def snap_clusters(values: Floats, tolerance: float) -> Floats:
     first = found[np.append(True, apart)][run]
     last = found[np.append(apart, True)][run]
     return np.where(last - first <= tolerance * np.abs(last), first, found)[position]
+
+
+def distinct(values: NDArray) -> NDArray:
+    """`numpy.unique` hashes, which is many times slower than a sort."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])]
+
+
+def reached(steps: NDArray, values: NDArray) -> NDArray:
+    """How many of the steps are at or below each value. Searching in order is far quicker."""
+    flat = values.ravel()
+    found = np.empty(values.size, np.intp)
+    order = slice(None) if (flat[1:] >= flat[:-1]).all() else np.argsort(flat)
+    found[order] = np.searchsorted(steps, flat[order], side="right")
+    return found.reshape(values.shape)

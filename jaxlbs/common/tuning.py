@@ -7,7 +7,7 @@ CPU_PATHS = True  # without them a CPU rehearses what an accelerator would do
 
 # An accelerator
 FULL_CARD = 2**22  # so many rows × replicates keep it busy
-LINES_AT_ONCE = 2**16  # and so many lines of the likelihood
+LINES_AT_ONCE = 2**17  # and so many lines of the likelihood
 FEW_ON_A_CARD = 8  # what `FEW` is there
 SCAN_BLOCK = 8  # a running sum takes so many steps in one kernel
 # Timing several kernels for each step of a program takes three times as long as compiling it.

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxlbs.common import padding
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.common.constants import Kind, Ties
-from jaxlbs.common.ties import snap_times, snap_with_residuals
+from jaxlbs.common.ties import distinct, reached, snap_times, snap_with_residuals
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.shapes import expect
 
@@ -166,24 +166,24 @@ def custom_design(
     codes = np.zeros(len(time), np.int64) if strata is None else np.asarray(strata, np.int64)
     after, until, weight, _ = np.broadcast_arrays(after, until, weight, time[None])
     expect(None, len(time), after=after)
-    distinct = _distinct(time[event])
+    steps = distinct(time[event])
 
     def key(values: NDArray) -> NDArray:
         """Orders by stratum, then by the number of event times reached."""
-        return codes * (len(distinct) + 1) + _reached(distinct, values)
+        return codes * (len(steps) + 1) + reached(steps, values)
 
     exits = key(time)
-    keys = _distinct(exits[event])
-    stratum, rank = np.divmod(keys, len(distinct) + 1)
+    keys = distinct(exits[event])
+    stratum, rank = np.divmod(keys, len(steps) + 1)
 
     def position(found: NDArray) -> NDArray:
         """How many event times, of any stratum, come no later in that order."""
-        return found if strata is None else _reached(keys, found)
+        return found if strata is None else reached(keys, found)
 
     start = position(key(after))
     stop = position(exits if (until == time).all() else key(until))
     used = (stop > start) & (weight != 0)
-    times = distinct[rank - 1]
+    times = steps[rank - 1]
     by_time = None if time_weight is None else np.asarray(time_weight(times), float)
     expect(len(times), time_weight=by_time)
     return Design(
@@ -252,21 +252,6 @@ def tiles(design: Design, step: int) -> Tiles:
     return Tiles(*(np.pad(part, [(0, idle)] + [(0, 0)] * (part.ndim - 1)) for part in parts))
 
 
-def _distinct(values: NDArray) -> NDArray:
-    """`numpy.unique` hashes, which is many times slower than a sort."""
-    values = np.sort(values)
-    return values[np.append(True, values[1:] != values[:-1])]
-
-
-def _reached(steps: NDArray, values: NDArray) -> NDArray:
-    """How many of the steps are at or below each value. Searching in order is far quicker."""
-    flat = values.ravel()
-    found = np.empty(values.size, np.intp)
-    order = slice(None) if (flat[1:] >= flat[:-1]).all() else np.argsort(flat)
-    found[order] = np.searchsorted(steps, flat[order], side="right")
-    return found.reshape(values.shape)
-
-
 def _efron(design: Design) -> Efron:
     order = np.argsort(design.event, kind="stable")
     tied = np.bincount(design.event)
@@ -279,10 +264,10 @@ def _censoring(residual: NDArray, event: NDArray, times: NDArray, exits: NDArray
         raise ValueError("Length-biased sampling cannot observe an event at time 0.")
     steps = np.unique(np.append(residual[~event], 0.0))
     exits = np.where(event, exits, times[-1])  # w is not read at the rest, which may be at 0
-    step, exit_step = (_reached(steps, own) - 1 for own in (times, exits))
+    step, exit_step = (reached(steps, own) - 1 for own in (times, exits))
     unit = np.median(times)  # only ratios of w matter, and float32 needs them near 1
     return Censoring(
-        survives=(_reached(steps, residual) - ~event).astype(np.int32),
+        survives=(reached(steps, residual) - ~event).astype(np.int32),
         censored=~event,
         gap=np.diff(steps, append=steps[-1]) / unit,
         step=step.astype(np.int32),

@@ -11,6 +11,7 @@ from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.memo import once
 from jaxlbs.common.padding import bucket, pad, repeat_last
+from jaxlbs.common.regression import triangle
 from jaxlbs.common.tuning import COMMON_ROWS, COMMON_STRATA, COMMON_TERMS, POOLED_R, TILED_CELLS
 from jaxlbs.core.designs import TILE_ROWS, TILE_TIMES, tiles
 from jaxlbs.core.laws import Law
@@ -104,7 +105,7 @@ def pack(cohort: Cohort, r: float, dtype: str, common_shape: bool) -> Packed:
 
     centred = cohort.centred
     scale = np.abs(centred).max(axis=0)
-    basis = np.linalg.inv(np.linalg.qr(centred / scale, mode="r")) / scale[:, None] * np.sqrt(n)
+    basis = np.linalg.inv(triangle(centred) / scale) / scale[:, None] * np.sqrt(n)
 
     additive = cohort.additive
     cluster = None if common_shape else cohort.cluster

@@ -43,7 +43,8 @@ class Solved(NamedTuple):
     """Some draws at some zetas. Arrays are (zetas, draws, ...), and sums are (zetas, ...).
 
     ``transformation`` and ``each`` are large, so they may still be on the device, and still hold
-    the replicates that only fill a chunk. `trimmed` mends both.
+    the replicates that only fill a chunk. `trimmed` mends both. What is too large to be copied
+    in dividing it comes as ``means`` over the draws that were solved, and not as ``sums``.
     """
 
     coef: NDArray
@@ -53,6 +54,7 @@ class Solved(NamedTuple):
     retried: NDArray
     sums: dict[str, Floats]
     each: dict[str, Any]
+    means: dict[str, Floats] | None = None
 
     def trimmed(self) -> "Solved":
         zetas, draws = self.status.shape

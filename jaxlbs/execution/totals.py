@@ -33,10 +33,7 @@ class SolverSummary:
 
 
 class Totals:
-    """Running sums by ζ, from 0. ``tally`` counts replicates, retries, failures and passes.
-
-    A sum that the first replicate lacks is kept for the later zetas alone.
-    """
+    """Running sums by ζ, from 0. ``tally`` counts replicates, retries, failures and passes."""
 
     def __init__(self, first: Solved, zetas: int) -> None:
         self.tally = np.pad(_tally(first), ((0, zetas), (0, 0)))
@@ -44,6 +41,7 @@ class Totals:
             name: np.concatenate([total, np.zeros((zetas, *total.shape[1:]))])
             for name, total in first.sums.items()
         }
+        self._means: dict[str, Floats] = {}  # of the zetas above 0
 
     @property
     def counts(self) -> NDArray:
@@ -52,13 +50,16 @@ class Totals:
     def add(self, solved: Solved) -> None:
         self.tally[1:] += _tally(solved)
         for name, total in solved.sums.items():
-            if name not in self.sums:
-                self.sums[name] = np.zeros(total.shape)
-            self.sums[name][-len(total) :] += total
+            self.sums[name][1:] += total
+        share = solved_counts(_tally(solved)) / np.maximum(self.counts[1:], 1)
+        for name, mean in (solved.means or {}).items():
+            if (earlier := self._means.get(name)) is not None:
+                mean = earlier + (share * (mean - earlier).T).T
+            self._means[name] = mean
 
     def means(self) -> dict[str, Floats]:
         counts = np.maximum(self.counts, 1)
-        return {name: (total.T / counts[-len(total) :]).T for name, total in self.sums.items()}
+        return {name: (total.T / counts).T for name, total in self.sums.items()} | self._means
 
 
 def solved_counts(tally: NDArray) -> NDArray:

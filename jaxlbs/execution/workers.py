@@ -7,6 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+import jax
+
+from jaxlbs.core.platform import current_device, device_is_chosen
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -33,8 +37,14 @@ def in_order(
 
 def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
     """Start the work, and give the function that waits for its result."""
+    device = current_device() if device_is_chosen() else None
+
+    def on_that_device() -> Result:
+        with jax.default_device(device):
+            return work()
+
     pool = ThreadPoolExecutor(1, thread_name_prefix="jaxlbs")
-    future = pool.submit(work)
+    future = pool.submit(on_that_device)
     pool.shutdown(wait=False)
     return functools.partial(_result, future)
 

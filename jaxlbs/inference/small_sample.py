@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.regression import triangle
 from jaxlbs.inference.support import Support
 
 _MOST_SHARE = 0.4  # of a leverage that is known by the influences alone
@@ -124,7 +125,7 @@ def _rate(factor: Floats) -> float:
 
 def leverage(influence: Floats) -> Floats:
     """Each unit's share of the sandwich, summed over its directions."""
-    upper = np.asarray(np.linalg.qr(influence, mode="r"))
+    upper = triangle(influence)
     lengths = np.linalg.norm(upper, axis=0)
     _, sizes, directions = np.linalg.svd(upper / lengths, False)
     kept = sizes > 1e-6 * sizes.max(initial=0)

@@ -46,12 +46,14 @@ class Support(NamedTuple):
             expected = _expected(cohort, weights, cohort.score(coef))
             apart = _centred(cohort, x, weights * expected)
             information = (apart.T * (weights * expected)) @ apart
-            pull = weights[:, None] * (apart @ np.linalg.pinv(information, 1e-12, hermitian=True))
-            step = (cohort.event - expected) @ pull
+            inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
+            step = (weights * (cohort.event - expected)) @ apart @ inverse
             if (reach := np.abs(apart @ step).max()) < _SHORT_STEP:
                 break
             coef = coef + step / unit * min(1, _LONGEST_STEP / reach)
-        pull *= np.sqrt(1 + 2 * r) / unit  # an event may tell so much less than under PH
+        inverse *= np.sqrt(1 + 2 * r) / unit  # an event may tell so much less than under PH
+        pull = apart @ inverse
+        pull *= weights[:, None]
         return cls(pull, expected, cohort.event, cohort.cluster if clustered else None)
 
     def contrasts(self, matrix: Floats) -> "Support":

@@ -338,7 +338,9 @@ class Cohort:
 
     def score(self, coef: Floats) -> Floats:
         """x'β and the offset, each less its median. Equal rows are exactly tied."""
-        score = np.sum(self.centred * coef, axis=1)
+        score = np.zeros(len(self.x))
+        for column, centre, slope in zip(self.x.T, self.centre, coef, strict=True):
+            score += (column - centre) * slope
         return score if self.offset is None else score + (self.offset - self.offset_centre)
 
     @property
@@ -417,6 +419,7 @@ class Cohort:
         if not self.has_error:
             return self
         plain = replace(self, additive=None, misclassified=(), validation=None, predictors=None)
+        vars(plain)["percentiles"] = self.percentiles  # which spares a second sort
         return plain.with_values(self.recorded, recorded={}) if self.recorded else plain
 
     def coding(self, variables: pd.DataFrame) -> Any:

@@ -326,8 +326,8 @@ class _Expansion:
 
         def crossed(bend: Array, x: Array, y: Array) -> Array:
             """The block of two groups, from their Hessians (indices, indices, lines)."""
-            products = (x * weights[None])[:, None] * y[None]
-            sums = jnp.tensordot(bend, products, (2, 2), precision="highest").swapaxes(1, 2)
+            x = x * weights[None]
+            sums = jnp.einsum("abn,xn,yn->axby", bend, x, y, precision="highest")
             return sums.reshape(len(bend) * len(x), bend.shape[1] * len(y))
 
         upper = {}

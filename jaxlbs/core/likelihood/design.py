@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxlbs.common.arrays import AnyArray, Floats, Indices, Mask
 from jaxlbs.common.constants import Ties
 from jaxlbs.common.padding import repeat_last
-from jaxlbs.common.ties import snap_times
+from jaxlbs.common.ties import distinct, reached, snap_times
 from jaxlbs.core.designs import Design, design, pad
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.outcomes.exact_times import ExactTimes
@@ -135,11 +135,11 @@ def exact_times(
 def risk_sets(time: Floats, event: Mask, entry: Floats, strata: Indices) -> RiskSets:
     """Who is at risk at each event time, with the times in order of stratum; without weights."""
     entry, time = snap_times(entry, after_the_origin(time, entry))
-    distinct = np.unique(time[event])
-    stride = len(distinct) + 1
-    keys = strata * stride + np.searchsorted(distinct, [entry, time], "right")
-    event_keys = np.unique(keys[1, event])
-    start, stop = np.searchsorted(event_keys, keys, "right")
+    event_times = distinct(time[event])
+    stride = len(event_times) + 1
+    keys = strata * stride + reached(event_times, np.stack([entry, time]))
+    event_keys = distinct(keys[1, event])
+    start, stop = reached(event_keys, keys)
     start = np.minimum(start, stop - event)  # even an event at entry is at risk
     return RiskSets(event_keys // stride, start, stop, event.astype(float), np.ones(len(time)))
 

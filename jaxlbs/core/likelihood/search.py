@@ -40,7 +40,7 @@ class Stop(NamedTuple):
 
     near: AnyArray = np.array(False)
     length: AnyArray = np.array(0.1)
-    step: AnyArray = np.array(3e-3)
+    step: AnyArray = np.array(1e-3)
     step_before: AnyArray = np.array(0.3)
 
 
@@ -54,7 +54,7 @@ def for_a_draw(start: Parameters) -> Stop:
     What that leaves is of the order 1/n, where a standard error is of the order 1/√n.
     """
     length = np.array(2.0 * start.size)
-    return Stop(np.array(True), length, step=np.array(0.2), step_before=np.array(np.inf))
+    return Stop(np.array(True), length, step=np.array(0.03), step_before=np.array(np.inf))
 
 
 class Maximum(NamedTuple):

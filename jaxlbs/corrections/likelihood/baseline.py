@@ -1,6 +1,7 @@
 """What a fit by the likelihood keeps of a maximum, and the H that predictions get from that."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,6 +20,7 @@ from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.anchor import Anchor, on_parameters
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.execution.workers import in_background
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
@@ -80,6 +82,7 @@ class Frame(NamedTuple):
     """What `linearise` needs of one cause, beside a maximum. All of it is padded."""
 
     gap: AnyArray  # the anchor's, in standard units
+    on_gap: AnyArray  # (terms, n), each row's influence on it
     sets: RiskSets
     rows: Rows  # with the terms and the weights alone, so that no more is sent to the device
     units: driver.Units
@@ -94,20 +97,24 @@ class Recorder:
         terms = len(rows.terms)
         entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
         self._searches = searches
-        self._on_gap = layout.coef_inward(anchor.influence)
         self._sets = design.risk_sets(cohort.time, cohort.event, entry, cohort.stratum)
         units = layout.units._replace(
             centre=pad(layout.units.centre, terms), unit=pad(layout.units.unit, terms, fill=1)
         )
-        self.frame = Frame(
+        on_gap = layout.coef_inward(anchor.influence).T
+        frame = Frame(
             gap=pad(layout.coef_inward(anchor.gap), terms),
+            on_gap=pad(pad(on_gap, len(rows.weights), axis=1), terms),
             sets=padding.padded_risk_sets(self._sets),
             rows=Rows(None, rows.terms, None, None, None, rows.weights, None),  # type: ignore[arg-type]
             units=units,
         )
+        self.frame = programs.sent(frame)
 
-    def linearised(self, best: Maximum) -> Linearised:
-        return programs.run(linearise, best, self.frame)
+    def linearised(self, best: Maximum) -> Callable[[], Linearised]:
+        """The function that gives it. Its arrays are large, and come to the host meanwhile."""
+        found = programs.on_device(linearise, best, self.frame)
+        return in_background(lambda: jax.device_get(found))
 
     def details(self, padded: Linearised, at: Parameters, added: Floats | float = 0.0) -> Details:
         """The record of one maximum, or of the mean of several that had so much error added."""
@@ -117,15 +124,16 @@ class Recorder:
         times = len(self._sets.stratum)
         live = padding.live(at, searches.idle)
         with_gap = np.append(live, np.arange(p + searches.idle) < p)
+        kept = with_gap if searches.idle else slice(None)  # a mask makes a copy
         to_cohort = layout.error_map(layout.unknowns.bent, added)
         events = self._sets.events * searches.data.rows.weights[:n]
         odds = np.exp(np.append(0, at.law.logit))
         return Details(
             risk_sets=self._sets._replace(events=events, risk=padded.risk[:n]),
             heights=padded.heights[:times],
-            slopes=padded.slopes[:times, with_gap],
+            slopes=padded.slopes[:times, kept],
             error_slopes=padded.error_slopes[:times] @ to_cohort,
-            influence=np.hstack([padded.influence[:n, live], self._on_gap]),
+            influence=padded.influence[:n, kept],
             knots=searches.data.shared.knots.at,
             shares=odds / odds.sum(),
             at=padding.trimmed(at, searches.idle),
@@ -135,7 +143,7 @@ class Recorder:
 
 def linearise(best: Maximum, frame: Frame) -> Linearised:
     """H with its slopes, and the rows' influences. They are made where the search left its own."""
-    gap, sets, rows, units = frame
+    gap, on_gap, sets, rows, units = frame
     by_row = best.by_row
     terms, n = rows.terms.shape
     parameters = best.at.size
@@ -162,7 +170,7 @@ def linearise(best: Maximum, frame: Frame) -> Linearised:
         heights=values,
         slopes=jnp.hstack([in_parameters, in_gap]),
         error_slopes=directly + dot(in_parameters, in_error),
-        influence=on_parameters(scores, rows.weights, inverse),
+        influence=jnp.hstack([on_parameters(scores, rows.weights, inverse), on_gap.T]),
         in_error=in_error,
     )
 

@@ -1,6 +1,7 @@
 """The likelihood's maximum for each cause, with its anchor, and the estimate that it gives."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.protocol import about_cause
 from jaxlbs.errors import ConvergenceError
+from jaxlbs.execution.workers import in_background
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.blanks import complete_rows
 from jaxlbs.inputs.cohort import Cohort
@@ -50,8 +52,12 @@ class Fitted:
         smooth = searches.without_error[self.cause]
         self.anchor = anchor_of(cohort, options, searches, smooth, plain)
         self.recorder = Recorder(cohort, searches, self.anchor)
-        self.details = self.recorder.details(self.recorder.linearised(best), best.at)
+        self._linearised = self.recorder.linearised(best)
         self.warnings = (*self.anchor.warnings, *advice(cohort, options))
+
+    @functools.cached_property
+    def details(self) -> Details:
+        return self.recorder.details(self._linearised(), self.best.at)
 
     def anchored(self, coef: Floats) -> Floats:
         """β (..., p) as it is reported, from the core's."""
@@ -83,10 +89,12 @@ def fit_causes(
         remeasures: Whether the searches are to go on with pseudo-errors.
     """
     leading = cohorts[0] if cohorts[0].own_cause == 1 else cohorts[0].rivals()[0]
+    naive_fits = in_background(lambda: [_naive_fit(cohort, options) for cohort in cohorts])
     searches = Searches(Layout(leading, options.r, remeasures))
     searches.compile_ahead()
-    uncorrected = [_naive_fit(cohort, options) for cohort in cohorts]
-    first = _reached(searches.maximum(), leading, options)
+    found = searches.maximum()
+    uncorrected = naive_fits()  # where both fail, these say why more plainly
+    first = _reached(found, leading, options)
     each = []
     for cohort, plain in zip(cohorts, uncorrected, strict=True):
         cause = cohort.own_cause - 1

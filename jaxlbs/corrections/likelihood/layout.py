@@ -197,8 +197,8 @@ class Layout:
 
     def coef_outward(self, parameters: Floats) -> Floats:
         """β (..., p) as the cohort has it, from the core's parameters (..., P), which it leads."""
-        coef = parameters[..., : len(self.order)] / self.units.unit
-        return coef[..., np.argsort(self.order)]
+        place = np.argsort(self.order)
+        return parameters[..., place] / self.units.unit[place]
 
     def coef_inward(self, coef: Floats) -> Floats:
         """β (..., p) as the core has it."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,10 +11,18 @@ from jaxlbs.core.likelihood.derivatives import ByRow
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import Effort, stored
 
+Arrays = TypeVar("Arrays")
+
 
 @functools.cache
 def compiled(step: Callable[..., Any]) -> Callable[..., Any]:
     return stored(jax.jit(step))
+
+
+def on_device(step: Callable[..., Any], *arguments: Any, effort: Effort = "some") -> Any:
+    """The step's results, left where they were made."""
+    with precision("float64"):
+        return compiled(step)(*arguments, effort=effort)
 
 
 def run(step: Callable[..., Any], *arguments: Any, effort: Effort = "some") -> Any:
@@ -23,8 +31,13 @@ def run(step: Callable[..., Any], *arguments: Any, effort: Effort = "some") -> A
     def stays(part: object) -> bool:
         return isinstance(part, ByRow)
 
-    with precision("float64"):
-        results = compiled(step)(*arguments, effort=effort)
+    results = on_device(step, *arguments, effort=effort)
     return jax.tree.map(
         lambda part: part if stays(part) else np.asarray(part), results, is_leaf=stays
     )
+
+
+def sent(arrays: Arrays) -> Arrays:
+    """The same on the device, for arrays that many steps will read."""
+    with precision("float64"):
+        return jax.device_put(arrays)

@@ -18,7 +18,6 @@ from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
-from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import compile_ahead
 
 # Where the uncorrected fit gives the readings a score with less variance than this, the true values
@@ -93,8 +92,7 @@ class Searches(Driver):
     def resampled(self, data: Data, near: Parameters, counts: Iterator[Floats]) -> Floats:
         """The core's β (resamples, terms) when the rows count so many times; NaN if it fails."""
         width = blocks.searches_at_once(data)
-        with precision("float64"):
-            start, data = jax.device_put((near, data))
+        start, data = programs.sent((near, data))
         solved = []
         while some := list(itertools.islice(counts, width)):
             weights = np.array([self._counted(self.searched, count) for count in some])

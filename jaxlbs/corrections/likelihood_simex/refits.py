@@ -1,13 +1,14 @@
-"""The likelihood as an estimator that SIMEX refits. Each search starts from the maximum at ζ = 0.
+"""The likelihood as an estimator that SIMEX refits.
 
-On an accelerator many draws are searched side by side, and only their sums come back. A CPU's cache
-holds one search, so there each core takes a draw at a time, with the programs of the first fit.
+On an accelerator as many draws as fill it are searched side by side, and their mean comes back.
+A CPU's cache holds one search, so there each core takes a draw at a time. A lone search is by the
+programs of the first fit.
 """
 
 import dataclasses
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxlbs.common import progress
-from jaxlbs.common.arrays import AnyArray, Floats
+from jaxlbs.common.arrays import AnyArray, Floats, Indices
 from jaxlbs.common.padding import power_of_two
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood import blocks, search
@@ -24,11 +25,11 @@ from jaxlbs.core.likelihood.records import Data, Parameters
 from jaxlbs.core.measurement import BALANCED
 from jaxlbs.core.platform import current_device, on_cpu
 from jaxlbs.core.solvers.problem import sum_solved
-from jaxlbs.corrections.likelihood import programs
+from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.advice import about_coarse_times
 from jaxlbs.corrections.likelihood.baseline import Frame, Linearised, linearise
 from jaxlbs.corrections.likelihood.fitted import Fitted
-from jaxlbs.corrections.likelihood_simex.remeasured import Draw, Remeasured
+from jaxlbs.corrections.likelihood_simex.remeasured import Level, Remeasured
 from jaxlbs.corrections.refits.curve import Moments
 from jaxlbs.corrections.refits.driver import Batches, Refits
 from jaxlbs.execution.machine import cores, memory
@@ -38,6 +39,23 @@ from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.bootstrap import Resampling
 
 _COPIES = 8  # a search and its results take about so many times the memory of its rows' scores
+_AVERAGED = 48  # an accelerator averages so many draws before their mean comes back
+
+
+class _Found(NamedTuple):
+    """Some draws' β, statuses and passes; and the mean of what those that were solved give."""
+
+    coef: AnyArray
+    status: AnyArray
+    passes: AnyArray
+    mean: Linearised
+
+    def joined(self, other: "_Found") -> "_Found":
+        coef, status, passes = map(np.concatenate, zip(self[:3], other[:3], strict=True))
+        solved = int(np.count_nonzero(status == Status.OK))
+        share = np.array(np.count_nonzero(other.status == Status.OK) / max(solved, 1))
+        mean = programs.on_device(_blended, self.mean, other.mean, share)
+        return _Found(coef, status, passes, mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,32 +113,56 @@ class LikelihoodRefits(Refits):
 
         curve = [solved(fitted.searches.searched.led_by(fitted.cause))]
         for zeta in self.zetas[1:]:
-            data = self.remeasured.at(zeta)
-            draws = (self.remeasured.draw(number, zeta) for number in range(self.draws))
-            curve.append(np.mean([solved(draw.within(data)) for draw in draws], axis=0))
+            draws = map(self.remeasured.at(zeta).draw, np.arange(self.draws))
+            curve.append(np.mean([solved(data) for data in draws], axis=0))
         return np.stack(curve, axis=1)
 
     def _later(self, first_draw: int) -> Iterator[Solved]:
-        zetas = self.zetas[1:]
         device = current_device()
-        levels = [self.remeasured.at(zeta) for zeta in zetas]
-        width = min(blocks.searches_at_once(levels[0]), power_of_two(self.draws - first_draw, 8))
-        firsts = range(first_draw, self.draws, width)
-        chunks = [range(first, min(first + width, self.draws)) for first in firsts]
+        levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
+        starts = [self._start(level) for level in levels]
+        numbers = np.arange(first_draw, self.draws)
+        width = min(blocks.searches_at_once(levels[0].data), power_of_two(len(numbers), 8))
+        averaged = 1 if on_cpu() else max(width, _AVERAGED)
+        chunks = np.split(numbers, range(averaged, len(numbers), averaged))
 
-        def solve(draws: range, _: threading.Event) -> Solved:
-            with jax.default_device(device):
-                pairs = zip(zetas, levels, strict=True)
-                by_zeta = [self._solve(zeta, data, draws, width) for zeta, data in pairs]
-            coef, status, passes, sums = jax.tree.map(lambda *parts: np.stack(parts), *by_zeta)
+        def solve(draws: Indices, stop: threading.Event) -> Solved:
+            by_zeta = []
+            for level, start in zip(levels, starts, strict=True):
+                found = None
+                for some in np.split(draws, range(width, len(draws), width)):
+                    if stop.is_set():
+                        raise InterruptedError
+                    with jax.default_device(device):
+                        more = self._solve(level, start, some, width)
+                        found = found.joined(more) if found else more
+                    advance(len(some))
+                by_zeta.append(jax.device_get(found))
+            coef, status, passes, means = jax.tree.map(_stacked, *by_zeta)
             coef = self.fitted.anchored(coef)
-            return Solved(coef, None, status, passes, np.zeros_like(status), sums._asdict(), {})
+            return Solved(coef, None, status, passes, 0 * status, {}, {}, means._asdict())
 
-        fits = (self.draws - first_draw) * len(zetas)
+        fits = len(numbers) * len(levels)
         with progress.counting("SIMEX", fits, self.options.progress) as advance:
-            for solved in in_order(solve, chunks, self._threads()):
-                advance(solved.status.size)
-                yield solved
+            yield from in_order(solve, chunks, self._threads())
+
+    def _start(self, level: Level) -> Parameters:
+        """Where each search at this ζ begins.
+
+        In a small cohort the maximum at ζ = 0 is as near to them as they are to each other. In a
+        large one they cluster, about the middle of the first two, whose errors are opposite.
+        """
+        start = self.fitted.best.at
+        if len(self.cohort.x) <= padding.LEAST_ROWS:
+            return start
+        stop = search.for_a_draw(start)
+        first = programs.run(
+            search.maximise, start, level.draw(np.array(0)), stop._replace(near=np.array(False))
+        )
+        second = programs.run(search.maximise, first.at, level.draw(np.array(1)), stop)
+        if first.status != Status.OK or second.status != Status.OK:
+            return start
+        return jax.tree.map(lambda one, other: (one + other) / 2, first.at, second.at)
 
     def _threads(self) -> int:
         """One for each core, as far as half of the memory allows."""
@@ -131,40 +173,46 @@ class LikelihoodRefits(Refits):
         each = _COPIES * self.fitted.best.by_row.scores.nbytes
         return int(np.clip(budget // each, 1, cores()))
 
-    def _solve(
-        self, zeta: float, data: Data, draws: Sequence[int], width: int
-    ) -> tuple[AnyArray, AnyArray, AnyArray, Linearised]:
-        """These draws' β, statuses and passes; and the sum of what those that were solved give."""
-        start = self.fitted.best.at
+    def _solve(self, level: Level, start: Parameters, draws: Indices, width: int) -> _Found:
         frame = self.fitted.recorder.frame
-        drawn = [self.remeasured.draw(number, zeta) for number in draws]
         if width == 1:
-            status, passes, found = _replicate(programs.run, start, data, drawn[0], frame)
-            total = found if status == Status.OK else jax.tree.map(np.zeros_like, found)
-            return found.coef[None], status[None], passes[None], total
-        drawn += drawn[:1] * (width - len(drawn))
-        filled = jax.tree.map(lambda *parts: np.stack(parts), *drawn)
+            status, passes, found = _replicate(programs.on_device, level, start, draws[0], frame)
+            coef, status, passes = jax.device_get((found.coef, status, passes))
+            if status != Status.OK:
+                found = jax.tree.map(lambda part: np.zeros(part.shape), found)
+            return _Found(coef[None], status[None], passes[None], found)
         wanted = np.arange(width) < len(draws)
-        coef, status, passes, total = programs.run(
-            _side_by_side, start, data, filled, frame, wanted
+        *each, mean = programs.on_device(
+            _side_by_side, level, start, np.resize(draws, width), frame, wanted
         )
-        return coef[wanted], status[wanted], passes[wanted], total
+        coef, status, passes = jax.device_get(each)
+        return _Found(coef[wanted], status[wanted], passes[wanted], mean)
 
 
 def _replicate(
-    run: Callable[..., Any], start: Parameters, data: Data, draw: Draw, frame: Frame
+    run: Callable[..., Any], level: Level, start: Parameters, number: AnyArray, frame: Frame
 ) -> tuple[Array, Array, Linearised]:
-    best = run(search.maximise, start, draw.within(data), search.for_a_draw(start))
+    best = run(search.maximise, start, level.draw(number, run), search.for_a_draw(start))
     return best.status, best.passes, run(linearise, best, frame)
 
 
 def _side_by_side(
-    start: Parameters, data: Data, draws: Draw, frame: Frame, wanted: Array
-) -> tuple[Array, Array, Array, Linearised]:
-    def replicate(draw: Draw) -> tuple[Array, Array, Linearised]:
-        return _replicate(lambda step, *given: step(*given), start, data, draw, frame)
+    level: Level, start: Parameters, numbers: Array, frame: Frame, wanted: Array
+) -> _Found:
+    def replicate(number: Array) -> tuple[Array, Array, Linearised]:
+        return _replicate(lambda step, *given: step(*given), level, start, number, frame)
 
-    status, passes, found = jax.vmap(replicate)(draws)
+    status, passes, found = jax.vmap(replicate)(numbers)
     solved = wanted & (status == Status.OK.value)
-    total = jax.tree.map(lambda part: sum_solved(part, solved), found)
-    return jnp.asarray(found.coef), status, passes, total
+    count = jnp.maximum(solved.sum(), 1)
+    mean = jax.tree.map(lambda part: sum_solved(part, solved) / count, found)
+    return _Found(found.coef, status, passes, mean)
+
+
+def _blended(one: Linearised, other: Linearised, share: Array) -> Linearised:
+    return jax.tree.map(lambda mine, theirs: mine + share * (theirs - mine), one, other)
+
+
+def _stacked(*by_zeta: NDArray) -> NDArray:
+    """A lone array is not copied, since it may take a gigabyte."""
+    return np.stack(by_zeta) if len(by_zeta) > 1 else by_zeta[0][None]

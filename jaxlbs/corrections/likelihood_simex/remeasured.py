@@ -4,20 +4,25 @@ They go on readings with classical error alone. Blanks, exact values, categories
 errors stay as they are. So do the units, the knots and the number of components.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import AnyArray, Floats
-from jaxlbs.common.padding import pad
+from jaxlbs.common.padding import pad, repeat_last
 from jaxlbs.core.likelihood.laws import listed
-from jaxlbs.core.likelihood.records import Data
-from jaxlbs.corrections.likelihood import padding
+from jaxlbs.core.likelihood.records import Data, Rows
+from jaxlbs.core.measurement import balanced_draws
+from jaxlbs.core.sums import dot
+from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.corrections.likelihood.searches import Searches
-from jaxlbs.corrections.simex.pseudo_data import balanced, root_of
+from jaxlbs.corrections.simex.pseudo_data import key_of, root_of
 from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.precision import precision
 
@@ -33,8 +38,60 @@ class Draw(NamedTuple):
         return data._replace(rows=data.rows._replace(**self._asdict()))
 
 
+class Noise(NamedTuple):
+    """What all draws share, for q errors.
+
+    Attributes:
+        roots: (1 + entries, q, q), that of the errors' covariance; and then its slopes in each
+            entry that is followed.
+        scale: (q, subjects), each error's multiple.
+        subject_of: (n,), whose errors each row has.
+        to_terms, to_readings: From the errors to the linear and the bent numbers, in their units.
+    """
+
+    key: AnyArray
+    roots: AnyArray
+    scale: AnyArray
+    subject_of: AnyArray
+    to_terms: AnyArray
+    to_readings: AnyArray
+
+
+def drawn(rows: Rows, noise: Noise, number: Array, zeta: Array) -> Draw:
+    """The draw of this number. Its standardised errors serve at every ζ."""
+    errors, subjects = noise.scale.shape
+    key = jax.random.wrap_key_data(noise.key, impl="threefry2x32")
+    (normals,) = balanced_draws(key, number[None], (subjects, errors)).astype(noise.scale.dtype)
+    moves = jnp.sqrt(zeta) * noise.scale[None] * dot(jnp.asarray(noise.roots), normals.T)
+    moves = moves[..., noise.subject_of]
+
+    def moved(values: AnyArray, shift: AnyArray, to_standard: AnyArray) -> tuple[Array, Array]:
+        standard = jnp.einsum("mq,eqn->men", to_standard, moves, precision="highest")
+        others = shift.shape[1] - (len(moves) - 1)
+        values = jnp.asarray(values).at[: len(standard)].add(standard[:, 0])
+        return values, jnp.concatenate([shift[:, :others], standard[:, 1:]], axis=1)
+
+    terms, shift = moved(rows.terms, rows.shift, noise.to_terms)
+    readings = rows.readings
+    if readings is not None:
+        values, slopes = moved(readings.values, readings.shift, noise.to_readings)
+        readings = readings._replace(values=values, shift=slopes)
+    return Draw(terms, shift, readings)
+
+
+class Level(NamedTuple):
+    """The data with the error stated as at one ζ, and with nodes that serve all of its draws."""
+
+    zeta: AnyArray
+    data: Data
+    noise: Noise
+
+    def draw(self, number: AnyArray, run: Callable[..., Any] = programs.on_device) -> Data:
+        return run(drawn, self.data.rows, self.noise, number, self.zeta).within(self.data)
+
+
 class Remeasured:
-    """One cause's data at each ζ, and the draws that go into them.
+    """One cause's data at each ζ. They are kept on the device, where the draws are made.
 
     Attributes:
         errors: How many variables get pseudo-errors.
@@ -46,26 +103,33 @@ class Remeasured:
         assert error is not None
         self._layout = layout
         self._data = searches.searched.led_by(cause)
-        self._seed = seed
-        self._on_the_device: dict[float, Data] = {}
+        self._levels: dict[float, Level] = {}
         self._is_classical = ~error.is_berkson
-        scale = layout.readings.numbers(list(error.variables))[1]
-        self._scale = scale * self._is_classical
-        self.errors = int(np.count_nonzero(self._scale.any(axis=0) * np.diag(error.cov)))
+        scale = layout.readings.numbers(list(error.variables))[1] * self._is_classical
+        self.errors = int(np.count_nonzero(scale.any(axis=0) * np.diag(error.cov)))
         with precision("float64"):
-            self._root = root_of(error.cov)
-        self._root_slopes = _root_slopes(self._root, layout.followed)
+            root = root_of(error.cov)
+        classical = layout.unknowns.classical
+        bent = layout.unknowns.bent
+        units = layout.units.unit[: len(classical)]
+        self._noise = Noise(
+            key=key_of(seed),
+            roots=np.concatenate([root[None], _root_slopes(root, layout.followed)]),
+            scale=pad(scale.T, padding.padded_length(len(scale)), axis=1),
+            subject_of=repeat_last(layout.subject_of, len(self._data.rows.weights)),
+            to_terms=(error_places(layout.cohort, classical) / units).T,
+            to_readings=(error_places(layout.cohort, bent) / layout.unit_of(bent)).T,
+        )
 
     def added(self, zeta: float) -> Floats:
         """How many times its own variance each error (q,) gains."""
         return np.where(self._is_classical, zeta, 0.0)
 
-    def at(self, zeta: float) -> Data:
-        """The data with the error stated as at this ζ, and with nodes that serve all its draws."""
-        if zeta not in self._on_the_device:
-            with precision("float64"):
-                self._on_the_device[zeta] = jax.device_put(self._at(zeta))
-        return self._on_the_device[zeta]
+    def at(self, zeta: float) -> Level:
+        if zeta not in self._levels:
+            level = Level(np.array(zeta, float), self._at(zeta), self._noise)
+            self._levels[zeta] = programs.sent(level)
+        return self._levels[zeta]
 
     def _at(self, zeta: float) -> Data:
         layout = self._layout
@@ -81,40 +145,6 @@ class Remeasured:
         errors = stated.listed._replace(cov=grown(stated.listed.cov, layout.unknowns.bent))
         stated = stated._replace(listed=errors)
         return self._data._replace(stated=stated, nodes=nodes_of(layout, zeta))
-
-    def normals(self, draw: int) -> Floats:
-        """The standardised errors (subjects, q) of this draw, which serve at every ζ."""
-        subjects, errors = self._scale.shape
-        rows = padding.padded_length(subjects)
-        return balanced(self._seed, np.array([draw], np.int32), rows, errors)[0, :subjects]
-
-    def draw(self, number: int, zeta: float) -> Draw:
-        layout = self._layout
-        rows = self._data.rows
-        normals = self.normals(number)
-        # The errors come first, and then their slopes in each entry that is followed.
-        roots = np.concatenate([self._root[None], self._root_slopes])
-        moves = np.sqrt(zeta) * self._scale.T[None] * (roots @ normals.T)
-        moves = pad(moves[..., layout.subject_of], len(rows.weights), axis=2)
-
-        def moved(
-            values: Floats, shift: Floats, names: list[str], unit: Floats
-        ) -> tuple[Floats, Floats]:
-            standard = (error_places(layout.cohort, names) / unit).T @ moves
-            followed = standard[1:].swapaxes(0, 1)
-            values = values.copy()
-            values[: len(names)] += standard[0]
-            others = shift.shape[1] - followed.shape[1]
-            return values, np.concatenate([shift[:, :others], followed], axis=1)
-
-        classical = layout.unknowns.classical
-        terms, shift = moved(rows.terms, rows.shift, classical, layout.units.unit[: len(classical)])
-        readings = rows.readings
-        if readings is not None:
-            bent = layout.unknowns.bent
-            values, slopes = moved(readings.values, readings.shift, bent, layout.unit_of(bent))
-            readings = readings._replace(values=values, shift=slopes)
-        return Draw(terms, shift, readings)
 
 
 def _root_slopes(root: Floats, followed: NDArray) -> Floats:

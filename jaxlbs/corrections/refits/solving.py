@@ -52,7 +52,7 @@ class EquationRefits(Refits):
     def means_outward(self, means: dict[str, Floats]) -> dict[str, Floats]:
         basis = self.packed.basis
         influence = means["influence"][:, : len(basis), : self.packed.rows]
-        outward = {"influence": np.einsum("jk,zkn->znj", basis, influence)}
+        outward = {"influence": (basis @ influence).swapaxes(1, 2)}
         if "error_slope" in means:
             outward["error_slope"] = basis @ means["error_slope"]
         if "covariance" in means:

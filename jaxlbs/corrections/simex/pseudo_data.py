@@ -94,7 +94,7 @@ class PseudoErrors(Inputs):
         additive = self._cohort.additive
         if noise is not None:
             return self._packed.padded(self._standardised(noise[draws]), axis=1)
-        normals = _draw(_key(self._seed), draws, shape=(len(data.x), len(data.error.cov)))
+        normals = _draw(key_of(self._seed), draws, shape=(len(data.x), len(data.error.cov)))
         if additive is None or additive.source is None:
             return normals
         return _shared(normals, pad(additive.source, len(data.x)).astype(np.int32))
@@ -181,7 +181,8 @@ def root_of(cov: AnyArray) -> Floats:
 
 def balanced(seed: int, draws: NDArray, rows: int, errors: int) -> Floats:
     """The `core.balanced_draws` (draws, rows, errors) of a fit's seed."""
-    return np.asarray(_draw(_key(seed), draws, shape=(rows, errors), rule="balanced_draws"), float)
+    drawn = _draw(key_of(seed), draws, shape=(rows, errors), rule="balanced_draws")
+    return np.asarray(drawn, float)
 
 
 @stored
@@ -199,7 +200,7 @@ def _shared(normals: jax.Array, source: jax.Array) -> jax.Array:
     return jnp.take_along_axis(normals, source[None], axis=1)
 
 
-def _key(seed: int) -> NDArray:
+def key_of(seed: int) -> NDArray:
     return np.array(divmod(seed, 2**32), np.uint32)
 
 

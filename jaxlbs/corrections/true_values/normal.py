@@ -138,7 +138,7 @@ class NormalLaw:
     def _known(self, readings: Readings) -> Floats:
         frame = readings.variables
         terms = self._terms
-        parts = [terms.evaluate(frame).take(self._exact, axis=1), self._strata[readings.rows]]
+        parts = [terms.evaluate(frame).T[self._exact].T, self._strata[readings.rows]]
         for name in self._others:
             labels = terms.labels.get(name)
             parts += [frame[name] == own for own in labels[1:]] if labels else [frame[name]]

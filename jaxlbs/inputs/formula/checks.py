@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.regression import triangle
 from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
 
@@ -23,9 +24,10 @@ _KNOTS = (
 def centred(x: Floats, strata: Indices | None, weights: Floats | None = None) -> Floats:
     """The columns less their means within each stratum."""
     weights = np.ones(len(x)) if weights is None else weights
-    x = x - x[0]
+    x = np.subtract(x, x[0], dtype=float)
     if strata is None or not x.size:
-        return x - weights @ x / weights.sum()
+        x -= weights @ x / weights.sum()
+        return x
     sums = np.column_stack([np.bincount(strata, weights * column) for column in x.T])
     totals = np.bincount(strata, weights)
     return x - (sums / np.where(totals > 0, totals, 1)[:, None])[strata]
@@ -68,14 +70,14 @@ def check_rank(x: Floats, names: Sequence[str], strata: Indices | None) -> None:
                 f"{cure}"
             )
         length = np.linalg.norm(z, axis=0)
-        triangle = np.asarray(np.linalg.qr(z / length, mode="r"))
+        upper = triangle(z) / length
         unexplained = np.zeros(len(names))
-        unexplained[: len(triangle)] = np.abs(np.diag(triangle))
+        unexplained[: len(upper)] = np.abs(np.diag(upper))
         rounding = np.maximum.accumulate(_ROUNDING * np.sqrt(len(x)) / length)
         dependent = unexplained[1:] <= np.maximum(_COLLINEAR, rounding[1:])
         if dependent.any():
             j = int(dependent.argmax()) + 1
-            shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+            shares = np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j]))
             partners = [names[i] for i in np.flatnonzero(shares >= 1e-4 * shares.max()).tolist()]
             raise DataError(
                 f"The term {show(names[j])} is collinear with {listing(partners)}{within}, so "

@@ -98,14 +98,15 @@ class Terms:
 
     def evaluate(self, variables: pd.DataFrame) -> Floats:
         """As ``rebuild``, but a term may come out infinite or NaN."""
+        # Each column is kept in one piece, since NumPy is slow over narrow rows.
         if self.spec is None:
             columns = [variables[name].to_numpy(np.float64) for name in self.parsed.variables]
-            x = np.array(columns).reshape(len(columns), len(variables)).T.copy()
+            x = np.array(columns).reshape(len(columns), len(variables)).T
         else:
             with quiet_formulaic(self.parsed):
                 data = placeholder_frame(self.parsed, variables, self.labels)
                 matrix = self.spec.get_model_matrix(data, context=CONTEXT)
-                x = np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).take(self.kept, 1))
+                x = np.asarray(matrix, dtype=np.float64).T.take(self.kept, 0).T
         return x.take(self.periods.base, 1) - self.periods.origin if self.periods else x
 
     def anywhere(self, variables: pd.DataFrame, seen: pd.DataFrame) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.regression import triangle
 from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
@@ -205,7 +206,7 @@ def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
     spent = exact.shape[1] + (1 if strata is None else int(strata.max()) + 1)
     if 1 < spent < n:
         both = root * centred(np.hstack([exact, values]), strata, weights)
-        spread = np.asarray(np.linalg.qr(both, mode="r"))[exact.shape[1] :, exact.shape[1] :]
+        spread = triangle(both)[exact.shape[1] :, exact.shape[1] :]
         given = " once the error-free covariates and any strata are accounted for"
         _check_within(names, mean_cov, spread.T @ spread * n / (n - spent), given)
 

@@ -87,7 +87,7 @@ def _note_outliers(table: Table, cohort: Cohort, explained: Mask) -> None:
         own = terms.curve_columns(name)
         term = terms.names[own[0]] if len(own) == 1 else name
         values = cohort.x[:, own[0]] if len(own) == 1 else cohort.variables[name].to_numpy()
-        low, high = np.partition(values, [margin, n - margin - 1])[[margin, -margin - 1]]
+        low, high = np.sort(values)[[margin, -margin - 1]]
         reach = _OUTLIER * (high - low)
         far = ((values > high + reach) | (values < low - reach)) & ~explained
         if reach > 0 and far.any():
