@@ -4,9 +4,9 @@ It needs no network, and runs from a checkout in which nothing is installed. The
 
     answers     the card's against the CPU's, in float64 and float32; a second process's compiling
     simex       80,000 fits under PH and PO, and a first prediction: cold and warm
-    likelihood  500,000 rows and 20 terms: cold and warm
+    default     the default correction, of 500,000 rows and 20 terms: cold and warm
     peers       the PH job beside survivalGPU on the card, and CPU peers on every core
-    command     `jaxlbs fit` on flchain, by the likelihood and by SIMEX with 100,000 draws
+    command     `jaxlbs fit` on flchain, by default and by SIMEX with 100,000 draws
     notebook    notebooks/2-large-simex.ipynb
 
 Each part stops within eight minutes. Rows go to gpu.csv as they come, in place of that part's old
@@ -30,7 +30,7 @@ import pandas as pd
 from peers import time_loop, with_cache
 
 BENCH = Path(__file__).resolve().parent
-PARTS = ("answers", "simex", "likelihood", "peers", "command", "notebook")
+PARTS = ("answers", "simex", "default", "peers", "command", "notebook")
 COLUMNS = ("device", "part", "job", "measure", "value", "target", "met")
 PART_SECONDS = 470
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
@@ -46,6 +46,7 @@ WEIGHTED = {"sampling": "length-biased", "estimator": "weighted"}
 CHECKED = {  # each analysis's options, and whether it is also checked in float32
     "SIMEX, PH": (SIMEX | TRUNCATED, True),
     "SIMEX, PO": (SIMEX | TRUNCATED | {"model": "po"}, True),
+    "the default correction": (TRUNCATED, False),
     "likelihood, bootstrap": (TRUNCATED | BOOTSTRAP | {"correction": "likelihood"}, False),
     "SIMEX, length-biased, bootstrap": (SIMEX | WEIGHTED | BOOTSTRAP, False),
     "SIMEX, misclassified": (SIMEX | TRUNCATED, False),
@@ -152,7 +153,7 @@ class Benchmark:
 
     def compared(self, name):
         options, in_float32 = CHECKED[name]
-        if options["correction"] == "simex":
+        if options.get("correction") == "simex":
             draws = self.sizes.checked_draws
             options = options | {"draws": min(draws, 16) if "resamples" in options else draws}
         job = {"rows": self.sizes.rows, "misclassified": "misclassified" in name}
@@ -195,7 +196,7 @@ class Benchmark:
             self.note(job, "cold first prediction, s", found["first prediction"], cold_target)
             self.check(job, "replicates that failed", found["failed"], 0)
 
-    def likelihood(self):
+    def default(self):
         options = {"model": "ph"}
         job = {"rows": self.sizes.biobank, "terms": 20, "options": options, "predict": False}
         found = self.child("timings", job | {"repeats": self.sizes.repeats})

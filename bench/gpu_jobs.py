@@ -50,6 +50,7 @@ def answers(rows, options, misclassified=False, on_cpu=False):
     if misclassified:
         data["w3"] = 1 * (data["w3"] > 0)
         options = options | {"misclassification": {"w3": pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])}}
+    tuning.MANY_SEARCHES = 20  # so that the few resamples go side by side, as many would
     if on_cpu:
         tuning.CPU_PATHS = True
     fit = jaxlbs.fit(data, terms, error_var=ERROR_VAR, **COLUMNS, **options)
@@ -114,4 +115,5 @@ if __name__ == "__main__":
     if "--rehearse" in sys.argv:
         tuning.CPU_PATHS = False
         tuning.FULL_CARD = 2**13  # so that a small job is cut up as a large one is
+        tuning.LINES_AT_ONCE = 2**13
     print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

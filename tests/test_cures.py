@@ -59,6 +59,8 @@ def test_a_refusal_names_just_the_corrections_that_serve(case):
 def followed(message):
     """The changes of options that a message advises."""
     yield from ({"correction": name} for name in named(message))
+    if "correction 'auto'" in message:
+        yield {"correction": "auto", "estimator": None}
     if "ties=" in message:
         yield from ({"ties": rule} for rule in re.findall(r"'(efron|breslow)'", message))
     for key, value in re.findall(r'(sampling)="([a-z-]+)"', message):

@@ -8,8 +8,9 @@ CPU_PATHS = True  # without them a CPU rehearses what an accelerator would do
 # An accelerator
 FULL_CARD = 2**22  # so many rows × replicates keep it busy
 LINES_AT_ONCE = 2**17  # and so many lines of the likelihood
+MANY_SEARCHES = 200  # fewer do not repay compiling the program that takes them side by side
 FEW_ON_A_CARD = 8  # what `FEW` is there
-SCAN_BLOCK = 8  # a running sum takes so many steps in one kernel
+SCAN_BLOCK = 4  # a running sum takes so many steps in one kernel
 # Timing several kernels for each step of a program takes three times as long as compiling it.
 UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 FLOAT32_ROWS = 2**14  # up to so many, a compressed Jacobian is good enough to steer in float32

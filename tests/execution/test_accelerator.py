@@ -104,6 +104,7 @@ def test_the_likelihood_is_the_same_and_its_resamples_are_one_call(monkeypatch, 
     options = LARGER | {"data": jaxlbs.simulate(400), "correction": "likelihood"} | options
     expected, calls, compiled = on_the_cpu(**options), [], programs.compiled
     monkeypatch.setattr(tuning, "CPU_PATHS", False)
+    monkeypatch.setattr(tuning, "MANY_SEARCHES", 20)
     monkeypatch.setattr(padding, "LEAST_ROWS", 512)
     monkeypatch.setattr(programs, "compiled", lambda step: calls.append(step) or compiled(step))
     monkeypatch.setattr(tuning, "LINES_AT_ONCE", 20 * 512 if "resamples" in options else 2**12)

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxlbs.core.equations.kernels import Cell, Kernel
 from jaxlbs.core.equations.risk import RiskSets, interval_sums
-from jaxlbs.core.sums import dot, net_totals, previous
+from jaxlbs.core.sums import dot, net_totals, previous, running_sum
 
 # Λ and λ of the logarithmic family are analytic within π of the real line, whatever r is. Through
 # ten Chebyshev nodes, interpolation over a width of 1.35 has a relative error below 1e-9.
@@ -73,7 +73,6 @@ def compressed_kernel(
     corners = score_low + height_low + width * jnp.arange(2 * panels - 1, dtype=dtype)
     corners = jnp.minimum(corners, score_high + height_high + width)
     whole_cells = cell((corners[:, None] + grid[None]).reshape(-1, 1), grid[None])
-    later = jnp.triu(jnp.ones((panels, panels), dtype))
     added_at, taken_at = (
         None if edge is None else (edge * panels + score_panel[None]).ravel()
         for edge in (cuts.last_whole, cuts.before_whole)
@@ -90,7 +89,7 @@ def compressed_kernel(
         place = jnp.broadcast_to(score_place[None], weighted.shape).ravel()
         moments = _at_nodes(weighted.ravel(), nodes) * lagrange_weights(place, nodes)
         table = net_totals(runs * panels, moments, added_at, taken_at, parallel=risk.parallel)
-        table = dot(later, table.reshape(risk.strata, panels, -1))
+        table = _with_later_runs(table.reshape(risk.strata, panels, -1), risk.parallel)
         whole = dot(_staggered(table, nodes).reshape(runs, -1), whole_cells)
         sums += whole.at[run].get(mode="clip")
         sums = _over_nodes(lagrange_weights(height_place, nodes) * sums)
@@ -146,6 +145,13 @@ def _cut(risk: RiskSets, run: Array, panels: int) -> _Cuts:
         last_whole=jnp.where(covers, last - 1, runs),
         before_whole=jnp.where(covers, first, runs),
     )
+
+
+def _with_later_runs(table: Array, parallel: bool) -> Array:
+    """The sums (strata, P, ...) from each run to the last of its stratum."""
+    if parallel:
+        return running_sum(table.swapaxes(0, 1), parallel=True, reverse=True).swapaxes(0, 1)
+    return dot(jnp.triu(jnp.ones((table.shape[1],) * 2, table.dtype)), table)
 
 
 def _staggered(table: Array, step: int) -> Array:

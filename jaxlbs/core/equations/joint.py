@@ -36,6 +36,7 @@ from jaxlbs.core.sums import (
     dot,
     following,
     gram,
+    net_totals,
     previous,
     recurrence,
     sum_rows,
@@ -98,7 +99,8 @@ def _sums(
         signed = jnp.concatenate([entering, signed])
     # By pairs, these cells share the kernel's exponentials, which XLA then finds only once.
     flow = signed * cell(score[None], baseline, (None, jnp.maximum(edges - 1, 0)))
-    turnover = jnp.zeros_like(now).at[edges].add(flow[..., None] * values[None], mode="drop")
+    moved = (flow[..., None] * values[None]).reshape(edges.size, -1)
+    turnover = net_totals(len(now), moved, edges.ravel(), None, parallel=risk.parallel)
     change = jnp.where(risk.linked[:, None], (now - previous(now)) + turnover, now)
 
     # Summation by parts: without time weights a subject's changes telescope to its two edges.

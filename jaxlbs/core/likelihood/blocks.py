@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs.common import tuning
+from jaxlbs.common.padding import power_of_two
 from jaxlbs.core.likelihood.integrals import lattice
 from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.core.likelihood.laws.listed import Nodes
@@ -78,9 +79,12 @@ def at_once(blocks: Data) -> int:
     return min(count, _room_for(lines, blocks))
 
 
-def searches_at_once(data: Data) -> int:
-    """How many searches of the same rows go side by side: on an accelerator, enough to fill it."""
-    return _room_for(len(data.rows.weights) if data.nodes is None else data.nodes.slot.size, data)
+def searches_at_once(data: Data, searches: int) -> int:
+    """How many of so many searches go side by side: on an accelerator, enough to fill it."""
+    if searches < tuning.MANY_SEARCHES:
+        return 1
+    lines = len(data.rows.weights) if data.nodes is None else data.nodes.slot.size
+    return min(_room_for(lines, data), power_of_two(searches))
 
 
 def _room_for(lines: int, data: Data) -> int:

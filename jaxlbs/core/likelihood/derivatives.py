@@ -24,6 +24,7 @@ from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.core.likelihood.laws.listed import Factor
 from jaxlbs.core.likelihood.penalty import penalty
 from jaxlbs.core.likelihood.records import Data, Parameters, Rows, Stated
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.solvers.problem import sum_solved
 from jaxlbs.core.sums import dot
 
@@ -308,8 +309,10 @@ class _Expansion:
         directions = np.eye(len(indices))[:, np.concatenate(self._groups), None]
         shape = (len(indices), *indices[0].shape)
         moves = [jnp.broadcast_to(direction, shape) for direction in directions]
-        # XLA would fuse this into the stacking below, and then not vectorise it. A branch stops it.
-        self.second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
+        # XLA would fuse this into each use below, and then repeat it, or not vectorise it. A branch
+        # stops that on a CPU, and a barrier on a GPU.
+        second = lax.cond(needed, jax.vmap(along), lambda moves: moves, moves)
+        self.second = second if on_cpu() else lax.optimization_barrier(second)
 
     @property
     def slopes(self) -> Array:

@@ -29,7 +29,7 @@ def advice(state: FitState) -> Iterator[str]:
         yield (
             "Calibration uses one regression for all of a subject's readings, though those at risk "
             "change with time. That can correct too much as well as too little, by several "
-            "standard errors. Prefer the default correction."
+            "standard errors. Prefer correction 'auto'."
         )
         return
     weights = cohort.weights
@@ -48,7 +48,7 @@ def advice(state: FitState) -> Iterator[str]:
             f"The effect and the error are too large for calibration: with {events:.0%} of "
             f"subjects failing, it may leave the coefficient of {state.terms[j]!r} too "
             f"{'high' if bias[j] > 0 else 'low'} by about {abs(bias[j]):.2g}, which is "
-            f"{reach[j]:.1f} standard errors. Prefer the default correction."
+            f"{reach[j]:.1f} standard errors. Prefer correction 'auto'."
         )
 
 

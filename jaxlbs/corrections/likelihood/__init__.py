@@ -44,9 +44,9 @@ def _state(cause: Fitted, options: Options) -> FitState:
     estimate = sandwich(cohort, cause.anchored(cause.best.at.coef), *cause.slopes(cause.details))
     if options.variance == "bootstrap":
         resampling = Resampling(cohort, options.seed)
-        counts = map(resampling.counts, range(options.resamples))
         data = cause.searches.searched.led_by(cause.cause)
-        solved = cause.anchored(cause.searches.resampled(data, cause.best.at, counts))
+        found = cause.searches.resampled(data, cause.best.at, resampling, options.resamples)
+        solved = cause.anchored(found)
         estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
     elif options.variance != "sandwich":
         estimate = estimate.small_sample(cohort, options, cause.factor_influence())

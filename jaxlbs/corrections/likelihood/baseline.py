@@ -1,7 +1,6 @@
 """What a fit by the likelihood keeps of a maximum, and the H that predictions get from that."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -20,7 +19,6 @@ from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.anchor import Anchor, on_parameters
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.protocol import Baseline
-from jaxlbs.execution.workers import in_background
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
@@ -111,10 +109,8 @@ class Recorder:
         )
         self.frame = programs.sent(frame)
 
-    def linearised(self, best: Maximum) -> Callable[[], Linearised]:
-        """The function that gives it. Its arrays are large, and come to the host meanwhile."""
-        found = programs.on_device(linearise, best, self.frame)
-        return in_background(lambda: jax.device_get(found))
+    def linearised(self, best: Maximum) -> Linearised:
+        return programs.run(linearise, best, self.frame)
 
     def details(self, padded: Linearised, at: Parameters, added: Floats | float = 0.0) -> Details:
         """The record of one maximum, or of the mean of several that had so much error added."""

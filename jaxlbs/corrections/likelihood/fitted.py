@@ -1,7 +1,6 @@
 """The likelihood's maximum for each cause, with its anchor, and the estimate that it gives."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,12 +51,8 @@ class Fitted:
         smooth = searches.without_error[self.cause]
         self.anchor = anchor_of(cohort, options, searches, smooth, plain)
         self.recorder = Recorder(cohort, searches, self.anchor)
-        self._linearised = self.recorder.linearised(best)
+        self.details = self.recorder.details(self.recorder.linearised(best), best.at)
         self.warnings = (*self.anchor.warnings, *advice(cohort, options))
-
-    @functools.cached_property
-    def details(self) -> Details:
-        return self.recorder.details(self._linearised(), self.best.at)
 
     def anchored(self, coef: Floats) -> Floats:
         """β (..., p) as it is reported, from the core's."""

@@ -1,7 +1,7 @@
 """The core's `Driver` on the host: each step is a stored program, and the mixture is chosen."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.store import compile_ahead
+from jaxlbs.inference.bootstrap import Resampling
 
 # Where the uncorrected fit gives the readings a score with less variance than this, the true values
 # are taken as normal. The correction is then linear in the readings. That is right to first order
@@ -89,9 +90,10 @@ class Searches(Driver):
         start = best.at.led_by(cause)
         return self.run(search.maximise, start, self.searched.led_by(cause), FROM_NEAR)
 
-    def resampled(self, data: Data, near: Parameters, counts: Iterator[Floats]) -> Floats:
-        """The core's β (resamples, terms) when the rows count so many times; NaN if it fails."""
-        width = blocks.searches_at_once(data)
+    def resampled(self, data: Data, near: Parameters, resampling: Resampling, size: int) -> Floats:
+        """The core's β (size, terms) in so many resamples; NaN where a search fails."""
+        counts = map(resampling.counts, range(size))
+        width = blocks.searches_at_once(data, size)
         start, data = programs.sent((near, data))
         solved = []
         while some := list(itertools.islice(counts, width)):

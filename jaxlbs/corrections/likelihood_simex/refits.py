@@ -1,6 +1,6 @@
 """The likelihood as an estimator that SIMEX refits.
 
-On an accelerator as many draws as fill it are searched side by side, and their mean comes back.
+On an accelerator many draws are searched side by side, and only their mean comes back.
 A CPU's cache holds one search, so there each core takes a draw at a time. A lone search is by the
 programs of the first fit.
 """
@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 
 from jaxlbs.common import progress
 from jaxlbs.common.arrays import AnyArray, Floats, Indices
-from jaxlbs.common.padding import power_of_two
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood import blocks, search
 from jaxlbs.core.likelihood.records import Data, Parameters
@@ -106,10 +105,11 @@ class LikelihoodRefits(Refits):
     def resampled(self, start: Start) -> Floats:
         fitted = self.fitted
         resampling = Resampling(self.cohort, self.options.seed)
+        resamples = self.options.resamples
 
         def solved(data: Data) -> Floats:
-            counts = map(resampling.counts, range(self.options.resamples))
-            return fitted.anchored(fitted.searches.resampled(data, fitted.best.at, counts))
+            found = fitted.searches.resampled(data, fitted.best.at, resampling, resamples)
+            return fitted.anchored(found)
 
         curve = [solved(fitted.searches.searched.led_by(fitted.cause))]
         for zeta in self.zetas[1:]:
@@ -122,7 +122,7 @@ class LikelihoodRefits(Refits):
         levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
         starts = [self._start(level) for level in levels]
         numbers = np.arange(first_draw, self.draws)
-        width = min(blocks.searches_at_once(levels[0].data), power_of_two(len(numbers), 8))
+        width = blocks.searches_at_once(levels[0].data, len(numbers) * len(levels))
         averaged = 1 if on_cpu() else max(width, _AVERAGED)
         chunks = np.split(numbers, range(averaged, len(numbers), averaged))
 

@@ -16,7 +16,7 @@ from jaxlbs.common.constants import FROM_ONSET
 from jaxlbs.core import designs, laws
 from jaxlbs.core.equations import compression, kernels
 from jaxlbs.core.equations.risk import risk_set_sums, risk_sets
-from jaxlbs.core.sums import recurrence
+from jaxlbs.core.sums import recurrence, running_sum
 
 pytestmark = pytest.mark.usefixtures("x64")
 PH, PO = core.logarithmic(0), core.logarithmic(1)
@@ -187,16 +187,20 @@ def test_fast_tables_equal_the_plain_law(r):
     np.testing.assert_allclose(inverse, s, atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [1, 16, 21])
 @pytest.mark.parametrize("reverse", [False, True])
-def test_parallel_scan_equals_the_loop(reverse):
-    carry, values = np.random.default_rng(0).random((2, 21))
-    both = [
-        jax.jit(lambda c, v, p=parallel: recurrence(c, v, parallel=p, reverse=reverse))(
-            carry, values[:, None]
-        )
-        for parallel in (False, True)
-    ]
-    chex.assert_trees_all_close(*both, rtol=1e-13)
+def test_parallel_scan_equals_the_loop_and_so_do_its_derivatives(reverse, size):
+    carry, values = np.random.default_rng(0).random((2, size))
+
+    def results(parallel):
+        def solved(carry, values):
+            way = {"parallel": parallel, "reverse": reverse}
+            return running_sum(recurrence(carry, values[:, None], **way) ** 2, **way)
+
+        modes = jax.jacfwd(solved, (0, 1)), jax.jacrev(solved, (0, 1)), jax.hessian(solved)
+        return jax.jit(lambda *given: [own(*given) for own in (solved, *modes)])(carry, values)
+
+    chex.assert_trees_all_close(results(False), results(True), rtol=1e-12)
 
 
 def test_compensation_saves_a_risk_set_that_cancels():

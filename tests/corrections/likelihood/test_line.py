@@ -242,18 +242,34 @@ def test_the_twin_in_the_core_gives_the_fit_and_its_slope(result):
     assert not twin.failed.any()
     assert_allclose(twin.curve, result.curve, atol=0.005 * result.se.min())
     assert_allclose(slope, 0.25 * result.error_derivative().loc["w1"].sum(), rtol=0.03)
-    heights = result.transformation()["transformation"].to_numpy() + p.centre @ result.coef
-    failed = COHORT["event"][p.rows].to_numpy(bool)
+    rows = COHORT.loc[p.rows]
+    failed = rows["event"].to_numpy(bool)
+    heights = result.transformation(rows["time"][failed])["H"] + p.centre @ result.coef
     assert_allclose(np.asarray(twin.transformation)[failed], heights, atol=0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.card
-def test_draws_side_by_side_are_those_of_one_at_a_time(monkeypatch):
-    monkeypatch.setattr(tuning, "CPU_PATHS", True)
-    expected = numbers(fit(**ERROR, draws=6))
+@pytest.mark.parametrize("many", [2, 200], ids=["side by side", "in turn"])
+def test_draws_on_an_accelerator_are_those_of_a_cpu(monkeypatch, many):
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = numbers(fit(**ERROR, draws=6))
     monkeypatch.setattr(tuning, "CPU_PATHS", False)
+    monkeypatch.setattr(tuning, "MANY_SEARCHES", many)
+    monkeypatch.setattr(tuning, "LINES_AT_ONCE", 2**14)
     assert_allclose(numbers(fit(**ERROR, draws=6)), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_in_a_large_cohort_the_draws_start_among_themselves_and_end_sooner(monkeypatch):
+    large = jaxlbs.simulate(16_000, error_var=0.25, seed=2)
+    large["w1"] = large["x1"].clip(-0.5) + large["w1"] - large["x1"]  # so that the law is wrong
+    found = fit(large, **ONE, draws=12)
+    monkeypatch.setattr(refits.LikelihoodRefits, "_start", lambda self, _: self.fitted.best.at)
+    from_zero = fit(large, **ONE, draws=12)
+    assert_allclose(found.coef, from_zero.coef, atol=0.03 * found.se.min())
+    assert_allclose(found.se, from_zero.se, rtol=0.01)
+    assert found.solver.passes < 0.8 * from_zero.solver.passes
 
 
 @pytest.mark.slow
