@@ -69,7 +69,7 @@ class Sizes(NamedTuple):
     peer_batches: tuple[int, ...]
 
 
-FULL = Sizes(2000, 512, 10_000, 500_000, 100_000, None, 3, 400, (100, 1000))
+FULL = Sizes(2000, 512, 10_000, 500_000, 100_000, None, 3, 400, (10, 100, 300))
 REHEARSAL = Sizes(700, 4, 6, 2000, 4, 800, 1, 10, (4,))
 
 

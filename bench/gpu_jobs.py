@@ -50,7 +50,8 @@ def answers(rows, options, misclassified=False, on_cpu=False):
     if misclassified:
         data["w3"] = 1 * (data["w3"] > 0)
         options = options | {"misclassification": {"w3": pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])}}
-    tuning.MANY_SEARCHES = 20  # so that the few resamples go side by side, as many would
+    if "resamples" in options:  # so that these few go side by side, as many would
+        tuning.MANY_SEARCHES = options["resamples"]
     if on_cpu:
         tuning.CPU_PATHS = True
     fit = jaxlbs.fit(data, terms, error_var=ERROR_VAR, **COLUMNS, **options)

@@ -18,6 +18,7 @@ from jaxlbs.common import tuning
 from jaxlbs.core.likelihood import search
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.refits import baseline
+from jaxlbs.corrections.simex import pseudo_data
 from jaxlbs.execution import plan, runner
 from jaxlbs.execution.precision import precision
 
@@ -36,7 +37,16 @@ SOLVE_CHUNK = runner.solve_chunk
 
 
 def on_the_cpu(**options):
-    with jax.default_device(jax.devices("cpu")[0]):
+    """It takes any card's draws, since two devices round their float32 normals differently."""
+    card, draw = jax.devices()[0], pseudo_data._draw
+
+    def the_cards(*arguments, **static):
+        with jax.default_device(card):
+            return np.asarray(draw(*arguments, **static))
+
+    with pytest.MonkeyPatch.context() as patch, jax.default_device(jax.devices("cpu")[0]):
+        if card.platform != "cpu":
+            patch.setattr(pseudo_data, "_draw", the_cards)
         result = fit(**options)
         return result, result.transformation()
 

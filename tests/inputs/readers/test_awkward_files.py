@@ -4,15 +4,16 @@ import csv
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from support import COHORT
 
 from jaxlbs.inputs.prepare import prepare
 from jaxlbs.options import Options
+
+openpyxl = pytest.importorskip("openpyxl")  # a machine with a card may lack these
+pl = pytest.importorskip("polars")
 
 DATA = COHORT[["time", "event", "x1"]][:60]
 
