@@ -31,6 +31,9 @@ Effort = Literal["least", "some", "full"]
 MOST_PROGRAMS = 48
 """How many stay loaded. Each holds some hundreds of memory maps, of which Linux allows 65,530."""
 
+# Under `jax_disable_most_optimizations`, JAX 0.11.2 makes wrong code for a GPU of one of our
+# programs: its standard errors are 8% off. So there that setting is overruled.
+_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory", re.IGNORECASE)
 _TRACING = threading.RLock()  # threads that trace at once only slow each other
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
@@ -154,7 +157,8 @@ def _compile(
         function.__name__ += f"_{secrets.token_hex(8)}"
     with _TRACING, _no_collection():
         lowered = jax.jit(function).lower(*leaves)
-    options = _cpu_options(effort) if current_device().platform == "cpu" else tuning.UNTUNED
+    is_cpu = current_device().platform == "cpu"
+    options = _cpu_options(effort) if is_cpu else tuning.UNTUNED | _OPTIMISED
     program = _with_known_options(lowered, options)
     if name:
         with contextlib.suppress(Exception):  # a backend may be unable to write its programs

@@ -124,5 +124,5 @@ def test_a_picture_has_every_step(monkeypatch, most):
     data, new = jaxlbs.simulate(300), {"x1": 0, "x2": 0}
     found = fit(data, "x1 + x2")
     times, drawn = found.plot_survival(new).lines[0].get_data()
-    assert_allclose(times, np.unique(data["time"][data["event"] == 1]))
+    assert_allclose(times, [data["entry"].min(), *np.unique(data["time"][data["event"] == 1])])
     assert_allclose(drawn, found.predict_survival(new, times)["survival"])

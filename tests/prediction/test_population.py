@@ -192,9 +192,9 @@ def test_an_entry_law_that_cannot_be_found(monkeypatch, plain):
 @pytest.mark.parametrize(
     ("at", "message"),
     [
-        ([1], "`at` maps variables"),
+        ([1], "`at` must be a dict"),
         ({"grup": 1}, "Did you mean 'group'"),
-        ({"x1": [0, 1]}, "one finite number"),
+        ({"x1": [0, 1]}, "one value, not a list"),
         ({"site": 7}, "has not seen. It knows 0 and 1"),
     ],
 )

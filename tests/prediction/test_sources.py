@@ -37,7 +37,8 @@ def skewed():
 def picture(source):
     """Up to the last of the times. A source that sums risks cannot tell survival below 1e-16."""
     columns = curves.whole_survival(source, 0.95, False)
-    return {name: columns[name][:, source.times < TIMES[-1]] for name in ("lower", "upper")}
+    shown = columns["time"] < TIMES[-1]
+    return {name: columns[name][:, shown] for name in ("lower", "upper")}
 
 
 def other_source(kind, state, given):

@@ -44,7 +44,8 @@ def test_the_file_gives_the_fit_of_its_durations_in_years(as_text, tmp_path):
     assert_allclose(found.predict_survival(FILE[:2], [8], given="joined")["lower"], curves["lower"])
     assert_allclose(found.contrast({AGE: 53}, {AGE: 52})["estimate"], found.coef[AGE])
     assert_allclose(found.performance([2], FILE).brier, expected.performance([2]).brier)
-    assert found.plot_survival(FILE[:1]).get_xlabel() == "time (years)"
+    with pytest.warns(jaxlbs.FitWarning, match="Nobody is at risk from time 16.4"):
+        assert found.plot_survival(FILE[:1]).get_xlabel() == "time (years)"
 
 
 def test_with_neither_date_a_subject_leaves_at_the_end_of_the_study():
