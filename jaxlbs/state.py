@@ -13,6 +13,7 @@ from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.independence import Independence
 from jaxlbs.inference.stationarity import Stationarity
+from jaxlbs.inference.support import Support
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options
 
@@ -61,3 +62,9 @@ class FitState:
     @property
     def terms(self) -> pd.Index:
         return pd.Index(self.cohort.terms.names, name="term")
+
+    def support_for(self, cohort: Cohort) -> Support | None:
+        """This fit's, if it serves that cohort too: it does not depend on any correction."""
+        reference = self.estimate.reference
+        is_alike = cohort.x is self.cohort.x and cohort.design_kind == self.cohort.design_kind
+        return reference.support if reference is not None and is_alike else None

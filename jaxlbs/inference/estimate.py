@@ -63,12 +63,19 @@ class Estimate:
         return lower, upper
 
     def small_sample(
-        self, cohort: Cohort, options: Options, of_factor: Floats | None = None
+        self,
+        cohort: Cohort,
+        options: Options,
+        of_factor: Floats | None = None,
+        support: Support | None = None,
     ) -> "Estimate":
-        """The same with the adjusted or the small-sample variance: see `SmallSample.of`."""
-        support = None
+        """The same with the adjusted or the small-sample variance: see `SmallSample.of`.
+
+        Args:
+            support: That of this cohort, if it has been found already.
+        """
         name = options.variance or "small-sample"
-        if name == "adjusted":
+        if name == "adjusted" and support is None:
             support = Support.of(
                 cohort, self.coef, options.r, clustered=options.cluster is not None
             )

@@ -49,7 +49,8 @@ def _state(cause: Fitted, options: Options) -> FitState:
         solved = cause.anchored(found)
         estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
     elif options.variance != "sandwich":
-        estimate = estimate.small_sample(cohort, options, cause.factor_influence())
+        support = cause.plain.support_for(cohort)
+        estimate = estimate.small_sample(cohort, options, cause.factor_influence(), support)
     return FitState(
         cohort,
         options,

@@ -136,7 +136,7 @@ class Simex(abc.ABC, Generic[Estimator]):
         plain: FitState | None,
         checkpoint: str | None,
     ) -> FitState:
-        estimate = corrected_estimate(cohort, options, curve)
+        estimate = corrected_estimate(cohort, options, curve, plain and plain.support_for(cohort))
         solver = SolverSummary.of(curve.tally.sum(axis=0))
         state = FitState(
             cohort, options, estimate, solver, curve, plain, curve.values, checkpoint=checkpoint

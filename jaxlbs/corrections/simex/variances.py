@@ -10,12 +10,15 @@ from jaxlbs.corrections.simex.dilution import Dilution
 from jaxlbs.corrections.simex.extrapolants import DEGREES, extrapolate, zeta_weights
 from jaxlbs.inference.bootstrap import Resampling, bootstrap
 from jaxlbs.inference.estimate import Estimate, by_unit, sandwich
+from jaxlbs.inference.support import Support
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.formula.checks import centred
 from jaxlbs.options import Options
 
 
-def corrected_estimate(cohort: Cohort, options: Options, curve: Curve) -> Estimate:
+def corrected_estimate(
+    cohort: Cohort, options: Options, curve: Curve, support: Support | None = None
+) -> Estimate:
     rule = (options.zetas, options.extrapolant)
     auto = options.extrapolant == "auto"
     dilution = Dilution.of(cohort) if auto else None
@@ -42,7 +45,7 @@ def corrected_estimate(cohort: Cohort, options: Options, curve: Curve) -> Estima
         return bootstrap(estimate, resampling, curve.resampled, curve.error_slope, value)
     if options.variance in ("adjusted", "small-sample") or (auto and options.variance is None):
         of_factor = _factor_influence(cohort, curve, estimate) if auto else curve.factor
-        return estimate.small_sample(cohort, options, of_factor)
+        return estimate.small_sample(cohort, options, of_factor, support)
     return estimate
 
 
