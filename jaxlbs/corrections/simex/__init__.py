@@ -136,7 +136,8 @@ class Simex(abc.ABC, Generic[Estimator]):
         plain: FitState | None,
         checkpoint: str | None,
     ) -> FitState:
-        estimate = corrected_estimate(cohort, options, curve, plain and plain.support_for(cohort))
+        support = None if plain is None else plain.support_for(cohort)
+        estimate = corrected_estimate(cohort, options, curve, support)
         solver = SolverSummary.of(curve.tally.sum(axis=0))
         state = FitState(
             cohort, options, estimate, solver, curve, plain, curve.values, checkpoint=checkpoint
