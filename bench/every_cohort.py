@@ -158,7 +158,7 @@ def summary(records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--cohorts", type=int, default=20)
+    parser.add_argument("--cohorts", type=int, default=8)
     parser.add_argument("--correction", default="auto")
     given = parser.parse_args()
     warnings.simplefilter("ignore", jaxlbs.FitWarning)

@@ -11,6 +11,8 @@ import os
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.checkpoint import Checkpoint
@@ -20,6 +22,7 @@ from jaxlbs.corrections.simex.advice import ENOUGH, about_draws, monte_carlo_sha
 from jaxlbs.corrections.simex.variances import corrected_estimate
 from jaxlbs.errors import DataError, warn
 from jaxlbs.execution.totals import SolverSummary
+from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import MAX_DRAWS, Extrapolant, Options, whole_number
 from jaxlbs.state import FitState
@@ -27,6 +30,10 @@ from jaxlbs.state import FitState
 Estimator = TypeVar("Estimator", bound=Refits)
 
 _ROUNDS = (12, 24, 36, 48, 72, 96, 144)  # the totals that are tried, if no `draws` is given
+# Where the data hold little, a draw's maximum can be nearly flat, and its influences huge. One such
+# among a dozen may double a standard error. So where one has grown this far, there are more draws.
+_GROWN = 1.5
+_DRAWS_IF_GROWN = 48
 
 
 class Simex(abc.ABC, Generic[Estimator]):
@@ -154,7 +161,10 @@ def _enough_draws(refits: Refits) -> Curve:
     for total in [total for total in _ROUNDS if total >= least] or [least]:
         curve = dataclasses.replace(refits, draws=total).drawn(earlier=curve)
         estimate = corrected_estimate(refits.cohort, plain, curve)
-        if monte_carlo_share(estimate) <= ENOUGH:
+        slope = None if curve.error_slope is None else curve.error_slope[0]
+        at_zero = np.linalg.norm(by_unit(refits.cohort, curve.influence[0], slope), axis=0)
+        is_steady = total >= _DRAWS_IF_GROWN or (estimate.se < _GROWN * at_zero).all()
+        if is_steady and monte_carlo_share(estimate) <= ENOUGH:
             break
     assert curve is not None
     return curve

@@ -87,6 +87,17 @@ def test_by_default_draws_go_on_until_their_error_is_small(monkeypatch):
     assert_allclose(longer.table(), default.with_draws(longer.solver.replicates - 1).table())
 
 
+def test_one_draw_with_huge_influences_brings_more_draws(monkeypatch):
+    def replicate(run, level, start, number, frame, solve=refits._replicate):
+        status, passes, found = solve(run, level, start, number, frame)
+        multiple = -30 if number == 1 else 1
+        return status, passes, found._replace(influence=multiple * np.asarray(found.influence))
+
+    assert fit(**ONE).solver.replicates < 48
+    monkeypatch.setattr(refits, "_replicate", replicate)
+    assert fit(**ONE).solver.replicates > 48
+
+
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
     each = [fit(**ERROR, draws=12, seed=seed).table() for seed in range(12)]
     spread = np.std([table["coef"] for table in each], axis=0, ddof=1)
