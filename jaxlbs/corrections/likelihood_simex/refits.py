@@ -1,4 +1,4 @@
-"""The likelihood as an estimator that SIMEX refits.
+"""The likelihood as an estimator that SIMEX refits. Each search starts from the maximum at ζ = 0.
 
 On an accelerator many draws are searched side by side, and only their mean comes back.
 A CPU's cache holds one search, so there each core takes a draw at a time. A lone search is by the
@@ -24,7 +24,7 @@ from jaxlbs.core.likelihood.records import Data, Parameters
 from jaxlbs.core.measurement import BALANCED
 from jaxlbs.core.platform import current_device, on_cpu
 from jaxlbs.core.solvers.problem import sum_solved
-from jaxlbs.corrections.likelihood import padding, programs
+from jaxlbs.corrections.likelihood import programs
 from jaxlbs.corrections.likelihood.advice import about_coarse_times
 from jaxlbs.corrections.likelihood.baseline import Frame, Linearised, linearise
 from jaxlbs.corrections.likelihood.fitted import Fitted
@@ -120,7 +120,6 @@ class LikelihoodRefits(Refits):
     def _later(self, first_draw: int) -> Iterator[Solved]:
         device = current_device()
         levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
-        starts = [self._start(level) for level in levels]
         numbers = np.arange(first_draw, self.draws)
         width = blocks.searches_at_once(levels[0].data, len(numbers) * len(levels))
         averaged = 1 if on_cpu() else max(width, _AVERAGED)
@@ -128,13 +127,13 @@ class LikelihoodRefits(Refits):
 
         def solve(draws: Indices, stop: threading.Event) -> Solved:
             by_zeta = []
-            for level, start in zip(levels, starts, strict=True):
+            for level in levels:
                 found = None
                 for some in np.split(draws, range(width, len(draws), width)):
                     if stop.is_set():
                         raise InterruptedError
                     with jax.default_device(device):
-                        more = self._solve(level, start, some, width)
+                        more = self._solve(level, some, width)
                         found = found.joined(more) if found else more
                     advance(len(some))
                 by_zeta.append(jax.device_get(found))
@@ -146,24 +145,6 @@ class LikelihoodRefits(Refits):
         with progress.counting("SIMEX", fits, self.options.progress) as advance:
             yield from in_order(solve, chunks, self._threads())
 
-    def _start(self, level: Level) -> Parameters:
-        """Where each search at this ζ begins.
-
-        In a small cohort the maximum at ζ = 0 is as near to them as they are to each other. In a
-        large one they cluster, about the middle of the first two, whose errors are opposite.
-        """
-        start = self.fitted.best.at
-        if len(self.cohort.x) <= padding.LEAST_ROWS:
-            return start
-        stop = search.for_a_draw(start)
-        first = programs.run(
-            search.maximise, start, level.draw(np.array(0)), stop._replace(near=np.array(False))
-        )
-        second = programs.run(search.maximise, first.at, level.draw(np.array(1)), stop)
-        if first.status != Status.OK or second.status != Status.OK:
-            return start
-        return jax.tree.map(lambda one, other: (one + other) / 2, first.at, second.at)
-
     def _threads(self) -> int:
         """One for each core, as far as half of the memory allows."""
         if not on_cpu():
@@ -173,7 +154,8 @@ class LikelihoodRefits(Refits):
         each = _COPIES * self.fitted.best.by_row.scores.nbytes
         return int(np.clip(budget // each, 1, cores()))
 
-    def _solve(self, level: Level, start: Parameters, draws: Indices, width: int) -> _Found:
+    def _solve(self, level: Level, draws: Indices, width: int) -> _Found:
+        start = self.fitted.best.at
         frame = self.fitted.recorder.frame
         if width == 1:
             status, passes, found = _replicate(programs.on_device, level, start, draws[0], frame)

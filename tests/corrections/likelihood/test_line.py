@@ -272,18 +272,6 @@ def test_draws_on_an_accelerator_are_those_of_a_cpu(monkeypatch, many):
 
 
 @pytest.mark.slow
-def test_in_a_large_cohort_the_draws_start_among_themselves_and_end_sooner(monkeypatch):
-    large = jaxlbs.simulate(16_000, error_var=0.25, seed=2)
-    large["w1"] = large["x1"].clip(-0.5) + large["w1"] - large["x1"]  # so that the law is wrong
-    found = fit(large, **ONE, draws=12)
-    monkeypatch.setattr(refits.LikelihoodRefits, "_start", lambda self, _: self.fitted.best.at)
-    from_zero = fit(large, **ONE, draws=12)
-    assert_allclose(found.coef, from_zero.coef, atol=0.03 * found.se.min())
-    assert_allclose(found.se, from_zero.se, rtol=0.01)
-    assert found.solver.passes < 0.8 * from_zero.solver.passes
-
-
-@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
     options = ERROR | {"draws": 2}
     resampled = fit(**options, variance="bootstrap", resamples=60)
