@@ -24,7 +24,7 @@ def corrected_estimate(
     dilution = Dilution.of(cohort) if auto else None
     coef, (slope, *others) = extrapolate(*rule, curve.values, dilution, slopes=True)
     by_row, by_error = dilution.pull_back(*others) if dilution else (0, 0)
-    by_row = sum(map(np.matmul, curve.influence, slope.transpose(1, 2, 0)), by_row)
+    by_row = by_row + np.matmul(curve.influence, slope.transpose(1, 2, 0)).sum(axis=0)
     error_slope = (
         None if curve.error_slope is None else np.tensordot(slope, curve.error_slope) + by_error
     )
