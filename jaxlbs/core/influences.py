@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlbs.core.platform import are_few, on_cpu
+from jaxlbs.core.platform import are_few
 from jaxlbs.core.shapes import expect
 from jaxlbs.core.sums import dot
 
@@ -29,7 +29,7 @@ def gradients(function: Callable[..., tuple[Array, Any]], *inputs: Any) -> tuple
 
 def pulled_at_once(rows: int, outputs: int) -> int:
     """How many outputs `gradients` pulls back together."""
-    if on_cpu() and are_few(outputs):
+    if are_few(outputs):
         return 1
     return max(1, min(outputs, _BLOCK_VALUES // rows))
 
