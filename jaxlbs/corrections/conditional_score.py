@@ -17,7 +17,8 @@ from jaxlbs.corrections.refits.equations import Equations
 from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.packing import Data
-from jaxlbs.inputs.cohort import AdditiveError, Cohort
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.records import AdditiveError
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 

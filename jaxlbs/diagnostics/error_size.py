@@ -12,8 +12,8 @@ from jaxlbs import corrections
 from jaxlbs.common.wording import named, show
 from jaxlbs.diagnostics.warnings import about_estimate
 from jaxlbs.errors import ConvergenceError, DataError, warn
-from jaxlbs.inputs.cohort import AdditiveError
 from jaxlbs.inputs.measurement.additive import largest_multiple, resized
+from jaxlbs.inputs.measurement.records import AdditiveError
 from jaxlbs.state import FitState
 
 _STEPS = 16  # of the scan from no error to the largest admissible one

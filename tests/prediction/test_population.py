@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from support import TERMS, fit
 
 import jaxlbs
-from jaxlbs.inputs.cohort import Misclassification
 from jaxlbs.inputs.follow_up.subsets import take
+from jaxlbs.inputs.measurement.records import Misclassification
 from jaxlbs.prediction import causes, population
 from jaxlbs.prediction.population import sampling
 from jaxlbs.prediction.population.setting import Change

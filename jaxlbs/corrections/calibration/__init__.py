@@ -20,7 +20,8 @@ from jaxlbs.corrections.refits.solving import EquationRefits, single_state
 from jaxlbs.corrections.requests import ANY_EQUATIONS
 from jaxlbs.execution.plan import Inputs
 from jaxlbs.inference.estimate import by_unit
-from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
+from jaxlbs.inputs.cohort import Cohort
+from jaxlbs.inputs.measurement.records import AdditiveError, Shift
 from jaxlbs.options import Options
 from jaxlbs.state import FitState
 

@@ -17,8 +17,9 @@ from jaxlbs.common.regression import independent, regress
 from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
 from jaxlbs.inference.estimate import by_unit
-from jaxlbs.inputs.cohort import AdditiveError, Cohort, Validated, Validation
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.formula.checks import check_rank
+from jaxlbs.inputs.measurement.records import AdditiveError, Validated, Validation
 
 
 class Move(NamedTuple):

@@ -12,7 +12,7 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.regression import triangle
 from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import AdditiveError, Cohort, Shift
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.subjects import measurements
 from jaxlbs.inputs.formula.checks import centred
 from jaxlbs.inputs.measurement.departures import Departures, among_repeats, in_validation
@@ -23,6 +23,7 @@ from jaxlbs.inputs.measurement.evidence import (
     validation_deviations,
 )
 from jaxlbs.inputs.measurement.linear import Instrument, instrument, note_dependence
+from jaxlbs.inputs.measurement.records import AdditiveError, Shift
 
 _OUTSIDE_UNITS = 200
 

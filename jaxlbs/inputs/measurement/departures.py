@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
-from jaxlbs.inputs.cohort import ErrorByLevel
 from jaxlbs.inputs.measurement import level
+from jaxlbs.inputs.measurement.records import ErrorByLevel
 
 _FEWEST = 20
 _CLEAR = 3.2  # standard errors

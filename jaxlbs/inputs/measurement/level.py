@@ -7,7 +7,7 @@ one that shrinks as a score nears its ceiling.
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.inputs.cohort import ErrorByLevel
+from jaxlbs.inputs.measurement.records import ErrorByLevel
 
 _POINTS = 100  # on which the true values behind repeats may lie
 _ROUNDS = 40

@@ -11,8 +11,9 @@ from jaxlbs.common.arrays import Floats
 from jaxlbs.common.regression import Regression, regress
 from jaxlbs.common.wording import count, listing, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import Cohort, Validated
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.evidence import CLEAR, LINEAR_CURE, Measured
+from jaxlbs.inputs.measurement.records import Validated
 
 _SURE = 2.0  # a slope within so many standard errors of 0 is refused
 _WEAK = 5.0  # and one within so many is warned of

@@ -9,9 +9,10 @@ from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.silence import filtered
 from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import Cohort, Misclassification, Validated
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
+from jaxlbs.inputs.measurement.records import Misclassification, Validated
 from jaxlbs.inputs.measurement.stated import labelled_matrix
 
 _FEW_ROWS = 10

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import AdditiveError, Cohort
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.measurement.additive import ordered_noise, with_additive
 from jaxlbs.inputs.measurement.evidence import Measured
 from jaxlbs.inputs.measurement.misclassification import estimated_matrix, stated_matrix
+from jaxlbs.inputs.measurement.records import AdditiveError
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.table import Table
 

@@ -9,13 +9,14 @@ import numpy as np
 from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.wording import count, listing, option, show
 from jaxlbs.errors import DataError
-from jaxlbs.inputs.cohort import Cohort, Validated, Validation
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.columns.placeholders import note_codes
 from jaxlbs.inputs.follow_up.subjects import measurements, outcomes
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.evidence import CLEAR, Measured, repeat_columns, validation_pairs
 from jaxlbs.inputs.measurement.misclassification import coded
+from jaxlbs.inputs.measurement.records import Validated, Validation
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.new_data import coded_rows, coded_terms
 from jaxlbs.inputs.readers.files import load_table

@@ -92,21 +92,26 @@ RECORDS = {
         "jaxlbs.inputs.formula.parsing:ParsedFormula", "variables pieces in_category declared"
     ),
     "additive error": Record(
-        "jaxlbs.inputs.cohort:AdditiveError",
+        "jaxlbs.inputs.measurement.records:AdditiveError",
         "variables cov row_scale columns influence external_influence noise source berkson "
         "instruments shift",
         {"departures": (), "by_level": {}},
     ),
-    "error by level": Record("jaxlbs.inputs.cohort:ErrorByLevel", "floor slope cross"),
+    "error by level": Record("jaxlbs.inputs.measurement.records:ErrorByLevel", "floor slope cross"),
     "misclassification": Record(
-        "jaxlbs.inputs.cohort:Misclassification",
+        "jaxlbs.inputs.measurement.records:Misclassification",
         "variable labels codes matrix exact influence external_influence source",
     ),
-    "shift": Record("jaxlbs.inputs.cohort:Shift", "slopes influence external_influence"),
-    "validation": Record(
-        "jaxlbs.inputs.cohort:Validation", "variables x strata predictors offset lacking"
+    "shift": Record(
+        "jaxlbs.inputs.measurement.records:Shift", "slopes influence external_influence"
     ),
-    "validated": Record("jaxlbs.inputs.cohort:Validated", "variable recorded pairs by_outcome"),
+    "validation": Record(
+        "jaxlbs.inputs.measurement.records:Validation",
+        "variables x strata predictors offset lacking",
+    ),
+    "validated": Record(
+        "jaxlbs.inputs.measurement.records:Validated", "variable recorded pairs by_outcome"
+    ),
     # The estimate and the tests
     "estimate": Record(
         "jaxlbs.inference.estimate:Estimate",
