@@ -86,7 +86,7 @@ def net_totals(
     if not parallel:
         totals = totals.at[added_at].add(values, mode="drop")
         return totals if taken_at is None else totals.at[taken_at].add(-values, mode="drop")
-    # A GPU adds atomically in one instruction, but would loop for a value that is plainly negated.
+    # On a GPU a second scatter, of the negated values, takes several times as long as the first.
     slots = added_at
     if taken_at is not None:
         slots = jnp.concatenate([added_at, taken_at])
