@@ -63,7 +63,8 @@ def test_a_wrong_form_and_a_changing_effect_are_found(plain):
 
     def refit(time):
         days = 1 + time.argsort().argsort() // 2
-        return fit(COHORT.assign(x1=x1, entry=0, event=1, time=days))
+        paired = {"checked": "group"}  # each time stands twice, as in two imputed tables
+        return fit(COHORT.assign(x1=x1, entry=0, event=1, time=days), read=paired)
 
     bent = refit(rng.exponential(size=len(x1)) * np.exp(-3 * x1**2))
     assert bent.test_functional_form()["p_value"]["x1"] < 0.01

@@ -40,14 +40,9 @@ def check_copied_outcomes(table: Table, time: Floats, variables: dict[str, Value
     if copies < 2 or len(alone) < _FEWEST_SUBJECTS:
         return
     rows = order[alone[:, None] + np.arange(copies)]
-    shares = {
-        name: np.mean(pd.DataFrame(as_numbers(values)[rows]).nunique(axis=1, dropna=False) > 1)
-        for name, values in variables.items()
-    }
-    if 1 in shares.values():  # then they are different people, such as matched ones
-        return
-    for name, share in shares.items():
-        if 0 < share < (0.8 if copies > 2 else 0.3):
+    for name, values in variables.items():
+        differs = pd.DataFrame(as_numbers(values)[rows]).nunique(axis=1, dropna=False) > 1
+        if 0 < differs.mean() < (0.8 if copies > 2 else 0.3):
             table.ask_about(
                 name,
                 f"Every exit time stands {copies} times, or a multiple of that, and {show(name)} "

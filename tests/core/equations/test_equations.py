@@ -200,7 +200,7 @@ def test_parallel_scan_equals_the_loop_and_so_do_its_derivatives(reverse, size):
         modes = jax.jacfwd(solved, (0, 1)), jax.jacrev(solved, (0, 1)), jax.hessian(solved)
         return jax.jit(lambda *given: [own(*given) for own in (solved, *modes)])(carry, values)
 
-    chex.assert_trees_all_close(results(False), results(True), rtol=1e-12)
+    chex.assert_trees_all_close(results(False), results(True), rtol=1e-13)
 
 
 def test_compensation_saves_a_risk_set_that_cancels():
