@@ -11,7 +11,7 @@ LINES_AT_ONCE = 2**17  # and so many lines of the likelihood
 MANY_SEARCHES = 200  # fewer do not repay compiling the program that takes them side by side
 FEW_ON_A_CARD = 8  # what `FEW` is there
 SCAN_BLOCK = 4  # a running sum takes so many steps in one kernel
-# Timing several kernels for each step of a program takes three times as long as compiling it.
+# Timing several kernels for each step of a program makes compiling it far slower.
 UNTUNED = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 FLOAT32_ROWS = 2**14  # up to so many, a compressed Jacobian is good enough to steer in float32
 

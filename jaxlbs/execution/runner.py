@@ -1,6 +1,5 @@
 """Running a job's replicates chunk by chunk, with warm starts and retries."""
 
-import contextlib
 import functools
 import math
 import threading
@@ -16,7 +15,6 @@ from jaxlbs.common import progress, tuning
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.padding import repeat_last
 from jaxlbs.core.equations import fits
-from jaxlbs.core.platform import current_device, device_is_chosen
 from jaxlbs.core.simex import replicates
 from jaxlbs.core.simex.replicates import Chunk, Output
 from jaxlbs.errors import DataError
@@ -79,13 +77,12 @@ class Runner:
         self.job = job
         self.plan = plan(job)
         self._placement = Placement(self.plan.devices)
-        self._device = current_device() if device_is_chosen() else None
         self._place(job.packed)
 
     def _place(self, packed: Packed) -> None:
         self._data = packed.data._replace(fixed=self.job.inputs.fixed)
         self.packed = packed
-        with self._settings():
+        with precision(self.packed.dtype):
             self._shared = self._placement.shared((self._data, self.job.shared))
 
     def unperturbed(self, start: Start | None = None) -> Solved:
@@ -133,19 +130,13 @@ class Runner:
                 advance(solved.status.size)
                 yield solved
 
-    @contextlib.contextmanager
-    def _settings(self) -> Iterator[None]:
-        """JAX's settings hold in one thread only."""
-        with precision(self.packed.dtype), jax.default_device(self._device):
-            yield
-
     def _fitting(self, solve: Callable[[NDArray, Plan], Solved], items: NDArray) -> Solved:
         """Solve these draws, as many at once as memory holds."""
         parts = []
         while len(items):
             tried = self.plan
             try:
-                with self._settings():
+                with precision(self.packed.dtype):
                     parts.append(solve(items[: tried.width], tried))
                 items = items[tried.width :]
             except MemoryError as error:

@@ -25,7 +25,7 @@ def in_order(
 
     try:
         for item in items:
-            pending.append(pool.submit(work, item, stop))
+            pending.append(pool.submit(_on_this_device(work), item, stop))
             if len(pending) > threads:
                 yield _result(pending.popleft())
         while pending:
@@ -37,16 +37,21 @@ def in_order(
 
 def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
     """Start the work, and give the function that waits for its result."""
-    device = current_device() if device_is_chosen() else None
-
-    def on_that_device() -> Result:
-        with jax.default_device(device):
-            return work()
-
     pool = ThreadPoolExecutor(1, thread_name_prefix="jaxlbs")
-    future = pool.submit(on_that_device)
+    future = pool.submit(_on_this_device(work))
     pool.shutdown(wait=False)
     return functools.partial(_result, future)
+
+
+def _on_this_device(work: Callable[..., Result]) -> Callable[..., Result]:
+    """The work with this thread's `jax.default_device`, which another thread does not inherit."""
+    device = current_device() if device_is_chosen() else None
+
+    def there(*arguments: object) -> Result:
+        with jax.default_device(device):
+            return work(*arguments)
+
+    return there
 
 
 def _result(future: Future[Result]) -> Result:

@@ -118,7 +118,6 @@ class LikelihoodRefits(Refits):
         return np.stack(curve, axis=1)
 
     def _later(self, first_draw: int) -> Iterator[Solved]:
-        device = current_device()
         levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
         numbers = np.arange(first_draw, self.draws)
         width = blocks.searches_at_once(levels[0].data, len(numbers) * len(levels))
@@ -132,9 +131,8 @@ class LikelihoodRefits(Refits):
                 for some in np.split(draws, range(width, len(draws), width)):
                     if stop.is_set():
                         raise InterruptedError
-                    with jax.default_device(device):
-                        more = self._solve(level, some, width)
-                        found = found.joined(more) if found else more
+                    more = self._solve(level, some, width)
+                    found = found.joined(more) if found else more
                     advance(len(some))
                 by_zeta.append(jax.device_get(found))
             coef, status, passes, means = jax.tree.map(_stacked, *by_zeta)
