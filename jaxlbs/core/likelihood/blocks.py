@@ -112,10 +112,7 @@ def lines(at: Parameters, blocks: Data, block: Array | int) -> tuple[Rows, Nodes
     first = len(rows.error_scale)
     last = first + len(nodes.terms)
     terms = jnp.concatenate([rows.terms[:first], nodes.terms, rows.terms[last:]])
-    readings = rows.readings
-    if nodes.error_scale is not None:
-        readings = readings._replace(scale=readings.scale * nodes.error_scale)
-    return rows._replace(terms=terms, predictors=predictors, readings=readings), nodes
+    return rows._replace(terms=terms, predictors=predictors), nodes
 
 
 class Posterior(NamedTuple):

@@ -83,12 +83,7 @@ def _weighted(
     x[impossible] = layout.cohort.centre
     log_weight[impossible] = -np.inf
 
-    # Where an error follows the level, each copy's readings have the size of its own true values.
-    sizes = np.sqrt(layout.error_variances(frame, list(copies.scale.columns)))
-    log_weight -= np.sum(np.log(sizes) * (copies.scale.to_numpy() > 0), axis=1)
-    sized = copies._replace(scale=copies.scale * sizes)
-
-    log_density, scores = _modelled(state, sized, frame, x, followed)
+    log_density, scores = _modelled(state, copies, frame, x, followed)
     log = log_density + log_weight + layout.stated_chances(copies, layout.values(frame, []))
     log = log.reshape(size, n)
     share = np.exp(log - log.max(axis=0))

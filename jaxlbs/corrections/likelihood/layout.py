@@ -39,6 +39,7 @@ class Layout:
         self.cohort = cohort
         self.remeasures = remeasures
         self.unknowns = Unknowns.of(cohort)
+        self._by_level = cohort.additive.by_level if cohort.additive else {}
         self.subjects, self.subject_of = by_subject(cohort)
         self.readings = Readings.of(self.subjects)
         self.rough_law = normal_law(self.subjects)
@@ -116,6 +117,7 @@ class Layout:
         errors = listed.Errors(
             cov=error_cov(self.cohort, numbers) / np.outer(unit, unit),
             matrices=tuple(estimated.get(name) for name in categories),
+            curves=self._curves(numbers),
         )
         knots = np.reshape([self._knots(name) for name in self.unknowns.bent], (-1, len(_KNOTS)))
         return Data(
@@ -158,26 +160,16 @@ class Layout:
             frame[name] = pd.Series(labels).to_numpy()[codes]
         return self.evaluate(frame.reset_index(drop=True))
 
-    def error_variances(self, frame: pd.DataFrame, names: list[str]) -> Floats:
-        """(rows, names), each error's variance at these true values, over the one stated."""
-        variances = np.ones((len(frame), len(names)))
-        for name in set(names) & set(self.unknowns.by_level):
-            assert self.cohort.additive is not None
-            curve = self.cohort.additive.by_level[name]
-            variances[:, names.index(name)] = curve.at(frame[name].to_numpy(float))
-        return variances
-
     def widened(self, readings: Readings, added: float = 0.0) -> Readings:
         """The readings with errors that are safely large, for `rough_law` to say where to look.
 
         Args:
             added: So many times the stated variance is added to each.
         """
-        names = list(readings.scale.columns)
-        variances = self.error_variances(readings.variables, names)
-        # A low reading may come from a high value, whose error is larger than the reading's own.
-        follows = np.isin(names, self.unknowns.by_level)
-        variances = np.where(follows, 2 * variances + 0.1, variances)
+        variances = pd.DataFrame(1.0, readings.scale.index, readings.scale.columns)
+        for name, curve in self._by_level.items():
+            # A low reading may come from a high value, whose error is larger than its own.
+            variances[name] = 2 * curve.at(readings.variables[name].to_numpy(float)) + 0.1
         return readings._replace(scale=readings.scale * np.sqrt(variances + added))
 
     def stated_chances(self, readings: Readings, values: listed.Values) -> Floats:
@@ -208,7 +200,8 @@ class Layout:
         """Slopes in the core's `Stated`, times this, are those in the cohort's error parameters.
 
         The cohort's are its covariance, its shift and its matrices. The core's are the covariance
-        of the linear numbers, the shift, the covariance of these listed ones, and the matrices.
+        of the linear numbers, the shift, the covariance of these listed ones, the matrices,
+        and any curves of their errors' sizes.
 
         Args:
             added: (q,), how many times its own variance each error has gained in the core.
@@ -229,7 +222,29 @@ class Layout:
         of_followed = np.eye(entries_of_cov, entries_of_cov + moves)[self.followed.ravel()]
         entries = sum(category.size for category in self.cohort.misclassified)
         of_additive = np.vstack([of_linear, of_shift, of_followed, of_listed])
-        return block_diag(of_additive, np.eye(entries))
+        but_curves = block_diag(of_additive, np.eye(entries))
+        if not self._by_level:
+            return but_curves
+
+        of_curves = np.zeros((len(numbers), 3, but_curves.shape[1]))
+        growth = 1 + np.sum(error_places(self.cohort, numbers).T * added, axis=1)
+        for name, curve in self._by_level.items():
+            if curve.place is not None:
+                j = numbers.index(name)
+                first = entries_of_cov + curve.place
+                of_curves[j, :, first : first + 3] = self._basis(name) / growth[j]
+        return np.vstack([but_curves, *of_curves])
+
+    def _curves(self, numbers: list[str]) -> Floats | None:
+        if not self._by_level:
+            return None
+        curves = np.eye(1, 3).repeat(len(numbers), axis=0)
+        for name, curve in self._by_level.items():
+            curves[numbers.index(name)] = self._basis(name) @ curve.coef
+        return curves
+
+    def _basis(self, name: str) -> Floats:
+        return self._by_level[name].basis(self._number_centre[name], self._number_unit[name])
 
     def _estimated_matrices(self) -> dict[str, Floats]:
         estimated = (category for category in self.cohort.misclassified if category.size)

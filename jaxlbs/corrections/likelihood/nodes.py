@@ -40,7 +40,6 @@ class _Listing(NamedTuple):
     terms: Floats  # those that hold a listed variable
     numbers: Floats
     codes: Indices
-    error_scale: Floats
 
 
 class _Packing(NamedTuple):
@@ -113,9 +112,6 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
         log_weight=in_blocks(listing.log_weight[node]),
         terms=in_blocks(terms),
         values=listed.Values(*map(in_blocks, values)),
-        error_scale=in_blocks(listing.error_scale[:, node], 1)
-        if layout.unknowns.by_level
-        else None,
     )
 
 
@@ -168,10 +164,8 @@ def _nodes(
     terms = layout.evaluate(frame)[:, layout.listed_terms].T
     true = layout.values(frame, bent)
     log_weight += layout.stated_chances(readings, true)
-    error_scale = np.sqrt((layout.error_variances(frame, bent) + zeta) / (1 + zeta))
-    log_weight -= np.sum(np.log(error_scale) * (scale > 0), axis=1)
     possible = np.isfinite(terms.sum(axis=0) + log_weight)
-    parts: tuple[np.ndarray, ...] = subjects[owner], log_weight, terms, *true, error_scale.T
+    parts: tuple[np.ndarray, ...] = subjects[owner], log_weight, terms, *true
     return _Listing(*(part[..., possible] for part in parts))
 
 

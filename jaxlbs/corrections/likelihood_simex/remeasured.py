@@ -143,6 +143,9 @@ class Remeasured:
         if stated.listed is None or not layout.unknowns.bent:
             return self._data._replace(stated=stated)
         errors = stated.listed._replace(cov=grown(stated.listed.cov, layout.unknowns.bent))
+        if errors.curves is not None:  # the pseudo-errors have one size at every level
+            added = (self.added(zeta) @ error_places(layout.cohort, layout.unknowns.bent))[:, None]
+            errors = errors._replace(curves=(errors.curves + added * np.eye(1, 3)) / (1 + added))
         stated = stated._replace(listed=errors)
         return self._data._replace(stated=stated, nodes=nodes_of(layout, zeta))
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.padding import pad
 from jaxlbs.common.regression import triangle
 from jaxlbs.common.wording import listing, option, show
 from jaxlbs.errors import DataError
@@ -22,6 +23,7 @@ from jaxlbs.inputs.measurement.evidence import (
     sample_deviations,
     validation_deviations,
 )
+from jaxlbs.inputs.measurement.level import Estimated
 from jaxlbs.inputs.measurement.linear import Instrument, instrument, note_dependence
 from jaxlbs.inputs.measurement.records import AdditiveError, Shift
 
@@ -87,12 +89,10 @@ def with_additive(
                 f"describe. Use {option('misclassification')} for it."
             )
     influences: dict[bool, Floats] = {}
-    for (way, _), block in blocks.items():
+    for block in blocks.values():
         at = np.array([j for j, _, _ in block])
         freedom = block[0][2]
-        outside = measured[at[0]].stated.outside or (
-            way == "validation" and cohort.external_validation
-        )
+        outside = _is_outside(cohort, measured[at[0]])
         own = np.ones(len(freedom)) if outside else cohort.weights
         part, influence = _pooled(np.stack([d for _, d, _ in block], axis=1), freedom, own)
         cov[at[:, None], at] = part
@@ -121,14 +121,43 @@ def with_additive(
         source=source if (source != np.arange(n)[:, None]).any() else None,
         berkson=tuple(one.stated.variable for one in measured if one.stated.model == "berkson"),
         departures=tuple(warning for seen in departures.values() for warning in seen.warnings),
-        by_level={name: seen.by_level for name, seen in departures.items() if seen.by_level},
     )
     _check_correlations(error)
     error = dataclasses.replace(error, noise=None if noise is None else error.shared(noise))
     cohort = dataclasses.replace(cohort, additive=error)
     cohort = _rescaled(cohort, error, instruments) if instruments else cohort
+    for one in measured:
+        if by_level := departures.get(one.stated.variable, Departures()).by_level:
+            cohort = _with_curve(cohort, one.stated.variable, by_level, _is_outside(cohort, one))
     check_error_fits(cohort, error)
     return cohort
+
+
+def _is_outside(cohort: Cohort, one: Measured) -> bool:
+    """Whether the evidence on this error comes from another sample."""
+    return one.stated.outside or (one.stated.way == "validation" and cohort.external_validation)
+
+
+def _with_curve(cohort: Cohort, name: str, found: Estimated, outside: bool) -> Cohort:
+    """The cohort with this error's size following its level, as three more parameters."""
+    error = cohort.additive
+    assert error is not None
+    earlier = error.shift or Shift(np.zeros((*error.row_scale.shape, 0)))
+
+    def joined(influence: Floats | None, is_source: bool) -> Floats | None:
+        if not is_source:
+            return None if influence is None else pad(influence, earlier.size + 3, axis=1)
+        none = np.zeros((len(found.influence), earlier.size))
+        return np.hstack([none if influence is None else influence, found.influence])
+
+    shift = Shift(
+        slopes=pad(earlier.slopes, earlier.size + 3, axis=2),
+        influence=joined(earlier.influence, not outside),
+        external_influence=joined(earlier.external_influence, outside),
+    )
+    by_level = error.by_level | {name: dataclasses.replace(found.curve, place=earlier.size)}
+    error = dataclasses.replace(error, shift=shift, by_level=by_level)
+    return dataclasses.replace(cohort, additive=error)
 
 
 def _repeats_of(one: Measured, once: Floats) -> Measured:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
 from jaxlbs.inputs.measurement import level
-from jaxlbs.inputs.measurement.records import ErrorByLevel
 
 _FEWEST = 20
 _CLEAR = 3.2  # standard errors
@@ -23,7 +22,7 @@ _HEAVY = 3.6  # a kurtosis; that of a normal law is 3
 class Departures(NamedTuple):
     """The curve of the error's size, if that follows the level; or else any warning."""
 
-    by_level: ErrorByLevel | None = None
+    by_level: level.Estimated | None = None
     warnings: tuple[str, ...] = ()
 
 
@@ -41,7 +40,7 @@ def in_validation(name: str, errors: Floats, true: Floats) -> Departures:
 
 
 def _departures(
-    source: str, errors: Floats, values: Floats, curve: Callable[[], ErrorByLevel]
+    source: str, errors: Floats, values: Floats, curve: Callable[[], level.Estimated]
 ) -> Departures:
     present = ~np.isnan(errors + values)
     errors = errors[present]

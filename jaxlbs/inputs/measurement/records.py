@@ -29,14 +29,32 @@ class Shift:
 
 @dataclass(frozen=True)
 class ErrorByLevel:
-    """An error's variance at the true value x, over its mean: floor² + (slope·x - cross)²."""
+    """An error's variance at the true value x, over its mean: floor² + t².
+
+    Here t = slope·x - cross. The curve's *coefficients* are those of 1, t and t².
+
+    Attributes:
+        place: Where those three begin among the parameters of the `Shift`, which holds the
+            influences on them. They move no reading. None if the curve is taken as known.
+    """
 
     floor: float
     slope: float
     cross: float
+    place: int | None = None
+
+    @property
+    def coef(self) -> Floats:
+        return np.array([self.floor**2, 0, 1])
 
     def at(self, x: Floats) -> Floats:
         return self.floor**2 + (self.slope * x - self.cross) ** 2
+
+    def basis(self, centre: float, unit: float) -> Floats:
+        """From its coefficients to those of 1, s and s², where x = centre + unit·s."""
+        start = self.slope * centre - self.cross
+        rise = self.slope * unit
+        return np.array([[1, start, start**2], [0, rise, 2 * start * rise], [0, 0, rise**2]])
 
 
 @dataclass(frozen=True)

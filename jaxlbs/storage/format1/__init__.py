@@ -97,7 +97,9 @@ RECORDS = {
         "instruments shift",
         {"departures": (), "by_level": {}},
     ),
-    "error by level": Record("jaxlbs.inputs.measurement.records:ErrorByLevel", "floor slope cross"),
+    "error by level": Record(
+        "jaxlbs.inputs.measurement.records:ErrorByLevel", "floor slope cross", {"place": None}
+    ),
     "misclassification": Record(
         "jaxlbs.inputs.measurement.records:Misclassification",
         "variable labels codes matrix exact influence external_influence source",

@@ -1,5 +1,6 @@
 """SIMEX over the likelihood."""
 
+import dataclasses
 import functools
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlbs
-from jaxlbs import core
+from jaxlbs import core, corrections
 from jaxlbs.common import tuning
 from jaxlbs.core.likelihood import search
 from jaxlbs.corrections.likelihood import fitted, searches
@@ -356,3 +357,26 @@ def test_an_error_that_follows_the_level_is_modelled():
         _ = both[0].problem.settings
     other = by(read[0], correction="calibration")
     assert any("takes it to be constant" in warning for warning in other.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_the_shape_of_such_an_error_counts_in_the_standard_errors():
+    rng = np.random.default_rng(0)
+    x = rng.gamma(4, 0.5, 600)
+    first, second = x + np.hypot(0.3, 0.4 * x) * rng.normal(size=(2, 600))
+    data = pd.DataFrame({"time": rng.exponential(np.exp(-0.8 * x)), "event": 1, "entry": 0})
+    data = data.assign(first=first, second=np.where(np.arange(600) % 2, second, np.nan))
+    state = fit(data, "w", repeats={"w": ["first", "second"]}, draws=2)._state
+    error = state.cohort.additive
+    curve = error.by_level["w"]
+
+    def coef(change):
+        moved = dataclasses.replace(curve, floor=np.sqrt(curve.floor**2 + change))
+        additive = dataclasses.replace(error, by_level={"w": moved})
+        cohort = dataclasses.replace(state.cohort, additive=additive)
+        return corrections.fit(cohort, state.options).estimate.coef[0]
+
+    slope = state.estimate.error_slope[0, 1 + curve.place]
+    assert_allclose(slope, (coef(0.005) - coef(-0.005)) / 0.01, rtol=0.05)
+    assert error.shift.influence[:, curve.place].any()

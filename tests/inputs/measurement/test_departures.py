@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from jaxlbs.inputs.measurement import level
 from jaxlbs.inputs.measurement.departures import among_repeats, in_validation
 
 
@@ -20,7 +21,7 @@ def test_any_two_repeats_of_a_row_serve():
     rng = np.random.default_rng(0)
     repeats = rng.lognormal(rng.normal(size=(300, 1)), 0.3, (300, 3))
     repeats[np.arange(300), np.arange(300) % 2] = np.nan
-    low, high = among_repeats("w", repeats).by_level.at(np.array([0.5, 3]))
+    low, high = among_repeats("w", repeats).by_level.curve.at(np.array([0.5, 3]))
     assert high > 10 * low
 
 
@@ -32,4 +33,22 @@ def test_the_size_is_found_as_a_function_of_the_true_value(spread):
     at = np.quantile(true, [0.1, 0.5, 0.9])
     expected = spread(at) ** 2 / np.mean(spread(true) ** 2)
     for found in among_repeats("w", true[:, None] + errors), in_validation("w", errors[:, 0], true):
-        np.testing.assert_allclose(found.by_level.at(at), expected, rtol=0.15)
+        np.testing.assert_allclose(found.by_level.curve.at(at), expected, rtol=0.15)
+
+
+@pytest.mark.parametrize("way", ["repeats", "validation"])
+def test_the_influences_give_the_spread_of_the_curve(way):
+    rng, at = np.random.default_rng(1), np.array([1.0, 2.0, 3.5])
+    values, variances = [], []
+    for _ in range(100):
+        true = rng.gamma(4, 0.5, 400)
+        errors = rng.normal(size=(400, 2)) * np.hypot(0.3, 0.4 * true)[:, None]
+        if way == "repeats":
+            curve, influence = level.from_repeats(true[:, None] + errors)
+        else:
+            curve, influence = level.from_validation(errors[:, 0], true)
+        values.append(curve.at(at))
+        powers = at ** np.arange(3)[:, None]
+        variances.append(np.sum((influence @ curve.basis(0, 1).T @ powers) ** 2, axis=0))
+    ratio = np.sqrt(np.mean(variances, axis=0)) / np.std(values, axis=0)
+    assert ((ratio > 0.8) & (ratio < 1.5)).all(), ratio

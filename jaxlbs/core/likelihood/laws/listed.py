@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood.laws import skew_normal
-from jaxlbs.core.likelihood.triangles import Vector, inner, lower
+from jaxlbs.core.likelihood.triangles import Vector, inner, lower, scaled
 
 
 class NumberLaw(NamedTuple):
@@ -42,6 +42,8 @@ class Errors(NamedTuple):
 
     cov: AnyArray  # (v, v), of the numbers' errors in a row whose scale is 1
     matrices: tuple[AnyArray | None, ...]  # each category's P(recorded | true), if it is estimated
+    # (v, 3), the multiple of each variance at the true value x, in 1, x and x²; None if all are 1
+    curves: AnyArray | None = None
 
 
 class Readings(NamedTuple):
@@ -72,8 +74,6 @@ class Nodes(NamedTuple):
         node: (lines,), the first line of its node; None if no follow-up is cut.
         log_weight: (lines,), of the quadrature, and of any stated matrix of misclassification.
         terms: (m, lines), those that hold a listed variable.
-        error_scale: (v, lines), the size of each number's error at the node's value, over the
-            row's own; None if no error follows the level. ``log_weight`` has the density's share.
     """
 
     rows: AnyArray
@@ -83,7 +83,6 @@ class Nodes(NamedTuple):
     log_weight: AnyArray
     terms: AnyArray
     values: Values
-    error_scale: AnyArray | None = None
 
     @property
     def leads(self) -> Array:
@@ -118,7 +117,8 @@ def coefficients(laws: Laws, errors: Errors, shift: Array) -> list[Vector]:
     if numbers := len(errors.cov):
         cov = [entry for row in lower(errors.cov, 0, numbers) for entry in row]
         moves = list(jnp.kron(jnp.eye(numbers), shift[None])) if len(shift) else []
-        each.append(cov + moves)
+        curves = [] if errors.curves is None else list(errors.curves)
+        each.append(curves + cov + moves)
     return each
 
 
@@ -149,10 +149,12 @@ def factors(
             cell = (recorded * len(matrix) + true)[None] == jnp.arange(matrix.size)[:, None]
             each.append(Factor([1.0 * cell], functools.partial(_misclassified, recorded >= 0)))
     if numbers := len(errors.cov):
-        regressors = [free[:1]] * (numbers * (numbers + 1) // 2)
+        curved = errors.curves is not None
+        regressors = [jnp.stack([free[0], x, x**2]) for x in values.numbers if curved]
+        regressors += [free[:1]] * (numbers * (numbers + 1) // 2)
         if readings.shift.size:
             regressors += [readings.shift.reshape(-1, free.shape[1])] * numbers
-        log = functools.partial(_measured, readings.values - values.numbers, readings.scale)
+        log = functools.partial(_measured, readings.values - values.numbers, readings.scale, curved)
         each.append(Factor(regressors, log))
     return each
 
@@ -192,15 +194,17 @@ def _misclassified(counts: Array, indices: Vector) -> Array:
     return jnp.log(jnp.where(counts, indices[0], 1) + 1e-100)
 
 
-def _measured(errors: Array, scale: Array, indices: Vector) -> Array:
+def _measured(errors: Array, scale: Array, curved: bool, indices: Vector) -> Array:
     """The normal density of the errors. A variable without a reading stands apart, as a 0."""
     v = len(scale)
     read = list(scale > 0)
     entries = iter(indices)
+    multiples = [jnp.where(is_read, next(entries), 1) for is_read in read if curved]
     cov = [
         [jnp.where(read[j] & read[k], next(entries), 1.0 * (j == k)) for k in range(j + 1)]
         for j in range(v)
     ]
+    cov = scaled(cov, list(map(jnp.sqrt, multiples))) if curved else cov
     unit = jnp.where(scale > 0, scale, jnp.inf)
     residual = [(errors[j] + next(entries, 0)) / unit[j] for j in range(v)]
     zeros = [0.0] * v
@@ -209,9 +213,9 @@ def _measured(errors: Array, scale: Array, indices: Vector) -> Array:
 
 def standard_normals(laws: Laws) -> list[Array]:
     """Weak priors, for directions of which a cohort may say almost nothing."""
-    scaled = [law / 3 for law in laws.categories]
+    parts = [law / 3 for law in laws.categories]
     for law in laws.numbers:
-        scaled += [law.mean / 2, law.log_scale[:1] / 2, law.log_scale[1:] / 0.15]
-        scaled += [law.skew[:1] / 0.5, law.skew[1:] / 0.1]
-        scaled += [law.stretch, jnp.diff(law.stretch, 2) / 0.5]
-    return scaled
+        parts += [law.mean / 2, law.log_scale[:1] / 2, law.log_scale[1:] / 0.15]
+        parts += [law.skew[:1] / 0.5, law.skew[1:] / 0.1]
+        parts += [law.stretch, jnp.diff(law.stretch, 2) / 0.5]
+    return parts
