@@ -32,19 +32,19 @@ from jaxlbs.core.sums import dot
 class Totals(NamedTuple):
     """The objective, and its derivatives."""
 
-    value: Array
-    gradient: Array  # (P + D,)
-    hessian: Array  # (P + D, P + D)
-    widest: Array  # the largest variance of a score that was integrated over
-    factor: Array  # (P + D,), the gradient of the log of the penalty's factor f
+    value: AnyArray
+    gradient: AnyArray  # (P + D,)
+    hessian: AnyArray  # (P + D, P + D)
+    widest: AnyArray  # the largest variance of a score that was integrated over
+    factor: AnyArray  # (P + D,), the gradient of the log of the penalty's factor f
 
 
 class ByRow(NamedTuple):
     """What each row gives. The last axis is that of the rows."""
 
-    scores: Array  # (P + D, n), the gradient of its log-likelihood, times its weight
-    risk: Array  # (n,); see `relative_risk`
-    risk_slopes: Array  # (P + D, n)
+    scores: AnyArray  # (P + D, n), the gradient of its log-likelihood, times its weight
+    risk: AnyArray  # (n,); see `relative_risk`
+    risk_slopes: AnyArray  # (P + D, n)
 
 
 class _Sums(NamedTuple):
@@ -169,13 +169,29 @@ def no_rows(at: Parameters, data: Data) -> ByRow:
     return ByRow(slopes, slopes[:, 0], slopes)
 
 
+def whole_pass(
+    at: Parameters, data: Data, wanted: AnyArray | bool, penalties: AnyArray | float = 1.0
+) -> tuple[Totals, ByRow]:
+    """`one_pass` over all of the data, as they stand."""
+    in_blocks, places = blocks.arranged(data)
+    room = no_rows(at, in_blocks)
+    totals, by_row = one_pass(at, in_blocks, places.blocks, room, wanted, penalties)
+    return totals, ByRow(*map(places.by_row, by_row))
+
+
 def one_pass(
-    at: Parameters, data: Data, count: Array | int, by_row: ByRow, wanted: Array | bool = True
+    at: Parameters,
+    data: Data,
+    count: AnyArray | int,
+    by_row: ByRow,
+    wanted: AnyArray | bool = True,
+    penalties: AnyArray | float = 1.0,
 ) -> tuple[Totals, ByRow]:
     """A pass over the first ``count`` blocks, which writes over their part of ``by_row``.
 
     Args:
         wanted: False if ``by_row`` will not be read, and need not be right.
+        penalties: How many times the penalty counts.
     """
     vector, unravel = ravel_pytree((at, data.stated))
     rows, nodes = blocks.lines(at, data, 0)
@@ -198,7 +214,7 @@ def one_pass(
     def beyond_the_indices(vector: Array) -> tuple[Array, tuple[Array, Array]]:
         """The penalty, plus the rows' log-likelihood to first order in the coefficients."""
         at, stated = unravel(vector)
-        added, log_factor = penalty(at, stated, data.shared)
+        added, log_factor = (penalties * part for part in penalty(at, stated, data.shared))
         return added + jnp.sum(sums.slope * coefficients(vector)), (added, log_factor)
 
     def its_gradient(vector: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -214,9 +230,9 @@ def _over_blocks(
     at: Parameters,
     data: Data,
     jacobian: Array,
-    count: Array | int,
+    count: AnyArray | int,
     by_row: ByRow,
-    wanted: Array | bool,
+    wanted: AnyArray | bool,
 ) -> tuple[_Sums, Array, ByRow]:
     """`_of_block`, added up over the first ``count`` blocks."""
     together = blocks.at_once(data)
@@ -247,7 +263,7 @@ def _over_blocks(
 
 
 def _of_block(
-    at: Parameters, data: Data, block: Array, jacobian: Array, wanted: Array | bool
+    at: Parameters, data: Data, block: Array, jacobian: Array, wanted: AnyArray | bool
 ) -> tuple[_Sums, Array, ByRow]:
     """One block's sums, its widest variance of a score, and what its rows give."""
     rows, nodes = blocks.lines(at, data, block)

@@ -11,7 +11,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,7 +20,7 @@ from jaxlbs.core.likelihood import model, starts
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Data, Parameters, Rows, Shared, Stated
-from jaxlbs.core.likelihood.search import FROM_AFAR, Maximum, maximise
+from jaxlbs.core.likelihood.search import FROM_AFAR, Maximum, Stop, maximise
 from jaxlbs.core.likelihood.spline import Knots
 from jaxlbs.core.sums import dot
 
@@ -82,18 +81,10 @@ def without_error(data: Data) -> Data:
         blank=None,
         readings=None,
     )
-    empty = jnp.zeros((0, 0))
+    empty = np.zeros((0, 0))
     knots = shared.knots._replace(crude=shared.knots.crude[:1])
     plain = Shared(shared.r, model.law_for(0, 0), knots, empty, idle=shared.idle)
-    return Data(exact, Stated(empty, jnp.zeros(0)), plain)
-
-
-def begin(data: Data) -> tuple[Maximum, Parameters]:
-    """The first cause's maximum were there no error, and the start that it gives with error."""
-    no_law = jax.tree.map(jnp.asarray, skew_normal.zeros(0, 1))
-    crude = Parameters(jnp.zeros(len(data.rows.terms)), data.shared.knots.crude[0], no_law)
-    plain = maximise(crude, without_error(data))
-    return plain, starts.first_start(plain.at, data)
+    return Data(exact, Stated(empty, np.zeros(0)), plain)
 
 
 class Driver:
@@ -124,10 +115,9 @@ class Driver:
     def maximum(self) -> Maximum:
         """Each cause selects on the true values for the others, so one search finds them all."""
         causes = range(len(self.data.shared.knots.crude))
-        begun = [self.run(begin, self.complete.led_by(cause)) for cause in causes]
-        self.without_error = [plain for plain, _ in begun]
+        self.without_error = [self._plain(self.complete.led_by(cause)) for cause in causes]
         alone = [plain.at.causes[0] for plain in self.without_error]
-        _, start = begun[0]
+        start = self.run(starts.first_start, self.without_error[0].at, self.complete)
         start = self.with_law(start.with_causes(alone)._replace(listed=self.listed_start))
         return self.with_mixture(start, self.search(start))
 
@@ -142,11 +132,20 @@ class Driver:
         return best
 
     def search(self, start: Parameters) -> Maximum:
-        return self.run(maximise, start, self.searched, FROM_AFAR)
+        return self.maximise(start, self.searched, FROM_AFAR)
+
+    def maximise(self, start: Parameters, data: Data, stop: Stop) -> Maximum:
+        return self.run(maximise, start, data, stop)
 
     def split(self, at: Parameters) -> Parameters:
         """A start with one component more."""
         return self.run(starts.split_start, at, self.data.rows)
+
+    def _plain(self, data: Data) -> Maximum:
+        """The first cause's maximum were there no error."""
+        coef = np.zeros(len(data.rows.terms))
+        crude = Parameters(coef, data.shared.knots.crude[0], skew_normal.zeros(0, 1))
+        return self.maximise(crude, without_error(data), FROM_AFAR)
 
 
 def anchor_gap(r: AnyArray | float, cox: AnyArray, smooth: AnyArray) -> AnyArray:

@@ -107,6 +107,17 @@ class Parameters(NamedTuple):
         """How many parameters there are."""
         return sum(part.size for part in jax.tree.leaves(self))
 
+    @property
+    def vector(self) -> np.ndarray:
+        """All of them in a row, on the host."""
+        return np.concatenate([np.ravel(part) for part in jax.tree.leaves(self)])
+
+    def with_vector(self, vector: np.ndarray) -> "Parameters":
+        leaves, structure = jax.tree.flatten(self)
+        parts = np.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+        shaped = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
+
 
 def _led_by(cause: int, causes: int) -> list[int]:
     return [cause, *range(cause), *range(cause + 1, causes)]

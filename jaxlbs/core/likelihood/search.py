@@ -21,9 +21,9 @@ from jaxlbs.core.solvers.newton import Root, implicit_root
 from jaxlbs.core.solvers.problem import Linearised, Status
 from jaxlbs.core.sums import dot
 
+THINNING = 4
 _MAX_PASSES = 150
 _ROUGHLY_SETTLED = 10.0
-_THINNING = 4
 _FEWEST_ROWS = 400  # that thinning may leave
 
 
@@ -33,7 +33,7 @@ class Stop(NamedTuple):
     Attributes:
         near: Whether the start is so near that all rows should be used at once.
         length: The last step's squared length, in standard errors, is below this.
-        step: And it moves no parameter further than this.
+        step: And it moves no parameter further than this, or than its own entry of this.
         step_before: Only after a step so short does a pass keep what each row gives, as the last
             one must.
     """
@@ -61,86 +61,102 @@ class Maximum(NamedTuple):
     """The parameters, a `Status`, the passes used, and the derivatives there."""
 
     at: Parameters
-    status: Array
-    passes: Array
+    status: AnyArray
+    passes: AnyArray
     totals: Totals
     by_row: ByRow
 
+    def without_rows(self) -> "Maximum":
+        """The same without what the rows give, which takes much memory."""
+        return self._replace(by_row=ByRow(*[np.zeros(0)] * 3))
+
 
 class _Point(NamedTuple):
-    at: Array
-    value: Array | float
-    gradient: Array
-    information: Array
+    at: AnyArray
+    value: AnyArray
+    gradient: AnyArray
+    information: AnyArray
 
 
-class _State(NamedTuple):
+class Climb(NamedTuple):
+    """Where a search stands between two passes."""
+
     best: _Point
-    step: Array  # from there to the point to try next
-    radius: Array | float
-    thinnings: Array  # how many times the rows are still thinned
-    status: Array | int
-    passes: Array | int
-    totals: Totals  # of the last pass
-    by_row: ByRow
+    step: AnyArray  # from there to the point to try next
+    radius: AnyArray
+    thinnings: AnyArray  # how many times the rows are still thinned
+    status: AnyArray
+    passes: AnyArray
+
+    @classmethod
+    def begun(cls, vector: AnyArray, thinnings: Array | int) -> "Climb":
+        zeros = np.zeros(len(vector))
+        best = _Point(vector, np.array(-np.inf), zeros, np.eye(len(vector)))
+        status = np.array(Status.NOT_CONVERGED.value)
+        return cls(best, zeros, np.array(2.0), thinnings + np.array(0), status, np.array(0))
+
+    def goes_on(self) -> AnyArray:
+        return (self.status == Status.NOT_CONVERGED.value) & (self.passes < _MAX_PASSES)
+
+    def may_end(self, stop: Stop) -> AnyArray:
+        """Whether the next pass may be the last."""
+        return (self.thinnings == 0) & (abs(self.step).max() < stop.step_before)
+
+    def advanced(self, totals: Totals, stop: Stop) -> "Climb":
+        """After a pass at the point that was to be tried."""
+        size = len(self.step)
+        at = self.best.at + self.step
+        tried = _Point(at, totals.value, totals.gradient[:size], -totals.hessian[:size, :size])
+        accepted, radius = _judged(self, tried)
+        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, self.best)
+        step, left = _trusted_step(best.gradient, best.information, radius)
+
+        thinned = self.thinnings > 0
+        exact = self.may_end(stop) & (left < stop.length) & jnp.all(jnp.abs(step) < stop.step)
+        settled = accepted & jnp.where(thinned, left < _ROUGHLY_SETTLED, exact)
+        status = jnp.where(radius > 1e-9, Status.NOT_CONVERGED.value, Status.NOT_FINITE.value)
+        status = jnp.where(settled & ~thinned, Status.OK.value, status).astype(self.status.dtype)
+        widen = thinned & (settled | (self.passes > _MAX_PASSES // 2))
+        best = best._replace(value=jnp.where(widen, -jnp.inf, best.value))
+        return Climb(best, step, radius, self.thinnings - widen, status, self.passes + 1)
+
+    def verdict(self, totals: Totals) -> AnyArray:
+        """The `Status` of a search that has ended with these totals."""
+        imprecise = (self.status == Status.OK.value) & (totals.widest > WIDEST**2)
+        return (self.status + imprecise * (Status.IMPRECISE.value - self.status)).astype(np.int32)
 
 
 def maximise(start: Parameters, data: Data, stop: Stop = FROM_AFAR) -> Maximum:
     """Climb from ``start``. Rows without weight at the end of the data cost no time."""
     vector, unravel = ravel_pytree(start)
-    size = len(vector)
     in_blocks, places = blocks.arranged(data)
     count = places.blocks
 
-    def advance(now: _State) -> _State:
-        at = now.best.at + now.step
-        thinned = now.thinnings > 0
-        may_end = ~thinned & (jnp.abs(now.step).max() < stop.step_before)
-        taken = count // _THINNING**now.thinnings
-        totals, by_row = derivatives.one_pass(unravel(at), in_blocks, taken, now.by_row, may_end)
-        tried = _Point(at, totals.value, totals.gradient[:size], -totals.hessian[:size, :size])
-        accepted, radius = _judged(now, tried)
-        best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), tried, now.best)
-        step, left = _trusted_step(best.gradient, best.information, radius)
-
-        exact = may_end & (left < stop.length) & (jnp.abs(step).max() < stop.step)
-        settled = accepted & jnp.where(thinned, left < _ROUGHLY_SETTLED, exact)
-        status = jnp.where(radius > 1e-9, Status.NOT_CONVERGED.value, Status.NOT_FINITE.value)
-        status = jnp.where(settled & ~thinned, Status.OK.value, status)
-        widen = thinned & (settled | (now.passes > _MAX_PASSES // 2))
-        best = best._replace(value=jnp.where(widen, -jnp.inf, best.value))
-        thinnings = now.thinnings - widen
-        return _State(best, step, radius, thinnings, status, now.passes + 1, totals, by_row)
+    def advance(state: tuple[Climb, Totals, ByRow]) -> tuple[Climb, Totals, ByRow]:
+        now, _, by_row = state
+        at = unravel(jnp.asarray(now.best.at + now.step))
+        taken = count // THINNING**now.thinnings
+        totals, by_row = derivatives.one_pass(at, in_blocks, taken, by_row, now.may_end(stop))
+        return now.advanced(totals, stop), totals, by_row
 
     room = derivatives.no_rows(start, in_blocks)
     zeros = room.scores[0, :, 0]
-    thinned_rows = count // _THINNING ** jnp.arange(1, 12) * (places.rows / count)
-    first = _State(
-        best=_Point(vector, -jnp.inf, zeros[:size], jnp.eye(size)),
-        step=zeros[:size],
-        radius=2.0,
-        thinnings=jnp.sum(thinned_rows >= _FEWEST_ROWS) * (1 - stop.near),
-        status=Status.NOT_CONVERGED.value,
-        passes=0,
-        totals=Totals(zeros[0], zeros, jnp.diag(zeros), zeros[0], zeros),
-        by_row=room,
+    thinned_rows = count // THINNING ** jnp.arange(1, 12) * (places.rows / count)
+    first = Climb.begun(vector, jnp.sum(thinned_rows >= _FEWEST_ROWS) * (1 - stop.near))
+    nothing = Totals(zeros[0], zeros, jnp.diag(zeros), zeros[0], zeros)
+    end, totals, by_row = lax.while_loop(
+        lambda state: state[0].goes_on(), advance, (first, nothing, room)
     )
-    end = lax.while_loop(_goes_on, advance, first)
 
     # The last step is taken without another pass, so the risks follow it to first order.
-    by_row = ByRow(*map(places.by_row, end.by_row))
-    by_row = by_row._replace(risk=by_row.risk + dot(end.step, by_row.risk_slopes[:size]))
-    imprecise = (end.status == Status.OK.value) & (end.totals.widest > WIDEST**2)
-    status = jnp.where(imprecise, Status.IMPRECISE.value, end.status).astype(jnp.int32)
+    by_row = ByRow(*map(places.by_row, by_row))
+    step = jnp.asarray(end.step)
+    by_row = by_row._replace(risk=by_row.risk + dot(step, by_row.risk_slopes[: len(vector)]))
     passes = jnp.asarray(end.passes, jnp.int32)
-    return Maximum(unravel(end.best.at + end.step), status, passes, end.totals, by_row)
+    return Maximum(unravel(end.best.at + step), end.verdict(totals), passes, totals, by_row)
 
 
-def _goes_on(now: _State) -> Array:
-    return jnp.logical_and(now.status == Status.NOT_CONVERGED.value, now.passes < _MAX_PASSES)
-
-
-def _judged(now: _State, tried: _Point) -> tuple[Array, Array]:
+def _judged(now: Climb, tried: _Point) -> tuple[Array, Array]:
     """Whether to move to the point that was tried, and the radius of the next step."""
     best = now.best
     promised = dot(now.step, best.gradient - dot(best.information, now.step) / 2)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.common.arrays import AnyArray, Floats
+from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import show
 from jaxlbs.core import Status
 from jaxlbs.core.likelihood.driver import anchor_gap
@@ -71,21 +71,14 @@ def anchor_of(
     return Anchor(share * anchor_gap(r, cox.estimate.coef, coef), on_gap, warnings, unsuited)
 
 
-def on_parameters(scores: AnyArray, weights: AnyArray, inverse: AnyArray) -> AnyArray:
-    """Influences (n, m), from scores (P, n) and m rows of the inverse information.
-
-    The scores do not add up to 0, for the penalty has a share. Each row bears its part of that.
-    """
-    shares = weights / weights.sum()
-    return (inverse @ (scores - scores.sum(axis=1)[:, None] * shares[None])).T
-
-
 def _influence(searches: Searches, smooth: Maximum) -> Floats:
     """Each row's influence on the β of a maximum with no error."""
     n, p = searches.layout.cohort.x.shape
     scores = np.asarray(smooth.by_row.scores)[:, :n]
     inverse = np.linalg.inv(-smooth.totals.hessian)[:p]
-    influence = on_parameters(scores, searches.complete.rows.weights[:n], inverse)
+    weights = searches.complete.rows.weights[:n]
+    influence = (inverse @ scores).T
+    influence -= np.outer(weights / weights.sum(), influence.sum(axis=0))  # the penalty's share
     return searches.layout.coef_outward(influence)
 
 

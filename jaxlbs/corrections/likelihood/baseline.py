@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlbs.common.arrays import AnyArray, Floats
 from jaxlbs.common.padding import pad
@@ -14,9 +14,10 @@ from jaxlbs.core.likelihood import design, driver
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.records import Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
-from jaxlbs.corrections.likelihood.anchor import Anchor, on_parameters
+from jaxlbs.corrections.likelihood.anchor import Anchor
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.protocol import Baseline
 from jaxlbs.inference.estimate import by_unit
@@ -24,6 +25,7 @@ from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
 
 _VALUES_AT_ONCE = 2**18  # rows × functions of H whose influences are found together
+_MOVES_AT_ONCE = 8  # in a large cohort, H's slopes are found in so many parameters together
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,14 +141,13 @@ class Recorder:
 
 def linearise(best: Maximum, frame: Frame) -> Linearised:
     """H with its slopes, and the rows' influences. They are made where the search left its own."""
-    gap, on_gap, sets, rows, units = frame
-    by_row = best.by_row
+    gap, _, sets, rows, units = frame
+    by_row = jax.tree.map(jnp.asarray, best.by_row)
     terms, n = rows.terms.shape
     parameters = best.at.size
     directions = len(by_row.scores)  # the parameters, and then what is stated of the error
     inverse = jnp.linalg.inv(-best.totals.hessian[:parameters, :parameters])
     in_error = dot(inverse, best.totals.hessian[:parameters, parameters:])
-    scores = by_row.scores[:parameters].reshape(parameters, -1, n).sum(axis=1)  # over any copies
 
     def heights(coef: Array, risk: Array, gap: Array) -> tuple[Array, Array]:
         expected = driver.expected_risk_sets(sets, rows, risk, gap)
@@ -154,11 +155,15 @@ def linearise(best: Maximum, frame: Frame) -> Linearised:
 
     values, along, risk = jax.linearize(heights, best.at.coef, by_row.risk[:n], gap, has_aux=True)
     moves = directions + terms
-    slopes = jax.vmap(along, in_axes=1, out_axes=1)(
-        jnp.eye(terms, moves),
-        jnp.pad(by_row.risk_slopes[:, :n].T, ((0, 0), (0, terms))),
-        jnp.eye(terms, moves, directions),
-    )
+
+    def slope(move: Array) -> Array:
+        of_risk = (move < directions) * by_row.risk_slopes[move, :n]
+        of_coef, of_gap = (1.0 * (jnp.arange(terms) == move - first) for first in (0, directions))
+        return along(of_coef, of_risk.astype(risk.dtype), of_gap)
+
+    at_once = moves if n == padding.LEAST_ROWS or not on_cpu() else _MOVES_AT_ONCE
+    slopes = lax.map(slope, jnp.arange(-(-moves // at_once) * at_once), batch_size=at_once)
+    slopes = slopes[:moves].T
     in_parameters, directly, in_gap = jnp.split(slopes, [parameters, directions], axis=1)
     return Linearised(
         coef=best.at.coef,
@@ -166,9 +171,31 @@ def linearise(best: Maximum, frame: Frame) -> Linearised:
         heights=values,
         slopes=jnp.hstack([in_parameters, in_gap]),
         error_slopes=directly + dot(in_parameters, in_error),
-        influence=jnp.hstack([on_parameters(scores, rows.weights, inverse), on_gap.T]),
+        influence=_influences(by_row.scores, inverse, frame),
         in_error=in_error,
     )
+
+
+def _influences(scores: Array, inverse: Array, frame: Frame) -> Array:
+    """On the parameters and the gap. They are made a chunk at a time, which spares large copies."""
+    parameters = len(inverse)
+    terms, n = frame.on_gap.shape
+    copies = scores.shape[1] // n
+    shares = frame.rows.weights / frame.rows.weights.sum()
+    kept_type = padding.kept_type((n, parameters + terms))
+
+    def chunk(values: AnyArray, first: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(jnp.asarray(values), first, padding.LEAST_ROWS, axis=-1)
+        return part.astype(inverse.dtype)
+
+    def of_chunk(first: Array) -> Array:
+        own = sum(chunk(scores, copy * n + first) for copy in range(copies))
+        # The scores do not add up to 0, for the penalty has a share. Each row bears its part.
+        own = (own - total[:, None] * chunk(shares, first)[None])[:parameters]
+        return jnp.vstack([dot(inverse, own), chunk(frame.on_gap, first)]).T.astype(kept_type)
+
+    total = dot(scores, jnp.ones(scores.shape[1], scores.dtype)).astype(inverse.dtype)
+    return lax.map(of_chunk, jnp.arange(0, n, padding.LEAST_ROWS)).reshape(n, -1)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -179,7 +206,7 @@ def baseline_of(cohort: Cohort, details: Details, functionals: Floats | None) ->
     if functionals is None:
         functionals = np.eye(len(details.heights))
     by_row = _direct_influence(details.risk_sets, functionals)
-    by_row += details.influence @ (functionals @ details.slopes).T
+    by_row += details.influence @ (functionals @ details.slopes).T.astype(details.influence.dtype)
     influence = by_unit(cohort, by_row, functionals @ details.error_slopes)
     return Baseline(details.heights, influence)
 

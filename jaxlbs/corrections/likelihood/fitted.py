@@ -46,7 +46,7 @@ class Fitted:
         self.cohort = cohort
         self.cause = cohort.own_cause - 1
         self.searches = searches
-        self.best = best
+        self.best = best.without_rows()
         self.plain = plain
         smooth = searches.without_error[self.cause]
         self.anchor = anchor_of(cohort, options, searches, smooth, plain)
@@ -95,6 +95,7 @@ def fit_causes(
         cause = cohort.own_cause - 1
         best = _reached(searches.led_by(cause, first), cohort, options) if cause else first
         each.append(Fitted(cohort, options, searches, best, plain))
+    searches.without_error = []  # it is large
     return each
 
 

@@ -5,20 +5,34 @@ An idle row has no weight. An idle term is a row of zeros, and so is the predict
 it. The priors hold their parameters at 0, where they change nothing.
 """
 
+import math
+
 import jax
 import numpy as np
 
 from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Mask
-from jaxlbs.common.padding import pad, power_of_two, repeat_last
+from jaxlbs.common.padding import bucket, pad, repeat_last
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.records import Data, Parameters
 
 LEAST_ROWS = 4096
+_MOST_IN_FLOAT64 = 2**24
+
+
+def is_large(data: Data) -> bool:
+    """Whether these data are searched in `chunks`."""
+    return len(data.rows.weights) > LEAST_ROWS
 
 
 def padded_length(size: int) -> int:
-    return power_of_two(size, LEAST_ROWS)
+    """A whole number of chunks."""
+    return -(-bucket(size) // LEAST_ROWS) * LEAST_ROWS
+
+
+def kept_type(shape: tuple[int, ...]) -> type:
+    """That of an array of scores or influences. Seven digits serve, where it is huge."""
+    return np.float64 if math.prod(shape) <= _MOST_IN_FLOAT64 else np.float32
 
 
 def idle_terms(rows: int, terms: int) -> int:
@@ -30,7 +44,7 @@ def padded(data: Data, idle: int) -> Data:
     """The data with idle rows, and with so many idle terms."""
     size = padded_length(len(data.rows.weights))
     terms = len(data.rows.terms)
-    rows = jax.tree.map(lambda part: repeat_last(part, size, axis=-1), data.rows)
+    rows = jax.tree.map(lambda part: repeat_last(np.ascontiguousarray(part), size, -1), data.rows)
     rows = rows._replace(weights=pad(data.rows.weights, size))
     if idle:
         predictors = pad(rows.predictors, len(rows.predictors) + idle)
@@ -61,8 +75,5 @@ def trimmed(at: Parameters, idle: int) -> Parameters:
 
 def live(at: Parameters, idle: int) -> Mask:
     """Which entries of the vector of these parameters `trimmed` keeps."""
-    leaves, structure = jax.tree.flatten(at)
-    positions = np.split(np.arange(at.size), np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [part.reshape(leaf.shape) for part, leaf in zip(positions, leaves, strict=True)]
-    kept = jax.tree.leaves(trimmed(jax.tree.unflatten(structure, shaped), idle))
-    return np.isin(np.arange(at.size), np.concatenate([part.ravel() for part in kept]))
+    positions = np.arange(at.size)
+    return np.isin(positions, trimmed(at.with_vector(positions), idle).vector)

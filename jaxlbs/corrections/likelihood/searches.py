@@ -1,5 +1,6 @@
 """The core's `Driver` on the host: each step is a stored program, and the mixture is chosen."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +15,8 @@ from jaxlbs.core.likelihood import blocks, search, starts
 from jaxlbs.core.likelihood.driver import Driver
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Cause, Data, Parameters
-from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum
-from jaxlbs.corrections.likelihood import padding, programs
+from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum, Stop
+from jaxlbs.corrections.likelihood import chunks, padding, programs
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.store import compile_ahead
@@ -30,6 +31,8 @@ _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of 
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _UNKNOWN_WITH_LINE = 0.2  # the same under SIMEX, whose line takes away most of a wrong law's bias
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
+_LAST_STEP = 0.5  # of any parameter, in a large cohort under SIMEX
+_LAST_MOVE = 0.04  # and of a row's score
 
 
 class Searches(Driver):
@@ -52,8 +55,46 @@ class Searches(Driver):
                 self.searched = _with_entry_undone(self.searched, layout.cohort.stratum)
 
     def run(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        is_brief = step is starts.split_start
+        is_brief = step is not search.maximise and not padding.is_large(self.data)
         return programs.run(step, *arguments, effort="least" if is_brief else "some")
+
+    def maximise(self, start: Parameters, data: Data, stop: Stop) -> Maximum:
+        if padding.is_large(self.data):
+            return self.in_chunks(start, [chunks.Version(data)], stop)
+        return super().maximise(start, data, stop)
+
+    def in_chunks(self, start: Parameters, versions: list[chunks.Version], stop: Stop) -> Maximum:
+        """The search of a large cohort. Under SIMEX it ends sooner, and may hold the skew."""
+        if not self.layout.remeasures:
+            return chunks.maximise(start, versions, stop)
+        cohort = self.layout.cohort
+        sooner = self._stop_for_many(start)._replace(near=stop.near)
+        if len(cohort.x) <= chunks.SAMPLE or cohort.blanks:
+            return chunks.maximise(start, versions, sooner)
+
+        # The skew takes most of the passes, and the line takes away what is wrong with it.
+        free = start.with_vector(np.zeros(start.size, bool))
+        law = free.law._replace(cut=~free.law.cut, skew=~free.law.skew)
+        return chunks.maximise(start, versions, sooner, free._replace(law=law).vector)
+
+    def _stop_for_many(self, like: Parameters) -> Stop:
+        """It leaves about a hundredth of a standard error.
+
+        What a step leaves is of the order of its squared length over the root of the number of
+        events. A term that rests on few of them needs more: no typical row's score may move far.
+        """
+        cohort = self.layout.cohort
+        events = min(own.event.sum() for own in (cohort, *cohort.rivals()))
+        loose = like.with_vector(np.full(like.size, _LAST_STEP))
+        causes = [cause._replace(coef=_LAST_MOVE / self._reach) for cause in loose.causes]
+        step = loose.with_causes(causes).vector
+        return Stop(length=np.sqrt(4.0 * events), step=step, step_before=np.array(np.inf))
+
+    @functools.cached_property
+    def _reach(self) -> Floats:
+        """The size of each term in the rows that give it its variance."""
+        squares = np.square(self.layout.data.rows.terms)
+        return np.sqrt(np.einsum("pn,pn->p", squares, squares) / squares.sum(axis=1))
 
     def compile_ahead(self) -> None:
         """The search takes longest to compile, so that goes on beside the fits that precede it."""
@@ -62,7 +103,10 @@ class Searches(Driver):
         predictors = len(rows.predictors) if len(rows.error_scale) else 1
         law = skew_normal.zeros(len(rows.shift), predictors)
         like = Parameters(*causes[0], law, tuple(causes[1:]), self.listed_start)
-        compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
+        if padding.is_large(self.data):
+            chunks.prepare(like, self.searched)
+        else:
+            compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
     def with_law(self, start: Parameters) -> Parameters:
         """Hold the skew at 0, if the uncorrected effect is weak and no reading is blank."""
@@ -88,23 +132,24 @@ class Searches(Driver):
     def led_by(self, cause: int, best: Maximum) -> Maximum:
         """The maximum that was found, with another cause first and with the derivatives for it."""
         start = best.at.led_by(cause)
-        return self.run(search.maximise, start, self.searched.led_by(cause), FROM_NEAR)
+        return self.maximise(start, self.searched.led_by(cause), FROM_NEAR)
 
     def resampled(self, data: Data, near: Parameters, resampling: Resampling, size: int) -> Floats:
         """The core's β (size, terms) in so many resamples; NaN where a search fails."""
         counts = map(resampling.counts, range(size))
-        width = blocks.searches_at_once(data, size)
-        start, data = programs.sent((near, data))
+        is_large = padding.is_large(self.data)
+        width = 1 if is_large else blocks.searches_at_once(data, size)
+        start, data = (near, data) if is_large else programs.sent((near, data))
         solved = []
         while some := list(itertools.islice(counts, width)):
             weights = np.array([self._counted(self.searched, count) for count in some])
             if width == 1:  # the search's own program serves
-                best = self.run(search.maximise, start, data.with_weights(weights[0]), FROM_NEAR)
+                best = self.maximise(start, data.with_weights(weights[0]), FROM_NEAR)
                 coef = best.at.coef[None]
                 status = best.status[None]
             else:
                 filled = np.resize(weights, (width, weights.shape[1]))
-                coef, status = self.run(search.reweighted, start, data, filled)
+                coef, status = programs.run(search.reweighted, start, data, filled)
             solved.append(np.where(status[:, None] == Status.OK, coef, np.nan)[: len(some)])
         return np.concatenate(solved)
 

@@ -3,6 +3,9 @@
 On an accelerator many draws are searched side by side, and only their mean comes back.
 A CPU's cache holds one search, so there each core takes a draw at a time. A lone search is by the
 programs of the first fit.
+
+In a large cohort each run of six draws is one search, for the maximum of their mean likelihood.
+That differs from the mean of their maxima by the order of 1/n. With one error all runs are alike.
 """
 
 import dataclasses
@@ -22,7 +25,7 @@ from jaxlbs.core import Status
 from jaxlbs.core.likelihood import blocks, search
 from jaxlbs.core.likelihood.records import Data, Parameters
 from jaxlbs.core.measurement import BALANCED
-from jaxlbs.core.platform import current_device, on_cpu
+from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.solvers.problem import sum_solved
 from jaxlbs.corrections.likelihood import programs
 from jaxlbs.corrections.likelihood.advice import about_coarse_times
@@ -31,13 +34,12 @@ from jaxlbs.corrections.likelihood.fitted import Fitted
 from jaxlbs.corrections.likelihood_simex.remeasured import Level, Remeasured
 from jaxlbs.corrections.refits.curve import Moments
 from jaxlbs.corrections.refits.driver import Batches, Refits
-from jaxlbs.execution.machine import cores, memory
+from jaxlbs.execution.machine import cores
 from jaxlbs.execution.packing import Start
 from jaxlbs.execution.runner import Solved
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.bootstrap import Resampling
 
-_COPIES = 8  # a search and its results take about so many times the memory of its rows' scores
 _AVERAGED = 48  # an accelerator averages so many draws before their mean comes back
 
 
@@ -79,7 +81,8 @@ class LikelihoodRefits(Refits):
         one = np.ones((1, 1), int)
         passes = int(best.passes) * one
         first = Solved(coef[None, None], None, Status.OK * one, passes, 0 * one, {}, {})
-        return Batches((coef, np.zeros(0)), first, self._later(first_draw))
+        later = self._by_run if self.remeasured.by_run else self._by_draw
+        return Batches((coef, np.zeros(0)), first, later(first_draw))
 
     def coef_outward(self, coef: NDArray) -> Floats:
         return coef
@@ -117,12 +120,35 @@ class LikelihoodRefits(Refits):
             curve.append(np.mean([solved(data) for data in draws], axis=0))
         return np.stack(curve, axis=1)
 
-    def _later(self, first_draw: int) -> Iterator[Solved]:
+    def _by_run(self, first_draw: int) -> Iterator[Solved]:
+        numbers = np.arange(first_draw, self.draws)
+        runs = numbers // BALANCED * (self.remeasured.errors > 1)
+        levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
+        fits = len(numbers) * len(levels)
+        with progress.counting("SIMEX", fits, self.options.progress) as advance:
+            for run, size in zip(*np.unique(runs, return_counts=True), strict=True):
+                yield self._solved([self._solve_run(level, run, size) for level in levels])
+                advance(size * len(levels))
+
+    def _solve_run(self, level: Level, run: int, size: int) -> _Found:
+        """So many draws of this run. Each has the result of the whole."""
+        start = self.fitted.best.at
+        best = self.fitted.searches.in_chunks(start, level.versions(run), search.FROM_NEAR)
+        found = _or_nothing(self.fitted.recorder.linearised(best), best.status)
+        coef = np.tile(found.coef, (size, 1))
+        return _Found(coef, np.full(size, best.status), np.full(size, best.passes), found)
+
+    def _solved(self, by_zeta: list[_Found]) -> Solved:
+        coef, status, passes, means = jax.tree.map(_stacked, *by_zeta)
+        coef = self.fitted.anchored(coef)
+        return Solved(coef, None, status, passes, 0 * status, {}, {}, means._asdict())
+
+    def _by_draw(self, first_draw: int) -> Iterator[Solved]:
         levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
         numbers = np.arange(first_draw, self.draws)
         width = blocks.searches_at_once(levels[0].data, len(numbers) * len(levels))
         averaged = 1 if on_cpu() else max(width, _AVERAGED)
-        chunks = np.split(numbers, range(averaged, len(numbers), averaged))
+        groups = np.split(numbers, range(averaged, len(numbers), averaged))
 
         def solve(draws: Indices, stop: threading.Event) -> Solved:
             by_zeta = []
@@ -135,22 +161,11 @@ class LikelihoodRefits(Refits):
                     found = found.joined(more) if found else more
                     advance(len(some))
                 by_zeta.append(jax.device_get(found))
-            coef, status, passes, means = jax.tree.map(_stacked, *by_zeta)
-            coef = self.fitted.anchored(coef)
-            return Solved(coef, None, status, passes, 0 * status, {}, {}, means._asdict())
+            return self._solved(by_zeta)
 
         fits = len(numbers) * len(levels)
         with progress.counting("SIMEX", fits, self.options.progress) as advance:
-            yield from in_order(solve, chunks, self._threads())
-
-    def _threads(self) -> int:
-        """One for each core, as far as half of the memory allows."""
-        if not on_cpu():
-            return 1
-        stated = self.options.memory
-        budget = memory(current_device()) / 2 if stated is None else 1e9 * stated
-        each = _COPIES * self.fitted.best.by_row.scores.nbytes
-        return int(np.clip(budget // each, 1, cores()))
+            yield from in_order(solve, groups, cores() if on_cpu() else 1)
 
     def _solve(self, level: Level, draws: Indices, width: int) -> _Found:
         start = self.fitted.best.at
@@ -158,15 +173,19 @@ class LikelihoodRefits(Refits):
         if width == 1:
             status, passes, found = _replicate(programs.on_device, level, start, draws[0], frame)
             coef, status, passes = jax.device_get((found.coef, status, passes))
-            if status != Status.OK:
-                found = jax.tree.map(lambda part: np.zeros(part.shape), found)
-            return _Found(coef[None], status[None], passes[None], found)
+            return _Found(coef[None], status[None], passes[None], _or_nothing(found, status))
         wanted = np.arange(width) < len(draws)
         *each, mean = programs.on_device(
             _side_by_side, level, start, np.resize(draws, width), frame, wanted
         )
         coef, status, passes = jax.device_get(each)
         return _Found(coef[wanted], status[wanted], passes[wanted], mean)
+
+
+def _or_nothing(found: Linearised, status: AnyArray) -> Linearised:
+    if status == Status.OK:
+        return found
+    return jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), found)
 
 
 def _replicate(

@@ -17,14 +17,17 @@ from jaxlbs.common.arrays import AnyArray, Floats
 from jaxlbs.common.padding import pad, repeat_last
 from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.core.likelihood.records import Data, Rows
-from jaxlbs.core.measurement import balanced_draws
+from jaxlbs.core.measurement import BALANCED, balanced_draws
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
+from jaxlbs.corrections.likelihood.chunks import Version
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.simex.pseudo_data import key_of, root_of
 from jaxlbs.corrections.true_values.readings import error_places
 from jaxlbs.execution.precision import precision
+
+_IN_STEP = np.sqrt(3) * np.array([1, -1, 0, 0, 0, 0])
 
 
 class Draw(NamedTuple):
@@ -46,6 +49,7 @@ class Noise(NamedTuple):
             entry that is followed.
         scale: (q, subjects), each error's multiple.
         subject_of: (n,), whose errors each row has.
+        in_step: Whether every row takes the same turn, as it may if a whole run is one search.
         to_terms, to_readings: From the errors to the linear and the bent numbers, in their units.
     """
 
@@ -53,6 +57,7 @@ class Noise(NamedTuple):
     roots: AnyArray
     scale: AnyArray
     subject_of: AnyArray
+    in_step: AnyArray
     to_terms: AnyArray
     to_readings: AnyArray
 
@@ -62,6 +67,7 @@ def drawn(rows: Rows, noise: Noise, number: Array, zeta: Array) -> Draw:
     errors, subjects = noise.scale.shape
     key = jax.random.wrap_key_data(noise.key, impl="threefry2x32")
     (normals,) = balanced_draws(key, number[None], (subjects, errors)).astype(noise.scale.dtype)
+    normals = jnp.where(noise.in_step, jnp.asarray(_IN_STEP)[number % BALANCED], normals)
     moves = jnp.sqrt(zeta) * noise.scale[None] * dot(jnp.asarray(noise.roots), normals.T)
     moves = moves[..., noise.subject_of]
 
@@ -89,12 +95,22 @@ class Level(NamedTuple):
     def draw(self, number: AnyArray, run: Callable[..., Any] = programs.on_device) -> Data:
         return run(drawn, self.data.rows, self.noise, number, self.zeta).within(self.data)
 
+    def versions(self, run: int) -> list[Version]:
+        """A whole run of the balanced draws. In step, the last four are alike."""
+        shares = np.array([1, 1, 4] if self.noise.in_step else [1] * BALANCED) / BALANCED
+        draws = BALANCED * run + np.arange(len(shares))
+        return [
+            Version(self.draw(number, programs.run), share)
+            for number, share in zip(draws, shares, strict=True)
+        ]
+
 
 class Remeasured:
-    """One cause's data at each ζ. They are kept on the device, where the draws are made.
+    """One cause's data at each ζ. The draws are made on the device.
 
     Attributes:
         errors: How many variables get pseudo-errors.
+        by_run: Whether each run of balanced draws is one search, as in a large cohort.
     """
 
     def __init__(self, searches: Searches, cause: int, seed: int) -> None:
@@ -104,6 +120,7 @@ class Remeasured:
         self._layout = layout
         self._data = searches.searched.led_by(cause)
         self._levels: dict[float, Level] = {}
+        self.by_run = padding.is_large(searches.data)
         self._is_classical = ~error.is_berkson
         scale = layout.readings.numbers(list(error.variables))[1] * self._is_classical
         self.errors = int(np.count_nonzero(scale.any(axis=0) * np.diag(error.cov)))
@@ -117,6 +134,7 @@ class Remeasured:
             roots=np.concatenate([root[None], _root_slopes(root, layout.followed)]),
             scale=pad(scale.T, padding.padded_length(len(scale)), axis=1),
             subject_of=repeat_last(layout.subject_of, len(self._data.rows.weights)),
+            in_step=np.array(self.by_run and self.errors == 1),
             to_terms=(error_places(layout.cohort, classical) / units).T,
             to_readings=(error_places(layout.cohort, bent) / layout.unit_of(bent)).T,
         )
@@ -128,7 +146,7 @@ class Remeasured:
     def at(self, zeta: float) -> Level:
         if zeta not in self._levels:
             level = Level(np.array(zeta, float), self._at(zeta), self._noise)
-            self._levels[zeta] = programs.sent(level)
+            self._levels[zeta] = level if self.by_run else programs.sent(level)
         return self._levels[zeta]
 
     def _at(self, zeta: float) -> Data:

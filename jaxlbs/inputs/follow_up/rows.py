@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.wording import count, option, show
@@ -122,15 +121,19 @@ class RowsInUse:
     def sorted_rows(self, first: Sequence[Values], then: Sequence[Values]) -> Indices:
         """The rows in use, sorted by the first keys and, if those leave ties, by the others."""
         rows = np.flatnonzero(self.kept)
-
-        def keys(columns: Sequence[Values], at: Indices) -> list[NDArray]:
-            return [as_numbers(column)[at] for column in columns]
-
-        leading = keys(first, rows)
-        rows = rows[np.argsort(leading[0]) if len(first) == 1 else np.lexsort(leading[::-1])]
-        same = np.logical_and.reduce([key[1:] == key[:-1] for key in keys(first, rows)])
-        tied = np.append(same, False) | np.append(False, same)
-        rows[tied] = rows[tied][np.lexsort([rows[tied], *keys([*first, *then], rows[tied])[::-1]])]
+        tied = np.arange(len(rows))  # the positions that are still open
+        group = np.zeros(len(rows), int)  # of each, a number that its equals share
+        for column in [*first, *then]:
+            key = as_numbers(column)[rows[tied]]
+            order = np.lexsort([key, group])
+            rows[tied] = rows[tied][order]
+            key = key[order]
+            same = (key[1:] == key[:-1]) | (np.isnan(key[1:]) & np.isnan(key[:-1]))
+            same &= group[1:] == group[:-1]
+            goes_on = np.append(same, False) | np.append(False, same)
+            group = np.append(0, np.cumsum(~same))[goes_on]
+            if not len(tied := tied[goes_on]):
+                break
         return rows
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 from support import COHORT
 
-from jaxlbs.core.likelihood import blocks, derivatives, driver
+from jaxlbs.core.likelihood import blocks, derivatives, starts
 from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.core.likelihood.penalty import penalty
 from jaxlbs.corrections.likelihood.layout import Layout
@@ -70,7 +70,10 @@ def test_a_pass_sums_over_the_nodes_and_gives_the_derivatives_of_that():
     options = Options("x1 + I(x1**2) + group", periods={"group": 25}, **columns, **stated)
     searches = Searches(Layout(prepare(data, options)[0], 0.5))
     data = jax.device_put(searches.searched)
-    start = searches.run(driver.begin, searches.complete)[1]._replace(listed=searches.listed_start)
+    start = searches.run(
+        starts.first_start, searches._plain(searches.complete).at, searches.complete
+    )
+    start = start._replace(listed=searches.listed_start)
     vector, unravel = ravel_pytree((start, data.stated))
     vector += 0.02 * np.cos(np.arange(len(vector))) * (np.arange(len(vector)) < len(vector) - 5)
 
