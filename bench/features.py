@@ -1,9 +1,9 @@
 """Every public method and command, beside R: python bench/features.py [N ...] [--only NAME ...]
 
 Each size draws a new cohort of `biobank.py`, with a skewed marker or a normal one. It is fitted
-without error and by the default correction, each in a process of its own, and every feature is then
-called once. A first process, from an empty cache of programs, only fits. Times are in seconds and in
-Cox fits: R's `coxph` of the same rows, without robust errors. Features that refit many times are
+without error and by the default correction, each in a process of its own, and every feature is
+called once. A first process, from an empty cache of programs, only fits. Times are in seconds and
+in Cox fits: R's `coxph` of the same rows, without robust errors. Features that refit many times are
 left out beyond 50,000 rows, unless they are named. The rows go to bench/results/features.csv.
 """
 

@@ -114,7 +114,7 @@ def fit(data: Any, options: Options) -> Fit:
         read: Options for reading a file, such as its sheet, encoding or missing values.
         dtype: ``"float64"`` (the default, except on a TPU) or ``"float32"``.
         memory: The memory budget in GB. By default, half of the device's.
-        progress: Whether to show a bar for draws. By default, in a terminal or a notebook.
+        progress: Whether to show waits of over two seconds. By default, in a terminal or notebook.
         checkpoint: A file in which SIMEX keeps its work. The same call goes on from there.
 
     Raises:
@@ -129,8 +129,8 @@ def fit(data: Any, options: Options) -> Fit:
         ['x1', 'x2']
     """
     options = dataclasses.replace(options, dtype=options.dtype or default_dtype())
-    wait = "Fitting. A first fit of its kind takes some seconds."
-    with progress.saying(wait, options.progress), one_blas_thread(cores_are_scarce()):
+    wait = "Fitting. A first fit of its kind compiles its programs."
+    with progress.timing(wait, options.progress), one_blas_thread(cores_are_scarce()):
         state = with_warnings(corrections.first_fit(*prepare(data, options)))
     warn(*state.warnings)
     return Fit(state)
@@ -142,6 +142,7 @@ def load(path: Destination) -> Fit:
     Raises:
         DataError: The file is missing, damaged or from a newer format.
     """
-    state = fits.load(path)
+    with progress.timing("Loading:", None):
+        state = fits.load(path)
     warn(*state.warnings)
     return Fit(state)

@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.common.memo import once
 from jaxlbs.corrections.protocol import Baseline, Declaration, Description
 from jaxlbs.corrections.refits.baseline import solved_baseline
 from jaxlbs.corrections.refits.equations import Equations
@@ -36,8 +37,11 @@ def describe(state: FitState) -> Description:
 
 def by_breslow(state: FitState) -> FitState:
     """A naive fit under the one rule for ties that every r has."""
-    if state.cohort.ties == "breslow":
-        return state
+    return state if state.cohort.ties == "breslow" else _refitted_by_breslow(state)
+
+
+@once
+def _refitted_by_breslow(state: FitState) -> FitState:
     cohort = dataclasses.replace(state.cohort, ties="breslow")
     return fit(cohort, dataclasses.replace(state.options, ties=None, variance=None))
 

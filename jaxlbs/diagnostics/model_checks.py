@@ -14,13 +14,16 @@ from jaxlbs.common.wording import count, option, show
 from jaxlbs.corrections import naive
 from jaxlbs.corrections.true_values.readings import unknown_numbers
 from jaxlbs.diagnostics import processes
-from jaxlbs.diagnostics.processes import Process
+from jaxlbs.diagnostics.cox_processes import CoxProcesses, has_closed_form
+from jaxlbs.diagnostics.processes import Process, Processes
 from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
 from jaxlbs.state import FitState
+
+AnyProcesses = Processes | CoxProcesses
 
 _ROUNDING = 1e-7
 _FEW_UNITS = 30
@@ -103,27 +106,27 @@ def _uncorrected(state: FitState) -> FitState:
     return state.naive or state
 
 
-def _form_processes(state: FitState) -> Iterator[tuple[str, Process]]:
+def _form_processes(state: FitState, of: AnyProcesses) -> Iterator[tuple[str, Process]]:
     """Residuals against each numeric variable that has a form to get wrong, and against x'β."""
     cohort = state.cohort
     for name, values in cohort.variables.items():
         if name not in cohort.terms.labels and values.nunique() > 2:
-            yield str(name), processes.over_values(state, values.to_numpy(float))
+            yield str(name), of.over_values(values.to_numpy(float))
     if cohort.variables.shape[1] > 1:
-        yield "(linear predictor)", processes.over_values(state, cohort.score(state.estimate.coef))
+        yield "(linear predictor)", of.over_values(cohort.score(state.estimate.coef))
 
 
-def _model_processes(state: FitState) -> Iterator[tuple[str, Process]]:
+def _model_processes(state: FitState, of: AnyProcesses) -> Iterator[tuple[str, Process]]:
     """Each term's estimating function over time, and that of x'β, which a wrong r bends most."""
     cohort = state.cohort
     for name, column in zip(cohort.terms.names, cohort.x.T, strict=True):
-        yield name, processes.over_time(state, column)
+        yield name, of.over_time(column)
     if cohort.x.shape[1] > 1:
-        yield "(linear predictor)", processes.over_time(state, cohort.score(state.estimate.coef))
+        yield "(linear predictor)", of.over_time(cohort.score(state.estimate.coef))
 
 
 def _supremum_tests(
-    state: FitState, named: Callable[[FitState], Iterable], resamples: int, seed: int, nothing: str
+    state: FitState, named: Callable[..., Iterable], resamples: int, seed: int, nothing: str
 ) -> pd.DataFrame:
     """Each process's largest excursion against those of its copies, and all of them at once.
 
@@ -139,13 +142,12 @@ def _supremum_tests(
     state = naive.by_breslow(_uncorrected(state))
     multipliers = Multipliers(state.estimate.influence, resamples, seed)
     largest = {}
-    for name, (values, influence) in named(state):
+    kind = CoxProcesses if has_closed_form(state) else Processes
+    for name, (values, influence) in named(state, kind(state, multipliers)):
         scale = np.linalg.norm(influence, axis=0).max()
-        if scale < _ROUNDING * np.sqrt(len(influence)):  # the fit forces this process to be 0
+        if scale < _ROUNDING * np.sqrt(len(multipliers.group)):  # the fit forces it to be 0
             continue
-        copies = multipliers.copies(
-            multipliers.condense(influence) / np.sqrt(1 - multipliers.leverage)
-        )
+        copies = multipliers.copies(influence.T / np.sqrt(1 - multipliers.leverage))
         largest[name] = np.abs(np.column_stack([values, copies])).max(axis=0) / scale
     if not largest:
         raise DataError(f"There is nothing to test: {nothing}.")

@@ -25,6 +25,7 @@ from jaxlbs.execution.precision import on_host
 from jaxlbs.execution.risk_sets import design_of
 from jaxlbs.execution.store import stored
 from jaxlbs.inference.estimate import by_unit
+from jaxlbs.inference.multipliers import Multipliers
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
 
@@ -56,19 +57,32 @@ def martingale(state: FitState) -> Floats:
     return found[: len(weights)] * weights.mean() / weights
 
 
-def over_values(state: FitState, values: Floats) -> Process:
-    """``Σ_i ω_i·1(values_i ≤ z)·M_i``, at quantiles z among the rows that have a residual."""
-    counted = state.design.share.any(axis=0)
-    bins = _bins(values, values[counted])
-    return _cumulated(state, bins, np.zeros(0, int), np.zeros(0))
+class Processes:
+    """The processes of one fit, with influences condensed by the multipliers."""
+
+    def __init__(self, state: FitState, multipliers: Multipliers) -> None:
+        self._state = state
+        self._multipliers = multipliers
+
+    def over_values(self, values: Floats) -> Process:
+        """``Σ_i ω_i·1(values_i ≤ z)·M_i``, at quantiles z among the rows that have a residual."""
+        counted = self._state.design.share.any(axis=0)
+        return self._condensed(bins_of(values, values[counted]), np.zeros(0, int), np.zeros(0))
+
+    def over_time(self, column: Floats) -> Process:
+        """``Σ_i ω_i·column_i·M_i(t)``, at quantiles t of the event times."""
+        cohort = self._state.cohort
+        bins = bins_of(self._state.design.times, cohort.time[cohort.event])
+        return self._condensed(np.zeros(0, int), bins, scaled(column))
+
+    def _condensed(self, row_bin: np.ndarray, time_bin: np.ndarray, column: Floats) -> Process:
+        values, influence = _cumulated(self._state, row_bin, time_bin, column)
+        return Process(values, self._multipliers.condense(influence).T)
 
 
-def over_time(state: FitState, column: Floats) -> Process:
-    """``Σ_i ω_i·column_i·M_i(t)``, at quantiles t of the event times."""
-    cohort = state.cohort
-    bins = _bins(state.design.times, cohort.time[cohort.event])
+def scaled(column: Floats) -> Floats:
     centred = column - np.median(column)
-    return _cumulated(state, np.zeros(0, int), bins, centred / np.abs(centred).max())
+    return centred / np.abs(centred).max()
 
 
 def log_likelihood(cohort: Cohort, r: float) -> Process:
@@ -85,7 +99,7 @@ def log_likelihood(cohort: Cohort, r: float) -> Process:
     return _process(cohort, _solved(packed, _log_likelihood, brief or r == 0))
 
 
-def _bins(values: Floats, sample: Floats) -> np.ndarray:
+def bins_of(values: Floats, sample: Floats) -> np.ndarray:
     cuts = np.quantile(sample, np.arange(1, CUTS + 1) / (CUTS + 1), method="inverted_cdf")
     return np.searchsorted(cuts, values)
 

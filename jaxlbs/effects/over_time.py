@@ -20,7 +20,7 @@ from jaxlbs.inference.estimate import normal_quantile
 from jaxlbs.prediction.predictor import Predictor, thinned
 from jaxlbs.state import FitState
 
-_MOST_CELLS = 2**25  # beyond so many rows × event times, means are interpolated
+_MOST_CELLS = 2**24  # beyond so many rows × event times, means are interpolated
 _FEWEST_TIMES = 128
 _KNOTS = np.array([0, 1, 2, 3]) / 3
 _FEWEST_EVENTS = 10
@@ -71,24 +71,27 @@ def _risk_sets(state: FitState, x: Floats) -> tuple[Floats, Floats, Floats]:
     weights = cohort.weights / unbiased
     events = np.bincount(design.event, cohort.weights)[: len(design.times)]
     found = np.zeros((len(events), x.shape[1] + 1))
-    cov = np.zeros((x.shape[1],) * 2)
+    by_row = np.zeros(len(x))  # each row's part in the mean second moment
+    of_means = np.zeros((x.shape[1],) * 2)
     for code in np.unique(design.stratum):
         every = model.span(code)
         some = positions(
             design, thinned(design.times[every], max(_MOST_CELLS // len(x), _FEWEST_TIMES)), code
         )
-        own = np.flatnonzero((design.start[0] <= some[-1]) & (design.stop[0] > some[0]))
         for k in some:
-            at = own[(design.start[0, own] <= k) & (k < design.stop[0, own])]
-            hazard = family.hazard(family.cumulative(score[at] + model.baseline[k]))
-            share = weights[at] * hazard / (weights[at] @ hazard)
-            mean = share @ x[at]
+            first, last = np.searchsorted(design.stop[0], [k, every[-1] + 1], "right")
+            rows = slice(first, last)  # they are sorted by their exits
+            hazard = family.hazard(family.cumulative(score[rows] + model.baseline[k]))
+            share = weights[rows] * hazard * (design.start[0, rows] <= k)
+            share /= share.sum()
+            mean = share @ x[rows]
             found[k, :-1] = mean
-            found[k, -1] = share @ (1 - family.r * hazard)
+            found[k, -1] = 1 - family.r * share @ hazard
             stands_for = events[k] * events[every].sum() / events[some].sum()
-            cov += stands_for * ((x[at] - mean).T * share) @ (x[at] - mean)
+            by_row[rows] += stands_for * share
+            of_means += stands_for * np.outer(mean, mean)
         found[every] = np.transpose([np.interp(every, some, column) for column in found[some].T])
-    return found[:, :-1], cov / events.sum(), found[:, -1]
+    return found[:, :-1], ((x.T * by_row) @ x - of_means) / events.sum(), found[:, -1]
 
 
 def _natural_spline(u: Floats) -> Floats:

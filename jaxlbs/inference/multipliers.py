@@ -16,6 +16,7 @@ class Multipliers:
     random signs. That keeps covariances in expectation, and bounds time and memory.
 
     Attributes:
+        group, sign: (units,).
         of_coef: (p, groups), the condensed influences on β.
         leverage: Each group's share of them. A fit shrinks the influences of those it leans on.
     """
@@ -24,20 +25,20 @@ class Multipliers:
         units = len(of_coef)
         generator = np.random.default_rng([seed, Stream.MULTIPLIERS])
         self._normals = generator.standard_normal((min(units, _GROUPS), resamples), np.float32)
-        self._grouping = None
+        self.group = np.arange(units)
+        self.sign = np.ones(units)
         if units > _GROUPS:
-            group = generator.permutation(units) % _GROUPS
-            self._grouping = group, generator.choice([-1, 1], units)
+            self.group = generator.permutation(units) % _GROUPS
+            self.sign = generator.choice([-1.0, 1.0], units)
         self.of_coef = self.condense(of_coef)
         shares = np.sum(np.linalg.qr(self.of_coef.T)[0] ** 2, axis=1)
         self.leverage = np.minimum(shares, MAX_LEVERAGE)
 
     def condense(self, influence: Floats) -> Floats:
         """The influences (units, m) of m estimates, as (m, at most 4,096)."""
-        if self._grouping is None:
+        if len(self.group) <= _GROUPS:
             return influence.T
-        group, sign = self._grouping
-        return np.array([np.bincount(group, sign * column) for column in influence.T])
+        return np.array([np.bincount(self.group, self.sign * column) for column in influence.T])
 
     def copies(self, condensed: Floats) -> Floats:
         """(m, resamples) errors, from m condensed influences."""

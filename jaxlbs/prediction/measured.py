@@ -33,9 +33,9 @@ class Possible(NamedTuple):
     since: Floats  # (n,)
 
     @classmethod
-    def exactly(cls, state: FitState, x: Floats, since: Floats) -> "Possible":
+    def exactly(cls, x: Floats, since: Floats) -> "Possible":
         """Rows whose terms are known."""
-        nothing = Copies(pd.DataFrame(), x[:, :0], state.estimate.influence[:, :0])
+        nothing = Copies.unscored(pd.DataFrame(index=range(len(x))))
         return cls(nothing, x, np.ones((1, len(x))), since)
 
 
@@ -46,7 +46,7 @@ def possible_values(
     cohort = uncut(state.cohort)
     n = len(since)
     if not cohort.has_unknowns:
-        return Possible.exactly(state, cohort.terms.evaluate(recorded.variables), since)
+        return Possible.exactly(cohort.terms.evaluate(recorded.variables), since)
     berkson = cohort.berkson
     _check(cohort, len(berkson))
     rows, entered = _like(cohort, strata, since)
@@ -58,7 +58,7 @@ def possible_values(
         copies = law.copies(state.cohort, readings, size)
     x = cohort.terms.anywhere(copies.variables, cohort.variables[law.numbers])
     defined = np.isfinite(x.sum(axis=1))
-    share = defined.reshape(size, n) * (1 if copies.share is None else copies.share)
+    share = defined.reshape(-1, n) * (1 if copies.share is None else copies.share)
     entered = np.full(n, FROM_THE_START) if berkson else np.minimum(entered, since)
     return Possible(copies, np.where(defined[:, None], x, 0), share / share.sum(axis=0), entered)
 

@@ -78,7 +78,7 @@ class Person(OneCurve):
         in_coef = self.causes.in_coef(self._values.x, in_score + score_before)
         through_fit = self.causes.influence(in_heights + heights_before, in_coef)
         copies = self._values.copies
-        through_law = copies.influence @ (copies.scores.T @ in_log_share)
+        through_law = copies.influence(copies.scores.T @ in_log_share)
         return (through_fit + through_law).T
 
     def _steps(self, cause: int | None) -> Steps:
@@ -100,7 +100,7 @@ def people(
     for row in range(len(since)):
         alone = np.array([row])
         if scale is None:
-            values = Possible.exactly(state, rows.x[alone], since[alone])
+            values = Possible.exactly(rows.x[alone], since[alone])
         else:
             readings = Readings(rows.variables, offset, scale, rows.strata).take(alone)
             values = possible_values(state, readings, rows.strata[alone], since[alone], _COPIES)

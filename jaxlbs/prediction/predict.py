@@ -266,7 +266,8 @@ def _incidences(
     source: Source, times: Any, level: float, band: bool, to_draw: bool = False
 ) -> Iterator[Columns]:
     for cause, label in enumerate(source.causes.labels):
-        curve = _curve(source, times, level, band, to_draw, cause)
+        is_alone = len(source.causes.labels) == 1
+        curve = _curve(source, times, level, band, to_draw, None if is_alone else cause)
         yield {
             "cause": pd.Series([label]).to_numpy(),
             "time": curve["time"],

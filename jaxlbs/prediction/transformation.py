@@ -13,7 +13,7 @@ from jaxlbs.inputs.follow_up.strata import stratum_name
 from jaxlbs.prediction.predictor import Predictor, check_times, thinned
 from jaxlbs.state import FitState
 
-_MOST_DRAWN = 400  # points in a picture, each of which may need a solve
+_MOST_DRAWN = 400  # points in a picture, unless each would need a solve
 
 
 def transformation(
@@ -21,7 +21,8 @@ def transformation(
 ) -> pd.DataFrame:
     """`Fit.transformation`. ``to_draw`` asks by default for more of the event times."""
     pointwise = Pointwise(state.estimate, level)
-    wanted = _wanted(state, times, _MOST_DRAWN if to_draw else 64)
+    model = Predictor(state)
+    wanted = _wanted(state, times, _MOST_DRAWN if to_draw and model.keeps_all else 64)
     index = wanted["index"].to_numpy()
     early = index < 0
     if early.any() or wanted["late"].any():
@@ -29,7 +30,6 @@ def transformation(
             "Some times lie outside the range of the events. Before the first, H is minus "
             "infinity and has no standard error; after the last, its last value is given."
         )
-    model = Predictor(state)
     distinct, back = np.unique(index, return_inverse=True)
     se, below, above = np.where(early, 0, _errors(model, distinct, pointwise)[:, back])
     height = np.where(early, -np.inf, model.unsmoothed[index])

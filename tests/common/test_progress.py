@@ -2,11 +2,13 @@
 
 import io
 import sys
+import time
 
 import pytest
 from support import ANSWERS, fit
 
 from jaxlbs.common import progress
+from jaxlbs.diagnostics import model_checks
 
 
 class Terminal(io.StringIO):
@@ -35,3 +37,18 @@ def test_the_bar_goes_to_standard_error_and_only_when_wanted(capsys, monkeypatch
     printed = capsys.readouterr()
     assert printed.out == ""
     assert "88/88" in printed.err
+
+
+def test_any_method_shows_a_long_wait_and_no_short_one(plain, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    plain.table()
+    assert screen.getvalue() == ""
+
+    def until_it_shows(*_):
+        for _ in range(1000):
+            time.sleep(0.01 * (not screen.getvalue()))
+
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    monkeypatch.setattr(model_checks, "test_model", until_it_shows)
+    plain.test_model()
+    assert screen.getvalue().startswith("test_model: ")

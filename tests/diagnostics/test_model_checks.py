@@ -9,6 +9,9 @@ from support import COHORT, arrays, fit
 
 import jaxlbs
 from jaxlbs.diagnostics import processes
+from jaxlbs.diagnostics.cox_processes import CoxProcesses
+from jaxlbs.inference import multipliers
+from jaxlbs.inference.multipliers import Multipliers
 
 
 def test_residuals_follow_the_rows_used(plain, data):
@@ -49,7 +52,8 @@ def literal_processes(weights):
 def test_processes_and_influences_match_the_literal_ones(odds, data):
     state, weights = odds._state, (data["weight"] / data["weight"].mean()).to_numpy()
     x1 = state.cohort.x[:, 0]
-    found = processes.over_values(state, x1), processes.over_time(state, x1)
+    of = processes.Processes(state, Multipliers(state.estimate.influence, 1, 0))
+    found = of.over_values(x1), of.over_time(x1)
     likelihood = processes.log_likelihood(state.cohort, 1.0)
     values, influence = map(np.hstack, zip(*found, likelihood, strict=True))
     assert_allclose(values, literal_processes(weights), atol=1e-7)
@@ -84,14 +88,14 @@ def test_a_process_that_the_fit_forces_to_zero_is_not_tested():
         saturated.test_functional_form()
 
 
-def test_refusals(plain, monkeypatch):
+def test_refusals(plain, odds, monkeypatch):
     with pytest.raises(jaxlbs.DataError, match="`resamples` must be"):
         plain.test_model(resamples=5)
     with pytest.raises(jaxlbs.DataError, match="`model` must be"):
         plain.compare_models([-1])
     monkeypatch.setattr(processes, "_program", lambda *_, **__: (np.nan, 0))
     with pytest.raises(jaxlbs.ConvergenceError, match="cannot be computed accurately"):
-        plain.test_model()
+        odds.test_model()
     monkeypatch.setattr(processes, "_log_likelihood", lambda *_, **__: (np.nan, 0))
     with pytest.raises(jaxlbs.ConvergenceError, match="cannot be computed accurately"):
         plain.compare_models([0])
@@ -113,3 +117,15 @@ def test_the_one_program_of_a_small_cohort_gives_coxs_likelihood(odds, monkeypat
     monkeypatch.setattr(processes, "_BRIEF_CELLS", 0)
     for ours, coxs in zip(shared, processes.log_likelihood(odds._state.cohort, 0.0), strict=True):
         assert_allclose(ours, coxs, atol=1e-8)
+
+
+@pytest.mark.parametrize(("case", "groups"), [("plain", 4096), ("all", 4096), ("weights", 16)])
+def test_the_closed_form_under_ph_is_what_autodiff_gives(fit_case, monkeypatch, case, groups):
+    monkeypatch.setattr(multipliers, "_GROUPS", groups)
+    state = fit_case(case)._state
+    condensing = Multipliers(state.estimate.influence, 1, 0)
+    closed, defined = (kind(state, condensing) for kind in (CoxProcesses, processes.Processes))
+    for name in ("over_time", "over_values"):
+        found = (getattr(of, name)(state.cohort.x[:, 0]) for of in (closed, defined))
+        for ours, by_autodiff in zip(*found, strict=True):
+            assert_allclose(ours, by_autodiff, atol=1e-8)

@@ -3,6 +3,8 @@
 Values are proposed by a normal law with long tails, and weighted by the fitted model.
 """
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.memo import once
 from jaxlbs.core.likelihood import derivatives
 from jaxlbs.core.likelihood.records import Rows
-from jaxlbs.corrections.likelihood import programs
+from jaxlbs.corrections.likelihood import closed_form, programs
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import MOST_SHRINKAGE, counting, stretched
 from jaxlbs.corrections.true_values.normal import evenly_spread
@@ -22,35 +24,69 @@ from jaxlbs.state import FitState
 _LINES = 4096  # at once, always, so that one program serves
 _PROPOSALS = 32  # for each row of the cohort; twice as many if several variables are unknown
 _KEPT = 32_000  # about so many copies of rows in all
+_SCORED = 4096  # rows, where `closed_form` gives the values
 _WIDER = 1.15  # the proposals' spread, over that of the normal law
 
 
 @once
 def of_the_cohort(state: FitState) -> Copies:
     """Copies of equal chance, of the rows as they were before any cut into periods."""
+    from scipy import sparse
+
     layout = _layout(state)
-    n, unknowns = layout.readings.scale.shape
-    proposals = _PROPOSALS if unknowns == 1 else 2 * _PROPOSALS
-    kept = int(np.clip(_KEPT // n, 2, _PROPOSALS))
+    n = len(layout.readings.rows)
+    if not closed_form.serves(layout):
+        kept = int(np.clip(_KEPT // n, 2, _PROPOSALS))
+        return Copies(*_resampled(state, np.arange(n), kept), _influence(state))
+
+    # The scores only give slopes, for which a sample of the rows is enough.
+    some = np.sort(np.argsort(evenly_spread(n, 1)[:, 0])[:_SCORED])
+    scored, scores = _resampled(state, some, 2)
+    values = closed_form.pairs(layout, state.details.at)
+    for j, name in enumerate(layout.unknowns.linear):
+        values[:, j, some] = scored[name].to_numpy().reshape(2, -1)
+    places = np.append(some, n + some), np.arange(len(scores))
+    to_all = sparse.csr_array((np.full(len(scores), n / len(some)), places), (2 * n, len(scores)))
+    frame = _with_values(layout, layout.readings, values)
+    return Copies(frame, to_all @ sparse.csr_array(scores), _influence(state))
+
+
+def of_new_rows(state: FitState, readings: Readings, size: int) -> Copies:
+    """Weighted copies of people who enter as their rows of the cohort did, and are not followed.
+
+    Several rows at once may have fewer copies, and no scores.
+    """
+    layout = _layout(state)
+    if len(readings.rows) > 1 and closed_form.serves(layout):
+        values, share = closed_form.rule(layout, state.details.at, readings)
+        return Copies.unscored(_with_values(layout, readings, values), share)
+    frame, share, scores = _weighted(state, readings, size, followed=False)
+    return Copies(frame, scores, _influence(state), share)
+
+
+def _resampled(state: FitState, rows: Indices, kept: int) -> tuple[pd.DataFrame, Floats]:
+    """So many copies of these rows, with their scores."""
+    layout = _layout(state)
+    n = len(rows)
+    proposals = _PROPOSALS if layout.readings.scale.shape[1] == 1 else 2 * _PROPOSALS
     quantiles = (np.arange(kept)[:, None] + evenly_spread(n, 2)[:, 1]) / kept
     frames = []
     scores = []
     for some in np.array_split(np.arange(n), -(-n * proposals // (8 * _LINES))):
-        readings = layout.readings.take(some)
+        readings = layout.readings.take(rows[some])
         frame, share, all_scores = _weighted(state, readings, proposals, followed=True)
         copy = (share.cumsum(axis=0)[:-1, None] < quantiles[:, some]).sum(axis=0)
         chosen = (copy * len(some) + np.arange(len(some))).T.ravel()
         frames.append(frame.iloc[chosen])
         scores.append(all_scores[chosen])
     by_copy = np.arange(n * kept).reshape(n, kept).T.ravel()
-    frame = pd.concat(frames).iloc[by_copy].reset_index(drop=True)
-    return Copies(frame, np.concatenate(scores)[by_copy], _influence(state))
+    return pd.concat(frames).iloc[by_copy].reset_index(drop=True), np.concatenate(scores)[by_copy]
 
 
-def of_new_rows(state: FitState, readings: Readings, size: int) -> Copies:
-    """Weighted copies of people who enter as their rows of the cohort did, and are not followed."""
-    frame, share, scores = _weighted(state, readings, size, followed=False)
-    return Copies(frame, scores, _influence(state), share)
+def _with_values(layout: Layout, readings: Readings, values: Floats) -> pd.DataFrame:
+    """Copies of the rows, with these values (copies, q, n) of the plain unknown terms."""
+    frame = pd.concat([readings.variables] * len(values), ignore_index=True)
+    return frame.assign(**{k: values[:, j].ravel() for j, k in enumerate(layout.unknowns.linear)})
 
 
 @once
@@ -58,13 +94,18 @@ def _layout(state: FitState) -> Layout:
     return Layout(state.cohort, state.options.r)
 
 
-@once
-def _influence(state: FitState) -> Floats:
-    """The units' influences on the parameters, and then on those of the error."""
+def _influence(state: FitState) -> Callable[[Floats], Floats]:
+    """The units' influences on what has such slopes in the parameters, and then in the error's."""
+    cohort = state.cohort
     in_error = state.details.in_error
-    parameters, errors = in_error.shape
-    by_row = np.pad(state.details.influence[:, :parameters], ((0, 0), (0, errors)))
-    return by_unit(state.cohort, by_row, np.vstack([in_error, np.eye(errors)]))
+    by_row = state.details.influence[:, : len(in_error)]
+
+    def through(slopes: Floats) -> Floats:
+        in_parameters, directly = np.split(slopes, [len(in_error)])
+        moved = by_row @ in_parameters.astype(by_row.dtype)
+        return by_unit(cohort, moved.astype(float), in_parameters.T @ in_error + directly.T)
+
+    return through
 
 
 def _weighted(

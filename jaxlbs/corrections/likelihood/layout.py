@@ -169,7 +169,7 @@ class Layout:
         variances = pd.DataFrame(1.0, readings.scale.index, readings.scale.columns)
         for name, curve in self._by_level.items():
             # A low reading may come from a high value, whose error is larger than its own.
-            variances[name] = 2 * curve.at(readings.variables[name].to_numpy(float)) + 0.1
+            variances[name] = 2 * curve.at(readings.variables[name].to_numpy(float)) + 1
         return readings._replace(scale=readings.scale * np.sqrt(variances + added))
 
     def stated_chances(self, readings: Readings, values: listed.Values) -> Floats:

@@ -4,6 +4,7 @@ An average over recorded covariates is not one over true covariates. So with β 
 taken again with the error added once and twice, and a parabola is followed back to no error.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -29,7 +30,8 @@ def true_cohort(state: FitState) -> TrueCohort:
     cohort = uncut(state.cohort)
     weights = polynomial(np.arange(3.0), np.eye(3), 2) if cohort.has_error else np.ones(1)
     size = sum(part.size for part in cohort.error_parts)
-    on_the_error = by_unit(state.cohort, np.zeros((len(state.cohort.x), size)), np.eye(size))
+    influence = by_unit(state.cohort, np.zeros((len(state.cohort.x), size)), np.eye(size))
+    on_the_error = functools.partial(np.matmul, influence)
     samples: list[tuple[Copies, Floats | None]] = []
     for zeta in range(len(weights)):
         variables, scores, noise = pseudo_data(cohort, zeta, state.options.seed)

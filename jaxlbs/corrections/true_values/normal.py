@@ -3,6 +3,7 @@
 It tells the likelihood where to look, and gives other corrections their law for noisy readings.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -132,8 +133,9 @@ class NormalLaw:
                 (edges < uniform[:, None, None]).sum(2).ravel()
             ]
         if n > 1:
-            return Copies(frame, values[:, :0], np.zeros((0, 0)))
-        return Copies(frame, normals @ np.linalg.pinv(root[0]), self._on_the_mean(cohort, readings))
+            return Copies.unscored(frame)
+        influence = functools.partial(np.matmul, self._on_the_mean(cohort, readings))
+        return Copies(frame, normals @ np.linalg.pinv(root[0]), influence)
 
     def _known(self, readings: Readings) -> Floats:
         frame = readings.variables

@@ -1,5 +1,6 @@
 """A cohort's unknown variables, and what its rows or new ones record of them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -94,14 +95,19 @@ class Copies(NamedTuple):
 
     Attributes:
         scores: (copies · n, m), the slopes of each one's log chance in m estimates.
-        influence: (units, m), on those.
+        influence: From slopes (m, k) in those to the influences (units, k).
         share: (copies, n), each copy's chance; None if all are alike.
     """
 
     variables: pd.DataFrame
-    scores: Floats
-    influence: Floats
+    scores: Any  # dense or sparse
+    influence: Callable[[Floats], Floats]
     share: Floats | None = None
+
+    @classmethod
+    def unscored(cls, variables: pd.DataFrame, share: Floats | None = None) -> "Copies":
+        """Copies whose chances are taken as known."""
+        return cls(variables, np.zeros((len(variables), 0)), lambda slopes: np.zeros(1), share)
 
 
 class TrueCohort(NamedTuple):

@@ -31,7 +31,7 @@ from jaxlbs.prediction.summaries import check_horizons
 from jaxlbs.state import FitState
 
 _COPIES = 32
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 4096
 _SMALL_FOLD = 10  # subjects
 
 

@@ -81,7 +81,7 @@ class Population(OneCurve):
         by_row = np.zeros((len(pieces.x), len(total.failed)))
         by_row[pieces.first_pieces] = total.by_row
         copies, _ = self._truth.samples[0]
-        through_law = copies.influence @ total.law
+        through_law = copies.influence(total.law)
         through_fit = self.causes.influence(total.heights, total.coef)
         return total.failed, (by_unit(pieces, by_row) + through_law + through_fit).T
 

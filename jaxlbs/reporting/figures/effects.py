@@ -208,7 +208,7 @@ def _one_in_time(
     edges = edges.clip(smooth.index[0], smooth.index[-1])
     for label, one, _, colour in _compared(state, 0):
         ax.hlines(one.estimate.coef[own], edges[:-1], edges[1:], color=colour, label=label)
-    lower, upper = (limit[own] for limit in state.estimate.interval(level))
+    lower, upper = state.estimate.contrasts(np.eye(len(terms.names))[own]).interval(level)
     ax.bar(edges[:-1], upper - lower, np.diff(edges), lower, align="edge", color="C0", alpha=0.12)
     shown = np.r_[
         smooth - 2 * reach, smooth + 2 * reach, residuals.quantile([0.1, 0.9]), lower, upper

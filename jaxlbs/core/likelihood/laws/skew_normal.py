@@ -103,23 +103,23 @@ def _root(entries: Array, q: int) -> Triangle:
 
 
 @jax.custom_jvp
-def _mills(cut: Array) -> tuple[Array, Array]:
+def mills_ratio(cut: Array) -> tuple[Array, Array]:
     """The mean of a standard normal that exceeds -cut, and the log of the chance that it does."""
     chance = jax.lax.erfc(-cut / math.sqrt(2)) / 2
     return jnp.exp(-(cut**2) / 2) / (math.sqrt(2 * math.pi) * chance), jnp.log(chance)
 
 
-@_mills.defjvp
+@mills_ratio.defjvp
 def _mills_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (cut,) = primals
     (move,) = tangents
-    mills, log_chance = _mills(cut)
+    mills, log_chance = mills_ratio(cut)
     return (mills, log_chance), (-mills * (cut + mills) * move, mills * move)
 
 
 def cut_cumulants(cut: Array) -> tuple[Array, Array, Array]:
     """What the cut adds to the second, third and fourth cumulants of U."""
-    mills = _mills(cut)[0]
+    mills = mills_ratio(cut)[0]
     second = -mills * (cut + mills)
     third = -second * (cut + 2 * mills) - mills
     return second, third, -third * (cut + 2 * mills) - 2 * second * (1 + second)
@@ -149,7 +149,7 @@ def scores(
     Its density includes the component's share, and the division by the chance of passing the cut.
     """
     scale = list(map(jnp.exp, log_scale))
-    mills, log_chance = _mills(cut)
+    mills, log_chance = mills_ratio(cut)
     each = []
     for part in parts:
         link = [s * entry for s, entry in zip(scale, part.link, strict=True)]
