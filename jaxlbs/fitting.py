@@ -67,6 +67,16 @@ def fit(data: Any, options: Options) -> Fit:
         ties: ``"efron"``, the default under PH without length bias, or ``"breslow"``. Without
             covariates the curve is Kaplan and Meier's, unless a rule is named.
         periods: For each term named, the times at which its coefficient may change.
+        visits: A frame or a file with a row for each visit. ``data`` then has one for each
+            ``subject``. A variable of the formula that is in the visits alone is a marker, whose
+            error is found from its readings unless it is stated.
+        visit_time: The column of their times or dates, counted as ``time`` is.
+        path: How each variable of the visits moves: along a ``"line"`` of the subject's own (the
+            default); not at all, ``"level"``; or ``"last"``, if it is exact and carried forward.
+        event_after: The column of times after which each event is known to lie. It is no later
+            than ``time``. It is not read for a censored row.
+        death: With ``event_after``, the columns of the end of follow-up for death and of its flag.
+            The causes ``"death"`` and ``"death after"`` are then in `Fit.causes`.
         missing: ``"drop"`` leaves out rows with blank covariates. ``"model"`` keeps them, by the
             likelihood, which takes them to be missing at random. ``"auto"`` drops rows only while
             they hold under 5% of the rows and of the events; beyond that it models them, or stops.

@@ -17,11 +17,12 @@ Variance = Literal["adjusted", "sandwich", "small-sample", "jackknife", "bootstr
 Precision = Literal["float64", "float32"]
 Missing = Literal["auto", "drop", "model"]
 ErrorModel = Literal["classical", "linear", "berkson"]
+MarkerPath = Literal["line", "level", "last"]
 Extrapolant = ExtrapolantName | Callable[[Any, Any], Any]
 
 ROLES = (
     *("time", "event", "entry", "onset", "weights", "cluster", "strata"),
-    *("subject", "offset", "frequency"),
+    *("subject", "offset", "frequency", "event_after"),
 )
 ERROR_OPTIONS = (
     *("error_var", "error_cov", "reliability", "repeats", "error_sd", "validation"),
@@ -39,8 +40,8 @@ _ZETAS_NEEDED = {"linear": 2, "quadratic": 3, "cubic": 4, "rational": 3, "auto":
 class Options:
     """The arguments of `jaxlbs.fit`, which explains them.
 
-    Reading the data makes their values plain, and passes ``validation_data`` and ``noise`` into
-    the cohort. `corrections.defaults` then fills in the defaults that depend on the cohort.
+    Reading the data makes their values plain, and passes ``visits``, ``validation_data`` and
+    ``noise`` into the cohort. `corrections.defaults` then fills in the defaults that depend on it.
     """
 
     covariates: str | Sequence[str] = ()
@@ -59,6 +60,11 @@ class Options:
     frequency: str | None = None
     ties: Ties | None = None
     periods: Mapping[str, Sequence[float]] | None = None
+    visits: Any = None
+    visit_time: str | None = None
+    path: Mapping[str, str] | None = None
+    event_after: str | None = None
+    death: Sequence[str] | None = None
     missing: Missing = "auto"
     error_var: Mapping[str, float] | None = None
     error_var_se: Mapping[str, float] | None = None

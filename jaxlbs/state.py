@@ -8,7 +8,7 @@ import pandas as pd
 from jaxlbs import core
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.constants import Kind
-from jaxlbs.execution.risk_sets import design_of
+from jaxlbs.execution.risk_sets import design_of, fine_steps
 from jaxlbs.execution.totals import SolverSummary
 from jaxlbs.inference.estimate import Estimate
 from jaxlbs.inference.independence import Independence
@@ -56,7 +56,15 @@ class FitState:
         return (self, *self.rivals)
 
     @property
+    def competing(self) -> tuple["FitState", ...]:
+        """Those of the causes that a subject is at risk of from the start."""
+        return (self, *(rival for rival in self.rivals if not rival.cohort.is_after_illness))
+
+    @property
     def design(self) -> core.Design:
+        """Its times are those at which H steps."""
+        if self.cohort.is_smooth:
+            return fine_steps(self.cohort).design
         return design_of(self.cohort, self.design_kind)
 
     @property

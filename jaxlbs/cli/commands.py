@@ -13,7 +13,8 @@ def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> 
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
     curve_only = covariates.strip(" ~") in ("", "1") and "offset" not in options
     request = take_request(options, curve_only)
-    files = [data, *request.files, options.get("validation_data"), options.get("error_cov")]
+    options["path"] = options.pop("paths", None)
+    files = [data, *request.files, *map(options.get, ("visits", "validation_data", "error_cov"))]
     inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
     request.check(inputs, options.get("checkpoint"))
     if "error_cov" in options or "misclassification" in options:

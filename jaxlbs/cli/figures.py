@@ -33,6 +33,9 @@ def _own(fit: Any, name: str, request: Request) -> tuple[Callable[..., Any], flo
     if name == "coefficients":
         draw = functools.partial(fit.plot_coefficients, level=level)
         return draw, effects.forest_height(fit._state)
+    if name == "history":
+        asked = {"visits": request.predict_visits, "given": request.given, "level": level}
+        return functools.partial(fit.plot_history, request.predict, **asked), 1.5 * markup.HEIGHT
     draws = {
         "transformation": functools.partial(fit.plot_transformation, level=level),
         "stationarity": fit.plot_stationarity,

@@ -7,6 +7,8 @@ from typing import Any
 from jaxlbs._version import __version__
 from jaxlbs.cli.values import (
     Collect,
+    ColumnOrPaths,
+    Joined,
     OneOrNamed,
     Several,
     models,
@@ -111,6 +113,21 @@ def _cohort(fit: argparse.ArgumentParser) -> None:
     add("--subject", metavar="COLUMN", help="whose row it is, when covariates change over time")
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
     add("--frequency", metavar="COLUMN", help="how many rows each row stands for")
+
+
+def _visits(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("a cohort that is seen at visits").add_argument
+    add("--visits", metavar="FILE", help="a table of readings, with a row for each visit")
+    add("--visit-time", metavar="COLUMN", help="when each visit was, counted as --time is")
+    add("--event-after", metavar="COLUMN", help="the event lies after this, and by --time")
+    add(
+        "--death",
+        metavar="COLUMN",
+        nargs="+",
+        type=names,
+        action=Joined,
+        help="with --event-after: the end of follow-up for death, and its flag",
+    )
 
 
 def _model(fit: argparse.ArgumentParser) -> None:
@@ -281,7 +298,14 @@ def _prediction(fit: argparse.ArgumentParser) -> None:
     add("--predict", metavar="FILE", help="survival curves for the rows of this table")
     add("--times", metavar="T,T", type=numbers, help="where to evaluate the curves")
     add("--given", metavar="TIME", type=number_or_name, help="a time survived to, or its column")
-    add("--path", metavar="COLUMN", help="from when each row holds, for covariates that change")
+    add(
+        "--path",
+        metavar="COLUMN",
+        action=ColumnOrPaths,
+        help="from when each row holds, for covariates that change; or in a fit, as NAME=PATH, how "
+        "a variable of --visits moves: line, level or last",
+    )
+    add("--predict-visits", metavar="FILE", help="the visits so far of those to --predict for")
     add("--measured", action="store_true", help="the rows hold noisy readings, not true values")
     add("--band", action="store_true", help="limits that hold at all the times at once")
     add("--product-limit", action="store_true", help="without covariates, Kaplan-Meier's curve")
@@ -331,5 +355,5 @@ def _files(fit: argparse.ArgumentParser) -> Callable[..., Any]:
 
 
 _Group = Callable[[argparse.ArgumentParser], object]
-_OF_THE_FIT: tuple[_Group, ...] = _cohort, _model, _error, _correction, _reading, _running
+_OF_THE_FIT: tuple[_Group, ...] = _cohort, _visits, _model, _error, _correction, _reading, _running
 _OF_ITS_RESULTS: tuple[_Group, ...] = _further, _effects, _prediction, _judging, _output

@@ -42,9 +42,10 @@ _OWN_FIGURES = ("coefficients", "transformation", "stationarity", "simex", "over
 _FIGURES = (
     *_OWN_FIGURES,
     *("survival", "incidence", "standardised", "standardised_incidence", "effect", "forest"),
-    *("sensitivity", "corrections", "calibration"),
+    *("sensitivity", "corrections", "calibration", "history"),
 )
 _FIGURE_KINDS = ("png", "pdf", "svg", "eps", "tif", "tiff", "jpg", "jpeg")
+_READ = ("predict", "predict_visits", "ratios", "test_data")
 _NEEDS = {
     "term": ("figure",),
     "shift": ("standardise", "measure"),
@@ -89,6 +90,7 @@ class Request:
     times: Sequence[float] | None = None
     given: float | str | None = None
     path: str | None = None
+    predict_visits: str | None = None
     band: bool | None = None
     product_limit: bool | None = None
     quantiles: Sequence[float] | None = None
@@ -124,7 +126,7 @@ class Request:
     @property
     def files(self) -> list[str]:
         """Those that it reads."""
-        return [path for path in (self.predict, self.ratios, self.test_data) if path is not None]
+        return [path for name in _READ if (path := getattr(self, name)) is not None]
 
     @property
     def figures(self) -> list[tuple[str, str]]:
@@ -141,7 +143,7 @@ class Request:
                 raise DataError(f"{_flag(name)} needs {' or '.join(map(_flag, needed))}.")
         if self.measure is not None and self.times is None:
             raise DataError("--measure needs --times.")
-        for name in ("predict", "ratios", "test_data"):
+        for name in _READ:
             if (path := getattr(self, name)) is not None and not os.path.isfile(
                 os.path.expanduser(path)
             ):
@@ -160,6 +162,8 @@ class Request:
                 raise DataError(f"There is no figure {name!r}. Choose from {', '.join(_FIGURES)}.")
             if (source := _TABLES.get(name)) and not self._has(source):
                 raise DataError(f"The figure {name!r} needs {_flag(source)}.")
+            if name == "history" and self.predict_visits is None:
+                raise DataError("The figure 'history' needs --predict-visits.")
             if figure_kind(path) not in _FIGURE_KINDS:
                 raise DataError(
                     f"A figure's file must end in .{', .'.join(_FIGURE_KINDS)}; not {path!r}."
@@ -174,7 +178,8 @@ class Request:
             raise DataError("Two outputs would go to the same file. Give each its own.")
 
     def _has(self, name: str) -> bool:
-        return getattr(self, name) is not None or (name == "predict" and self.curve_only)
+        needs_no_rows = self.curve_only or self.predict_visits is not None
+        return getattr(self, name) is not None or (name == "predict" and needs_no_rows)
 
 
 def figure_kind(path: str) -> str:

@@ -151,7 +151,7 @@ def _changes(request: Request) -> str:
 
 
 def _predictions(fit: Any, request: Request, level: float, limits: str) -> Iterator[Section]:
-    measured = bool(request.measured)
+    readings = {"measured": bool(request.measured), "visits": request.predict_visits}
     new = request.predict
     band = bool(request.band)
     given = request.given
@@ -159,38 +159,33 @@ def _predictions(fit: Any, request: Request, level: float, limits: str) -> Itera
     of_all = " from all causes" if len(fit.causes) > 1 else ""
     time = f"{given:g}" if isinstance(given, float) else given
     since = "" if given is None else f", given survival to {time}"
-    if new is not None or request.curve_only:
+    if new is not None or request.curve_only or request.predict_visits is not None:
         asked: dict[str, Any] = {"given": given, "band": band, "path": request.path}
-        asked |= {
-            "level": level,
-            "product_limit": request.product_limit,
-            "measured": measured,
-        }
+        asked |= {"level": level, "product_limit": request.product_limit, **readings}
         table = fit.predict_survival(new, request.times, **asked)
         curves = table["row"].nunique()
         height, _ = survival.room_for(curves)
 
         def drawn(plot: Callable[..., Any], asked: dict[str, Any]) -> Callable[..., Any] | None:
             """The whole curves, whatever times the table has."""
+            counts = not (request.path or request.predict_visits)
             few = curves <= drawing.LONGEST_LEGEND
-            return functools.partial(plot, new, **asked, at_risk=not request.path) if few else None
+            return functools.partial(plot, new, **asked, at_risk=counts) if few else None
 
         title = f"Survival{of_all}{since}, with {curve_limits}"
         yield Section("survival", title, table, draw=drawn(fit.plot_survival, asked), height=height)
         if of_all and request.path is None:
-            asked = {"given": given, "band": band, "level": level, "measured": measured}
+            asked = {"given": given, "band": band, "level": level, **readings}
             table = fit.predict_incidence(new, request.times, **asked)
             draw = drawn(fit.plot_incidence, asked)
             title = f"Cumulative incidence{since}, with {curve_limits}"
             yield Section("incidence", title, table, draw=draw, height=height)
     if request.quantiles:
-        table = fit.predict_quantile(
-            new, request.quantiles, level=level, given=given, measured=measured
-        )
+        table = fit.predict_quantile(new, request.quantiles, level=level, given=given, **readings)
         yield Section("quantiles", f"Quantiles{since}, with {limits}", table)
     if request.horizons:
         table = fit.predict_restricted_mean(
-            new, request.horizons, level=level, given=given, measured=measured
+            new, request.horizons, level=level, given=given, **readings
         )
         yield Section("restricted_means", f"Restricted means{since}, with {limits}", table)
     if request.standardise:

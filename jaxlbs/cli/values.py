@@ -104,3 +104,25 @@ class OneOrNamed(Collect):
             super().__call__(parser, namespace, (name.strip(), value))
         else:
             setattr(namespace, self.dest, value)
+
+
+class Joined(argparse.Action):
+    """One list, whether commas or spaces part its items."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        setattr(namespace, self.dest, [item for part in values for item in part])
+
+
+class ColumnOrPaths(argparse.Action):
+    """The column of a prediction; or NAME=PATH for a fit, which are gathered as ``paths``."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        name, _, path = values.rpartition("=")
+        if name and parser.prog.endswith(" fit"):
+            Collect(self.option_strings, "paths")(parser, namespace, (name.strip(), path))
+        else:
+            setattr(namespace, self.dest, values)

@@ -58,7 +58,7 @@ def first_fit(cohort: Cohort, options: Options) -> FitState:
         if not (second := _second_choice(cohort, options, "The likelihood has no maximum.")):
             raise
         state, why = second
-    product_limit = cohort.has_no_covariates and options.ties is None
+    product_limit = cohort.has_product_limit and options.ties is None
     first, *rivals = (
         dataclasses.replace(cause, why=why, product_limit=product_limit) for cause in state.causes
     )
@@ -100,7 +100,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 
 def _chosen(cohort: Cohort, options: Options) -> Correction:
     """Where nothing is unknown, the name "simex" stands for no correction."""
-    if cohort.has_unknowns:
+    if cohort.has_unknowns or cohort.is_smooth:
         return CORRECTIONS[options.correction]
     cure = "needs a measurement error: state one, as in `error_var`."
     had_blanks = options.correction in LIKELIHOODS and options.missing == "model"  # as a whole
@@ -125,12 +125,15 @@ def of(state: FitState) -> Results:
     """The correction that made this fit."""
     if isinstance(state.details, Retired):
         return state.details
-    return naive if state.naive is None else CORRECTIONS[state.options.correction]
+    is_naive = state.naive is None and not state.cohort.is_smooth
+    return naive if is_naive else CORRECTIONS[state.options.correction]
 
 
 def own_law(state: FitState) -> TrueValues | None:
     """The correction's law of the true values. None has one for a subject of several rows."""
-    return None if uncut(state.cohort).has_paths else of(state).DECLARATION.own_law
+    if uncut(state.cohort).has_paths or not state.cohort.has_unknowns:
+        return None
+    return of(state).DECLARATION.own_law
 
 
 def true_cohort(state: FitState) -> TrueCohort:

@@ -75,6 +75,8 @@ def _correction(
 ) -> tuple[str, str | None]:
     """The name of the correction; and the reason, if the user left the choice to us."""
     name = options.correction
+    if cohort.is_smooth and not cohort.has_error:
+        return "likelihood" if name == "auto" else name, None
     if not cohort.has_error:  # SIMEX then stands for no correction, and only blanks call for one
         if cohort.blanks and name in ("auto", "simex"):
             return "likelihood", _about_blanks(cohort) if options.missing == "auto" else None
@@ -141,7 +143,7 @@ def _check_blanks_are_kept(
 def _efron_matters(cohort: Cohort, options: Options) -> bool:
     """Whether the model has that rule, and two events of one stratum are tied."""
     given_entry = cohort.design_kind in ("left-truncated", "right-censored")
-    if options.r > 0 or not given_entry or cohort.has_no_covariates:
+    if options.r > 0 or not given_entry or cohort.has_no_covariates or cohort.intervals:
         return False
     time = cohort.time[cohort.failed]
     stratum = cohort.stratum[cohort.failed]

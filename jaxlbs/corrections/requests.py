@@ -23,9 +23,12 @@ _REASONS = {  # why a request is refused, after the correction's title
     "efron": "has no form for Efron's rule for `ties`",
     "float32": "has derivatives that cancel too far for float32",
     "missing": "cannot keep rows with blanks, as missing 'model' asks",
+    "event_after": "needs exact times, so it cannot take `event_after`",
+    "visits": "has no model of the markers in `visits`",
     "berkson": "cannot correct the Berkson error of {berkson}: it takes the recorded value for "
     "the true one plus noise, and Berkson error is the reverse",
 }
+_OF_THE_DATA = {"as-printed", "efron", "float32", "berkson", "missing", "event_after", "visits"}
 ANY_EQUATIONS = ("estimator", "as-printed", "efron", "float32")
 """What comes with solving the estimating equations as they stand."""
 
@@ -46,18 +49,22 @@ def asked(cohort: Cohort, options: Options) -> list[str]:
         "float32": options.dtype == "float32",
         "missing": bool(cohort.blanks),
         "berkson": bool(cohort.berkson),
+        "event_after": cohort.intervals is not None,
+        "visits": cohort.visits is not None,
     }
     return [name for name, is_made in made.items() if is_made]
 
 
 def serves(correction: Declaration, cohort: Cohort, options: Options) -> bool:
     """Whether it takes this cohort and model, once other corrections' own options are left out."""
-    needed = set(asked(cohort, options)) & {"as-printed", "efron", "float32", "berkson", "missing"}
+    needed = set(asked(cohort, options)) & _OF_THE_DATA
     needed -= set() if options.ties else {"efron"}
     return needed <= set(correction.takes) and not correction.obstacle(cohort, options)
 
 
 def _no_other(cohort: Cohort) -> str:
+    if cohort.is_smooth:
+        return f"No other method takes {option('visits' if cohort.visits else 'event_after')}."
     if cohort.blanks:
         return f"No other correction keeps rows with blanks, so set {option('missing')} to 'drop'."
     return f"No other correction takes {'Berkson' if cohort.berkson else 'this'} error."
@@ -73,10 +80,10 @@ def check(
         no_use = f"simulates nothing, so it has no use for {option(request)}"
         reason = {**_REASONS, **chosen.reasons}.get(request, no_use)
         reason = reason.format(berkson=listing(cohort.berkson))
-        cures = [] if request == "berkson" else ["leave that out"]
+        cures = [] if request in ("berkson", "event_after", "visits") else ["leave that out"]
         takers = {name: other for name, other in every.items() if request in other.takes}
         if others := _serving(takers, cohort, options):
-            stated = "" if cohort.has_unknowns else " with a stated error"
+            stated = "" if cohort.has_unknowns or cohort.is_smooth else " with a stated error"
             cures.append(f"use correction {others}{stated}")
         cure = ", or ".join(cures) or "no correction takes it with this model"
         raise DataError(f"{chosen.title} {reason}. {cure[0].upper()}{cure[1:]}.")

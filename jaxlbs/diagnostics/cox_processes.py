@@ -22,7 +22,7 @@ _WIDEST = 20  # scores that differ by more could cancel in the running sums
 def has_closed_form(state: FitState) -> bool:
     cohort = state.cohort
     is_cox = state.options.r == 0 and cohort.design_kind in ("left-truncated", "right-censored")
-    return is_cox and np.ptp(cohort.score(state.estimate.coef)) < _WIDEST
+    return is_cox and float(np.ptp(cohort.score(state.estimate.coef))) < _WIDEST
 
 
 class CoxProcesses:

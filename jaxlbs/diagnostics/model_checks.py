@@ -20,6 +20,7 @@ from jaxlbs.errors import ConvergenceError, DataError, warn
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inference.multipliers import Multipliers
+from jaxlbs.inputs.follow_up.intervals import check_exact_times
 from jaxlbs.options import MAX_SEED, model_parameter, whole_number
 from jaxlbs.state import FitState
 
@@ -31,6 +32,7 @@ _MAX_RESAMPLES = 20_000
 
 
 def martingale_residuals(state: FitState) -> pd.Series:
+    check_exact_times(state.cohort, "A martingale residual")
     values = (
         _with_blanks(state) if state.cohort.blanks else processes.martingale(_uncorrected(state))
     )
@@ -91,6 +93,7 @@ def test_model(state: FitState, resamples: int, seed: int) -> pd.DataFrame:
 
 
 def _uncorrected(state: FitState) -> FitState:
+    check_exact_times(state.cohort, "This check of the model")
     if state.cohort.blanks:
         warn(
             "This checks the naive fit, of the complete rows alone. Measurement error, or blanks "

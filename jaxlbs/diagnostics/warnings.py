@@ -58,21 +58,31 @@ def _checked(state: FitState) -> FitState:
     naive = state.naive or state
     r = state.options.r
     cohort = naive.cohort
+    if cohort.intervals is not None:  # the tests of the design need exact times
+        found = (*cohort.notes, *_case_weight(cohort), *about_estimate(naive))
+    else:
+        naive = _with_tests(state, naive)
+        found = (
+            *_about_design(naive, state.cohort.sampling),
+            *about_risk_sets(cohort, r),
+            *_ties(naive, corrections.of(state).DECLARATION),
+            *deciding_rows(state),
+            *about_estimate(naive),
+        )
+    naive = dataclasses.replace(naive, warnings=found)
+    return naive if state.naive is None else _beside_naive(state, naive)
+
+
+def _with_tests(state: FitState, naive: FitState) -> FitState:
+    cohort = naive.cohort
+    r = state.options.r
     if cohort.sampling == "left-truncated":
         naive = dataclasses.replace(naive, independence=independence(cohort, r, *root(naive)))
     own = uncut(state.cohort)  # blanks do not matter
     if own.is_truncated and own.entry is not None and not own.has_paths:
         test = stationarity(own.entry, own.time, own.failed, own.weights, own.cluster)
         naive = dataclasses.replace(naive, stationarity=test)
-    found = (
-        *_about_design(naive, own.sampling),
-        *about_risk_sets(cohort, r),
-        *_ties(naive, corrections.of(state).DECLARATION),
-        *deciding_rows(state),
-        *about_estimate(naive),
-    )
-    naive = dataclasses.replace(naive, warnings=found)
-    return naive if state.naive is None else _beside_naive(state, naive)
+    return naive
 
 
 def _beside_naive(state: FitState, naive: FitState) -> FitState:

@@ -17,6 +17,7 @@ from jaxlbs.corrections import naive
 from jaxlbs.errors import DataError
 from jaxlbs.execution.risk_sets import design_of, positions
 from jaxlbs.inference.estimate import normal_quantile
+from jaxlbs.inputs.follow_up.intervals import check_exact_times
 from jaxlbs.prediction.predictor import Predictor, thinned
 from jaxlbs.state import FitState
 
@@ -36,6 +37,7 @@ class OverTime(NamedTuple):
 
 def over_time(state: FitState, level: float) -> OverTime:
     """The residuals and their smooth curve. They are always those of the uncorrected fit."""
+    check_exact_times(state.cohort, "The plot of an effect over time")
     state = naive.by_breslow(state.naive or state)
     cohort = state.cohort
     terms = state.cohort.terms

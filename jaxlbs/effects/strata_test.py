@@ -58,7 +58,7 @@ def test_strata(state: FitState) -> StrataTest:
 def is_log_rank(state: FitState) -> bool:
     cohort = state.cohort
     independent = state.options.cluster is None and not np.ptp(cohort.weights)
-    return cohort.has_no_covariates and cohort.sampling != "length-biased" and independent
+    return cohort.has_product_limit and cohort.sampling != "length-biased" and independent
 
 
 def _log_rank(cohort: Cohort) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """A cohort's event times, and who is at risk at each."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.core.likelihood.design import SplineDesign
 from jaxlbs.inputs.cohort import Cohort
 
+_FINE_STEPS = 512
+
 
 def design_of(cohort: Cohort, kind: Kind | None = None) -> core.Design:
     """The cohort's design, or one of another kind; without padding."""
@@ -21,10 +24,57 @@ def design_of(cohort: Cohort, kind: Kind | None = None) -> core.Design:
 @once
 def _design(cohort: Cohort, kind: Kind) -> core.Design:
     follow_up = cohort.time, cohort.event, cohort.entry
+    if cohort.is_after_illness:  # about right, which serves for the counts that it is asked for
+        assert cohort.intervals is not None
+        after, end, _ = cohort.intervals
+        assert end is not None
+        follow_up = end, cohort.event, np.where(cohort.cause == 1, (after + cohort.time) / 2, end)
     design = core.design(
         kind, *follow_up, strata=cohort.strata, ties=cohort.ties, competing=cohort.cause
     )
     return dataclasses.replace(design, delayed=kind not in FROM_ONSET)
+
+
+class Steps(NamedTuple):
+    """Fine steps that stand for a smooth H. Each rises to H at one of the ``edges``."""
+
+    design: core.Design
+    edges: Floats
+
+
+@once
+def fine_steps(cohort: Cohort) -> Steps:
+    """They are spread evenly in time and among the events, and rise halfway between two edges."""
+    design = design_of(cohort)
+    entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
+    last = np.where(cohort.failed, cohort.time, 0)
+    if cohort.intervals is not None and cohort.intervals.end is not None:
+        last = cohort.intervals.end
+    edges = []
+    times = []
+    for code in np.unique(cohort.stratum[cohort.failed]):
+        own = cohort.stratum == code
+        even = np.linspace(entry[own].min(), last[own].max(), _FINE_STEPS)
+        by_events = np.quantile(cohort.time[own & cohort.failed], np.linspace(0, 1, _FINE_STEPS))
+        both = np.union1d(even, by_events)
+        edges.append(both[1:])
+        times.append(np.append((both[:-2] + both[1:-1]) / 2, both[-1]))
+    stratum = np.repeat(np.unique(cohort.stratum[cohort.failed]), list(map(len, times)))
+    keys = stratum + 1j * np.concatenate(times)  # pairs, which sort by stratum and then by time
+    start, stop = np.searchsorted(
+        keys, cohort.stratum + 1j * np.stack([entry, cohort.time]), "right"
+    )
+    on_the_steps = dataclasses.replace(
+        design,
+        times=keys.imag.copy(),
+        stratum=stratum,
+        stratum_start=np.searchsorted(stratum, np.arange(len(design.stratum_start))),
+        event=np.where(cohort.event, (stop - 1).clip(0), len(keys)),
+        start=start[None],
+        stop=stop[None],
+        efron=None,
+    )
+    return Steps(on_the_steps, np.concatenate(edges))
 
 
 def spline_design_of(cohort: Cohort) -> SplineDesign:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.constants import Kind, Sampling, Ties
 from jaxlbs.common.wording import fold
+from jaxlbs.inputs.follow_up.records import Intervals, Visits
 from jaxlbs.inputs.formula.coding import build_terms
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.records import AdditiveError, Misclassification, Shift, Validation
@@ -55,6 +56,9 @@ class Cohort:
         time_unit: That of the times, where their columns' types or names tell it.
         fresh: The variables that are read anew in each row, even where the reading is the same.
         value_labels: By column, the labels that the file gave to its codes.
+        intervals: If events are known only to lie in one, those.
+        visits: If markers were read at visits, the readings. The rows are then the pieces between
+            visits, with the last readings carried forward.
     """
 
     time: Floats
@@ -99,6 +103,22 @@ class Cohort:
     time_unit: str | None = None
     fresh: tuple[str, ...] = ()
     value_labels: dict[str, dict[Hashable, str]] = field(default_factory=dict)
+    intervals: Intervals | None = None
+    visits: Visits | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether H is a smooth curve, as it must be where no risk set can be known."""
+        return self.intervals is not None or self.visits is not None
+
+    @property
+    def has_product_limit(self) -> bool:
+        return self.has_no_covariates and not self.is_smooth
+
+    @property
+    def is_after_illness(self) -> bool:
+        """Whether its event is death after an illness, which competes with no other cause."""
+        return self.own_cause == 3 and self.intervals is not None and self.intervals.end is not None
 
     @property
     def is_truncated(self) -> bool:
@@ -160,10 +180,12 @@ class Cohort:
 
     def rivals(self) -> list["Cohort"]:
         """The same rows, with each other cause in turn as the event."""
-        codes = range(1, 1 + len(self.cause_labels))
+        events = [np.asarray(self.cause == 1 + j) for j in range(len(self.cause_labels))]
+        if self.intervals is not None and self.intervals.died is not None:
+            events[2] = events[0] & self.intervals.died
         return [
-            replace(self, event=np.asarray(self.cause == code), own_cause=code)
-            for code in codes
+            replace(self, event=event, own_cause=code)
+            for code, event in enumerate(events, 1)
             if code != self.own_cause
         ]
 

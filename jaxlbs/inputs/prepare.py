@@ -5,18 +5,16 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Indices
-from jaxlbs.common.constants import Kind, Sampling
-from jaxlbs.common.wording import count, listing, option, show
+from jaxlbs.common.arrays import Indices
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.blanks import measured_with_blanks, with_stand_ins
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.columns.events import about_other_exits, labels_in, read_events
 from jaxlbs.inputs.columns.numbers import numbers
-from jaxlbs.inputs.columns.variables import Values, as_numbers, covariate, used_rows
+from jaxlbs.inputs.columns.variables import Values, as_numbers
+from jaxlbs.inputs.follow_up import intervals
 from jaxlbs.inputs.follow_up.clock import closed_at_end, read_times
 from jaxlbs.inputs.follow_up.exits import add_first_filled, check_dated, joined_name
 from jaxlbs.inputs.follow_up.periods import checked_periods, given_entry, with_periods
@@ -30,12 +28,22 @@ from jaxlbs.inputs.follow_up.rows import (
 from jaxlbs.inputs.follow_up.strata import combined, strata_of
 from jaxlbs.inputs.follow_up.subjects import join_rows, successive, with_subjects
 from jaxlbs.inputs.follow_up.subsets import take
-from jaxlbs.inputs.follow_up.times import check_clock, resolve_sampling, usable_times
+from jaxlbs.inputs.follow_up.times import (
+    check_censoring,
+    check_clock,
+    design_kind,
+    resolve_sampling,
+    usable_times,
+)
 from jaxlbs.inputs.formula.checks import check_events, check_rank
-from jaxlbs.inputs.formula.coding import build_terms
-from jaxlbs.inputs.formula.computed import add_column, as_variable
-from jaxlbs.inputs.formula.parsing import ParsedFormula, as_formula, parse_covariates, texts
-from jaxlbs.inputs.formula.terms import Terms
+from jaxlbs.inputs.formula.parsing import as_formula, parse_covariates, texts
+from jaxlbs.inputs.formula.reading import (
+    check_inputs,
+    coded,
+    count_terms,
+    on_their_scales,
+    read_variables,
+)
 from jaxlbs.inputs.formula.years import with_years
 from jaxlbs.inputs.measurement.evidence import Measured, measure
 from jaxlbs.inputs.measurement.models import error_settings, with_errors
@@ -61,6 +69,8 @@ from jaxlbs.inputs.screening.imputations import check_copied_outcomes, check_num
 from jaxlbs.inputs.screening.plausibility import note_implausible
 from jaxlbs.inputs.summary import read_as
 from jaxlbs.inputs.table import Table, as_label
+from jaxlbs.inputs.visits.pieces import Spans, Visited
+from jaxlbs.inputs.visits.reading import check_visit_options, load_visits
 from jaxlbs.options import ERROR_OPTIONS, Options
 
 
@@ -83,7 +93,9 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
         sampling = "left-truncated"
     options = replace(options, sampling=sampling, periods=periods)
     check_clock(options)
-    kind = _design_kind(options, sampling)
+    intervals.check_options(options)
+    check_visit_options(options)
+    kind = design_kind(options, sampling)
     reading = read_options(options.read)
     stated = stated_errors(**{way: getattr(options, way) for way in ERROR_OPTIONS})
     covariates, predictor_formula = map(
@@ -93,14 +105,19 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
         *options.time_columns,
         *roles.values(),
         *options.strata_columns,
+        *(options.death or ()),
         *texts(covariates),
         *texts(predictor_formula),
     ]
     table = load_table(data, [*wanted, *(name for one in stated for name in one.columns)], reading)
     table.notes += first_notes
+    visited = None
+    if options.visits is not None:
+        visited = Visited(load_visits(options.visits, options, wanted, reading), table, options)
+        stated = visited.others(stated)
     stated = as_the_table_has_them(stated, table, options.validation_data is not None)
     formula = with_years(table, covariates, options.date_order)
-    formula, stated, inputs = _on_their_scales(table, formula, stated)
+    formula, stated, inputs = on_their_scales(table, formula, stated)
     strata = several_names(table, options.strata_columns)
     exits_in = several_names(table, options.time_columns)
     named: dict[str, Any] = {"time": _one_or_list(exits_in), "strata": _one_or_list(strata)}
@@ -117,20 +134,27 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
     if source is not None and options.event is not None:
         check_dated(table, exits_in, source, events)
     times = clock.columns | {"time": closed_at_end(table, options, clock, events)}
-    parsed = parse_covariates(formula, table, [s.variable for s in stated if s.way == "repeats"])
+    seen = intervals.read_intervals(table, options, clock, times, events)
+    if seen is not None:
+        times["time"] = seen.exit
+    made = [one.variable for one in stated if one.way == "repeats"]
+    made += visited.offered if visited else []
+    parsed = parse_covariates(formula, table, made)
     predicting = parse_covariates(predictor_formula, table, [])
     stated = with_models(match_variables(stated, parsed.variables), options.error_model)
     stated = with_standard_errors(stated, options.error_var_se, options.validation_data is not None)
-    _check_inputs(parsed, inputs)
-    check_roles(table, roles, [parsed, predicting], stated)
+    check_inputs(parsed, inputs)
+    check_roles(table, roles, [parsed, predicting], stated, made)
     outside = outside_table(options, stated, wanted, reading)
     measured = [
         with_outside_repeats(measure(table, one, parsed, outside is not None), outside, table.notes)
         for one in stated
         if one.way != "misclassification"
     ]
-    variables = _variables(table, parsed, {one.stated.variable: one.values for one in measured})
-    predictors = _variables(table, predicting, {})
+    known: dict[str, Values] = {one.stated.variable: one.values for one in measured}
+    known |= visited.read(parsed, clock, times) if visited else {}
+    variables = read_variables(table, parsed, known)
+    predictors = read_variables(table, predicting, {})
     by_role = _other_roles(table, roles)
     check_numbered_tables(table, times["time"])
     if not {"cluster", "subject", "frequency"} & set(roles):
@@ -142,7 +166,7 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
     in_use = RowsInUse(table, events, follow_up, by_role.get("subject"))
     needed: dict[str, Values] = {"event": events, **times, **by_role}
     needed = {shown(roles, role): values for role, values in needed.items() if role in roles}
-    needed |= by_stratum | predictors
+    needed |= by_stratum | predictors | (seen.needed if seen else {})
     sizes = [one for one in measured if one.stated.way == "error_sd"]
     needed |= {  # a blank reading has no error, so it needs no size for one
         one.stated.value: np.where(np.isnan(one.values), 1, one.scale) for one in sizes
@@ -157,8 +181,9 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
     content = [*variables.values(), by_role["weights"]]
     content += [column for one in measured for column in (one.scale, *one.evidence.T)]
     content += [*predictors.values(), *stratum, *by_role.values()]
+    content += [seen.after, seen.end, seen.died] if seen else []
     fresh: tuple[str, ...] = ()
-    if "subject" in roles:
+    if "subject" in roles and not visited:
         pairs = successive(in_use, by_role["subject"], entries, exits)
         fresh = _read_afresh(table, stated, measured, variables, pairs)
         fixed = {roles[role]: by_role[role] for role in ("cluster", "frequency") if role in roles}
@@ -167,28 +192,33 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
     rows = in_use.sorted_rows([*stratum, exits], [entries, 1.0 * (events == 1), *content, events])
     copy: Indices | int = 0
     if "frequency" in roles:
-        width = _count_terms(table, parsed, variables, rows)
+        width = count_terms(table, parsed, variables, rows)
         rows, copy = repeated(rows, by_role["frequency"][rows], width)
 
+    spans = Spans(rows, entries[rows], exits[rows], events[rows].astype(np.intp))
+    if visited:
+        spans = visited.cut(spans, next(iter(stratum), None))
+    rows = spans.rows
+    cause = spans.cause
     variables, blanks = with_stand_ins(variables, rows)
-    cause = events[rows].astype(np.intp)
     is_event = cause == 1
     with table.recalling(in_use.notes):
         if to_fit:
-            _check_censoring(table, options, cause, rows)
+            check_censoring(table, options, cause, rows)
         strata_codes, strata_labels = strata_of(
             next(iter(stratum), None), rows, is_event, table.notes
         )
-        frame, terms, x = _coded(table, parsed, variables, rows, strata_codes)
+        frame, terms, x = coded(table, parsed, variables, rows, strata_codes, spans.carried)
         for code, label in enumerate(causes if len(causes) > 1 else [None], 1):
             if to_fit:
                 check_events(int(np.sum(cause == code)), len(terms.names), table.notes, label)
         check_rank(x, terms.names, strata_codes)
-        _, predictor_terms, predictor_x = _coded(table, predicting, predictors, rows, None)
-    paths = [one for one in (data, options.validation_data) if isinstance(one, str | os.PathLike)]
+        _, predictor_terms, predictor_x = coded(table, predicting, predictors, rows, None)
+    sources = data, options.visits, options.validation_data
+    paths = [one for one in sources if isinstance(one, str | os.PathLike)]
     cohort = Cohort(
-        time=exits[rows],
-        entry=None if options.entry is None else entries[rows],
+        time=spans.exit,
+        entry=None if options.entry is None and not visited else spans.entry,
         event=is_event,
         sampling=sampling,
         design_kind=kind,
@@ -222,7 +252,9 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
         raise DataError(about_other_exits(other_exits, options.event))
     if "subject" in roles:
         cohort = with_subjects(cohort, by_role["subject"][rows], copy)
-    note_implausible(table, cohort, options, times, measured)
+    if seen is not None:
+        cohort = intervals.with_intervals(cohort, seen, options, rows)
+    note_implausible(table, cohort, options, times, measured, spans.carried)
     measured = [measured_with_blanks(cohort, one.take(rows)) for one in measured]
     cohort = with_validation(cohort, options, measured, predictor_terms, outside, table.notes)
     with table.recalling(table.doubts):
@@ -231,6 +263,7 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
         kept = np.flatnonzero(cohort.complete)
         whole = take(cohort, kept) if blanks else cohort
         check_derived(table, whole, options, [one.take(kept) for one in measured])
+    cohort = visited.attached(cohort) if visited else cohort
     note_unused_options(table)
     event_value = options.event_value
     origin = options.origin
@@ -244,10 +277,14 @@ def prepare(data: Any, options: Options, *, to_fit: bool = True) -> tuple[Cohort
         "end_of_study": None if end is None else str(end).removesuffix(" 00:00:00"),
         "time_from_entry": bool(options.time_from_entry),
         "origin": None if origin is None else float(origin),
-        **dict.fromkeys([*ERROR_OPTIONS, "error_var_se", "validation_data", "noise"]),
+        **dict.fromkeys([*ERROR_OPTIONS, "error_var_se", "validation_data", "noise", "visits"]),
         **error_settings(cohort, stated),
+        "path": visited.paths if visited else None,
+        "death": options.death and [str(name) for name in options.death],
         "read": table.found | {k: v for k, v in asdict(reading).items() if v} or None,
     }
+    if visited and visited.stated:
+        settled["error_var"] = visited.stated
     options = replace(as_named, **settled)
     lines = read_as(cohort, options, clock, coding)
     notes = tuple(dict.fromkeys(table.notes))
@@ -290,100 +327,8 @@ def _read_afresh(
     return tuple(found)
 
 
-def _count_terms(
-    table: Table, parsed: ParsedFormula, variables: dict[str, Values], rows: Indices
-) -> int:
-    """How many terms there will be, before any row is copied; 0 if these rows cannot tell."""
-    silent = replace(table, notes=[])
-    try:
-        filled, _ = with_stand_ins(variables, rows)
-        return len(_coded(silent, parsed, filled, rows, None)[1].names)
-    except DataError:
-        return 0
-
-
-def _on_their_scales(
-    table: Table, formula: str | list[str], stated: list[Stated]
-) -> tuple[str | list[str], list[Stated], dict[str, dict[str, Floats]]]:
-    """Make a column of each expression that has a stated error. Last come their inputs."""
-    stated = list(stated)
-    inputs = {}
-    for j, one in enumerate(stated):
-        if isinstance(formula, list) or one.way == "repeats" or table.has(one.variable):
-            continue
-        if found := as_variable(formula, one.variable):
-            formula, name = found
-            stated[j] = replace(one, variable=name)
-            inputs[name] = add_column(table, name)
-    return formula, stated, inputs
-
-
-def _check_inputs(parsed: ParsedFormula, inputs: dict[str, dict[str, Floats]]) -> None:
-    for name, own in inputs.items():
-        if set(own) <= set(parsed.variables):
-            raise DataError(
-                f"The error is stated for {show(name)}, but the formula also has {listing(own)} "
-                "on another scale, where it would be taken as exact. Write every term of it "
-                f"with {name}."
-            )
-
-
-def _variables(table: Table, parsed: ParsedFormula, known: dict[str, Values]) -> dict[str, Values]:
-    return {
-        name: known[name] if name in known else covariate(table, name, name in parsed.declared)
-        for name in parsed.variables
-    }
-
-
 def _other_roles(table: Table, roles: dict[str, str]) -> dict[str, Any]:
     readers: dict[str, Any] = {"cluster": categories, "subject": categories, "offset": numbers}
     readers["frequency"] = read_frequencies
     found = {role: read(table, roles[role]) for role, read in readers.items() if role in roles}
     return {"weights": read_weights(table, roles.get("weights")), **found}
-
-
-def _coded(
-    table: Table,
-    parsed: ParsedFormula,
-    variables: dict[str, Values],
-    rows: Indices,
-    strata: Indices | None,
-) -> tuple[pd.DataFrame, Terms, Floats]:
-    """A formula's variables in the rows used, its coding, and its terms."""
-    used = {name: used_rows(table, name, values, rows) for name, values in variables.items()}
-    frame = pd.DataFrame(used, pd.RangeIndex(len(rows)))
-    terms, x = build_terms(parsed, frame, strata, table.notes)
-    terms.check_finite(x, frame, table, rows)
-    return frame, terms, x
-
-
-def _design_kind(options: Options, sampling: Sampling) -> Kind:
-    if options.ties == "efron" and (options.r > 0 or sampling == "length-biased"):
-        raise DataError(
-            "Efron's rule for ties exists only for proportional hazards without length-biased "
-            f"weights. Leave out {option('ties')}, or use model 'ph' and sampling 'left-truncated'."
-        )
-    if sampling != "length-biased":
-        if options.estimator is None:
-            return sampling
-        raise DataError(
-            f"`estimator` applies to length-biased sampling only, and this is {sampling}. "
-            "Leave it out, or change `sampling`."
-        )
-    if options.estimator in ("composite", "as-printed") and options.entry is None:
-        raise DataError(f"The {options.estimator} estimator needs `entry`. Use 'weighted'.")
-    return options.estimator or ("weighted" if options.entry is None else "composite")
-
-
-def _check_censoring(table: Table, options: Options, cause: Indices, rows: Indices) -> None:
-    if 1 not in cause:
-        raise DataError(
-            f"There are no events in the {count(len(rows), 'row')} used. Check the event column, "
-            f"or name the event's value with {option('event_value')}."
-        )
-    if options.sampling == "length-biased" and options.entry is None and not cause.all():
-        censored = table.where(rows[cause == 0])
-        raise DataError(
-            f"A length-biased sample with censoring ({censored}) needs the entry times, "
-            f"{option('entry')}."
-        )

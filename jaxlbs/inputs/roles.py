@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlbs.common.wording import option, show
+from jaxlbs.common.wording import matches, option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.measurement.stated import Stated
@@ -45,9 +45,13 @@ def shown(roles: dict[str, str], role: str) -> str:
 
 
 def check_roles(
-    table: Table, roles: dict[str, str], formulas: list[ParsedFormula], stated: list[Stated]
+    table: Table,
+    roles: dict[str, str],
+    formulas: list[ParsedFormula],
+    stated: list[Stated],
+    made: list[str],
 ) -> None:
-    """Refuse a column in two roles that exclude each other."""
+    """Refuse a column in two roles that exclude each other. The variables ``made`` are in none."""
     at = {role: table.position(name) for role, name in roles.items()}
     pairs = [("event", "time"), ("entry", "time"), ("onset", "time"), ("event", "entry")]
     for role, other in [*pairs, ("frequency", "weights"), ("offset", "time")]:
@@ -55,9 +59,8 @@ def check_roles(
             raise DataError(
                 f"Column {show(roles[role])} is named by both {option(role)} and {option(other)}."
             )
-    made = [one.variable for one in stated if one.way == "repeats"]
     for name in (name for parsed in formulas for name in parsed.variables):
-        if name not in made and table.position(name) in (at["time"], at.get("event")):
+        if not matches(name, made) and table.position(name) in (at["time"], at.get("event")):
             raise DataError(f"Column {show(name)} is the outcome, so it cannot be a covariate.")
     for one in stated:
         additive = one.way not in ("misclassification", "validation")

@@ -21,6 +21,22 @@ def read_as(cohort: Cohort, options: Options, times: Times, event: str) -> dict[
         closed = count(int(np.sum(times.blank[cohort.rows])), "row")
         time += f"; {closed} censored at {options.end_of_study}"
     lines = {"Event": event, "Time": time}
+    if cohort.intervals is not None:
+        wide = (cohort.time - cohort.intervals.after)[cohort.event]
+        lines["Intervals"] = (
+            f"{count(int(np.sum(wide > 0)), 'event')} after {options.event_after}, with a mean "
+            f"width of {wide.sum() / max(np.sum(wide > 0), 1):.3g}; {np.sum(wide == 0):,} exact"
+        )
+    if cohort.visits is not None:
+        read = ~np.isnan(cohort.visits.values)
+        unread = cohort.subjects - len(np.unique(cohort.visits.row[read.any(axis=1)]))
+        lines["Visits"] = (
+            f"{count(int(read.sum()), 'reading')} at {options.visit_time}; "
+            f"{cohort.visits.after_exit:,} more after exit, unused; "
+            f"{count(unread, 'subject')} with none"
+        )
+    if carried := [name for name, path in (options.path or {}).items() if path == "last"]:
+        lines["Carried"] = f"the last value of {', '.join(carried)}, taken as exact"
     if references := cohort.terms.references:
         lines["Reference"] = ", ".join(f"{name} = {show(label)}" for name, label in references)
     if cohort.fresh:

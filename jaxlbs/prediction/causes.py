@@ -51,7 +51,7 @@ class Causes:
     """
 
     def __init__(self, state: FitState) -> None:
-        self.models = [Predictor(cause) for cause in state.causes]
+        self.models = [Predictor(cause) for cause in state.competing]
         self.family = self.models[0].family
         self.cohort = uncut(state.cohort)
         self.labels = [model.cohort.cause_label for model in self.models]

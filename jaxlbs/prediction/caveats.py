@@ -25,7 +25,7 @@ def about_span(state: FitState, stratum: int, since: float, until: float) -> lis
             "count from the origin, not from `given`: add it to them."
         ]
     found = _about_unit(state, until) + _about_unseen(state, stratum, since, until)
-    for own in state.causes:
+    for own in () if state.cohort.is_smooth else state.causes:
         design = own.design
         used = (design.stratum == stratum) & (since < design.times) & (design.times <= until)
         found += thin_start(own.cohort, own.options.r, own.design_kind, used)
@@ -35,7 +35,7 @@ def about_span(state: FitState, stratum: int, since: float, until: float) -> lis
 def _about_unit(state: FitState, until: float) -> list[str]:
     """A warning if the times asked for are so early that they may be in a longer unit."""
     cohort = state.cohort
-    first = cohort.time[cohort.failed].min()
+    first = (cohort.intervals.after if cohort.intervals else cohort.time)[cohort.failed].min()
     last = cohort.time.max()
     few_days = cohort.time_unit == "days" and until < min(_FEW_DAYS, last / 50)
     if not until or not (until < first * (1 - TIE_TOLERANCE) or few_days or until < last / 150):
@@ -54,7 +54,7 @@ def about_ties(model: Predictor) -> list[str]:
     """A warning if ties put a curve without covariates far from Kaplan and Meier's."""
     cohort = model.cohort
     tied = np.bincount(model.design.event)[: len(model.times)]
-    if not cohort.has_no_covariates or cohort.ties == "efron" or tied.max() == 1:
+    if not cohort.has_product_limit or cohort.ties == "efron" or tied.max() == 1:
         return []
     gap = 0.0
     for code in np.unique(model.design.stratum):
@@ -90,7 +90,7 @@ def about_causes(state: FitState) -> list[str]:
         "these curves are not the chance of staying free of the event, and overstate its risk: "
         "they count as still at risk those whom"
     )
-    if cohort.cause is not None and not state.rivals:
+    if cohort.cause is not None and not state.rivals and not cohort.is_after_illness:
         found.append(
             f"This is the fit of one cause, so {overstate} another has taken. For its risk, use "
             "predict_incidence on the fit of all causes."

@@ -41,7 +41,7 @@ class Person(OneCurve):
         survived = self._before.total[:, 0]
         weights = values.share[:, 0] * np.exp(survived.min() - survived)
         self._share = weights / weights.sum()
-        self._is_product_limit = causes.cohort.has_no_covariates
+        self._is_product_limit = causes.cohort.has_product_limit
 
     def cumulative_hazard(self, times: Floats, cause: int | None) -> Iterator[Estimates]:
         """That of all causes needs no jumps, and so stays exact where survival is all but 0."""
@@ -93,7 +93,7 @@ def people(
 ) -> Iterator[Person]:
     """Each new row by itself. If they hold noisy readings, ``scale`` has the size of each error."""
     cohort = state.cohort
-    if cohort.has_no_covariates and cohort.ties != "breslow":
+    if cohort.has_product_limit and cohort.ties != "breslow":
         state = _by_breslow(state)
     causes = Causes(state)
     offset = None if cohort.offset is None else rows.offset

@@ -10,26 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Floats
 from jaxlbs.common.wording import option
 from jaxlbs.errors import DataError, held_warnings, warn
-from jaxlbs.inputs.measurement.new_readings import measured_rows
-from jaxlbs.inputs.new_data import coded_rows, new_table, on_the_clock
-from jaxlbs.inputs.table import Table
-from jaxlbs.options import Options, check_choice, check_level
+from jaxlbs.inputs.follow_up.intervals import check_exact_times
+from jaxlbs.options import check_choice, check_level
 from jaxlbs.prediction import summaries
-from jaxlbs.prediction.causes import FROM_THE_START, Causes, check_scores
+from jaxlbs.prediction.causes import FROM_THE_START, Causes
 from jaxlbs.prediction.caveats import about_causes, about_span, about_ties
 from jaxlbs.prediction.curves import Columns, survival_at, whole_survival
-from jaxlbs.prediction.paths import paths, read_paths
-from jaxlbs.prediction.people import Person, people
+from jaxlbs.prediction.people import Person
 from jaxlbs.prediction.performance import Judged, judged
 from jaxlbs.prediction.population import Population
 from jaxlbs.prediction.population.entrants import Entrants
 from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.predictor import check_times, thinned
-from jaxlbs.prediction.scored_rows import scored_rows
 from jaxlbs.prediction.source import Source
+from jaxlbs.prediction.sources import new_rows
 from jaxlbs.state import FitState
 
 Summary = Callable[[Source], Iterable[Columns]]
@@ -47,19 +43,20 @@ def survival(
     path: str | None = None,
     product_limit: bool | None = None,
     measured: bool = False,
+    visits: Any = None,
     to_draw: bool = False,
 ) -> pd.DataFrame:
     """`Fit.predict_survival`. ``to_draw`` asks by default for every step of the curves."""
     if product_limit is None:
         product_limit = state.product_limit and path is None
-    if product_limit and (path is not None or not state.cohort.has_no_covariates):
+    if product_limit and (path is not None or not state.cohort.has_product_limit):
         raise DataError(
-            "Kaplan and Meier's curve has no covariates, no offset and no path. Leave out "
-            f"{option('product_limit')}, or fit without them, with `strata` for groups."
+            "Kaplan and Meier's curve has exact times, and no covariates, offset or path. Leave "
+            f"out {option('product_limit')}, or fit without them, with `strata` for groups."
         )
     if path is not None and measured and state.cohort.has_unknowns:
         raise DataError(f"A path holds true values, so it takes no {option('measured')}.")
-    sources = new_rows(state, new, given, measured, product_limit, path)
+    sources = new_rows(state, new, given, measured, product_limit, path, visits)
     return _table(state, sources, lambda source: [_curve(source, times, level, band, to_draw)])
 
 
@@ -72,27 +69,34 @@ def incidence(
     given: Any = None,
     band: bool = False,
     measured: bool = False,
+    visits: Any = None,
     to_draw: bool = False,
 ) -> pd.DataFrame:
     """`Fit.predict_incidence`."""
     _check_whole(state)
-    sources = new_rows(state, new, given, measured, state.cohort.has_no_covariates)
+    sources = new_rows(state, new, given, measured, state.cohort.has_product_limit, visits=visits)
     return _table(state, sources, lambda source: _incidences(source, times, level, band, to_draw))
 
 
 def quantiles(
-    state: FitState, new: Any, given: Any, measured: bool, probabilities: Any, level: float
+    state: FitState,
+    new: Any,
+    given: Any,
+    measured: bool,
+    visits: Any,
+    probabilities: Any,
+    level: float,
 ) -> pd.DataFrame:
     """`Fit.predict_quantile`."""
-    sources = new_rows(state, new, given, measured, state.product_limit)
+    sources = new_rows(state, new, given, measured, state.product_limit, visits=visits)
     return _table(state, sources, lambda rows: [summaries.quantiles(rows, probabilities, level)])
 
 
 def restricted_means(
-    state: FitState, new: Any, given: Any, measured: bool, horizons: Any, level: float
+    state: FitState, new: Any, given: Any, measured: bool, visits: Any, horizons: Any, level: float
 ) -> pd.DataFrame:
     """`Fit.predict_restricted_mean`."""
-    sources = new_rows(state, new, given, measured, state.product_limit)
+    sources = new_rows(state, new, given, measured, state.product_limit, visits=visits)
     return _table(state, sources, lambda rows: [summaries.restricted_means(rows, horizons, level)])
 
 
@@ -180,56 +184,17 @@ def performance(
     """`Fit.performance`."""
     check_level(level)
     _check_whole(state)
+    check_exact_times(state.cohort, "A measure of performance")
+    if state.cohort.visits is not None:
+        raise DataError(
+            f"Performance is judged from covariates at entry, so not for markers in "
+            f"{option('visits')}. Judge `fit.naive`, or compare predictions with what followed."
+        )
     index = Causes(state).index(cause)
     if index is None and state.rivals:
         raise DataError("Performance is that of one cause's score and risk, so name a `cause`.")
     warn(*about_causes(state))
     return judged(state, horizons, data, folds, index or 0, level)
-
-
-def new_rows(
-    state: FitState,
-    new: Any,
-    given: Any = None,
-    measured: bool = False,
-    product_limit: bool = False,
-    path: str | None = None,
-) -> Iterator[Source]:
-    """The user's rows, as the quickest kind of source that can give their curves."""
-    cohort = state.cohort
-    options = state.options
-    subject = None if path is None else options.subject
-    noisy = measured and cohort.has_unknowns
-    with new_table(new, cohort, options, given, path, subject, measured=noisy) as table:
-        if noisy:
-            rows, scale = measured_rows(table, cohort, options)
-        else:
-            rows = coded_rows(table, cohort, options)
-            scale = None
-        since = _read_given(table, given, options)
-        pieces = None if path is None else (path, *read_paths(table, path, options))
-    causes = Causes(state)
-    check_scores(causes.scores(rows.x, rows.offset), table.index)
-    if pieces is not None:
-        return paths(causes, rows, since, *pieces)
-    if product_limit or noisy or state.rivals or cohort.terms.periods:
-        return people(state, rows, since, scale)
-    return scored_rows(causes, rows, since)
-
-
-def _read_given(table: Table, given: Any, options: Options) -> Floats:
-    """A time survived to for each row, from one for all, one for each, or the name of a column."""
-    if given is None:
-        return np.full(len(table), FROM_THE_START)
-    is_column = isinstance(given, str) and table.has(given)
-    values = on_the_clock(table, given, options) if is_column else given
-    try:
-        return np.broadcast_to(check_times(values), len(table))
-    except ValueError:
-        raise DataError(
-            "`given` must be one time of at least 0, one for each row, or the name of a column of "
-            f"them, not {given!r:.60}."
-        ) from None
 
 
 def _one_time(given: object) -> float:

@@ -1,7 +1,7 @@
 """What every prediction is made from: the risks of some rows through time, with their influences.
 
-There are four sources: rows with one score each, a person, a path of covariates, and a population.
-Curves, quantiles, means and contrasts know a source only by the methods here.
+There are five sources: rows with one score each, a person, a path of covariates, a history of
+readings, and a population. Curves, quantiles, means and contrasts know only the methods here.
 """
 
 import abc

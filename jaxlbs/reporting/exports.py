@@ -92,6 +92,9 @@ def settings(state: FitState) -> dict[str, object]:
         "error_var_se",
         "ties",
         "periods",
+        "visit_time",
+        "path",
+        "death",
         "read",
     ):
         if (value := getattr(options, name)) is not None and value is not False:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxlbs.prediction import predict
 from jaxlbs.prediction.population.setting import Change
 from jaxlbs.prediction.transformation import transformation
-from jaxlbs.reporting.figures import plots, survival
+from jaxlbs.reporting.figures import history, plots, survival
 from jaxlbs.result.record import Record
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Predictions(Record):
         path: str | None = None,
         product_limit: bool | None = None,
         measured: bool = False,
+        visits: Any = None,
     ) -> pd.DataFrame:
         """Survival curves, with a line for each new row and time.
 
@@ -61,6 +62,9 @@ class Predictions(Record):
                 values. It may hold their ``repeats``, and any blanks that the fit modelled. The
                 curve is the mean over the true values of those with such readings who are alive at
                 ``given``.
+            visits: For a fit with ``visits``, those of the new subjects so far. The curve is the
+                mean over the paths that their markers may be on. It counts from ``given``, after
+                which no visit is read; by default from the last visit.
         """
         return predict.survival(
             self._state,
@@ -72,6 +76,7 @@ class Predictions(Record):
             path=path,
             product_limit=product_limit,
             measured=measured,
+            visits=visits,
         )
 
     def predict_incidence(
@@ -83,6 +88,7 @@ class Predictions(Record):
         given: ArrayLike | None = None,
         band: bool = False,
         measured: bool = False,
+        visits: Any = None,
     ) -> pd.DataFrame:
         """The chance of having failed from each cause, with a line for each row, cause and time.
 
@@ -92,7 +98,14 @@ class Predictions(Record):
         `predict_survival`.
         """
         return predict.incidence(
-            self._state, new, times, level=level, given=given, band=band, measured=measured
+            self._state,
+            new,
+            times,
+            level=level,
+            given=given,
+            band=band,
+            measured=measured,
+            visits=visits,
         )
 
     def predict_quantile(
@@ -103,6 +116,7 @@ class Predictions(Record):
         level: float = 0.95,
         given: ArrayLike | None = None,
         measured: bool = False,
+        visits: Any = None,
     ) -> pd.DataFrame:
         """The times by which these shares have failed; by default the median.
 
@@ -110,7 +124,7 @@ class Predictions(Record):
         ``past_last_event``. Times are counted from the origin, with ``given`` too. A quantile
         that the curve does not reach is NaN and marked, and an open upper limit is infinite.
         """
-        return predict.quantiles(self._state, new, given, measured, probabilities, level)
+        return predict.quantiles(self._state, new, given, measured, visits, probabilities, level)
 
     def predict_restricted_mean(
         self,
@@ -120,13 +134,14 @@ class Predictions(Record):
         level: float = 0.95,
         given: ArrayLike | None = None,
         measured: bool = False,
+        visits: Any = None,
     ) -> pd.DataFrame:
         """The mean time survived from the origin, or from ``given``, up to each horizon.
 
         The columns are ``row``, ``horizon``, ``mean``, ``lower``, ``upper`` and
         ``past_last_event``, which marks a horizon to which the curve's last value is carried.
         """
-        return predict.restricted_means(self._state, new, given, measured, horizons, level)
+        return predict.restricted_means(self._state, new, given, measured, visits, horizons, level)
 
     def standardised_survival(
         self,
@@ -227,6 +242,23 @@ class Predictions(Record):
         """Each cause's incidence for each row of ``new``, with the options of `plot_survival`."""
         curves = predict.incidence(self._state, new, times, **options, to_draw=True)
         return survival.curves(self._state, curves, new, labels, at_risk, times is None, ax)
+
+    def plot_history(
+        self,
+        new: Any = None,
+        *,
+        visits: Any,
+        given: ArrayLike | None = None,
+        until: float | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """One subject's readings, the likely path of each marker, and the curve that follows.
+
+        Args:
+            until: The last time shown. By default the curve is as long as the median follow-up.
+        """
+        return history.history(self._state, new, visits, given, until, level, ax)
 
     def plot_transformation(
         self, times: ArrayLike | None = None, *, level: float = 0.95, ax: "Axes | None" = None

@@ -33,6 +33,10 @@ class Problem:
     def __init__(self, state: FitState) -> None:
         self._state = state
         cohort = state.cohort
+        if cohort.is_smooth:
+            raise DataError(
+                "The core takes exact times and fixed covariates: no visits or intervals."
+            )
         cut = cohort.has_error and cohort.whole is not None
         if cohort.blanks or cohort.error_is_nonlinear or cut:
             raise DataError(

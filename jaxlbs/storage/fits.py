@@ -42,12 +42,12 @@ def _portable(cohort: Cohort, _: Cohort | None) -> Cohort:
 def _with_coding(cohort: Cohort, corrected: Cohort | None) -> Cohort:
     """formulaic's record of the coding is learnt again from the rows, and must give their terms.
 
-    The complete rows of a ``corrected`` cohort with blanks are coded as the whole was.
+    The complete rows of a ``corrected`` cohort with blanks or visits are coded as the whole was.
     """
     check_harmless(cohort.terms.parsed)
     variables = cohort.variables.reindex(range(len(cohort.x)))  # no columns leave it no rows
     cohort = source = dataclasses.replace(cohort, variables=variables)
-    if corrected is not None and corrected.blanks:
+    if corrected is not None and (corrected.blanks or corrected.visits):
         source = corrected.without_error()
     terms = dataclasses.replace(cohort.terms, spec=source.coding(source.variables))
     x = cohort.in_force(terms.evaluate(variables))

@@ -94,6 +94,8 @@ def _room_for(lines: int, data: Data) -> int:
 def _bulk(data: Data) -> float:
     """The working memory of a line, over that of a line with one plain integral."""
     errors = len(data.stated.cov)
+    if data.rows.visits is not None:
+        return 32
     if len(data.shared.knots.crude) > 1 and errors:
         return lattice.size(errors) / 8
     classical = data.rows.shift.shape[-3]
@@ -107,6 +109,10 @@ def lines(at: Parameters, blocks: Data, block: Array | int) -> tuple[Rows, Nodes
     nodes = jax.tree.map(lambda part: part[block], blocks.nodes)
     row = jnp.maximum(nodes.rows.at[nodes.slot].get(mode="clip"), 0)
     rows = jax.tree.map(lambda part: part[..., row], blocks.rows)
+    if nodes.follow_up is not None:
+        rows = rows._replace(follow_up=nodes.follow_up)
+    if blocks.stated.listed is None:
+        return rows, nodes
     added = listed.features(nodes.values, [1 + len(law) for law in at.listed.categories])
     predictors = jnp.concatenate([rows.predictors[: -len(added)], jnp.stack(added)])
     first = len(rows.error_scale)

@@ -44,7 +44,7 @@ class ByRow(NamedTuple):
 
     scores: AnyArray  # (P + D, n), the gradient of its log-likelihood, times its weight
     risk: AnyArray  # (n,); see `relative_risk`
-    risk_slopes: AnyArray  # (P + D, n)
+    risk_slopes: AnyArray  # (P + D, n); or (0, n), unless H has steps
 
 
 class _Sums(NamedTuple):
@@ -83,7 +83,7 @@ def indices(at: Parameters, data: Data) -> model.Indices:
 
 
 def log_densities(
-    at: Parameters, data: Data, values: listed.Values, leads: Array
+    at: Parameters, data: Data, values: listed.Values | None = None, leads: Array | int = 1
 ) -> tuple[Array, Array]:
     """Each row's log-likelihood, had its listed variables these values; and its gradient.
 
@@ -137,10 +137,10 @@ def _factors(
         return lambda indices: (leads * log(indices), jnp.zeros_like(indices[0]))
 
     factors = [Factor(model.regressors(like, rows, data.shared, of_law), of_model)]
-    if values is not None:
-        errors = data.stated.listed
+    errors = data.stated.listed
+    if values is not None and errors is not None:
         knots = data.shared.stretch_knots
-        assert errors is not None and knots is not None and rows.readings is not None  # noqa: PT018
+        assert knots is not None and rows.readings is not None  # noqa: PT018
         predictors = of_law.predictors, of_law.bounded
         for factor in listed.factors(at.listed, errors, knots, rows.readings, values, predictors):
             factors.append(factor._replace(log=once_a_node(factor.log)))
@@ -166,7 +166,7 @@ def no_rows(at: Parameters, data: Data) -> ByRow:
     count, slots = blocks.shape(data)
     vector, _ = ravel_pytree((at, data.stated))
     slopes = jnp.zeros((count, len(vector), slots), vector.dtype)
-    return ByRow(slopes, slopes[:, 0], slopes)
+    return ByRow(slopes, slopes[:, 0], slopes[:, : len(vector) * data.has_steps])
 
 
 def whole_pass(
@@ -276,19 +276,25 @@ def _of_block(
     of_model = parts[0]
     log = sum((part.log for part in parts[1:]), of_model.log)
     slopes = jnp.concatenate([part.slopes for part in parts])
-    leaves, structure = jax.tree.flatten(model.coefficients(at, data))
-    risk_index = model.hazard_before_exit(jax.tree.unflatten(structure, range(len(leaves))))
-    risk = -of_model.first[risk_index]
     weights = jnp.asarray(rows.weights)
+    with_risks = jacobian.shape[1] * data.has_steps
+    risk = jnp.zeros_like(log)
+    if data.has_steps:
+        leaves, structure = jax.tree.flatten(model.coefficients(at, data))
+        risk_index = model.hazard_before_exit(jax.tree.unflatten(structure, range(len(leaves))))
+        risk = -of_model.first[risk_index]
 
     def in_parameters() -> tuple[Array, Array]:
         """Each line's gradient of its log-likelihood, and of its relative risk."""
+        scores = dot(jacobian.T, slopes)
+        if not data.has_steps:
+            return scores, scores[:0]
         bends = of_model.bends(risk_index)
-        return dot(jacobian.T, slopes), -dot(jacobian[: len(bends)].T, bends)
+        return scores, -dot(jacobian[: len(bends)].T, bends)
 
     if nodes is None:
         unread = jnp.zeros((jacobian.shape[1], len(log)), log.dtype)
-        scores, risk_slopes = lax.cond(wanted, in_parameters, lambda: (unread, unread))
+        scores, risk_slopes = lax.cond(wanted, in_parameters, lambda: (unread, unread[:with_risks]))
         value = dot(weights, log)
         spread = jnp.zeros((), log.dtype)
         by_row = ByRow(scores * weights[None], risk, risk_slopes)
@@ -300,7 +306,7 @@ def _of_block(
         spread = dot(apart * (weights * nodes.leads)[None], apart.T)
         slot_weights = data.rows.weights[nodes.rows]
         to_slots = share[:, None] * (nodes.slot[:, None] == jnp.arange(len(slot_weights))[None])
-        risk_slopes = dot(risk_slopes + risk[None] * apart, to_slots)
+        risk_slopes = dot(risk_slopes + risk[None] * apart[:with_risks], to_slots)
         by_row = ByRow(scores * slot_weights[None], dot(risk, to_slots), risk_slopes)
     curvature = block_diag(*(part.curvature(weights) for part in parts))
     return _Sums(value, dot(slopes, weights), curvature, spread), of_model.variance.max(), by_row

@@ -107,29 +107,40 @@ def exact_times(
     like: Knots | None = None,
 ) -> tuple[Knots, ExactTimes]:
     """The knots for these events (causes, n), and each row's follow-up on their pieces."""
-    with np.errstate(divide="ignore"):
-        log_exit, log_entry = np.log([after_the_origin(time, entry), entry])
+    spans = in_logs([after_the_origin(time, entry), entry])
     failed = np.logical_or.reduce(events)
     if like is None:
-        at = _with_breaks(_place_knots(log_exit, failed, strata), np.log(breaks))
+        at = _with_breaks(place_knots(spans[0], failed, strata), np.log(breaks))
     else:
-        at = _borrow_knots(like, log_exit, failed, strata)
+        at = _borrow_knots(like, spans[0], failed, strata)
+    knots = with_rates(at, [spans] * len(events), events, strata)
+    return knots, ExactTimes(events.astype(float), *located(knots, spans, strata))
 
+
+def in_logs(times: ArrayLike) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(times)
+
+
+def with_rates(at: Floats, spans: list[Floats], events: Mask, strata: Indices) -> Knots:
+    """The pieces between these knots, given each cause's log exits and entries (2, n)."""
     # Hazard counts from the first entry, or from so long before any event that none is lost.
-    first_entry = [log_entry[strata == code].min(initial=np.inf) for code in range(len(at))]
+    first_entry = [spans[0][1, strata == code].min(initial=np.inf) for code in range(len(at))]
     begin = np.clip(first_entry, 2 * at[:, 0] - at[:, -1], at[:, -1])[:, None]
     edges = np.hstack([begin, np.maximum(at[:, 1:], begin)])
+    within = (own.clip(edges[strata, 0], edges[strata, -1]) for own in spans)
+    crude = [_crude_log_rates(at, *own, strata) for own in zip(within, events, strict=True)]
+    return Knots(at, edges, np.array(crude))
 
-    row_edges = edges[strata]
-    ends = np.clip([log_exit, log_entry], row_edges[:, 0], row_edges[:, -1])
-    piece = (ends[..., None] > row_edges[:, 1:-1]).sum(axis=-1)
-    follow_up = ExactTimes(
-        event=events.astype(float),
-        piece=piece + strata * (at.shape[1] - 1),
-        elapsed=ends - edges[strata, piece],
-    )
-    crude = np.array([_crude_log_rates(at, ends, event, strata) for event in events])
-    return Knots(at, edges, crude), follow_up
+
+def located(knots: Knots, log_times: Floats, strata: Indices) -> tuple[Indices, Floats]:
+    """For times (..., n): which piece of all strata's each is in, and how far into it."""
+    edges = np.asarray(knots.edges)
+    within = log_times.clip(edges[strata, 0], edges[strata, -1])
+    piece = np.zeros(within.shape, int)
+    for inner in edges.T[1:-1]:
+        piece += within > inner[strata]
+    return piece + strata * (edges.shape[1] - 1), within - edges[strata, piece]
 
 
 def risk_sets(time: Floats, event: Mask, entry: Floats, strata: Indices) -> RiskSets:
@@ -144,7 +155,7 @@ def risk_sets(time: Floats, event: Mask, entry: Floats, strata: Indices) -> Risk
     return RiskSets(event_keys // stride, start, stop, event.astype(float), np.ones(len(time)))
 
 
-def _place_knots(log_time: Floats, event: Mask, strata: Indices) -> Floats:
+def place_knots(log_time: Floats, event: Mask, strata: Indices) -> Floats:
     """Knots (strata, knots) at quantiles of the distinct event times, closer in the tails.
 
     A stratum with too few times of its own borrows the whole cohort's.

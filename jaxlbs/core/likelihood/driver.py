@@ -114,12 +114,15 @@ class Driver:
 
     def maximum(self) -> Maximum:
         """Each cause selects on the true values for the others, so one search finds them all."""
+        start = self.start()
+        return self.with_mixture(start, self.search(start))
+
+    def start(self) -> Parameters:
         causes = range(len(self.data.shared.knots.crude))
         self.without_error = [self._plain(self.complete.led_by(cause)) for cause in causes]
         alone = [plain.at.causes[0] for plain in self.without_error]
         start = self.run(starts.first_start, self.without_error[0].at, self.complete)
-        start = self.with_law(start.with_causes(alone)._replace(listed=self.listed_start))
-        return self.with_mixture(start, self.search(start))
+        return self.with_law(start.with_causes(alone)._replace(listed=self.listed_start))
 
     def with_law(self, start: Parameters) -> Parameters:
         """The start of the first search, given one that has the uncorrected β."""

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.likelihood import spline
 from jaxlbs.core.likelihood.laws.berkson import BerksonError, BothErrors
 from jaxlbs.core.likelihood.laws.classical import ClassicalError, NoError
 from jaxlbs.core.likelihood.records import Data, Law, Link, Parameters, Regressors, Rows, Shared
@@ -31,7 +30,7 @@ def law_for(classical: int, berkson: int) -> Law:
 
 class CauseIndices(NamedTuple):
     score: Entry  # of the terms without classical error
-    pieces: list[spline.Piece]  # of H, at each of the row's times; the first is its exit
+    pieces: Any  # of H, as the follow-up asks for them
     coef: Vector  # of the terms with error
 
 
@@ -44,11 +43,10 @@ def coefficients(at: Parameters, data: Data) -> Indices:
     """The coefficients of each index."""
     rows, stated, shared, _ = data
     classical = len(at.law.skew)
-    times = rows.follow_up.piece.shape[-2]
     causes = [
         CauseIndices(
             score=cause.coef[classical:],
-            pieces=[spline.pieces(cause.log_rate, shared.knots)] * times,
+            pieces=rows.follow_up.coefficients(cause.log_rate, shared.knots),
             coef=list(cause.coef[: len(stated.cov)]),
         )
         for cause in at.causes
@@ -65,12 +63,12 @@ def law_regressors(rows: Rows) -> Regressors:
 
 def regressors(like: Indices, rows: Rows, shared: Shared, of_law: Regressors) -> list[Array]:
     """The matrix that each leaf of these coefficients multiplies. Many leaves share one."""
-    # Products, since the derivative of an indexed read is a scatter, which a GPU sums in any order.
-    pieces = shared.knots.at[:, 1:].size
-    in_piece = list(jax.nn.one_hot(rows.follow_up.piece, pieces, dtype=rows.terms.dtype, axis=1))
     exact = rows.terms[len(rows.shift) :]
-    of_cause = CauseIndices(exact, in_piece, of_law.one)  # type: ignore[arg-type]
-    by_branch = Indices([of_cause] * len(like.causes), shared.law.regressors(of_law))
+    of_causes = [
+        CauseIndices(exact, of_pieces, of_law.one)  # type: ignore[arg-type]
+        for of_pieces in rows.follow_up.regressors(shared.knots)
+    ]
+    by_branch = Indices(of_causes, shared.law.regressors(of_law))
 
     def for_each_leaf(matrix: Array, branch: Any) -> list[Array]:
         return [matrix] * len(jax.tree.leaves(branch))
@@ -91,5 +89,8 @@ def log_likelihood(indices: Indices, rows: Rows, shared: Shared) -> tuple[Array,
 
 
 def hazard_before_exit(indices: Indices) -> Entry:
-    """The index that adds to the first cause's exp(H) at exit, and to nothing else."""
+    """The index that adds to the first cause's exp(H) at exit, and to nothing else.
+
+    Only `ExactTimes` has one.
+    """
     return indices.causes[0].pieces[0].before

@@ -14,8 +14,16 @@ from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood.laws.listed import Errors, Laws, Nodes, Readings
 from jaxlbs.core.likelihood.laws.skew_normal import CovariateLaw
 from jaxlbs.core.likelihood.outcomes import FollowUp, Outcome
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactTimes
 from jaxlbs.core.likelihood.spline import Knots
 from jaxlbs.core.likelihood.triangles import Vector
+
+
+class Visits(NamedTuple):
+    """What a row's visits show of M markers, whose paths have a shape of F entries. See `paths`."""
+
+    sums: AnyArray  # (M, F + 3, F + 3, n), of the products of 1, u, the shape and the reading
+    shape: AnyArray  # (F, Q + 1, n), at the middle of each stretch of follow-up, and at the exit
 
 
 class Rows(NamedTuple):
@@ -30,6 +38,7 @@ class Rows(NamedTuple):
     shift: AnyArray  # (q, d, n), the slopes of the readings in d estimated parameters
     blank: AnyArray | None = None  # (q, n), where a reading was not taken
     readings: Readings | None = None
+    visits: Visits | None = None
 
 
 class Shared(NamedTuple):
@@ -59,6 +68,12 @@ class Data(NamedTuple):
     shared: Shared
     nodes: Nodes | None = None
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether every exit is known and no score moves, so that H can be Breslow's steps."""
+        has_onsets = self.nodes is not None and self.nodes.follow_up is not None
+        return isinstance(self.rows.follow_up, ExactTimes) and not has_onsets
+
     def with_weights(self, weights: AnyArray) -> "Data":
         return self._replace(rows=self.rows._replace(weights=weights))
 
@@ -68,10 +83,15 @@ class Data(NamedTuple):
     def led_by(self, cause: int) -> "Data":
         """The same with this cause first."""
         knots = self.shared.knots
-        order = np.array(_led_by(cause, len(knots.crude)))
+        order = np.array(led_by(cause, len(knots.crude)))
         rows = self.rows._replace(follow_up=self.rows.follow_up.in_order(order))
         shared = self.shared._replace(knots=knots._replace(crude=knots.crude[order]))
-        return self._replace(rows=rows, shared=shared)
+        nodes = self.nodes
+        if nodes is not None and nodes.follow_up is not None:
+            by_cause = jax.tree.map(lambda part: np.moveaxis(part, 0, -1), nodes.follow_up)
+            by_block = jax.tree.map(lambda part: np.moveaxis(part, -1, 0), by_cause.in_order(order))
+            nodes = nodes._replace(follow_up=by_block)
+        return self._replace(rows=rows, shared=shared, nodes=nodes)
 
 
 class Cause(NamedTuple):
@@ -81,14 +101,24 @@ class Cause(NamedTuple):
     log_rate: AnyArray  # (strata, knots); see `spline`
 
 
+class PathParameters(NamedTuple):
+    """Those of `laws.paths`, for M markers, k predictors and a shape of F entries."""
+
+    mean: AnyArray  # (2M, k), of the levels and then of the slopes
+    shape: AnyArray  # (M, F)
+    root: AnyArray  # the lower triangle of a root of their covariance, row by row
+    log_error_sd: AnyArray  # (M,)
+
+
 class Parameters(NamedTuple):
-    """Those of the first cause, the law of the true values, the other causes, and listed laws."""
+    """Those of the first cause, the law of the true values, the other causes, and other laws."""
 
     coef: AnyArray
     log_rate: AnyArray
     law: CovariateLaw
     rivals: tuple[Cause, ...] = ()
     listed: Laws = Laws()
+    paths: PathParameters | None = None
 
     @property
     def causes(self) -> list[Cause]:
@@ -100,7 +130,7 @@ class Parameters(NamedTuple):
 
     def led_by(self, cause: int) -> "Parameters":
         """The same with this cause first."""
-        return self.with_causes([self.causes[j] for j in _led_by(cause, len(self.causes))])
+        return self.with_causes([self.causes[j] for j in led_by(cause, len(self.causes))])
 
     @property
     def size(self) -> int:
@@ -119,7 +149,8 @@ class Parameters(NamedTuple):
         return jax.tree.unflatten(structure, shaped)
 
 
-def _led_by(cause: int, causes: int) -> list[int]:
+def led_by(cause: int, causes: int) -> list[int]:
+    """The order of so many causes that puts this one first."""
     return [cause, *range(cause), *range(cause + 1, causes)]
 
 

@@ -66,6 +66,18 @@ class Maximum(NamedTuple):
     totals: Totals
     by_row: ByRow
 
+    def led_by(self, cause: int) -> "Maximum":
+        """The same with another cause first. The rows' relative risks stay those of the old one."""
+        order = np.arange(len(self.totals.gradient))
+        order[: self.at.size] = self.at.with_vector(order[: self.at.size]).led_by(cause).vector
+        totals = self.totals._replace(
+            gradient=self.totals.gradient[order],
+            hessian=self.totals.hessian[np.ix_(order, order)],
+            factor=self.totals.factor[order],
+        )
+        by_row = self.by_row._replace(scores=np.asarray(self.by_row.scores)[order])
+        return self._replace(at=self.at.led_by(cause), totals=totals, by_row=by_row)
+
     def without_rows(self) -> "Maximum":
         """The same without what the rows give, which takes much memory."""
         return self._replace(by_row=ByRow(*[np.zeros(0)] * 3))
@@ -151,7 +163,8 @@ def maximise(start: Parameters, data: Data, stop: Stop = FROM_AFAR) -> Maximum:
     # The last step is taken without another pass, so the risks follow it to first order.
     by_row = ByRow(*map(places.by_row, by_row))
     step = jnp.asarray(end.step)
-    by_row = by_row._replace(risk=by_row.risk + dot(step, by_row.risk_slopes[: len(vector)]))
+    if data.has_steps:
+        by_row = by_row._replace(risk=by_row.risk + dot(step, by_row.risk_slopes[: len(vector)]))
     passes = jnp.asarray(end.passes, jnp.int32)
     return Maximum(unravel(end.best.at + step), end.verdict(totals), passes, totals, by_row)
 

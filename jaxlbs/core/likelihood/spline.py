@@ -74,3 +74,15 @@ def bends(log_rate: AnyArray, knots: Knots) -> Array:
     slopes = jnp.sum(chosen * (jnp.diff(log_rate) / gaps)[:, None], axis=2)
     lengths = jnp.sum(chosen * gaps[:, None], axis=2)
     return jnp.diff(slopes) * 2 / (1 / lengths[:, 1:] + 1 / lengths[:, :-1])
+
+
+class Grid(NamedTuple):
+    """Times at which the smooth H is wanted: the piece of each, and how far into it."""
+
+    knots: Knots
+    piece: AnyArray
+    elapsed: AnyArray
+
+    def heights(self, log_rate: AnyArray) -> Array:
+        own = Piece(*(part[self.piece] for part in pieces(log_rate, self.knots)))
+        return own.height(self.elapsed)

@@ -51,3 +51,11 @@ def cholesky(cov: Triangle) -> Triangle:
             root[j].append((row[k] - inner(root[j], root[k])) / root[k][k])
         root[j].append(jnp.sqrt(jnp.maximum(row[j] - inner(root[j], root[j]), 0) + 1e-9))
     return root
+
+
+def forward(root: Triangle, values: Vector) -> Vector:
+    """The solution x of root·x = values."""
+    solved: Vector = []
+    for row, value in zip(root, values, strict=True):
+        solved.append((value - inner(row, solved)) / row[-1])
+    return solved

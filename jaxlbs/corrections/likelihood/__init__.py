@@ -10,16 +10,13 @@ import numpy as np
 
 from jaxlbs.common.wording import listing
 from jaxlbs.core.platform import on_cpu
-from jaxlbs.corrections.likelihood import imputation, refusals
+from jaxlbs.corrections.likelihood import histories, imputation, refusals
 from jaxlbs.corrections.likelihood.baseline import baseline
-from jaxlbs.corrections.likelihood.fitted import Fitted, fit_causes
+from jaxlbs.corrections.likelihood.fitted import fit_causes
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Description
 from jaxlbs.errors import DataError
 from jaxlbs.execution.machine import one_blas_thread
-from jaxlbs.execution.totals import SolverSummary
-from jaxlbs.inference.bootstrap import Resampling, bootstrap
-from jaxlbs.inference.estimate import sandwich
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.options import Options
@@ -36,31 +33,7 @@ def fit(cohort: Cohort, options: Options) -> FitState:
 def _together(cohorts: Sequence[Cohort], options: Options) -> list[FitState]:
     """The fits of all causes, each of which is the event of one of these cohorts."""
     with one_blas_thread(on_cpu(), lapack=True):
-        return [_state(cause, options) for cause in fit_causes(cohorts, options)]
-
-
-def _state(cause: Fitted, options: Options) -> FitState:
-    cohort = cause.cohort
-    estimate = sandwich(cohort, cause.anchored(cause.best.at.coef), *cause.slopes(cause.details))
-    if options.variance == "bootstrap":
-        resampling = Resampling(cohort, options.seed)
-        data = cause.searches.searched.led_by(cause.cause)
-        found = cause.searches.resampled(data, cause.best.at, resampling, options.resamples)
-        solved = cause.anchored(found)
-        estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
-    elif options.variance != "sandwich":
-        support = cause.plain.support_for(cohort)
-        estimate = estimate.small_sample(cohort, options, cause.factor_influence(), support)
-    return FitState(
-        cohort,
-        options,
-        estimate,
-        SolverSummary(1, 0, 0, float(cause.best.passes)),
-        cause.details,
-        cause.plain,
-        warnings=cause.warnings,
-        design_kind="left-truncated" if cohort.sampling == "length-biased" else None,
-    )
+        return [cause.state(options) for cause in fit_causes(cohorts, options)]
 
 
 def _core_settings(state: FitState) -> dict[str, int]:
@@ -108,9 +81,31 @@ def description(state: FitState, law: str, follows: str) -> Description:
         law = f"a mixture of {len(shares)} {law}s ({parts})"
     if predictors := _predictors(cohort):
         law += f", with {follows} {listing(predictors, spell=str)}"
-    settings = {"correction": "likelihood", "components": len(shares), "knots": knots}
+    settings: dict[str, object] = {
+        "correction": "likelihood",
+        "components": len(shares),
+        "knots": knots,
+    }
     lines = {"Correction": method, "Assumed": ";\n".join(_assumptions(cohort, law))}
+    if cohort.visits is not None:
+        lines = {"Correction": f"{method};\nthe naive fit carries each reading forward"}
+        lines |= _about_markers(state)
+        settings["markers"] = histories.spreads(state).to_dict("index")
+    elif not cohort.has_unknowns:
+        lines = {"Method": method}
+        settings = {"knots": knots}
     return Description(lines, settings, "normal error; a smooth H; a law for the true values")
+
+
+def _about_markers(state: FitState) -> dict[str, str]:
+    spreads = []
+    for term, own in histories.spreads(state).iterrows():
+        slopes = f", of slopes {own.slope_sd:.3g} a unit of time" if own.slope_sd else ""
+        spreads.append(
+            f"{term}: sd of error {own.error_sd:.3g}, of levels {own.level_sd:.3g}{slopes}"
+        )
+    assumed = "normal errors; normal levels and slopes, about a mean path that may bend"
+    return {"Markers": ";\n".join(spreads), "Assumed": assumed}
 
 
 def _per_cent(share: float) -> str:

@@ -21,7 +21,7 @@ _FEWEST_TIED = 5
 
 def second_opinion(cohort: Cohort, options: Options) -> str:
     """A sentence that names the corrections with which a doubtful fit can be compared."""
-    if cohort.blanks or cohort.berkson:
+    if cohort.blanks or cohort.berkson or cohort.is_smooth:
         return ""
     calibration = "" if calibration_obstacle(cohort, options) else "'calibration' or "
     return f" Compare with correction {calibration}'simex'."
@@ -30,7 +30,7 @@ def second_opinion(cohort: Cohort, options: Options) -> str:
 def about_coarse_times(cohort: Cohort) -> str:
     """Two sentences, if times are so coarse as to bias the likelihood."""
     times, tied = np.unique(cohort.time[cohort.event], return_counts=True)
-    if tied.max() <= _FEWEST_TIED:
+    if tied.max() <= _FEWEST_TIED or cohort.intervals is not None:
         return ""
     at_risk = len(cohort.time) - np.searchsorted(np.sort(cohort.time), times)
     if cohort.entry is not None:

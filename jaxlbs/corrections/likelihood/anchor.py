@@ -41,14 +41,18 @@ class Anchor(NamedTuple):
 
 
 def anchor_of(
-    cohort: Cohort, options: Options, searches: Searches, smooth: Maximum, plain: FitState
+    cohort: Cohort, options: Options, searches: Searches, plain: FitState | None
 ) -> Anchor:
     """The anchor of one cause, from its maximum with no error and from its naive fit.
 
-    The gap is measured in the complete rows, and counts as far as they do.
+    The gap is measured in the complete rows, and counts as far as they do. There is none where H
+    has no steps, for there is then no other fit that this one should equal.
     """
     r = options.r
     on_gap = np.zeros_like(cohort.x)
+    if plain is None or cohort.is_smooth:
+        return Anchor(on_gap[0], on_gap, [])
+    smooth = searches.without_error[cohort.own_cause - 1]
     try:
         if smooth.status != Status.OK:
             raise ConvergenceError("The refit has no maximum.")

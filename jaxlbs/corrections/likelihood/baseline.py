@@ -9,17 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlbs.common.arrays import AnyArray, Floats
-from jaxlbs.common.padding import pad
+from jaxlbs.common.padding import pad, repeat_last
 from jaxlbs.core.likelihood import design, driver
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.records import Parameters, Rows
 from jaxlbs.core.likelihood.search import Maximum
+from jaxlbs.core.likelihood.spline import Grid, Knots
 from jaxlbs.core.platform import on_cpu
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.anchor import Anchor
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.protocol import Baseline
+from jaxlbs.execution.risk_sets import fine_steps
 from jaxlbs.inference.estimate import by_unit
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.state import FitState
@@ -35,7 +37,7 @@ class Details:
     The anchor's gap counts as p parameters more, after the others.
 
     Attributes:
-        risk_sets: Breslow's, with each row's expected relative risk.
+        risk_sets: Breslow's, with each row's expected relative risk; None if H is smooth.
         heights: (K,), H at x = 0.
         slopes: (K, P + p), its derivatives in the parameters.
         error_slopes: (K, D), its derivatives in the error, directly and through the parameters.
@@ -44,7 +46,7 @@ class Details:
         at, in_error: The parameters, and their derivatives (P, D) in the error.
     """
 
-    risk_sets: RiskSets
+    risk_sets: RiskSets | None
     heights: Floats
     slopes: Floats
     error_slopes: Floats
@@ -62,8 +64,10 @@ class Details:
 
         names = "heights", "slopes", "error_slopes", "influence", "in_error"
         means: Any = {name: mean(getattr(self, name), getattr(other, name)) for name in names}
-        sets = self.risk_sets._replace(risk=mean(self.risk_sets.risk, other.risk_sets.risk))
-        return dataclasses.replace(self, risk_sets=sets, **means)
+        if self.risk_sets and other.risk_sets:
+            risk = mean(self.risk_sets.risk, other.risk_sets.risk)
+            means["risk_sets"] = self.risk_sets._replace(risk=risk)
+        return dataclasses.replace(self, **means)
 
 
 class Linearised(NamedTuple):
@@ -83,7 +87,7 @@ class Frame(NamedTuple):
 
     gap: AnyArray  # the anchor's, in standard units
     on_gap: AnyArray  # (terms, n), each row's influence on it
-    sets: RiskSets
+    sets: RiskSets | Grid  # the times at which H is wanted
     rows: Rows  # with the terms and the weights alone, so that no more is sent to the device
     units: driver.Units
 
@@ -97,15 +101,23 @@ class Recorder:
         terms = len(rows.terms)
         entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
         self._searches = searches
-        self._sets = design.risk_sets(cohort.time, cohort.event, entry, cohort.stratum)
+        self._sets = None
+        times: RiskSets | Grid
+        if cohort.is_smooth:
+            self._times = len(fine_steps(cohort).edges)
+            times = _grid(cohort, layout.data.shared.knots)
+        else:
+            self._sets = design.risk_sets(cohort.time, cohort.event, entry, cohort.stratum)
+            self._times = len(self._sets.stratum)
+            times = padding.padded_risk_sets(self._sets)
         units = layout.units._replace(
             centre=pad(layout.units.centre, terms), unit=pad(layout.units.unit, terms, fill=1)
         )
-        on_gap = layout.coef_inward(anchor.influence).T
+        on_gap = layout.coef_inward(anchor.influence[layout.rows]).T
         frame = Frame(
             gap=pad(layout.coef_inward(anchor.gap), terms),
             on_gap=pad(pad(on_gap, len(rows.weights), axis=1), terms),
-            sets=padding.padded_risk_sets(self._sets),
+            sets=times,
             rows=Rows(None, rows.terms, None, None, None, rows.weights, None),  # type: ignore[arg-type]
             units=units,
         )
@@ -119,19 +131,25 @@ class Recorder:
         searches = self._searches
         layout = searches.layout
         n, p = layout.cohort.x.shape
-        times = len(self._sets.stratum)
+        times = self._times
         live = padding.live(at, searches.idle)
         with_gap = np.append(live, np.arange(p + searches.idle) < p)
         kept = with_gap if searches.idle else slice(None)  # a mask makes a copy
         to_cohort = layout.error_map(layout.unknowns.bent, added)
-        events = self._sets.events * searches.data.rows.weights[:n]
+        weights = searches.data.rows.weights[:n]
+        sets = self._sets
+        influence = padded.influence[: len(layout.data.rows.weights), kept]
+        if layout.cohort.visits:  # a subject's is in the row of its entry
+            by_subject = influence
+            influence = np.zeros((n, by_subject.shape[1]), by_subject.dtype)
+            influence[layout.rows] = by_subject
         odds = np.exp(np.append(0, at.law.logit))
         return Details(
-            risk_sets=self._sets._replace(events=events, risk=padded.risk[:n]),
+            risk_sets=sets and sets._replace(events=sets.events * weights, risk=padded.risk[:n]),
             heights=padded.heights[:times],
             slopes=padded.slopes[:times, kept],
             error_slopes=padded.error_slopes[:times] @ to_cohort,
-            influence=padded.influence[:n, kept],
+            influence=influence,
             knots=searches.data.shared.knots.at,
             shares=odds / odds.sum(),
             at=padding.trimmed(at, searches.idle),
@@ -141,13 +159,31 @@ class Recorder:
 
 def linearise(best: Maximum, frame: Frame) -> Linearised:
     """H with its slopes, and the rows' influences. They are made where the search left its own."""
-    gap, _, sets, rows, units = frame
-    by_row = jax.tree.map(jnp.asarray, best.by_row)
-    terms, n = rows.terms.shape
+    scores = jnp.asarray(best.by_row.scores)
     parameters = best.at.size
-    directions = len(by_row.scores)  # the parameters, and then what is stated of the error
+    directions = len(scores)  # the parameters, and then what is stated of the error
     inverse = jnp.linalg.inv(-best.totals.hessian[:parameters, :parameters])
     in_error = dot(inverse, best.totals.hessian[:parameters, parameters:])
+    values, slopes, risk = (_smooth if isinstance(frame.sets, Grid) else _steps)(best, frame)
+    in_parameters, directly, in_gap = jnp.split(slopes, [parameters, directions], axis=1)
+    return Linearised(
+        coef=best.at.coef,
+        risk=risk,
+        heights=values,
+        slopes=jnp.hstack([in_parameters, in_gap]),
+        error_slopes=directly + dot(in_parameters, in_error),
+        influence=_influences(scores, inverse, frame),
+        in_error=in_error,
+    )
+
+
+def _steps(best: Maximum, frame: Frame) -> tuple[Array, Array, Array]:
+    """Breslow's H; its slopes in the parameters, the error and the gap; and the expected risks."""
+    gap, _, sets, rows, units = frame
+    assert isinstance(sets, RiskSets)
+    by_row = jax.tree.map(jnp.asarray, best.by_row)
+    terms, n = rows.terms.shape
+    directions = len(by_row.scores)
 
     def heights(coef: Array, risk: Array, gap: Array) -> tuple[Array, Array]:
         expected = driver.expected_risk_sets(sets, rows, risk, gap)
@@ -163,17 +199,31 @@ def linearise(best: Maximum, frame: Frame) -> Linearised:
 
     at_once = moves if n == padding.LEAST_ROWS or not on_cpu() else _MOVES_AT_ONCE
     slopes = lax.map(slope, jnp.arange(-(-moves // at_once) * at_once), batch_size=at_once)
-    slopes = slopes[:moves].T
-    in_parameters, directly, in_gap = jnp.split(slopes, [parameters, directions], axis=1)
-    return Linearised(
-        coef=best.at.coef,
-        risk=risk,
-        heights=values,
-        slopes=jnp.hstack([in_parameters, in_gap]),
-        error_slopes=directly + dot(in_parameters, in_error),
-        influence=_influences(by_row.scores, inverse, frame),
-        in_error=in_error,
+    return values, slopes[:moves].T, risk
+
+
+def _smooth(best: Maximum, frame: Frame) -> tuple[Array, Array, Array]:
+    """The same for the spline, which only the first cause's own parameters move."""
+    grid = frame.sets
+    assert isinstance(grid, Grid)
+
+    def heights(coef: AnyArray, log_rate: AnyArray) -> Array:
+        return driver.estimates(coef, grid.heights(log_rate), frame.units)[1]
+
+    own = best.at.coef, best.at.log_rate
+    values = heights(*own)
+    slopes = jnp.hstack(
+        [part.reshape(len(values), -1) for part in jax.jacfwd(heights, (0, 1))(*own)]
     )
+    others = len(best.by_row.scores) + len(frame.gap) - slopes.shape[1]
+    return values, jnp.pad(slopes, ((0, 0), (0, others))), values[:0]
+
+
+def _grid(cohort: Cohort, knots: Knots) -> Grid:
+    steps = fine_steps(cohort)
+    placed = design.located(knots, np.log(steps.edges), np.asarray(steps.design.stratum))
+    size = padding.padded_length(len(steps.edges))
+    return Grid(knots, *(repeat_last(part, size) for part in placed))
 
 
 def _influences(scores: Array, inverse: Array, frame: Frame) -> Array:
@@ -205,8 +255,10 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 def baseline_of(cohort: Cohort, details: Details, functionals: Floats | None) -> Baseline:
     if functionals is None:
         functionals = np.eye(len(details.heights))
-    by_row = _direct_influence(details.risk_sets, functionals)
-    by_row += details.influence @ (functionals @ details.slopes).T.astype(details.influence.dtype)
+    in_parameters = (functionals @ details.slopes).T.astype(details.influence.dtype)
+    by_row = (details.influence @ in_parameters).astype(float, copy=False)
+    if details.risk_sets is not None:
+        by_row += _direct_influence(details.risk_sets, functionals)
     influence = by_unit(cohort, by_row, functionals @ details.error_slopes)
     return Baseline(details.heights, influence)
 

@@ -75,7 +75,7 @@ def maximise(
     chunks = _chunks(like)
     directions = start.size + sum(np.size(part) for part in jax.tree.leaves(like.stated))
     rows = len(like.rows.weights)
-    shapes = (directions, rows), (rows,), (directions, rows)
+    shapes = (directions, rows), (rows,), (directions * like.has_steps, rows)
     by_row = ByRow(*(np.zeros(shape, padding.kept_type(shape)) for shape in shapes))
 
     thinnings = 0 if stop.near else int(np.log(len(chunks) + 0.5) / np.log(search.THINNING))
@@ -95,13 +95,15 @@ def maximise(
     # The last step is taken without another pass, so the value and the risks follow it.
     step = np.asarray(now.step)
     rise = step @ totals.gradient[: start.size] / 2
-    moved = step.astype(by_row.risk_slopes.dtype) @ by_row.risk_slopes[: start.size]
+    if like.has_steps:
+        moved = step.astype(by_row.risk_slopes.dtype) @ by_row.risk_slopes[: start.size]
+        by_row = by_row._replace(risk=by_row.risk + moved)
     return Maximum(
         at=start.with_vector(now.best.at + step),
         status=np.asarray(now.verdict(totals)),
         passes=now.passes,
         totals=totals._replace(value=totals.value + rise),
-        by_row=by_row._replace(risk=by_row.risk + moved),
+        by_row=by_row,
     )
 
 

@@ -40,7 +40,7 @@ class Law(NamedTuple):
 def serves(layout: Layout) -> bool:
     unknowns = layout.unknowns
     is_plain = not (unknowns.listed or unknowns.berkson or layout.cohort.blanks)
-    return is_plain and len(layout.cohort.x) > LEAST_ROWS
+    return is_plain and len(layout.cohort.x) > LEAST_ROWS and layout.intervals is None
 
 
 def pairs(layout: Layout, at: Parameters) -> Floats:

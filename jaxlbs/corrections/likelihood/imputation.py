@@ -4,6 +4,7 @@ Values are proposed by a normal law with long tails, and weighted by the fitted 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -70,11 +71,12 @@ def _resampled(state: FitState, rows: Indices, kept: int) -> tuple[pd.DataFrame,
     n = len(rows)
     proposals = _PROPOSALS if layout.readings.scale.shape[1] == 1 else 2 * _PROPOSALS
     quantiles = (np.arange(kept)[:, None] + evenly_spread(n, 2)[:, 1]) / kept
+    followed = layout.intervals is None  # an average needs no outcome, which would take nodes
     frames = []
     scores = []
     for some in np.array_split(np.arange(n), -(-n * proposals // (8 * _LINES))):
         readings = layout.readings.take(rows[some])
-        frame, share, all_scores = _weighted(state, readings, proposals, followed=True)
+        frame, share, all_scores = _weighted(state, readings, proposals, followed)
         copy = (share.cumsum(axis=0)[:-1, None] < quantiles[:, some]).sum(axis=0)
         chosen = (copy * len(some) + np.arange(len(some))).T.ravel()
         frames.append(frame.iloc[chosen])
@@ -187,7 +189,8 @@ def _modelled(
         true = frame.iloc[copy[lines]]
         rows = _as_known(layout, row[lines], x[copy[lines]], layout.predictors(readings, true))
         if not followed:
-            rows = rows._replace(follow_up=rows.follow_up.until_entry())
+            follow_up: Any = rows.follow_up
+            rows = rows._replace(follow_up=follow_up.until_entry())
         data = layout.with_listed(rows, readings, numbers)
         values = layout.values(true, numbers)
         by_line, slopes = programs.run(

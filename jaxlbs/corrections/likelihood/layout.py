@@ -10,7 +10,8 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.core.likelihood import design, driver
 from jaxlbs.core.likelihood.laws import listed
-from jaxlbs.core.likelihood.records import Data, Rows
+from jaxlbs.core.likelihood.records import Data, PathParameters, Rows
+from jaxlbs.corrections.likelihood.onsets import IntervalTimes
 from jaxlbs.corrections.likelihood.unknowns import Unknowns, by_subject
 from jaxlbs.corrections.true_values.normal import normal_law
 from jaxlbs.corrections.true_values.readings import Readings, error_cov, error_places
@@ -20,16 +21,54 @@ _KNOTS = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])  # of a bent number's la
 _BLUR = 0.1  # of a variable's variance, given the others
 
 
-class Layout:
+class Arrangement:
+    """What every layout has.
+
+    Attributes:
+        order: The cohort's terms, in the core's order.
+        rows: The row of the cohort that stands for each of the core's.
+        data, units: The data in standard units, without any listed variables; and those units.
+        remeasures: Whether the searches are to go on with pseudo-errors.
+    """
+
+    cohort: Cohort
+    unknowns: Unknowns
+    order: Indices
+    rows: Indices | slice = slice(None)
+    data: Data
+    units: driver.Units
+    remeasures = False
+
+    def start(self) -> PathParameters | None:
+        return None
+
+    def standard_terms(self, x: Floats) -> Floats:
+        """The core's terms (p, n), from the cohort's (n, p)."""
+        return ((x[:, self.order] - self.units.centre) / self.units.unit).T
+
+    def coef_outward(self, parameters: Floats) -> Floats:
+        """β (..., p) as the cohort has it, from the core's parameters (..., P), which it leads."""
+        place = np.argsort(self.order)
+        return parameters[..., place] / self.units.unit[place]
+
+    def coef_inward(self, coef: Floats) -> Floats:
+        """β (..., p) as the core has it."""
+        return coef[..., self.order] * self.units.unit
+
+    def error_map(self, numbers: list[str], added: Floats | float = 0.0) -> Floats:
+        """From slopes in the core's `Stated` to those in the cohort's error, which has none."""
+        return np.zeros((self.data.stated.cov.size, 0))
+
+
+class Layout(Arrangement):
     """The data of one cohort, with its own cause first.
 
     Attributes:
         subjects, readings: One row for each subject, as it entered; and what those rows record.
         subject_of: (n,), which of those each row is a piece of.
         rough_law: A normal law of the true values, which says where to look for them.
-        order: The cohort's terms, in the core's order.
-        listed_terms: Those of them that hold a listed variable.
-        data, units: The data in standard units, without any listed variables; and those units.
+        listed_terms: The cohort's terms that hold a listed variable.
+        intervals: Its follow-up, if its events are known only to lie in intervals.
         followed: (q, q), the entries of the error's covariance with which pseudo-errors will move.
             Each is a further parameter of the shift, on which no reading yet depends.
     """
@@ -53,11 +92,12 @@ class Layout:
         uses = cohort.terms.uses
         self.listed_terms = sorted({term for name in self.unknowns.listed for term in uses[name]})
         first = [uses[name][0] for name in self.unknowns.linear] + self.listed_terms
-        self.order = np.array(first + [term for term in range(p) if term not in first])
+        self.order = np.array(first + [term for term in range(p) if term not in first], int)
 
         numbers = self.subjects.variables[self.rough_law.numbers].astype(float)
         self._number_centre = numbers.mean()
         self._number_unit = numbers.std()
+        self.intervals = cohort.intervals and IntervalTimes(cohort)
         self.data, self.units = self._standardised(r)
 
     def _standardised(self, r: float) -> tuple[Data, driver.Units]:
@@ -67,7 +107,12 @@ class Layout:
         entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
         events = np.array([cause.event for cause in (cohort, *cohort.rivals())])
         breaks = cohort.terms.cuts
-        knots, follow_up = design.exact_times(cohort.time, events, entry, cohort.stratum, breaks)
+        if self.intervals is None:
+            knots, follow_up = design.exact_times(
+                cohort.time, events, entry, cohort.stratum, breaks
+            )
+        else:
+            knots, follow_up = self.intervals.knots, self.intervals.follow_up
         readings = self.readings.take(self.subject_of)
         _, error_scale, blank = readings.numbers(linear)
         rows = Rows(
@@ -182,19 +227,6 @@ class Layout:
             with np.errstate(divide="ignore"):
                 log += np.log(np.sign(chance) if name in self._estimated_matrices() else chance)
         return log
-
-    def standard_terms(self, x: Floats) -> Floats:
-        """The core's terms (p, n), from the cohort's (n, p)."""
-        return ((x[:, self.order] - self.units.centre) / self.units.unit).T
-
-    def coef_outward(self, parameters: Floats) -> Floats:
-        """β (..., p) as the cohort has it, from the core's parameters (..., P), which it leads."""
-        place = np.argsort(self.order)
-        return parameters[..., place] / self.units.unit[place]
-
-    def coef_inward(self, coef: Floats) -> Floats:
-        """β (..., p) as the core has it."""
-        return coef[..., self.order] * self.units.unit
 
     def error_map(self, numbers: list[str], added: Floats | float = 0.0) -> Floats:
         """Slopes in the core's `Stated`, times this, are those in the cohort's error parameters.

@@ -5,8 +5,9 @@ where a normal law would have them, and stretched in the tails. Each subject's l
 a fraction of a step, so that the errors of the sums cancel over the subjects.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -16,6 +17,7 @@ from jaxlbs.core.likelihood.blocks import BLOCK
 from jaxlbs.core.likelihood.integrals.lattice import ball
 from jaxlbs.core.likelihood.laws import listed
 from jaxlbs.corrections.likelihood.layout import Layout
+from jaxlbs.corrections.likelihood.onsets import Onsets
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.true_values.normal import evenly_spread
 from jaxlbs.corrections.true_values.readings import Readings, unknown_categories
@@ -71,7 +73,10 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
 
     With ``zeta`` they reach far enough to serve every draw that adds so much error to the readings.
     """
-    listing = _all_nodes(layout, zeta)
+    listing = _all_nodes(layout, zeta) if layout.unknowns.listed else _alone(len(layout.cohort.x))
+    follow_up = None
+    if layout.intervals is not None:
+        listing, follow_up = _with_onsets(listing, layout.intervals.onsets)
     pieces = np.bincount(layout.subject_of)
     lines = np.bincount(listing.subject, minlength=len(pieces)) * pieces
     width = power_of_two(lines.max(), BLOCK)
@@ -101,7 +106,7 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
 
     def in_blocks(by_line: np.ndarray, spare: int = 0) -> np.ndarray:
         values = np.full((blocks, *by_line.shape[:-1], width), spare, by_line.dtype)
-        values[block, ..., line] = by_line.T
+        values[block, ..., line] = np.moveaxis(by_line, -1, 0)
         return values
 
     return listed.Nodes(
@@ -112,7 +117,24 @@ def nodes_of(layout: Layout, zeta: float = 0.0) -> listed.Nodes:
         log_weight=in_blocks(listing.log_weight[node]),
         terms=in_blocks(terms),
         values=listed.Values(*map(in_blocks, values)),
+        follow_up=jax.tree.map(in_blocks, follow_up),
     )
+
+
+def _alone(n: int) -> _Listing:
+    """One node for each subject, where no variable is listed."""
+    nothing = np.zeros((0, n))
+    return _Listing(np.arange(n), np.zeros(n), nothing, nothing, nothing.astype(np.int32))
+
+
+def _with_onsets(listing: _Listing, onsets: Onsets) -> tuple[_Listing, Any]:
+    """Each node at each of its subject's onsets; and the follow-up that goes with each of those."""
+    sizes = np.bincount(onsets.row)
+    each = sizes[listing.subject]
+    listing = jax.tree.map(lambda part: np.repeat(part, each, axis=-1), listing)
+    onset = (sizes.cumsum() - sizes)[listing.subject] + counting(each)
+    listing = listing._replace(log_weight=listing.log_weight + onsets.log_weight[onset])
+    return listing, jax.tree.map(lambda part: part[..., onset], onsets.follow_up)
 
 
 def _in_force(layout: Layout, terms: Floats, rows: np.ndarray) -> Floats:

@@ -7,6 +7,7 @@ from jaxlbs.core.likelihood.blocks import BLOCK
 from jaxlbs.core.likelihood.design import FEWEST_TIMES
 from jaxlbs.core.likelihood.integrals.lattice import STEPS
 from jaxlbs.corrections.likelihood.nodes import LATTICES, node_counts
+from jaxlbs.corrections.likelihood.onsets import IntervalTimes
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.corrections.protocol import Declaration
 from jaxlbs.corrections.true_values.readings import Readings
@@ -18,6 +19,9 @@ from jaxlbs.options import Options
 _EVENTS_A_STRATUM = 10
 _MOST_STRATA = 50
 _MOST_NODES = 4096
+_MOST_MARKERS = 4
+_MOST_MARKERS_WITH_CAUSES = 2
+_MOST_CHANGES = 100
 _MOST_LINES = 30_000_000
 
 
@@ -26,11 +30,14 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
     fewest = "in all" if cohort.cause is None else "of the rarest cause"
     events = min(int(own.event.sum()) for own in (cohort, *cohort.rivals()))
     strata = len(cohort.strata_labels)
-    if reason := _about_paths(cohort) or _about_unknowns(cohort):
-        return reason
+    for about in _about_intervals, _about_markers, _about_paths, _about_unknowns:
+        if reason := about(cohort):
+            return reason
     if cohort.sampling == "length-biased" and cohort.entry is None:
         return f"The likelihood conditions on entry, so it needs {option('entry')}."
-    if (times := len(np.unique(cohort.time[cohort.failed]))) < FEWEST_TIMES:
+    exact = cohort.intervals is None
+    times = len(np.unique(cohort.time[cohort.failed])) if exact else int(cohort.failed.sum())
+    if times < FEWEST_TIMES:
         return (
             f"The likelihood fits a smooth H, which takes {FEWEST_TIMES} distinct event times; "
             f"there are {times}."
@@ -40,6 +47,41 @@ def obstacle(cohort: Cohort, options: Options) -> str | None:
             f"The likelihood fits a curve for each stratum, so it takes at most {_MOST_STRATA} "
             f"strata, with {_EVENTS_A_STRATUM} events each on average. There are {strata:,}, with "
             f"{count(events, 'event')} {fewest}. Merging strata would cure that."
+        )
+    return None
+
+
+def _about_intervals(cohort: Cohort) -> str | None:
+    if cohort.intervals is None or not cohort.berkson:
+        return None
+    if cohort.intervals.end is None and not Unknowns.of(cohort).bends_berkson:
+        return None
+    return (
+        f"With {option('event_after')}, Berkson error must lie in a plain term, and cannot be "
+        f"joined by {option('death')}."
+    )
+
+
+def _about_markers(cohort: Cohort) -> str | None:
+    if cohort.visits is None or cohort.subject is None:
+        return None
+    markers = cohort.visits.markers
+    most = _MOST_MARKERS if cohort.cause is None else _MOST_MARKERS_WITH_CAUSES
+    if len(markers) > most:
+        return (
+            f"The likelihood takes at most {_MOST_MARKERS} markers, or "
+            f"{_MOST_MARKERS_WITH_CAUSES} with competing causes. Here are {listing(markers, 8)}."
+        )
+    carried = [name for name in cohort.visits.paths if name not in markers]
+    columns = [j for name in carried for j in cohort.terms.uses[name]]
+    in_turn = np.lexsort([cohort.time, cohort.subject])
+    differs = np.diff(cohort.x[:, columns][in_turn], axis=0).any(axis=1)
+    subject = cohort.subject[in_turn]
+    changes = np.bincount(subject[1:], differs & (np.diff(subject) == 0)).max()
+    if changes > _MOST_CHANGES:
+        return (
+            f"Beside markers, {listing(carried)} may change {_MOST_CHANGES} times in a subject, "
+            f"and not {changes:,.0f}."
         )
     return None
 
@@ -92,6 +134,8 @@ def _about_unknowns(cohort: Cohort) -> str | None:
             "entry."
         )
     lines = node_counts(cohort, Readings.of(cohort), own).prod(axis=1)
+    if own.listed and cohort.intervals is not None:
+        lines = lines * np.bincount(IntervalTimes(cohort).onsets.row)
     pieces = 1 if cohort.subject is None else np.bincount(cohort.subject).max()
     if own.listed and (
         lines.max() * pieces > _MOST_NODES or pieces > BLOCK or lines.sum() > _MOST_LINES
@@ -104,4 +148,6 @@ def _about_unknowns(cohort: Cohort) -> str | None:
     return None
 
 
-DECLARATION = Declaration("The likelihood", ("berkson", "missing", "efron"), obstacle=obstacle)
+DECLARATION = Declaration(
+    "The likelihood", ("berkson", "missing", "efron", "event_after", "visits"), obstacle=obstacle
+)

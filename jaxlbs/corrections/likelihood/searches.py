@@ -14,10 +14,11 @@ from jaxlbs.core import Status
 from jaxlbs.core.likelihood import blocks, search, starts
 from jaxlbs.core.likelihood.driver import Driver
 from jaxlbs.core.likelihood.laws import listed, skew_normal
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactTimes
 from jaxlbs.core.likelihood.records import Cause, Data, Parameters
 from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum, Stop
 from jaxlbs.corrections.likelihood import chunks, padding, programs
-from jaxlbs.corrections.likelihood.layout import Layout
+from jaxlbs.corrections.likelihood.layout import Arrangement, Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.execution.store import compile_ahead
 from jaxlbs.inference.bootstrap import Resampling
@@ -42,17 +43,35 @@ class Searches(Driver):
         idle: How many terms the padding adds.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Arrangement) -> None:
         unknowns = layout.unknowns
+        cohort = layout.cohort
         self.layout = layout
-        self.idle = 0 if unknowns.listed else padding.idle_terms(*layout.cohort.x.shape)
+        self.idle = 0 if unknowns.listed or cohort.visits else padding.idle_terms(*cohort.x.shape)
         super().__init__(padding.padded(layout.data, self.idle))
-        self.complete = self.data.with_weights(self._counted(self.data, layout.cohort.complete))
+        self.complete = self.data.with_weights(self._counted(self.data, cohort.complete))
+        if not isinstance(layout, Layout):
+            return
         if unknowns.listed:
             self.listed_start = _listed_start(layout, layout.whole_data)
             self.searched = padding.padded(layout.whole_data, 0)._replace(nodes=nodes_of(layout))
             if unknowns.bends_berkson and layout.cohort.is_truncated:
                 self.searched = _with_entry_undone(self.searched, layout.cohort.stratum)
+        elif cohort.intervals is not None:
+            self.searched = self.data._replace(nodes=nodes_of(layout))
+
+    def start(self) -> Parameters:
+        return super().start() if self.layout.cohort.has_unknowns else self._flat()
+
+    def _flat(self) -> Parameters:
+        """No effects, and crude hazards."""
+        rows = self.data.rows
+        causes = [Cause(np.zeros(len(rows.terms)), rates) for rates in self.data.shared.knots.crude]
+        has_law = len(rows.error_scale) and rows.visits is None
+        law = skew_normal.zeros(len(rows.shift), len(rows.predictors) if has_law else 1)
+        return Parameters(
+            *causes[0], law, tuple(causes[1:]), self.listed_start, self.layout.start()
+        )
 
     def run(self, step: Callable[..., Any], *arguments: Any) -> Any:
         is_brief = step is not search.maximise and not padding.is_large(self.data)
@@ -98,11 +117,7 @@ class Searches(Driver):
 
     def compile_ahead(self) -> None:
         """The search takes longest to compile, so that goes on beside the fits that precede it."""
-        rows = self.data.rows
-        causes = [Cause(np.zeros(len(rows.terms)), rates) for rates in self.data.shared.knots.crude]
-        predictors = len(rows.predictors) if len(rows.error_scale) else 1
-        law = skew_normal.zeros(len(rows.shift), predictors)
-        like = Parameters(*causes[0], law, tuple(causes[1:]), self.listed_start)
+        like = self._flat()
         if padding.is_large(self.data):
             chunks.prepare(like, self.searched)
         else:
@@ -131,6 +146,8 @@ class Searches(Driver):
 
     def led_by(self, cause: int, best: Maximum) -> Maximum:
         """The maximum that was found, with another cause first and with the derivatives for it."""
+        if not self.layout.cohort.has_unknowns:  # then none of them depend on which is first
+            return best.led_by(cause)
         start = best.at.led_by(cause)
         return self.maximise(start, self.searched.led_by(cause), FROM_NEAR)
 
@@ -155,7 +172,7 @@ class Searches(Driver):
 
     def _counted(self, data: Data, counts: np.ndarray) -> Floats:
         """The weights when each row counts so many times, in every copy of it that there is."""
-        padded = pad(counts, len(self.data.rows.weights))
+        padded = pad(counts[self.layout.rows], len(self.data.rows.weights))
         return data.rows.weights * np.resize(padded, len(data.rows.weights))
 
     def _effect(self, uncorrected: Parameters) -> float:
@@ -190,6 +207,7 @@ def _with_entry_undone(data: Data, strata: np.ndarray) -> Data:
     assert nodes is not None
     size = len(rows.weights)
     first_piece = repeat_last(strata, size) * (shared.knots.at.shape[1] - 1)
+    assert isinstance(rows.follow_up, ExactTimes)
     to_exit, to_entry = rows.follow_up.from_the_origin(first_piece)
     outcomes = rows._replace(follow_up=to_exit)
     entries = rows._replace(follow_up=to_entry, weights=-rows.weights)

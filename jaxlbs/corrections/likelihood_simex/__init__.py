@@ -79,7 +79,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
     def __init__(self) -> None:
         self.DECLARATION = Declaration(
             "SIMEX over the likelihood",
-            (*refusals.DECLARATION.takes, *SIMEX_DEFAULTS, "checkpoint"),
+            ({*refusals.DECLARATION.takes} - {"visits"}) | {*SIMEX_DEFAULTS, "checkpoint"},
             offers=("curve", "draws"),
             reasons={"noise": "makes its own draws, so it has no use for `noise`"},
             obstacle=_obstacle,
@@ -94,6 +94,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
         return _refits(cause, options)
 
     def naive_fit(self, refits: LikelihoodRefits, curve: Curve) -> FitState:
+        assert refits.fitted.plain is not None
         return refits.fitted.plain
 
     def fit(self, cohort: Cohort, options: Options) -> FitState:

@@ -21,6 +21,7 @@ from jaxlbs.core.measurement import BALANCED, balanced_draws
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
 from jaxlbs.corrections.likelihood.chunks import Version
+from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.simex.pseudo_data import key_of, root_of
@@ -115,10 +116,12 @@ class Remeasured:
 
     def __init__(self, searches: Searches, cause: int, seed: int) -> None:
         layout = searches.layout
+        assert isinstance(layout, Layout)
         error = layout.subjects.additive
         assert error is not None
         self._layout = layout
-        self._data = searches.searched.led_by(cause)
+        self._data = searches.searched
+        self._cause = cause
         self._levels: dict[float, Level] = {}
         self.by_run = padding.is_large(searches.data)
         self._is_classical = ~error.is_berkson
@@ -145,7 +148,7 @@ class Remeasured:
 
     def at(self, zeta: float) -> Level:
         if zeta not in self._levels:
-            level = Level(np.array(zeta, float), self._at(zeta), self._noise)
+            level = Level(np.array(zeta, float), self._at(zeta).led_by(self._cause), self._noise)
             self._levels[zeta] = level if self.by_run else programs.sent(level)
         return self._levels[zeta]
 

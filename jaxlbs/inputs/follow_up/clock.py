@@ -1,7 +1,8 @@
 """The columns of entry and exit as durations on one clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,29 @@ def read_times(table: Table, options: Options) -> Times:
         end = end / DAYS_IN[unit]
     proved = _common_unit(table, names, {role: own and unit for role, own in units.items()})
     return Times(times, proved, proved or unit_in(names["time"]), bool(single), blank, end)
+
+
+def like_the_exit(
+    table: Table, options: Options, exits: Times | None, name: str, wanted: Mask | None = None
+) -> Times:
+    """Another column of times, read as the ``exits`` were. Only the ``wanted`` rows are read."""
+    if wanted is not None:
+        place = table.position(name)
+        fetch = table.fetch
+        column = fetch(place).where(wanted)
+        table = replace(
+            table, fetch=lambda position: column if position == place else fetch(position)
+        )
+    order: Any = options.date_order or table.found.get("date_order")
+    times = read_times(table, replace(options, time=name, date_order=order))
+    units = [own.named_unit for own in (times, exits) if own is not None]
+    if all(units) and len(set(units)) > 1:
+        table.ask_about(
+            name,
+            f"Column {show(name)} is in {units[0]}, but {show(options.time)} in {units[1]}. "
+            "Convert one of them.",
+        )
+    return times
 
 
 def _check_plain_numbers(names: list[str], unit: str) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -48,6 +49,8 @@ def take(cohort: Cohort, rows: Indices, first: Mask | None = None) -> Cohort:
     if cohort.strata is not None:
         found, changes["strata"] = np.unique(cohort.strata[rows], return_inverse=True)
         changes["strata_labels"] = tuple(cohort.strata_labels[code] for code in found)
+    if own := cohort.intervals:
+        changes["intervals"] = jax.tree.map(lambda part: part[rows], own)
     if error := cohort.additive:
         changes["additive"] = with_error(
             error,
@@ -62,6 +65,6 @@ def take(cohort: Cohort, rows: Indices, first: Mask | None = None) -> Cohort:
     )
     if sample := cohort.validation:
         pairs = (lambda p: p) if cohort.external_validation else (lambda p: evidence(p, np.nan))
-        own = tuple(taken(one, "recorded", pairs=pairs(one.pairs)) for one in sample.variables)
-        changes["validation"] = replace(sample, variables=own)
+        each = tuple(taken(one, "recorded", pairs=pairs(one.pairs)) for one in sample.variables)
+        changes["validation"] = replace(sample, variables=each)
     return taken(cohort, *_BY_ROW, **changes)

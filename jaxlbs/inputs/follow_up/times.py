@@ -7,8 +7,8 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from jaxlbs.common.arrays import Floats, Mask
-from jaxlbs.common.constants import Sampling
+from jaxlbs.common.arrays import Floats, Indices, Mask
+from jaxlbs.common.constants import Kind, Sampling
 from jaxlbs.common.ties import TIE_TOLERANCE, snap_clusters, snap_times
 from jaxlbs.common.wording import count, fold, option, show
 from jaxlbs.errors import DataError
@@ -16,6 +16,7 @@ from jaxlbs.inputs.columns.date_cells import ORDERS
 from jaxlbs.inputs.columns.precision import SINGLE_ROUNDING
 from jaxlbs.inputs.follow_up.rows import RowsInUse
 from jaxlbs.inputs.formula.years import has_years
+from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
 
@@ -90,7 +91,7 @@ def usable_times(
         )
     if options.origin:
         entry, time = _snapped(*_from_origin(entry, time, options, in_use), in_use)
-    if options.sampling == "left-truncated":
+    if options.sampling == "left-truncated" or options.visits is not None:
         empty = in_use.kept & (entry == time)
         _move_events_back(in_use, empty, time)
         cure = "If they were at risk for a moment, add a small time to their exits."
@@ -145,3 +146,35 @@ def _from_origin(
             f"({in_use.table.where(early)}). They are at risk from the origin on."
         )
     return np.maximum(entry, 0.0), time
+
+
+def design_kind(options: Options, sampling: Sampling) -> Kind:
+    if options.ties == "efron" and (options.r > 0 or sampling == "length-biased"):
+        raise DataError(
+            "Efron's rule for ties exists only for proportional hazards without length-biased "
+            f"weights. Leave out {option('ties')}, or use model 'ph' and sampling 'left-truncated'."
+        )
+    if sampling != "length-biased":
+        if options.estimator is None:
+            return sampling
+        raise DataError(
+            f"`estimator` applies to length-biased sampling only, and this is {sampling}. "
+            "Leave it out, or change `sampling`."
+        )
+    if options.estimator in ("composite", "as-printed") and options.entry is None:
+        raise DataError(f"The {options.estimator} estimator needs `entry`. Use 'weighted'.")
+    return options.estimator or ("weighted" if options.entry is None else "composite")
+
+
+def check_censoring(table: Table, options: Options, cause: Indices, rows: Indices) -> None:
+    if 1 not in cause:
+        raise DataError(
+            f"There are no events in the {count(len(rows), 'row')} used. Check the event column, "
+            f"or name the event's value with {option('event_value')}."
+        )
+    if options.sampling == "length-biased" and options.entry is None and not cause.all():
+        censored = table.where(rows[cause == 0])
+        raise DataError(
+            f"A length-biased sample with censoring ({censored}) needs the entry times, "
+            f"{option('entry')}."
+        )

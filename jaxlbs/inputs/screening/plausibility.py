@@ -1,6 +1,6 @@
 """Warnings for a cohort that can be fitted, but may not say what its owner means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,12 @@ def note_implausible(
     options: Options,
     times: Mapping[str, Floats],
     measured: Sequence[Measured],
+    from_visits: Collection[str],
 ) -> None:
     """Note placeholders, outliers, copied readings and subjects that have several rows."""
     rows = cohort.rows
     columns = dict[Any, Any](cohort.inputs)
-    for name in cohort.variables.columns:
+    for name in cohort.variables.columns.drop(list(from_visits)):
         column = cohort.variables[name]
         reference = dict(cohort.terms.references).get(name)
         if name not in cohort.terms.labels:

@@ -13,6 +13,7 @@ from jaxlbs.corrections import require
 from jaxlbs.corrections.simex.extrapolants import DEGREES
 from jaxlbs.errors import DataError
 from jaxlbs.inference.stationarity import kaplan_meier, stationarity
+from jaxlbs.inputs.follow_up.intervals import check_exact_times
 from jaxlbs.inputs.follow_up.periods import uncut
 from jaxlbs.reporting.figures import drawing
 from jaxlbs.reporting.tables import coefficient_table, z_test
@@ -82,6 +83,7 @@ def baseline(state: FitState, frame: pd.DataFrame, ax: "Axes | None") -> "Axes":
 
 
 def durations(state: FitState, ax: "Axes | None" = None) -> "Axes":
+    check_exact_times(state.cohort, "The plot of stationarity")
     cohort = uncut(state.cohort)
     if cohort.entry is None:
         raise DataError("The plot of stationarity needs entry times. Fit with `entry`.")

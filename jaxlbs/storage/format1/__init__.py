@@ -57,6 +57,7 @@ RECORDS = {
             "error_var_se": None,
             "competing": None,
             "time_unit": None,
+            **dict.fromkeys(["visits", "visit_time", "path", "event_after", "death"]),
         },
     ),
     # The cohort
@@ -80,7 +81,13 @@ RECORDS = {
             "time_unit": None,
             "fresh": (),
             "value_labels": {},
+            "intervals": None,
+            "visits": None,
         },
+    ),
+    "intervals": Record("jaxlbs.inputs.follow_up.records:Intervals", "after end died"),
+    "visits": Record(
+        "jaxlbs.inputs.follow_up.records:Visits", "paths stated row time values after_exit is_read"
     ),
     "terms": Record(
         "jaxlbs.inputs.formula.terms:Terms",
@@ -150,7 +157,12 @@ RECORDS = {
         "jaxlbs.core.likelihood.breslow:RiskSets", "stratum start stop events risk"
     ),
     "likelihood parameters": Record(
-        "jaxlbs.core.likelihood.records:Parameters", "coef log_rate law rivals listed"
+        "jaxlbs.core.likelihood.records:Parameters",
+        "coef log_rate law rivals listed",
+        {"paths": None},
+    ),
+    "path parameters": Record(
+        "jaxlbs.core.likelihood.records:PathParameters", "mean shape root log_error_sd"
     ),
     "rival parameters": Record("jaxlbs.core.likelihood.records:Cause", "coef log_rate"),
     "skew-normal law": Record(

@@ -74,6 +74,7 @@ class Nodes(NamedTuple):
         node: (lines,), the first line of its node; None if no follow-up is cut.
         log_weight: (lines,), of the quadrature, and of any stated matrix of misclassification.
         terms: (m, lines), those that hold a listed variable.
+        follow_up: Each line's own, if the time of an event is among the unknowns; or None.
     """
 
     rows: AnyArray
@@ -83,6 +84,7 @@ class Nodes(NamedTuple):
     log_weight: AnyArray
     terms: AnyArray
     values: Values
+    follow_up: Any = None
 
     @property
     def leads(self) -> Array:

@@ -8,12 +8,12 @@ Every law then averages over it, and the derivatives, the search and the driver 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
-from jaxlbs.core.likelihood.spline import Piece
+from jaxlbs.core.likelihood.spline import Knots
 
 NEVER = -100.0
 """The gap to a time before any hazard."""
@@ -65,20 +65,19 @@ class Outcome(NamedTuple):
 
 
 class FollowUp(Protocol):
-    """What was seen of each row, at T times. It is a pytree of arrays with the rows last."""
+    """What was seen of each row. It is a pytree of arrays with the rows last.
 
-    @property
-    def piece(self) -> AnyArray:
-        """(T, n), the piece of the spline for H in which each time falls."""
+    As a `Law` does, it names the indices through which it depends on H.
+    """
 
-    def outcome(self, r: Array, pieces: list[list[Piece]]) -> Outcome:
-        """The outcome under the model r, given each cause's piece of H at each of the T times."""
+    def coefficients(self, log_rate: AnyArray, knots: Knots) -> Any:
+        """A pytree with the coefficients of one cause's indices."""
+
+    def regressors(self, knots: Knots) -> list[Any]:
+        """For each cause, the same pytree with their regressors."""
+
+    def outcome(self, r: Array, indices: list[Any]) -> Outcome:
+        """The outcome under the model r, given each cause's indices."""
 
     def in_order(self, causes: AnyArray) -> Self:
         """The same with the causes in this order."""
-
-    def until_entry(self) -> Self:
-        """That of rows that are seen to enter, and no further. Its chance is 1."""
-
-    def from_the_origin(self, first_piece: AnyArray) -> tuple["FollowUp", "FollowUp"]:
-        """As `Outcome.from_the_origin`, given the first piece of each row's stratum."""

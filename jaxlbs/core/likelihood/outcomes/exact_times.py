@@ -10,6 +10,7 @@ where δ is 1 if the row failed from that cause, and the gap is H at entry less 
 import functools
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,7 @@ from jax import Array
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.laws import Logarithmic
 from jaxlbs.core.likelihood.outcomes import LogChance, Outcome
-from jaxlbs.core.likelihood.spline import Piece
+from jaxlbs.core.likelihood.spline import Knots, Piece, pieces
 
 _EXIT = 0
 _ENTRY = 1
@@ -84,18 +85,14 @@ class ExactTimes(NamedTuple):
     piece: AnyArray
     elapsed: AnyArray
 
-    def outcome(self, r: Array, pieces: list[list[Piece]]) -> Outcome:
-        to_exit, to_entry = self.elapsed
-        events = list(jnp.asarray(self.event))
-        heights = []
-        gaps = []
-        log_rates = []
-        for event, (at_exit, at_entry) in zip(events, pieces, strict=True):
-            height = at_exit.height(to_exit)
-            heights.append(height)
-            gaps.append(at_entry.height(to_entry) - height)
-            log_rates.append(event * (at_exit.log_rate + at_exit.slope * to_exit - height))
-        return Outcome(ExactKernel(r, events), heights, gaps, sum(log_rates[1:], log_rates[0]))
+    def coefficients(self, log_rate: AnyArray, knots: Knots) -> list[Piece]:
+        return [pieces(log_rate, knots)] * 2
+
+    def regressors(self, knots: Knots) -> list[list[Array]]:
+        return [in_pieces(self.piece, knots)] * len(self.event)
+
+    def outcome(self, r: Array, indices: list[list[Piece]]) -> Outcome:
+        return exact_outcome(r, self.event, [self.elapsed] * len(indices), indices)
 
     def in_order(self, causes: AnyArray) -> Self:
         return self._replace(event=self.event[causes])
@@ -107,9 +104,35 @@ class ExactTimes(NamedTuple):
         )
 
     def from_the_origin(self, first_piece: AnyArray) -> tuple["ExactTimes", "ExactTimes"]:
+        """As `Outcome.from_the_origin`, given the first piece of each row's stratum."""
+
         def until(end: int, event: AnyArray) -> "ExactTimes":
             piece = np.stack([self.piece[end], first_piece])
             elapsed = np.stack([self.elapsed[end], 0 * self.elapsed[end]])
             return self._replace(event=event, piece=piece, elapsed=elapsed)
 
         return until(_EXIT, self.event), until(_ENTRY, 0 * self.event)
+
+
+def in_pieces(piece: AnyArray, knots: Knots) -> list[Array]:
+    """For the exit and the entry, a matrix that picks each row's piece.
+
+    An indexed read would do, but its derivative is a scatter, which a GPU sums in any order.
+    """
+    return list(jax.nn.one_hot(piece, knots.at[:, 1:].size, axis=1))
+
+
+def exact_outcome(
+    r: Array, event: AnyArray, elapsed: list[AnyArray], indices: list[list[Piece]]
+) -> Outcome:
+    """From each cause's flag, and its log times and its pieces of H at exit and at entry."""
+    events = list(jnp.asarray(event))
+    heights = []
+    gaps = []
+    log_rates = []
+    for own, (to_exit, to_entry), (at_exit, at_entry) in zip(events, elapsed, indices, strict=True):
+        height = at_exit.height(to_exit)
+        heights.append(height)
+        gaps.append(at_entry.height(to_entry) - height)
+        log_rates.append(own * (at_exit.log_rate + at_exit.slope * to_exit - height))
+    return Outcome(ExactKernel(r, events), heights, gaps, sum(log_rates[1:], log_rates[0]))
