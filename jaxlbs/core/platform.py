@@ -2,7 +2,13 @@
 
 from typing import Any
 
+import functools
+from typing import TypeVar
+
 import jax
+from jax import Array
+
+Arrays = TypeVar("Arrays")
 
 from jaxlbs.common import tuning
 
@@ -27,3 +33,17 @@ def on_cpu() -> bool:
 def are_few(columns: int) -> bool:
     """Whether to write out a sum over so many columns, in place of a matrix product."""
     return 0 < columns <= (tuning.FEW if on_cpu() else tuning.FEW_ON_A_CARD)
+
+
+def written_out(values: Arrays, always: Array) -> Arrays:
+    """The same values, which XLA will not find again in each place that uses them.
+
+    A branch stops that on a CPU, where a barrier does not. It holds for their derivatives too.
+
+    Args:
+        always: True, but not known to be so until the program runs.
+    """
+    if not on_cpu():
+        return jax.lax.optimization_barrier(values)
+    nothing = functools.partial(jax.tree.map, jax.numpy.zeros_like)
+    return jax.lax.cond(always, lambda same: same, nothing, values)

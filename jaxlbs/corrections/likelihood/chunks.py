@@ -152,7 +152,8 @@ def _chunks(data: Data) -> list[_Chunk]:
     weights = np.asarray(data.rows.weights)
     if data.nodes is not None:
         used = int(np.count_nonzero(data.nodes.rows[:, 0] >= 0))
-        size = _BLOCKS if on_cpu() else min(_BLOCKS * _WIDER, len(data.nodes.rows))
+        on_a_core = _BLOCKS if data.nodes.follow_up is None else _BLOCKS // 4  # theirs cost more
+        size = on_a_core if on_cpu() else min(_BLOCKS * _WIDER, len(data.nodes.rows))
         parts = [slice(first, first + size) for first in range(0, used, size)]
         each = [jax.tree.map(lambda part, at=at: part[at], data.nodes) for at in parts]
         return [_Chunk(number, nodes.rows.ravel(), nodes) for number, nodes in enumerate(each)]

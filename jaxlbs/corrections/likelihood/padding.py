@@ -10,6 +10,7 @@ import math
 import jax
 import numpy as np
 
+from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.padding import bucket, pad, repeat_last
@@ -20,9 +21,10 @@ LEAST_ROWS = 4096
 _MOST_IN_FLOAT64 = 2**24
 
 
-def is_large(data: Data) -> bool:
-    """Whether these data are searched in `chunks`."""
-    return len(data.rows.weights) > LEAST_ROWS
+def is_large(cohort: Cohort, rows: int) -> bool:
+    """A row counts for several where its illness, its death and its true values are all unknown."""
+    has_death = cohort.intervals is not None and cohort.intervals.end is not None
+    return rows > (LEAST_ROWS // 4 if has_death and cohort.has_unknowns else LEAST_ROWS)
 
 
 def padded_length(size: int) -> int:
@@ -35,9 +37,9 @@ def kept_type(shape: tuple[int, ...]) -> type:
     return np.float64 if math.prod(shape) <= _MOST_IN_FLOAT64 else np.float32
 
 
-def idle_terms(rows: int, terms: int) -> int:
+def idle_terms(terms: int) -> int:
     """How many to add. Large cohorts get none, since there they cost more than compiling does."""
-    return -terms % tuning.COMMON_TERMS if rows <= LEAST_ROWS else 0
+    return -terms % tuning.COMMON_TERMS
 
 
 def padded(data: Data, idle: int) -> Data:

@@ -40,14 +40,19 @@ class Searches(Driver):
     """The searches of one cohort. Its data and its maxima are padded.
 
     Attributes:
+        is_large: Whether its data are searched in `chunks`.
         idle: How many terms the padding adds.
+        of_runs: Maxima of SIMEX's runs of draws. Where H is smooth, they serve every cause.
     """
 
     def __init__(self, layout: Arrangement) -> None:
         unknowns = layout.unknowns
         cohort = layout.cohort
         self.layout = layout
-        self.idle = 0 if unknowns.listed or cohort.visits else padding.idle_terms(*cohort.x.shape)
+        self.of_runs: dict[tuple, Maximum] = {}
+        self.is_large = padding.is_large(cohort, len(layout.data.rows.weights))
+        has_own_shape = unknowns.listed or cohort.visits or self.is_large
+        self.idle = 0 if has_own_shape else padding.idle_terms(cohort.x.shape[1])
         super().__init__(padding.padded(layout.data, self.idle))
         self.complete = self.data.with_weights(self._counted(self.data, cohort.complete))
         if not isinstance(layout, Layout):
@@ -74,11 +79,11 @@ class Searches(Driver):
         )
 
     def run(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        is_brief = step is not search.maximise and not padding.is_large(self.data)
+        is_brief = step is not search.maximise and not self.is_large
         return programs.run(step, *arguments, effort="least" if is_brief else "some")
 
     def maximise(self, start: Parameters, data: Data, stop: Stop) -> Maximum:
-        if padding.is_large(self.data):
+        if self.is_large:
             return self.in_chunks(start, [chunks.Version(data)], stop)
         return super().maximise(start, data, stop)
 
@@ -118,7 +123,7 @@ class Searches(Driver):
     def compile_ahead(self) -> None:
         """The search takes longest to compile, so that goes on beside the fits that precede it."""
         like = self._flat()
-        if padding.is_large(self.data):
+        if self.is_large:
             chunks.prepare(like, self.searched)
         else:
             compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
@@ -154,9 +159,8 @@ class Searches(Driver):
     def resampled(self, data: Data, near: Parameters, resampling: Resampling, size: int) -> Floats:
         """The core's β (size, terms) in so many resamples; NaN where a search fails."""
         counts = map(resampling.counts, range(size))
-        is_large = padding.is_large(self.data)
-        width = 1 if is_large else blocks.searches_at_once(data, size)
-        start, data = (near, data) if is_large else programs.sent((near, data))
+        width = 1 if self.is_large else blocks.searches_at_once(data, size)
+        start, data = (near, data) if self.is_large else programs.sent((near, data))
         solved = []
         while some := list(itertools.islice(counts, width)):
             weights = np.array([self._counted(self.searched, count) for count in some])

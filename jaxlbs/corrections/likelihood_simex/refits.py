@@ -40,6 +40,7 @@ from jaxlbs.execution.runner import Solved
 from jaxlbs.execution.workers import in_order
 from jaxlbs.inference.bootstrap import Resampling
 
+_SHARED = 8  # so many runs' maxima are kept for the other causes
 _AVERAGED = 48  # an accelerator averages so many draws before their mean comes back
 
 
@@ -132,8 +133,16 @@ class LikelihoodRefits(Refits):
 
     def _solve_run(self, level: Level, run: int, size: int) -> _Found:
         """So many draws of this run. Each has the result of the whole."""
-        start = self.fitted.best.at
-        best = self.fitted.searches.in_chunks(start, level.versions(run), search.FROM_NEAR)
+        fitted = self.fitted
+        shared = fitted.searches.of_runs
+        key = self.options.seed, float(level.zeta), int(run)
+        if key in shared:
+            best = shared[key].led_by(fitted.cause)
+        else:
+            best = fitted.searches.in_chunks(fitted.best.at, level.versions(run), search.FROM_NEAR)
+            serves_others = self.cohort.is_smooth and self.cohort.rivals() and fitted.cause == 0
+            if serves_others and len(shared) < _SHARED:
+                shared[key] = best
         found = _or_nothing(self.fitted.recorder.linearised(best), best.status)
         coef = np.tile(found.coef, (size, 1))
         return _Found(coef, np.full(size, best.status), np.full(size, best.passes), found)

@@ -123,7 +123,7 @@ class Remeasured:
         self._data = searches.searched
         self._cause = cause
         self._levels: dict[float, Level] = {}
-        self.by_run = padding.is_large(searches.data)
+        self.by_run = searches.is_large
         self._is_classical = ~error.is_berkson
         scale = layout.readings.numbers(list(error.variables))[1] * self._is_classical
         self.errors = int(np.count_nonzero(scale.any(axis=0) * np.diag(error.cov)))

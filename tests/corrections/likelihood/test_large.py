@@ -40,7 +40,7 @@ def in_standard_errors(one, other):
 )
 def test_a_search_in_chunks_finds_what_one_program_does(monkeypatch, options):
     chunked = fit(**options)
-    monkeypatch.setattr(padding, "is_large", lambda data: False)
+    monkeypatch.setattr(padding, "is_large", lambda *_: False)
     whole = fit(**options)
     assert in_standard_errors(chunked, whole) < 1e-3
     assert_allclose(chunked.se, whole.se, rtol=1e-3)
@@ -53,7 +53,7 @@ def test_a_run_of_draws_in_one_search_gives_their_mean(monkeypatch, either_path)
     assert_allclose(by_run.with_draws(30).coef, by_run.coef, rtol=1e-9)
     monkeypatch.setattr(chunks, "SAMPLE", 5000)
     held = fit(**REPEATS)
-    monkeypatch.setattr(padding, "is_large", lambda data: False)
+    monkeypatch.setattr(padding, "is_large", lambda *_: False)
     by_draw = fit(**REPEATS)
     assert in_standard_errors(by_run, by_draw) < 0.1
     assert_allclose(by_run.se, by_draw.se, rtol=0.01)

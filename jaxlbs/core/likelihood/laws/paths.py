@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlbs.core.platform import written_out
 from jaxlbs.common.arrays import Floats
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.outcomes.stretches import Line
@@ -108,6 +109,8 @@ class Paths:
             inner(c, indices.mean) + inner(w, found.y) for c, w in zip(sums, weights, strict=True)
         ]
         root = cholesky([[inner(w, v) for v in weights[: j + 1]] for j, w in enumerate(weights)])
+        kernel: Any = outcome.kernel
+        centre, root = written_out((centre, root), kernel.r >= 0)
         normals, log_weights = _rule(len(mixes), *self.nodes)
         values = [
             mean[None, None] + inner([entry[None, None] for entry in row], normals)
@@ -126,7 +129,6 @@ class Paths:
             loads = [1.0] if is_projected else [coef[None, None] for coef in link.coef[:markers]]
             slope = inner(loads, values[: len(mixes)])
             lines.append(Line(known, inner(loads, values[len(mixes) :]), slope[:, 0]))
-        kernel: Any = outcome.kernel
         log = kernel.along(lines, outcome.gaps, proportional=self.proportional) + log_weights
         average = jax.nn.logsumexp(log.reshape(-1, log.shape[-1]), axis=0)
         return found.log_density + average, jnp.zeros_like(average)

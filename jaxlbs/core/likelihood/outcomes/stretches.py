@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlbs.core.platform import written_out
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.spline import Knots, Piece, pieces
@@ -37,22 +38,24 @@ class MovingKernel(NamedTuple):
     def along(self, lines: list[Line], gaps: list[Array], *, proportional: bool) -> Array:
         """The log chance (S, L, n). Each cause's gaps (Q + 1, n) are to the stretches' edges."""
         logs = []
+        always = self.r >= 0
+        lines, gaps = written_out((lines, gaps), always)
         for event, line, gap in zip(self.events, lines, gaps, strict=True):
             in_time = line.known[None] + line.slope[:, None] * self.since_entry[None]
             at_exit = line.level + in_time[:, None, -1]
-            by_level = _bounded_exp(line.level)
-            by_time = _bounded_exp(in_time[:, :-1])
-            edges = jnp.exp(gap)
+            factors = _bounded_exp(line.level), _bounded_exp(in_time[:, :-1]), jnp.exp(gap)
+            by_level, by_time, edges = written_out(factors, always)
             rises = jnp.diff(edges, axis=0)[None]
             if proportional:
-                met = by_level * jnp.sum(by_time * rises, axis=1, keepdims=True)
+                over_time = jnp.sum(by_time * rises, axis=1, keepdims=True)
+                met = by_level * written_out(over_time, always)
             else:
                 odds = self.r * by_level[:, :, None] * by_time[:, None]
                 growth = odds * rises[None] / (1 + odds * edges[None, None, :-1])
                 met = jnp.sum(log(1 + growth), axis=2) / self.r
                 at_exit -= log(1 + self.r * _bounded_exp(at_exit))
             logs.append(event[None, None] * at_exit - met)
-        return sum(logs[1:], logs[0])
+        return written_out(sum(logs[1:], logs[0]), always)
 
 
 def _bounded_exp(link: Array) -> Array:
@@ -94,7 +97,8 @@ class Stretches(NamedTuple):
         log_rates = []
         for event, log_rate in zip(events, indices, strict=True):
             every = (part.reshape(len(event), -1).T for part in pieces(jnp.stack(log_rate, 1), own))
-            piece = Piece(*(jnp.sum(part[:, None] * chosen, axis=0) for part in every))
+            by_edge = [jnp.sum(part[:, None] * chosen, axis=0) for part in written_out(list(every), r >= 0)]
+            piece = Piece(*written_out(by_edge, r >= 0))
             at_edges = piece.height(self.elapsed)
             heights.append(at_edges[-1])
             gaps.append(at_edges - at_edges[-1:])
