@@ -30,6 +30,8 @@ nav:
       - recipes/blanks.md
       - recipes/competing-causes.md
       - recipes/changing-covariates.md
+      - recipes/markers-at-visits.md
+      - recipes/found-at-a-visit.md
       - recipes/risk-difference.md
       - recipes/fading-effects.md
       - recipes/checking.md

@@ -1,17 +1,14 @@
 """Where JAX will run what this thread asks of it."""
 
-from typing import Any
-
 import functools
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 
-Arrays = TypeVar("Arrays")
-
 from jaxlbs.common import tuning
 
+Arrays = TypeVar("Arrays")
 _config: Any = jax.config  # its attributes, unlike its `values`, follow the thread's own contexts
 
 

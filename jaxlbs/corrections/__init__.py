@@ -163,8 +163,10 @@ def offers(state: FitState, result: str) -> bool:
 def require(state: FitState, result: str) -> None:
     """Refuse to go on unless it has."""
     if not offers(state, result):
-        cure = "State an error" if state.naive is None else "Fit again with correction 'simex'"
-        raise DataError(f"{of(state).DECLARATION.title} has no SIMEX {result}. {cure} for that.")
+        other = "simex" if state.cohort.intervals is None else "likelihood-simex"
+        cure = f"Fit again with correction {other!r}" if state.naive else "State an error"
+        cure = "" if state.cohort.visits else f" {cure} for that."
+        raise DataError(f"{of(state).DECLARATION.title} has no SIMEX {result}.{cure}")
 
 
 def with_draws(state: FitState, total: int) -> FitState:

@@ -63,7 +63,8 @@ def facts(state: FitState) -> dict[str, str]:
     sizes += [f"{own.cohort.event.sum():,} events{of_cause(own)}" for own in state.causes]
     if options.subject is not None:
         whole = uncut(cohort)
-        sizes[0] += " subjects" + (f" in {len(whole.x):,} intervals" if whole.has_paths else "")
+        in_pieces = whole.has_paths and cohort.visits is None
+        sizes[0] += " subjects" + (f" in {len(whole.x):,} intervals" if in_pieces else "")
     if options.frequency is not None:
         sizes[0] += f" from {len(np.unique(cohort.rows)):,} rows with frequencies"
     if options.cluster is not None and cohort.cluster is not None:
@@ -76,7 +77,9 @@ def facts(state: FitState) -> dict[str, str]:
     if options.offset is not None:
         lines["Offset"] = options.offset
     if options.ties is not None or cohort.ties == "efron":
-        lines["Ties"] = f"{cohort.ties.capitalize()}'s rule"
+        lines["Ties"] = (
+            f"{cohort.ties.capitalize()}'s rule" + " in the naive fit" * cohort.is_smooth
+        )
     if state.product_limit and not state.rivals:
         lines["Curve"] = "Kaplan and Meier's product limit"
     if (test := state.stationarity) is not None:

@@ -12,6 +12,7 @@ import re
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import COHORT, DATA
 
@@ -30,6 +31,10 @@ ROWS = COHORT.assign(
     arm=COHORT["group"].map({0: "usual", 1: "drug"}).where(ROW % 8 > 0),
     first=COHORT["x1"] + 0.1 * np.exp(COHORT["x1"]) * np.cos(ROW),
     second=COHORT["x1"] - 0.1 * np.exp(COHORT["x1"]) * np.cos(ROW),
+    id=ROW,
+    well=(COHORT["entry"] + 3 * COHORT["time"]) / 4,
+    end=COHORT["time"] + 1 + ROW % 4,
+    died=ROW % 3 > 0,
 )
 NEW = {"x1": [0.5, -1], "x2": [125, 105], "x2_seen": [125, 105], "arm": "drug"}
 COLUMNS = {"covariates": "x1 + x2", "time": "time", "event": "event"}
@@ -46,9 +51,17 @@ SAMPLES = {  # those that begin with "unnamed" leave every default unnamed
     "likelihood-listed": LIKELIHOOD | {"covariates": "x1 + I(x1**2) + arm", "missing": "model"},
 }
 BY_LEVEL = {"covariates": "x1 + x2", "entry": "entry", "repeats": {"x1": ["first", "second"]}}
+READINGS = pd.concat(
+    pd.DataFrame({"id": ROW, "at": ROWS["entry"] + u, "x1": ROWS["x1"] + np.cos(ROW * (1 + u)) / 3})
+    for u in (0, 0.1, 0.3)
+)
+AT_VISITS = {"entry": "entry", "subject": "id", "visits": READINGS, "visit_time": "at"}
+AT_VISITS["path"] = {"x1": "level"}
+FOUND = {"entry": "entry", "event_after": "well", "death": ("end", "died")}
 LATER = {
     "0.4": {name: SAMPLES[name] for name in ("unnamed-correction", "unnamed-curve")},
     "0.5": {"unnamed-correction": ERROR, "by-level": BY_LEVEL},
+    "0.6": {"visits": AT_VISITS, "intervals": FOUND},
 }
 CHECKPOINTED = ERROR | {
     **{"correction": "simex", "draws": 6, "zetas": (0, 1, 2), "extrapolant": "quadratic"},

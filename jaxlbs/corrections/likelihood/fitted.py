@@ -71,7 +71,7 @@ class Fitted:
             found = self.searches.resampled(data, self.best.at, resampling, options.resamples)
             solved = self.anchored(found)
             estimate = bootstrap(estimate, resampling, solved, estimate.error_slope)
-        elif options.variance != "sandwich":
+        elif options.variance != "sandwich" and len(estimate.coef):
             support = None if self.plain is None else self.plain.support_for(cohort)
             estimate = estimate.small_sample(cohort, options, self.factor_influence(), support)
         return FitState(

@@ -10,21 +10,21 @@ import math
 import jax
 import numpy as np
 
-from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.padding import bucket, pad, repeat_last
 from jaxlbs.core.likelihood.breslow import RiskSets
 from jaxlbs.core.likelihood.records import Data, Parameters
+from jaxlbs.inputs.cohort import Cohort
 
 LEAST_ROWS = 4096
 _MOST_IN_FLOAT64 = 2**24
 
 
 def is_large(cohort: Cohort, rows: int) -> bool:
-    """A row counts for several where its illness, its death and its true values are all unknown."""
+    """With death and an error, each of so many rows takes as long as twenty others."""
     has_death = cohort.intervals is not None and cohort.intervals.end is not None
-    return rows > (LEAST_ROWS // 4 if has_death and cohort.has_unknowns else LEAST_ROWS)
+    return rows > (LEAST_ROWS // 20 if has_death and cohort.has_unknowns else LEAST_ROWS)
 
 
 def padded_length(size: int) -> int:

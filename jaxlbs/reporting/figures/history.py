@@ -69,4 +69,5 @@ def history(
     for panel in panels:
         panel.axvline(since, **drawing.GUIDE)
         panel.set_xlim(panels[0].get_xlim())
-    return drawing.finish(survival, time_name(state), "survival")
+    drawing.finish(survival, time_name(state), "survival")
+    return ax

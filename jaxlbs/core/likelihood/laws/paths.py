@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlbs.core.platform import written_out
 from jaxlbs.common.arrays import Floats
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.outcomes.stretches import Line
 from jaxlbs.core.likelihood.records import Link, Parameters, Regressors, Rows, Shared, Stated
 from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, cholesky, forward, inner
+from jaxlbs.core.platform import written_out
 
 BENDS = 2
 """So many entries of the shape come before the terms that change."""

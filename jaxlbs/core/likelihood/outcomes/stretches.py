@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlbs.core.platform import written_out
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.spline import Knots, Piece, pieces
 from jaxlbs.core.logarithms import log
+from jaxlbs.core.platform import written_out
 
 _LARGEST_LINK = 60  # a far node of an integral may have any score
 
@@ -97,7 +97,9 @@ class Stretches(NamedTuple):
         log_rates = []
         for event, log_rate in zip(events, indices, strict=True):
             every = (part.reshape(len(event), -1).T for part in pieces(jnp.stack(log_rate, 1), own))
-            by_edge = [jnp.sum(part[:, None] * chosen, axis=0) for part in written_out(list(every), r >= 0)]
+            by_edge = [
+                jnp.sum(part[:, None] * chosen, axis=0) for part in written_out(list(every), r >= 0)
+            ]
             piece = Piece(*written_out(by_edge, r >= 0))
             at_edges = piece.height(self.elapsed)
             heights.append(at_edges[-1])
