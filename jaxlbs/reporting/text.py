@@ -77,9 +77,8 @@ def facts(state: FitState) -> dict[str, str]:
     if options.offset is not None:
         lines["Offset"] = options.offset
     if options.ties is not None or cohort.ties == "efron":
-        lines["Ties"] = (
-            f"{cohort.ties.capitalize()}'s rule" + " in the naive fit" * cohort.is_smooth
-        )
+        lines["Ties"] = f"{cohort.ties.capitalize()}'s rule"
+        lines["Ties"] += " in the naive fit" if cohort.is_smooth else ""
     if state.product_limit and not state.rivals:
         lines["Curve"] = "Kaplan and Meier's product limit"
     if (test := state.stationarity) is not None:

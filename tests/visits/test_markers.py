@@ -61,8 +61,9 @@ def by_hand(subjects=SUBJECTS, visits=VISITS):
     return rows.assign(stop=stop.fillna(rows["exit"]), died=rows["died"] & stop.isna())
 
 
-def from_rows(rows, covariates):
-    return jaxlbs.fit(rows, covariates, entry="age", time="stop", event="died", subject="id")
+def from_rows(rows, covariates, **options):
+    columns = {"entry": "age", "time": "stop", "event": "died", "subject": "id"}
+    return jaxlbs.fit(rows, covariates, **columns, **options)
 
 
 def test_the_naive_fit_and_the_last_path_are_those_of_rows_built_by_hand(result):
@@ -73,6 +74,13 @@ def test_the_naive_fit_and_the_last_path_are_those_of_rows_built_by_hand(result)
         carried.predict_survival(NEW, [62], visits=SO_FAR),
         carried.predict_survival(NEW | {"drug": ["on"]}, [62], given=58),
     )
+
+
+@pytest.mark.slow
+def test_an_error_in_a_fixed_covariate_is_corrected_beside_a_last_path():
+    error = {"error_var": {"level": 0.1}, "correction": "likelihood"}
+    carried = fit(covariates="level + drug", path={"drug": "last"}, **error)
+    assert_same(carried, from_rows(by_hand(), "level + drug", **error), 1e-4)
 
 
 def test_it_finds_the_effect_and_the_spreads_of_a_large_cohort():

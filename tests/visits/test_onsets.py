@@ -175,11 +175,8 @@ def test_blanks_are_kept():
     ids=["causes", "a bend", "berkson"],
 )
 def test_short_intervals_give_the_exact_fit_with_any_law(options):
-    data = (
-        cohort(600, gap=0.01, mortality=1e-9)
-        .eval("why = ill * (1 + z)")
-        .assign(z=np.arange(600) % 2)
-    )
+    data = cohort(600, gap=0.01, mortality=1e-9)
+    data["why"] = data["ill"] * (1 + data.index % 2)
     options = options | ({"correction": "likelihood"} if "error_var" in options else {})
     found, exact = fit(data, **options), fit(data, **options, time="onset", event_after=None)
     for label, own in exact.causes.items():
@@ -211,6 +208,8 @@ def test_the_command_fits_and_saves(with_death, tmp_path, monkeypatch, capsys):
     pd.testing.assert_frame_equal(*(own.drop(columns="cause") for own in risks), rtol=1e-6)
 
 
+UNDATED = MORTAL.assign(found=MORTAL["found"].mask(MORTAL.index == MORTAL["ill"].argmin()))
+UNTIL_THE_END = MORTAL.assign(found=MORTAL["found"].where(MORTAL["ill"], MORTAL["end"]))
 ROW = int(MORTAL["ill"].argmax())
 
 
@@ -234,6 +233,8 @@ def test_an_impossible_row_is_named(column, value, message):
     ("changes", "message"),
     [
         ({"data": MORTAL.eval("died = died & ~ill"), **DEATH}, "to death after it has 0 events"),
+        ({"data": UNDATED, **DEATH}, "'found' is blank in row"),
+        ({"data": UNTIL_THE_END, **DEATH}, "known to be well when they died"),
         ({"event_after": None, **DEATH}, "needs event_after"),
         ({"death": "end"}, "names two columns"),
         ({"periods": {"x": [4]}}, "cannot be used together"),

@@ -125,12 +125,16 @@ def _with_death(
     time = show(options.time)
     table.refuse(early & found, name, f"is before the diagnosis {time}", "Correct one of them.")
     table.refuse(early, name, f"is before the last visit {time}", "Correct one of them.")
-    table.refuse(
-        _later(entry, seen.after),
-        options.time,
-        f"is before entry {show(options.entry)}",
-        "For a subject who was not seen again, put the time of entry there.",
-    )
+    cure = "Put the last visit there; or for a subject who was not seen again, the time of entry."
+    table.refuse(np.isnan(seen.exit) & ~found & ~np.isnan(end), options.time, "is blank", cure)
+    table.refuse(_later(entry, seen.after), options.time, "is before entry", cure)
+    unfound = ~found & (died > 0)
+    if (at_death := unfound & ~_later(end, seen.exit)).sum() > unfound.sum() / 2:
+        table.ask_about(
+            options.time,
+            f"Column {time} equals {show(name)} for most who died without the event, as in "
+            f"{table.where(at_death)}, so they would be known to be well when they died. {cure}",
+        )
     return Seen(seen.after, np.where(found, seen.exit, end), end, died, {name: end, flag: died})
 
 

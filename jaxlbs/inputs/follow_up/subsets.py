@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -50,7 +49,8 @@ def take(cohort: Cohort, rows: Indices, first: Mask | None = None) -> Cohort:
         found, changes["strata"] = np.unique(cohort.strata[rows], return_inverse=True)
         changes["strata_labels"] = tuple(cohort.strata_labels[code] for code in found)
     if own := cohort.intervals:
-        changes["intervals"] = jax.tree.map(lambda part: part[rows], own)
+        known = {name: part[rows] for name, part in own._asdict().items() if part is not None}
+        changes["intervals"] = own._replace(**known)
     if error := cohort.additive:
         changes["additive"] = with_error(
             error,
