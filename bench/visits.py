@@ -82,14 +82,15 @@ def of_onsets(labels, fit):
 
 def show(summary):
     cells = bias_and_coverage(summary) + summary["bias_mc"].map(" ± {:.3f}".format)
-    print_table(cells.unstack(list(range(1, summary.index.nlevels)), sort=False))
+    cells.index = pd.MultiIndex.from_tuples([(cell, ", ".join(of)) for cell, *of in cells.index])
+    print_table(cells.unstack(sort=False))
 
 
 PARTS = {
     "markers-2000": (100, functools.partial(markers, 2000), show),
     "markers-300": (150, functools.partial(markers, 300), show),
     "markers-odds": (50, functools.partial(markers, 2000, kinds=KINDS[:1], r=1.0), show),
-    "markers-calibration": (50, calibration, show),
+    "markers-calibration": (50, calibration, lambda found: print_table(found[["bias", "bias_mc"]])),
     "onsets-2000": (50, functools.partial(onsets, 2000), show),
     "onsets-300": (50, functools.partial(onsets, 300, kinds=("with death",)), show),
 }

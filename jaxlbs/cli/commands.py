@@ -13,7 +13,8 @@ def fit(data: str, covariates: str = "", json: bool = False, **options: Any) -> 
     """`options` holds only the flags that the user gave, under the names of `jaxlbs.fit`."""
     curve_only = covariates.strip(" ~") in ("", "1") and "offset" not in options
     request = take_request(options, curve_only)
-    options["path"] = options.pop("paths", None)
+    if "paths" in options:  # the flag --path, which the request has as a column
+        options["path"] = options.pop("paths")
     files = [data, *request.files, *map(options.get, ("visits", "validation_data", "error_cov"))]
     inputs = [*filter(None, files), *options.get("misclassification", {}).values()]
     request.check(inputs, options.get("checkpoint"))

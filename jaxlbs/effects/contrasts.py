@@ -28,7 +28,7 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.options import check_level
 from jaxlbs.state import FitState
 
-_CELLS_AT_ONCE = 2**22  # units × contrasts
+_AT_ONCE = 16  # contrasts, each of which has an influence for every row
 POINTS = 101  # on the curve of an effect
 _EDGE = 0.01  # the share of the data that the curve leaves out at each end
 
@@ -174,8 +174,7 @@ def _usual(cohort: Cohort, name: str) -> Any:
 def _ratios(estimate: Estimate, matrix: Floats, offset: Floats, level: float) -> pd.DataFrame:
     found = np.zeros((4, len(matrix)))
     differ = np.flatnonzero(matrix.any(axis=1))
-    size = max(_CELLS_AT_ONCE // len(estimate.influence), 8)
-    for rows in (differ[first : first + size] for first in range(0, len(differ), size)):
+    for rows in (differ[first : first + _AT_ONCE] for first in range(0, len(differ), _AT_ONCE)):
         own = estimate.contrasts(matrix[rows])
         found[:, rows] = own.coef, own.se, *own.interval(level)
     found[[0, 2, 3]] += offset

@@ -51,8 +51,8 @@ def survival(
         product_limit = state.product_limit and path is None
     if product_limit and (path is not None or not state.cohort.has_product_limit):
         raise DataError(
-            "Kaplan and Meier's curve has exact times, and no covariates, offset or path. Leave "
-            f"out {option('product_limit')}, or fit without them, with `strata` for groups."
+            "Kaplan and Meier's curve has no covariates, no offset, no path and no intervals. "
+            f"Leave out {option('product_limit')}, or fit without them, with `strata` for groups."
         )
     if path is not None and measured and state.cohort.has_unknowns:
         raise DataError(f"A path holds true values, so it takes no {option('measured')}.")

@@ -26,6 +26,12 @@ FIT += [f"--{role}={column}" for role, column in COLUMNS.items()]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
 
 FLAGS = [
+    (
+        "--visits v.csv --visit-time age --path w=level --path drug=last",
+        {"visits": "v.csv", "visit_time": "age", "path": {"w": "level", "drug": "last"}},
+    ),
+    ("--event-after well --death end,died", {"event_after": "well", "death": ["end", "died"]}),
+    ("--death end died", {"death": ["end", "died"]}),
     ("--time-unit years", {"time_unit": "years"}),
     ("", {}),
     ("--model po --sampling left-truncated", {"model": "po", "sampling": "left-truncated"}),
