@@ -14,10 +14,10 @@ from scipy import integrate, stats
 
 from jaxlbs import core
 from jaxlbs.core.laws import Logarithmic
-from jaxlbs.core.likelihood import blocks, derivatives, estimator, model
+from jaxlbs.core.likelihood import blocks, derivatives, estimator, model, spline
 from jaxlbs.core.likelihood.laws import skew_normal
 from jaxlbs.core.likelihood.outcomes import LogChance, Outcome
-from jaxlbs.core.likelihood.outcomes.exact_times import ExactKernel
+from jaxlbs.core.likelihood.outcomes.exact_times import ExactKernel, in_pieces
 from jaxlbs.core.likelihood.penalty import penalty
 from jaxlbs.core.likelihood.records import Cause, Parameters
 from jaxlbs.core.likelihood.spline import Piece
@@ -289,8 +289,14 @@ class FoundAtAVisit(NamedTuple):
     piece: np.ndarray
     elapsed: np.ndarray
 
-    def outcome(self, r, pieces):
-        at_exit, *others = map(Piece.height, pieces[0], self.elapsed)
+    def coefficients(self, log_rate, knots):
+        return [spline.pieces(log_rate, knots)] * 3
+
+    def regressors(self, knots):
+        return [in_pieces(self.piece, knots)]
+
+    def outcome(self, r, indices):
+        at_exit, *others = map(Piece.height, indices[0], self.elapsed)
         gaps = [height - at_exit for height in others]
         return Outcome(WithinAnInterval(r), [at_exit], gaps, 0 * at_exit)
 
