@@ -32,8 +32,8 @@ _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of 
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _UNKNOWN_WITH_LINE = 0.2  # the same under SIMEX, whose line takes away most of a wrong law's bias
 _MANY = 10_000  # beyond so many rows the bar rises, since no law is exact and a mixture is slow
-_LAST_STEP = 0.5  # of any parameter, in a large cohort under SIMEX
-_LAST_MOVE = 0.04  # and of a row's score
+_LAST_STEP = 0.1  # of any parameter, in a large cohort under SIMEX; 0.25 left an se 2% off
+_LAST_MOVE = 0.01  # and of a row's score
 
 
 class Searches(Driver):
