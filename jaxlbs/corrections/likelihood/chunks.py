@@ -68,8 +68,8 @@ def maximise(
     """`search.maximise`, of the mean log-likelihood over these versions of the same rows.
 
     Args:
-        held: The parameters that move only while the search is thinned to a `SAMPLE`. They count
-            as known.
+        held: The parameters that move only while the search is thinned: to a `SAMPLE`, or as far
+            as its chunks allow. They count as known.
     """
     like = versions[0].data
     chunks = _chunks(like)
@@ -78,16 +78,17 @@ def maximise(
     shapes = (directions, rows), (rows,), (directions * like.has_steps, rows)
     by_row = ByRow(*(np.zeros(shape, padding.kept_type(shape)) for shape in shapes))
 
-    thinnings = 0 if stop.near else int(np.log(len(chunks) + 0.5) / np.log(search.THINNING))
-    now = search.Climb.begun(start.vector, thinnings)
+    thinnest = max(int(np.log(len(chunks) + 0.5) / np.log(search.THINNING)), int(held is not None))
+    now = search.Climb.begun(start.vector, 0 if stop.near else thinnest)
     while now.goes_on():
         at = start.with_vector(np.asarray(now.best.at + now.step))
-        taken = len(chunks) // search.THINNING ** int(now.thinnings)
+        taken = max(len(chunks) // search.THINNING ** int(now.thinnings), 1)
         work = functools.partial(_of_chunk, at, versions, by_row if now.may_end(stop) else None)
         parts = list(in_order(work, chunks[:taken], cores()))
         totals = Totals(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
         totals = totals._replace(widest=np.max([part.widest for part in parts]))
-        is_sample = now.thinnings > 0 and rows * taken / len(chunks) <= SAMPLE
+        is_few = now.thinnings == thinnest or rows * taken / len(chunks) <= SAMPLE
+        is_sample = now.thinnings > 0 and is_few
         if held is not None and not is_sample:
             totals = _holding(totals, np.flatnonzero(held))
         now = programs.run(search.Climb.advanced, now, totals, stop, effort="least")
