@@ -142,9 +142,12 @@ def harder(name, copies, path):
 
 
 def write(name, copies, path):
+    """A small cohort's gaps vary more, so it gets up to eight times the copies."""
     data, fit = load(name)
+    copies *= int(np.clip(1500 // len(data), 1, 8))
     noisy = pd.DataFrame([with_noise(data, fit, copy) for copy in range(copies)])
     row = next_to_no_error(data, fit) | noisy.mean().to_dict()
+    row["default_mc"] = noisy["default"].groupby(noisy.index // 2).mean().sem()
     row |= {"copies": copies, "failed": noisy.isna().sum().sum()}
     pd.DataFrame([row], pd.Index([name], name="cohort")).round(4).to_csv(path)
 
@@ -189,6 +192,9 @@ def main(copies=16, harder_copies=2):
     print_table(found.loc[:, :"largest gap of a curve"].round(3).astype(str))
     gaps = found.loc[:, "naive":"default"].sub(found["Cox"], axis=0).div(found["se"], axis=0)
     print_table(gaps.mul(np.sign(found["Cox"]), axis=0).map("{:+.2f}".format))
+    print(
+        "The default's Monte Carlo errors:", (found["default_mc"] / found["se"]).round(2).tolist()
+    )
     print("Failed fits:", found["failed"].sum())
     if harder_copies:
         names = [name for name in COHORTS if not name.startswith("nafld1")]  # it takes too long

@@ -17,11 +17,10 @@ from jaxlbs.state import FitState
 DECLARATION = Declaration("A fit with no error", ANY_EQUATIONS)
 
 
-def fit(cohort: Cohort, options: Options) -> FitState:
+def fit(cohort: Cohort, options: Options, start: Start | None = None) -> FitState:
     cohort = cohort.without_error()
-    return single_state(
-        cohort, options, EquationRefits(cohort, options, Equations()).coefficients()
-    )
+    curve = EquationRefits(cohort, options, Equations()).coefficients(start)
+    return single_state(cohort, options, curve)
 
 
 def baseline(state: FitState, functionals: Floats | None) -> Baseline:
@@ -43,7 +42,7 @@ def by_breslow(state: FitState) -> FitState:
 @once
 def _refitted_by_breslow(state: FitState) -> FitState:
     cohort = dataclasses.replace(state.cohort, ties="breslow")
-    return fit(cohort, dataclasses.replace(state.options, ties=None, variance=None))
+    return fit(cohort, dataclasses.replace(state.options, ties=None, variance=None), root(state))
 
 
 def root(state: FitState) -> Start:

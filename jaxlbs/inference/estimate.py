@@ -1,13 +1,14 @@
 """β with its uncertainty, from its influences."""
 
 import dataclasses
+import functools
 import math
 from statistics import NormalDist
 
 import numpy as np
 
 from jaxlbs.common.arrays import Floats
-from jaxlbs.inference.small_sample import SmallSample
+from jaxlbs.inference.small_sample import MAX_LEVERAGE, SmallSample, leverage
 from jaxlbs.inference.support import Support
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.options import Options, check_level
@@ -46,6 +47,11 @@ class Estimate:
     def df(self) -> Floats:
         """Those of each t law; infinite where the law is normal."""
         return np.full(len(self.coef), np.inf) if self.reference is None else self.reference.df
+
+    @functools.cached_property
+    def leverage(self) -> Floats:
+        """(units,), each one's share of the sandwich."""
+        return np.minimum(leverage(self.influence), MAX_LEVERAGE)
 
     def p_value(self, null: Floats | float = 0.0) -> Floats:
         if self.reference is not None:
@@ -134,4 +140,4 @@ def by_unit(cohort: Cohort, by_row: Floats, error_slope: Floats | None = None) -
 
 
 def _through(influence: Floats | None, slope: Floats | None) -> Floats | float:
-    return 0.0 if influence is None or slope is None else influence @ slope.T
+    return 0.0 if influence is None or slope is None else (slope @ influence.T).T

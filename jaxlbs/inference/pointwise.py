@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.inference.estimate import Estimate
-from jaxlbs.inference.small_sample import MAX_LEVERAGE, degrees_of_freedom, leverage, skewed
+from jaxlbs.inference.small_sample import degrees_of_freedom, skewed
 from jaxlbs.options import check_level
 
 _HEAVY = 256
@@ -31,18 +31,21 @@ class Pointwise:
             np.zeros(len(of_coef)) if reference is None else reference.factor[: len(of_coef)]
         )
         self._level = level
-        self._leverage = np.minimum(leverage(of_coef), MAX_LEVERAGE)
+        self._leverage = estimate.leverage
 
     def heaviest(self, *influences: Floats) -> Indices:
         """(256, m): for each column of the influences (units, m), the units that matter most.
 
         Both corrections come almost wholly from these, which bounds the work for many new rows.
         """
-        shares = sum(_shares(own, np.sum(own**2, 0)) for own in influences)
-        weight = self._leverage[:, None] + shares
-        if len(weight) <= _HEAVY:
-            return np.broadcast_to(np.arange(len(weight))[:, None], weight.shape)
-        return np.argpartition(-weight, _HEAVY, axis=0)[:_HEAVY]
+        units, columns = np.broadcast_shapes(*(own.shape for own in influences))
+        if units <= _HEAVY:
+            return np.broadcast_to(np.arange(units)[:, None], (units, columns))
+        heavy = []
+        for column in zip(*(own.T for own in np.broadcast_arrays(*influences)), strict=True):
+            weight = self._leverage + sum(_shares(own, own @ own) for own in column)
+            heavy.append(np.argpartition(weight, -_HEAVY)[-_HEAVY:].copy())
+        return np.transpose(heavy)
 
     def reach(self, influence: Floats, se: Floats, units: Indices | slice = slice(None)) -> Floats:
         """The half-widths for standard errors (m,) or (t, m), from units (k,) or (k, t)."""

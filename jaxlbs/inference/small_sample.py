@@ -8,7 +8,8 @@ The first two are read from the influences. The adjusted variance holds them wit
 design allows: see `support`.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
@@ -21,7 +22,8 @@ MAX_LEVERAGE = 0.75
 _FEWEST_DF = 15  # large influences alone cannot bring a t law below this, or below √units
 
 
-class SmallSample(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SmallSample:
     """How to read the standard errors of p estimates.
 
     Were one larger by d, its influences would be ``influence + d·factor``. The distance between
@@ -53,9 +55,14 @@ class SmallSample(NamedTuple):
             factor = np.pad(factor, (0, len(more)))
         return cls(influence, factor, support)
 
-    @property
+    @functools.cached_property
+    def se(self) -> Floats:
+        return np.sqrt(np.einsum("ij,ij->j", self.influence, self.influence))
+
+    @functools.cached_property
     def df(self) -> Floats:
-        found = degrees_of_freedom(self.influence**2 / np.sum(self.influence**2, axis=0))
+        shares = self.influence / self.se
+        found = degrees_of_freedom(np.square(shares, out=shares))
         if self.support is None:
             return found
         fewest = max(_FEWEST_DF, np.sqrt(len(self.influence)))
@@ -63,12 +70,12 @@ class SmallSample(NamedTuple):
 
     def contrasts(self, matrix: Floats) -> "SmallSample":
         support = self.support and self.support.contrasts(matrix)
-        return self._replace(influence=self.influence @ matrix.T, support=support)
+        return SmallSample(self.influence @ matrix.T, self.factor, support)
 
     def interval(self, coef: Floats, level: float) -> tuple[Floats, Floats]:
         from scipy.special import stdtrit
 
-        se = np.linalg.norm(self.influence, axis=0)
+        se = self.se
         multiple = stdtrit(self.df, (1 + level) / 2)
         below, above = skewed(self.factor, multiple, self.factor @ self.influence / se) * se
         return coef - below, coef + above
@@ -83,23 +90,25 @@ class SmallSample(NamedTuple):
         """That of all the gaps at once: an F test, from the contrast that departs most."""
         from scipy.special import fdtrc
 
-        whitened, upper = np.linalg.qr(self.influence)
+        upper = triangle(self.influence)
         worst = np.linalg.solve(upper, np.linalg.solve(upper.T, gap))[None]
         if not worst.any():
             return 1.0
-        (distance,) = self.contrasts(worst)._distance(worst @ gap)
+        of_worst = self.contrasts(worst)
+        (distance,) = of_worst._distance(worst @ gap)
         size = len(gap)
         if self.support is None:
+            whitened = np.linalg.qr(self.influence)[0]
             df = degrees_of_freedom(np.sum(whitened**2, axis=1), size)
             return float(fdtrc(size, df, distance**2 / size))
-        most = self.contrasts(worst).df.item()
+        most = of_worst.df.item()
         left = max(most - size + 1, 1)  # Hotelling's
         return float(fdtrc(size, left, distance**2 / size * left / most))
 
     def _distance(self, gap: Floats) -> Floats:
-        here = self.influence
-        there = self.influence - np.outer(self.factor, gap)
-        both = np.linalg.norm(here, axis=0) + np.linalg.norm(there, axis=0)
+        there = np.outer(self.factor, gap)
+        there -= self.influence
+        both = self.se + np.sqrt(np.einsum("ij,ij->j", there, there))
         rate = _rate(self.factor)
         return 2 * np.arctanh(np.minimum(rate * np.abs(gap) / both, 1 - 1e-16)) / rate
 
@@ -140,4 +149,5 @@ def degrees_of_freedom(shares: Floats, size: int = 1, units: int = 0) -> Floats:
     """
     units = max(units, len(shares), 2)
     entries = size * (size + 1)
-    return entries / np.maximum(np.sum(shares**2, axis=0) - size / units, entries / (units - 1))
+    squares = np.einsum("i...,i...->...", shares, shares)
+    return entries / np.maximum(squares - size / units, entries / (units - 1))

@@ -63,11 +63,9 @@ class Support(NamedTuple):
     def df(self) -> Floats:
         """Satterthwaite's: twice the number of events that count, or that of clusters less two."""
         squares = (self.pull / np.abs(self.pull).max(axis=0).clip(1e-300)) ** 2
-        by_events = [
-            2 * (counts @ squares) ** 2 / np.maximum(counts @ squares**2, 1e-300)
-            for counts in (self.expected, 1.0 * self.event)
-        ]
-        df = np.maximum(*by_events)
+        counts = np.array([self.expected, self.event])
+        by_events = 2 * (counts @ squares) ** 2 / np.maximum(counts @ squares**2, 1e-300)
+        df = by_events.max(axis=0)
         if self.cluster is not None:
             shares = np.array([np.bincount(self.cluster, self.expected * own) for own in squares.T])
             df = np.minimum(df, shares.sum(axis=1) ** 2 / np.sum(shares**2, axis=1) - 2)

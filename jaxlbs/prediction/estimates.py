@@ -87,7 +87,7 @@ class Estimates:
         by_time = self.slopes.swapaxes(0, 1)
         basis_cov = self.basis @ self.basis.swapaxes(1, 2)
         of_basis = np.sum(by_time @ basis_cov * by_time, axis=2).T
-        with_score = (self.basis @ self.of_coef) @ self.x.T  # (m, J, rows)
+        with_score = np.tensordot(self.basis, self.of_coef, 1) @ self.x.T  # (m, J, rows)
         between = np.einsum("rmj,mjr->rm", self.slopes, with_score)
         of_score = np.sum(self.x @ (self.of_coef.T @ self.of_coef) * self.x, axis=1, keepdims=True)
         variance = of_basis + 2 * self.in_score * between + self.in_score**2 * of_score

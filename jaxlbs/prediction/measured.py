@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxlbs import corrections
 from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.memo import once
 from jaxlbs.common.wording import option
 from jaxlbs.corrections.true_values.normal import normal_law
 from jaxlbs.corrections.true_values.readings import Copies, Readings
@@ -78,15 +79,22 @@ def _check(cohort: Cohort, berkson: int) -> None:
 
 def _like(cohort: Cohort, strata: Indices, since: Floats) -> tuple[Indices, Floats]:
     """The rows that entered each stratum nearest these times; and by when, their law is known."""
-    entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
-    first = np.ones(len(entry), bool) if cohort.entry is None else entry == first_entries(cohort)
     rows = np.zeros(len(since), np.intp)
     known = np.full(len(since), FROM_THE_START)
     for code, new in pd.Series(strata).groupby(strata).indices.items():
-        own = np.flatnonzero(first & (cohort.stratum == code))
-        own = own[np.argsort(entry[own], kind="stable")]
-        own = own[int(_EDGE * len(own)) : len(own) - int(_EDGE * len(own))]
-        rows[new] = own[np.searchsorted(entry[own], since[new]).clip(max=len(own) - 1)]
+        own, entry = _entrants(cohort, code)
+        rows[new] = own[np.searchsorted(entry, since[new]).clip(max=len(own) - 1)]
         if cohort.is_truncated:
-            known[new] = entry[own[-1]]
+            known[new] = entry[-1]
     return rows, known
+
+
+@once
+def _entrants(cohort: Cohort, stratum: int) -> tuple[Indices, Floats]:
+    """The rows in which subjects entered this stratum, in order; and the times."""
+    entry = np.zeros(len(cohort.x)) if cohort.entry is None else cohort.entry
+    first = np.ones(len(entry), bool) if cohort.entry is None else entry == first_entries(cohort)
+    own = np.flatnonzero(first & (cohort.stratum == stratum))
+    own = own[np.argsort(entry[own], kind="stable")]
+    own = own[int(_EDGE * len(own)) : len(own) - int(_EDGE * len(own))]
+    return own, entry[own]

@@ -82,7 +82,7 @@ class Predictor:
             at_zero = _solved(self.state, True).influence @ functionals.T
         else:
             at_zero = corrections.of(self.state).baseline(self.state, functionals).influence
-        return at_zero + np.outer(self._of_median_score, functionals.sum(axis=1))
+        return at_zero + np.outer(functionals.sum(axis=1), self._of_median_score).T
 
     def influence_at(self, index: Indices) -> Floats:
         """The same for these entries of H. The index -1 has none."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlbs.common import progress
+from jaxlbs.execution.machine import cores_are_scarce, one_blas_thread
 from jaxlbs.state import FitState
 
 
@@ -15,7 +16,10 @@ class Record:
     _state: FitState
 
     def __init_subclass__(cls) -> None:
-        """Any public method may take long in a large cohort, so each shows its wait."""
+        """Any public method may take long in a large cohort, so each shows its wait.
+
+        On a busy machine with few cores, BLAS's threads would make it a hundred times as long.
+        """
         for name, method in list(vars(cls).items()):
             if inspect.isfunction(method) and not name.startswith("_"):
                 setattr(cls, name, _with_clock(method))
@@ -24,7 +28,8 @@ class Record:
 def _with_clock(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def timed(self: Record, *arguments: Any, **named: Any) -> Any:
-        with progress.timing(f"{method.__name__}:", self._state.options.progress):
+        clock = progress.timing(f"{method.__name__}:", self._state.options.progress)
+        with clock, one_blas_thread(cores_are_scarce()):
             return method(self, *arguments, **named)
 
     return timed

@@ -105,7 +105,7 @@ def test_the_joint_small_sample_test_holds_its_size():
         reference = SmallSample.of((values - mean) / len(values), None, None)
         rejected.append(reference.joint_p_value(mean) < 0.05)
     assert 0.035 < np.mean(rejected) < 0.065
-    skewed = reference._replace(factor=reference.influence[:, 0] / 2)
+    skewed = SmallSample(reference.influence, reference.influence[:, 0] / 2)
     assert skewed.contrasts(mix).joint_p_value(mix @ mean) == pytest.approx(
         skewed.joint_p_value(mean)
     )

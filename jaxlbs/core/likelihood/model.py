@@ -14,7 +14,7 @@ from jax import Array
 from jaxlbs.core.likelihood.laws.berkson import BerksonError, BothErrors
 from jaxlbs.core.likelihood.laws.classical import ClassicalError, NoError
 from jaxlbs.core.likelihood.records import Data, Law, Link, Parameters, Regressors, Rows, Shared
-from jaxlbs.core.likelihood.triangles import Entry, Vector
+from jaxlbs.core.likelihood.triangles import Entry, Vector, entries
 
 _BOUND = 3.0  # standard deviations of a predictor
 
@@ -47,7 +47,7 @@ def coefficients(at: Parameters, data: Data) -> Indices:
         CauseIndices(
             score=cause.coef[classical:],
             pieces=rows.follow_up.coefficients(cause.log_rate, shared.knots),
-            coef=list(cause.coef[: len(stated.cov)]),
+            coef=entries(cause.coef[: len(stated.cov)]),
         )
         for cause in at.causes
     ]

@@ -11,9 +11,11 @@ from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
 from jaxlbs.core.likelihood import spline
+from jaxlbs.core.likelihood.forms import inverse_forms
 from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.records import Parameters, Shared, Stated
-from jaxlbs.core.likelihood.triangles import Triangle, Vector, lower, quadratic_form
+from jaxlbs.core.likelihood.triangles import entries, lower
+from jaxlbs.core.sums import dot
 
 
 def penalty(at: Parameters, stated: Stated, shared: Shared) -> tuple[Array, Array]:
@@ -29,25 +31,21 @@ def _bias(
 ) -> tuple[Array, Array]:
     q = len(at.law.skew)
     mean_error = stated.cov * shared.overlap
-    classical = lower(mean_error, 0, q)
-    berkson = lower(mean_error, q, len(mean_error))
     true_cov = skew_normal.covariance(at.law)
-    zeros = [0.0] * q
-
-    def average_row(coef: Vector, error: Triangle) -> skew_normal.Score:
-        return skew_normal.condition(true_cov, zeros, coef[:q], zeros, error, 0.0)
+    read_cov = lower(true_cov + mean_error[:q, :q], 0, q)
+    with_scores = [dot(true_cov, cause.coef[:q]) for cause in at.causes]
+    log_read, shown = inverse_forms(read_cov, list(map(entries, with_scores)))
+    log_true, _ = inverse_forms(lower(true_cov, 0, q), [])
 
     log_factors = []
-    for cause in at.causes:
-        coef = list(cause.coef)
-        unknown = average_row(coef, classical).variance + quadratic_form(berkson, coef[q:])
+    for cause, with_score, forms in zip(at.causes, with_scores, shown, strict=True):
+        berkson = cause.coef[q : len(mean_error)]
+        unknown = dot(cause.coef[:q], with_score) - forms[-1]
+        unknown += dot(berkson, dot(mean_error[q:, q:], berkson))
         log_factors.append(jnp.log1p(unknown / noise) / 2)
 
-    # The densities of an average row, with its error and with none, give two determinants.
-    as_read = average_row(zeros, classical).log_density
-    as_true = average_row(zeros, [zeros] * q).log_density
     predictors = at.law.mean.shape[1] - idle.sum()  # each idle term brings an idle predictor
-    return sum(log_factors) + predictors * as_read + 2 * as_true, log_factors[0]
+    return sum(log_factors) - predictors * log_read / 2 - log_true, log_factors[0]
 
 
 def standard_normals(at: Parameters, shared: Shared, noise: Array) -> dict[str, list[AnyArray]]:

@@ -20,10 +20,16 @@ def inner(one: Vector, other: Vector) -> Entry:
     return sum(a * b for a, b in zip(one, other, strict=False))
 
 
+def entries(vector: AnyArray) -> Vector:
+    """As a list, whose derivative is one operation and not one for each entry."""
+    return list(jnp.unstack(vector)) if len(vector) else []
+
+
 def lower(matrix: AnyArray, start: int, stop: int) -> Triangle:
     """The triangle of these rows and columns, made exactly symmetric first."""
-    symmetric = (matrix + matrix.T) / 2
-    return [[symmetric[j, k] for k in range(start, j + 1)] for j in range(start, stop)]
+    block = matrix[start:stop, start:stop]
+    flat = entries((block + block.T).ravel() / 2)
+    return [flat[j * len(block) :][: j + 1] for j in range(len(block))]
 
 
 def scaled(cov: Triangle, scale: Vector) -> Triangle:

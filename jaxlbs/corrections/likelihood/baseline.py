@@ -255,8 +255,8 @@ def baseline(state: FitState, functionals: Floats | None) -> Baseline:
 def baseline_of(cohort: Cohort, details: Details, functionals: Floats | None) -> Baseline:
     if functionals is None:
         functionals = np.eye(len(details.heights))
-    in_parameters = (functionals @ details.slopes).T.astype(details.influence.dtype)
-    by_row = (details.influence @ in_parameters).astype(float, copy=False)
+    in_parameters = (functionals @ details.slopes).astype(details.influence.dtype)
+    by_row = (in_parameters @ details.influence.T).T.astype(float, copy=False)  # by columns
     if details.risk_sets is not None:
         by_row += _direct_influence(details.risk_sets, functionals)
     influence = by_unit(cohort, by_row, functionals @ details.error_slopes)

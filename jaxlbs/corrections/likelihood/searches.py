@@ -28,6 +28,7 @@ from jaxlbs.inference.bootstrap import Resampling
 # in β whatever their law, and also where the effect is not the straight line of the model. The rule
 # does not read the error's size, so that estimates change smoothly with it.
 _WEAK_EFFECT = 0.04
+_FEW_UNKNOWNS = 2
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _UNKNOWN_WITH_LINE = 0.2  # the same under SIMEX, whose line takes away most of a wrong law's bias
@@ -129,12 +130,18 @@ class Searches(Driver):
             compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
     def with_law(self, start: Parameters) -> Parameters:
-        """Hold the skew at 0, if the uncorrected effect is weak and no reading is blank."""
-        has_blanks = self.data.rows.blank is not None
-        if not len(start.law.skew) or has_blanks or self._effect(start) >= _WEAK_EFFECT:
+        """Hold the skew at 0 where it can do little.
+
+        That is so if the uncorrected effect is weak and no reading is blank; or if there are many
+        unknowns and all look normal, for a search then wanders among the directions of the skew.
+        """
+        q = len(start.law.skew)
+        normal = start._replace(law=start.law._replace(skew=0 * start.law.skew))
+        is_weak = q and self.data.rows.blank is None and self._effect(start) < _WEAK_EFFECT
+        if not (is_weak or (q > _FEW_UNKNOWNS and not self._misfits(normal))):
             return start
         self.searched = self.searched.with_normal_law()
-        return start._replace(law=start.law._replace(skew=0 * start.law.skew))
+        return normal
 
     def with_mixture(self, start: Parameters, best: Maximum) -> Maximum:
         """Try two components where one fails or looks amiss. Keep them if AIC prefers them."""
@@ -193,12 +200,15 @@ class Searches(Driver):
         if rows.blank is not None:  # the widest score is then a blank's, however few they are
             q = len(rows.blank)
             variance = np.diag(stated.cov * shared.overlap)[:q] + rows.blank.mean(axis=1)
-            unknown = best.at.coef[:q] ** 2 @ variance
+            unknown = np.max(best.at.coef[:q] ** 2 * variance)  # a mixture splits one variable
         is_remeasured = self.layout.remeasures and rows.blank is None
-        if not unknown > (_UNKNOWN_WITH_LINE if is_remeasured else _UNKNOWN):
-            return False
-        bar = _MISFIT + 5 * np.log(max(len(rows.weights) / _MANY, 1))
-        return programs.run(starts.misfit, best.at, self.data, effort="least") > bar
+        matters = unknown > (_UNKNOWN_WITH_LINE if is_remeasured else _UNKNOWN)
+        return matters and self._misfits(best.at)
+
+    def _misfits(self, at: Parameters) -> bool:
+        """Whether the readings' skewness or kurtosis speaks against this law."""
+        bar = _MISFIT + 5 * np.log(max(len(self.layout.data.rows.weights) / _MANY, 1))
+        return programs.run(starts.misfit, at, self.data, effort="least") > bar
 
 
 def _with_entry_undone(data: Data, strata: np.ndarray) -> Data:

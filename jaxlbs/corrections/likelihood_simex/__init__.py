@@ -132,18 +132,18 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
         curve: Curve = state.details
         shares = zeta_weights(state.options)
         values = np.zeros(len(curve.records[0].heights))
-        influence = 0.0
+        columns = len(values) if functionals is None else len(functionals)
+        influence = np.zeros((len(state.estimate.influence), columns), order="F")
         for share, details in zip(shares, curve.records, strict=True):
             at_zeta = baseline_of(cohort, details, functionals)
             values += share * at_zeta.values
-            influence = influence + share * at_zeta.influence
+            influence += share * at_zeta.influence
 
         # The rest is 0 where β is extrapolated by these same shares.
         beyond = state.estimate.coef - shares @ curve.values
-        on_beyond = state.estimate.influence - _influence(state, shares)
         sums = np.ones(len(values)) if functionals is None else functionals.sum(axis=1)
-        moved = np.outer(on_beyond @ cohort.centre, sums)
-        return Baseline(values - beyond @ cohort.centre, influence - moved)
+        influence -= np.outer(sums, _beyond_the_line(state)).T
+        return Baseline(values - beyond @ cohort.centre, influence)
 
     def advice(self, state: FitState) -> Iterator[str]:
         yield from state.details.doubts
@@ -175,6 +175,14 @@ def _influence(state: FitState, shares: Floats) -> Floats:
     return by_unit(state.cohort, np.tensordot(shares, curve.influence, 1), error_slope)
 
 
+@once
+def _beyond_the_line(state: FitState) -> Floats:
+    """The units' influences on the median score, less those on the same by H's extrapolation."""
+    beyond = state.estimate.influence - _influence(state, zeta_weights(state.options))
+    return beyond @ state.cohort.centre
+
+
+@once
 def _about_slope(state: FitState) -> str:
     """Whether the likelihood alone would have misled. The slope is a test of its law."""
     misled = []

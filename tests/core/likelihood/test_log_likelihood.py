@@ -114,9 +114,8 @@ def test_the_law_has_the_stated_mean_and_covariance():
     assert mass.sum() == pytest.approx(1)
     points = PLANE.reshape(-1, 2)
     assert_allclose(mass @ points, at.law.mean[:, 0] + shares(at.law)[1] * at.law.centre[0])
-    (first,), second = skew_normal.covariance(at.law)
-    expected = np.cov(points.T, aweights=mass, ddof=0)[np.tril_indices(2)]
-    assert_allclose([first, *second], expected, 1e-6)
+    expected = np.cov(points.T, aweights=mass, ddof=0)
+    assert_allclose(skew_normal.covariance(at.law), expected, 1e-6)
 
 
 @pytest.mark.parametrize(("r", "components"), [(0.0, 1), (1.5, 1), (0.0, 2)])

@@ -19,7 +19,15 @@ from jaxlbs.core.likelihood.laws import skew_normal
 from jaxlbs.core.likelihood.laws.skew_normal import Component, Score
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.records import Link, Parameters, Regressors, Rows, Shared, Stated
-from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, cholesky, lower, scaled
+from jaxlbs.core.likelihood.triangles import (
+    Entry,
+    Triangle,
+    Vector,
+    cholesky,
+    entries,
+    lower,
+    scaled,
+)
 
 _BLANK = 1e6  # the variance of an error that makes a reading tell nothing
 
@@ -64,8 +72,8 @@ class ClassicalError:
         return Indices(
             error=lower(stated.cov, 0, q),
             moved=list(jnp.kron(jnp.eye(q), stated.shift[None])) if len(stated.shift) else [],
-            mean=list(law.mean),
-            log_scale=list(jnp.pad(law.spread, ((0, 0), (1, 0)))),
+            mean=entries(law.mean),
+            log_scale=entries(jnp.pad(law.spread, ((0, 0), (1, 0)))),
             cut=law.cut,
             components=skew_normal.components(law, shared.blur),
         )

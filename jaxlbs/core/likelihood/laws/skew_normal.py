@@ -18,7 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
-from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, inner, scaled
+from jaxlbs.core.likelihood.forms import inverse_forms
+from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, entries, inner, lower, scaled
+from jaxlbs.core.sums import dot
 
 
 class CovariateLaw(NamedTuple):
@@ -58,19 +60,19 @@ class Component(NamedTuple):
 def components(law: CovariateLaw, blur: AnyArray | None = None) -> list[Component]:
     """The law's components. ``blur`` (q,) is added to the variances in each."""
     lost = -cut_cumulants(law.cut[0])[0]  # what the cut takes from U's variance
-    unit = jax.lax.rsqrt(1 + (1 - lost) * sum(slope**2 for slope in law.skew))
+    q = len(law.skew)
+    skew = jnp.asarray(law.skew)
+    unit = jax.lax.rsqrt(1 + (1 - lost) * dot(skew, skew))
     parts = []
     for c, log_share in enumerate(log_shares(law)):
-        root = _root(law.root[c], len(law.skew))
-        link = [unit * inner(row, list(law.skew)) for row in root]
-        cov = [
-            [inner(root[j], root[k]) + lost * link[j] * link[k] for k in range(j + 1)]
-            for j in range(len(root))
-        ]
-        for j, added in enumerate(() if blur is None else blur):
-            cov[j][j] += added
+        root = _root(law.root[c], q)
+        link = unit * dot(root, skew)
+        cov = dot(root, root.T) + lost * jnp.outer(link, link)
+        if blur is not None:
+            cov += jnp.diag(blur)
         centre = list(law.centre[c - 1]) if c else None
-        parts.append(Component(cov, link, centre, log_share if len(law.logit) else None))
+        share = log_share if len(law.logit) else None
+        parts.append(Component(lower(cov, 0, q), entries(link), centre, share))
     return parts
 
 
@@ -78,28 +80,21 @@ def log_shares(law: CovariateLaw) -> Vector:
     return list(jax.nn.log_softmax(jnp.pad(law.logit, (1, 0)))) if len(law.logit) else [0.0]
 
 
-def covariance(law: CovariateLaw) -> Triangle:
+def covariance(law: CovariateLaw) -> Array:
     """The covariance of X in an average row: within the components, and between them."""
-    q = len(law.skew)
-    shares = [jnp.exp(log_share) for log_share in log_shares(law)]
-    roots = [_root(entries, q) for entries in law.root]
-    apart = []
-    for j in range(q):
-        centres = [0.0, *law.centre[:, j]]
-        apart.append([centre - inner(shares, centres) for centre in centres])
-
-    def entry(j: int, k: int) -> Entry:
-        each = [inner(root[j], root[k]) + apart[j][c] * apart[k][c] for c, root in enumerate(roots)]
-        return inner(shares, each)
-
-    return [[entry(j, k) for k in range(j + 1)] for j in range(q)]
+    shares = jnp.exp(jnp.array(log_shares(law)))
+    roots = [_root(own, len(law.skew)) for own in law.root]
+    centres = jnp.pad(law.centre, ((1, 0), (0, 0)))
+    apart = centres - dot(shares, centres)[None]
+    within = inner(list(shares), [dot(root, root.T) for root in roots])
+    return within + dot(apart.T * shares[None], apart)
 
 
-def _root(entries: Array, q: int) -> Triangle:
+def _root(parameters: Array, q: int) -> Array:
     """The Cholesky factor that one row of `CovariateLaw.root` stands for."""
-    sd = list(jnp.exp(entries[:q]))
-    below = iter(entries[q:])
-    return [[next(below) * sd[k] for k in range(j)] + [sd[j]] for j in range(q)]
+    places = np.eye(q * q)[np.flatnonzero(np.tri(q, k=-1))]
+    below = dot(parameters[q:], jnp.asarray(places, parameters.dtype)).reshape(q, q)
+    return (jnp.eye(q, dtype=below.dtype) + below) * jnp.exp(parameters[:q])[None]
 
 
 @jax.custom_jvp
@@ -187,32 +182,17 @@ def true_values(
 def condition(
     cov: Triangle, link: Vector, coef: Vector, residual: Vector, error: Triangle, cut: Entry
 ) -> Score:
-    """The `Score` of a normal X with mean 0, by conditioning on one reading after another."""
+    """The `Score` of a normal X with mean 0, given its readings."""
     q = len(coef)
-    left = list(residual)
-    with_cut = list(link)
     with_score = [sum(cov[max(j, k)][min(j, k)] * coef[k] for k in range(q)) for j in range(q)]
     joint = [[cov[j][k] + error[j][k] for k in range(j + 1)] for j in range(q)]
-    variance = inner(coef, with_score)
-    covariance = inner(coef, link)
-    log_density = 0.0
-    mean = 0.0
-    cut_variance = 1.0
-    for j in range(q):
-        precision = 1 / joint[j][j]
-        log_density += (jnp.log(precision) - left[j] ** 2 * precision) / 2
-        to_score = with_score[j] * precision
-        to_cut = with_cut[j] * precision
-        mean = mean + to_score * left[j]
-        cut = cut + to_cut * left[j]
-        variance -= to_score * with_score[j]
-        covariance -= to_cut * with_score[j]
-        cut_variance -= to_cut * with_cut[j]
-        for k in range(j + 1, q):
-            slope = joint[k][j] * precision
-            for vector in (left, with_score, with_cut):
-                vector[k] = vector[k] - slope * vector[j]
-            for i in range(j + 1, k + 1):
-                joint[k][i] -= slope * joint[i][j]
-    unit = cut_variance**-0.5
-    return Score(log_density, mean, variance, cut * unit, covariance * unit)
+    log_determinant, forms = inverse_forms(joint, [residual, with_score, link])
+    (distance,), (mean, of_score), (to_cut, of_both, of_cut) = forms
+    unit = (1 - of_cut) ** -0.5
+    return Score(
+        log_density=-(log_determinant + distance) / 2,
+        mean=mean,
+        variance=inner(coef, with_score) - of_score,
+        cut=(cut + to_cut) * unit,
+        covariance=(inner(coef, link) - of_both) * unit,
+    )
