@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxlbs.common import tuning
-from jaxlbs.common.arrays import Floats, Mask
+from jaxlbs.common.arrays import AnyArray, Floats, Mask
 from jaxlbs.common.padding import bucket, pad, repeat_last
 from jaxlbs.core.likelihood.breslow import RiskSets
+from jaxlbs.core.likelihood.laws.listed import Laws, NumberLaw
 from jaxlbs.core.likelihood.records import Data, Parameters
 from jaxlbs.inputs.cohort import Cohort
 
@@ -45,11 +46,17 @@ def idle_terms(terms: int) -> int:
 def padded(data: Data, idle: int) -> Data:
     """The data with idle rows, and with so many idle terms."""
     size = padded_length(len(data.rows.weights))
-    terms = len(data.rows.terms)
     rows = jax.tree.map(lambda part: repeat_last(np.ascontiguousarray(part), size, -1), data.rows)
     rows = rows._replace(weights=pad(data.rows.weights, size))
+    return with_idle_terms(data._replace(rows=rows), idle)
+
+
+def with_idle_terms(data: Data, idle: int) -> Data:
+    """They come last. Their predictors follow the first, since the listed variables' are last."""
+    rows = data.rows
+    terms = len(rows.terms)
     if idle:
-        predictors = pad(rows.predictors, len(rows.predictors) + idle)
+        predictors = np.insert(rows.predictors, [1] * idle, 0, axis=0)
         rows = rows._replace(terms=pad(rows.terms, terms + idle), predictors=predictors)
     shared = data.shared._replace(idle=pad(np.zeros(terms), terms + idle, fill=1))
     return data._replace(rows=rows, shared=shared)
@@ -65,14 +72,20 @@ def padded_risk_sets(sets: RiskSets) -> RiskSets:
 def trimmed(at: Parameters, idle: int) -> Parameters:
     """The parameters without those of the idle terms."""
 
-    def shorter(values: Floats) -> Floats:
-        return values[..., : values.shape[-1] - idle]
+    def shorter(by_predictor: AnyArray, first: int = 1) -> Floats:
+        return np.delete(by_predictor, slice(first, first + idle), axis=-1)
 
     law = at.law
     if len(law.cut) > 1:  # a fit with no error has no predictors
-        law = law._replace(mean=shorter(law.mean), spread=shorter(law.spread), cut=shorter(law.cut))
-    causes = [cause._replace(coef=shorter(cause.coef)) for cause in at.causes]
-    return at.with_causes(causes)._replace(law=law)
+        spread = shorter(law.spread, first=0)
+        law = law._replace(mean=shorter(law.mean), spread=spread, cut=shorter(law.cut))
+    numbers = [
+        NumberLaw(shorter(own.mean), shorter(own.log_scale), shorter(own.skew), own.stretch)
+        for own in at.listed.numbers
+    ]
+    listed = Laws(tuple(map(shorter, at.listed.categories)), tuple(numbers))
+    causes = [cause._replace(coef=cause.coef[: len(cause.coef) - idle]) for cause in at.causes]
+    return at.with_causes(causes)._replace(law=law, listed=listed)
 
 
 def live(at: Parameters, idle: int) -> Mask:

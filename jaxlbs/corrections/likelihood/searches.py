@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlbs.common import tuning
 from jaxlbs.common.arrays import Floats
 from jaxlbs.common.padding import pad, repeat_last
 from jaxlbs.core import Status
@@ -52,15 +53,17 @@ class Searches(Driver):
         self.layout = layout
         self.of_runs: dict[tuple, Maximum] = {}
         self.is_large = padding.is_large(cohort, len(layout.data.rows.weights))
-        has_own_shape = unknowns.listed or cohort.visits or self.is_large
+        has_many_nodes = unknowns.listed and len(cohort.x) > tuning.COMMON_ROWS
+        has_own_shape = has_many_nodes or cohort.visits or self.is_large
         self.idle = 0 if has_own_shape else padding.idle_terms(cohort.x.shape[1])
         super().__init__(padding.padded(layout.data, self.idle))
         self.complete = self.data.with_weights(self._counted(self.data, cohort.complete))
         if not isinstance(layout, Layout):
             return
         if unknowns.listed:
-            self.listed_start = _listed_start(layout, layout.whole_data)
-            self.searched = padding.padded(layout.whole_data, 0)._replace(nodes=nodes_of(layout))
+            whole = layout.whole_data
+            self.listed_start = _listed_start(layout, padding.with_idle_terms(whole, self.idle))
+            self.searched = padding.padded(whole, self.idle)._replace(nodes=nodes_of(layout))
             if unknowns.bends_berkson and layout.cohort.is_truncated:
                 self.searched = _with_entry_undone(self.searched, layout.cohort.stratum)
         elif cohort.intervals is not None:
