@@ -3,9 +3,9 @@
     python bench/analysis.py [COHORT ...]     # whas500, or a number of simulated rows
 
 Each cohort is analysed from an empty cache of programs, and again in a second process. A third
-process fits the likelihood, from an empty cache. The loop is 4,001 `coxph` fits of the same rows
-and terms, with their dfbeta residuals. All take turns, in rounds. Our times are the medians, and
-the loop's is the least.
+process fits by the default correction, from an empty cache. The loop is 4,001 `coxph` fits of the
+same rows and terms, with their dfbeta residuals. All take turns, in rounds. Our times are the
+medians, and the loop's is the least.
 """
 
 import importlib
@@ -21,7 +21,7 @@ from time import perf_counter
 COHORTS = ["whas500"]
 FITS = 4001
 RELIABILITY = 0.85
-RUNS = ("empty cache", "second process", "likelihood")
+RUNS = ("empty cache", "second process", "default")
 IN_LOOPS = {"import and a first fit": ["import", "a first fit"], "add a term": ["add a term"]}
 
 
@@ -53,8 +53,8 @@ def steps(path, run):
     options = {"time": "time", "event": "event", "entry": "entry", "ties": "breslow"}
     error = {"error_var": {"w1": (1 - RELIABILITY) * data["w1"].var()}}
     new, times = data[["w1", "w2", "w3"]].quantile([0.25, 0.75]), data["time"].quantile([0.3, 0.6])
-    if run == "likelihood":
-        options |= error | {"correction": "likelihood"}
+    if run == "default":
+        options |= error
     error |= {"correction": "simex", "extrapolant": "quadratic"}
     fit(data, "w1 + w2", **options)
     yield "a first fit"
@@ -62,7 +62,8 @@ def steps(path, run):
     yield "add a term"
     fit(data[data["group"] == 1], terms, **options)
     yield "fit a subgroup"
-    if run == "likelihood":
+    if run == "default":
+        yield from with_listed_values(fit, data, options)
         return
     for model in ("PH", "PO"):
         corrected = fit(data, terms, model=model, **options, **error)
@@ -84,6 +85,17 @@ def steps(path, run):
     yield "PO: `to_html`"
     fit(data, "w1 * group + w2 + w3", **options, **error)
     yield "PH: SIMEX with an interaction"
+
+
+def with_listed_values(fit, data, options):
+    """A spline in the marker, and a category with blanks."""
+    data = data.assign(kind=data["group"].map({0: "a", 1: "b"}).mask(data.index % 4 == 0))
+    formulas = {"a spline": "cr(w1, df=3, constraints='center') + w2", "blanks": "w1 + kind"}
+    for name, formula in formulas.items():
+        fit(data, formula, **options, missing="model")
+        yield f"a first fit with {name}"
+        fit(data, f"{formula} + w3", **options, missing="model")
+        yield f"add a term to {name}"
 
 
 def time_steps(path, run):
@@ -138,7 +150,7 @@ def measure(name):
             for label, parts in IN_LOOPS.items():
                 seconds = median(sum(own[step] for step in parts) for own in times)
                 column[f"{label}, in R loops"] = f"{seconds / least:.2g}"
-        if run != "likelihood":
+        if run != "default":
             share = median(own["PO: survival at two times"] / own["PO: SIMEX"] for own in times)
             column["PO: the first prediction over the fit"] = f"{share:.2f}"
         columns[f"{name if name == 'whas500' else f'n = {int(name):,}'}, {run}"] = column
@@ -151,7 +163,7 @@ def main(names):
         columns |= measure(name)
     rows = [
         [step, *(own.get(step, "") for own in columns.values())]
-        for step in next(iter(columns.values()))
+        for step in dict.fromkeys(step for own in columns.values() for step in own)
     ]
     for row in [["seconds", *columns], ["---"] * (1 + len(columns)), *rows]:
         print(f"| {' | '.join(row)} |")

@@ -3,8 +3,9 @@
 Each size draws a new cohort of `biobank.py`, with a skewed marker or a normal one. It is fitted
 without error and by the default correction, each in a process of its own, and every feature is
 called once. A first process, from an empty cache of programs, only fits. Times are in seconds and
-in Cox fits: R's `coxph` of the same rows, without robust errors. Features that refit many times are
-left out beyond 50,000 rows, unless they are named. The rows go to bench/results/features.csv.
+in Cox fits: R's `coxph` of the same rows, without robust errors. Features that refit are left out
+beyond 5,000 rows, unless they are named; and beyond 50,000, so are the cohorts of
+`visit_cohorts.py`. The rows go to bench/results/features.csv.
 """
 
 import argparse
@@ -25,7 +26,9 @@ import peers
 FORMULA = f"marker + {biobank.OTHERS}"
 TIMES = [60, 70]
 AVERAGE = {"given": 55, "population": "cohort"}
-ROWS_FOR_REFITS = 50_000
+ROWS_FOR_REFITS = 5_000
+ROWS_FOR_VISITS = 50_000
+AT_VISITS = ("markers", "onsets")
 PEERS = {
     "predict_survival": "survfit",
     "predict_quantile": "survfit",
@@ -47,6 +50,7 @@ def methods(fit, new, saved):
         "print": lambda: repr(fit),
         "conf_int": fit.conf_int,
         "to_csv": fit.to_csv,
+        "to_dict": fit.to_dict,
         "to_json": fit.to_json,
         "describe": fit.describe,
         "contrast": lambda: fit.contrast({"marker": [6]}, {"marker": 5}),
@@ -90,15 +94,67 @@ def of_a_correction(fit):
     }
 
 
-def refits(fit, is_corrected):
-    """Those that are many fits by their nature."""
-    found = {"compare_models": fit.compare_models}
-    if is_corrected:
-        found["with_draws"] = lambda: fit.with_draws(144)
-        found["compare_corrections"] = fit.compare_corrections
-        found["plot_corrections"] = fit.plot_corrections
-        found["tipping_point"] = lambda: fit.tipping_point("marker")
-    return found
+def refits(fit, data, is_corrected):
+    """Those that are further fits by their nature."""
+    import jaxlbs
+
+    def again(table=data, **options):
+        error = biobank.ERROR if is_corrected else {}
+        return jaxlbs.fit(table, FORMULA, **biobank.COLUMNS, **error, **options)
+
+    def pooled():
+        other = again(data.assign(z1=data["z1"].mask(data.index % 10 == 0, 0)))
+        return jaxlbs.pool([fit, other]).table()
+
+    found = {"compare_models": fit.compare_models, "a second fit, and pool": pooled}
+    if not is_corrected:
+        found["a fit with strata, and test_strata"] = lambda: again(
+            data.assign(site=data.index % 3), strata="site"
+        ).test_strata()
+        return found
+    return found | {
+        "with_draws": lambda: fit.with_draws(fit.solver.replicates + 11),
+        "compare_corrections": fit.compare_corrections,
+        "plot_corrections": fit.plot_corrections,
+        "tipping_point": lambda: fit.tipping_point("marker"),
+        "sensitivity": lambda: jaxlbs.sensitivity(
+            data, FORMULA, **biobank.COLUMNS, error_var={"marker": [0.3, 0.5]}
+        ),
+    }
+
+
+def of_volunteers(data, kind, saved, only):
+    """Fit them, and give the features."""
+    import jaxlbs
+
+    is_corrected = kind == "default"
+    fit = jaxlbs.fit(data, FORMULA, **biobank.COLUMNS, **(biobank.ERROR if is_corrected else {}))
+    features = methods(fit, data.head(2).drop(columns="marker_again"), saved)
+    features |= of_a_correction(fit) if is_corrected else {}
+    if only or len(data) <= ROWS_FOR_REFITS:
+        features |= refits(fit, data, is_corrected)
+    return features
+
+
+def of_visits(cohort, kind, saved, _):
+    """The same for a cohort that is seen at visits. Features that it refuses are left out."""
+    import jaxlbs
+
+    data, formula, options = cohort
+    fit = jaxlbs.fit(data, formula, **options)
+    features = {"print": lambda: repr(fit), "to_html": fit.to_html, "save": lambda: fit.save(saved)}
+    if kind == "onsets":
+        return features | {
+            "predict_incidence": lambda: fit.predict_incidence(data.head(2), [80, 90], given=70),
+            "standardised_contrast": lambda: fit.standardised_contrast(
+                [85], shift={"w": -1}, given=70, population="cohort", cause=True
+            ),
+        }
+    history = {"new": data.head(1), "visits": options["visits"].query("id == 0")}
+    return features | {
+        "predict_survival": lambda: fit.predict_survival(**history, times=[82]),
+        "plot_history": lambda: fit.plot_history(**history),
+    }
 
 
 def in_child(folder, kind, *only):
@@ -107,28 +163,26 @@ def in_child(folder, kind, *only):
     import jaxlbs
 
     warnings.simplefilter("ignore", jaxlbs.FitWarning)
-    data = pd.read_pickle(Path(folder, "cohort.pickle"))
-    is_corrected = kind == "default"
-    error = biobank.ERROR if is_corrected else {}
-    fit = jaxlbs.fit(data, FORMULA, **biobank.COLUMNS, **error)
-    found = {"import and fit": perf_counter() - started}
+    at_visits = kind in AT_VISITS
+    data = pd.read_pickle(Path(folder, f"{kind if at_visits else 'cohort'}.pickle"))
     saved = Path(folder, f"{kind}.jaxlbs")
-    features = methods(fit, data.head(2).drop(columns="marker_again"), saved)
-    features |= of_a_correction(fit) if is_corrected else {}
-    features |= refits(fit, is_corrected) if only or len(data) <= ROWS_FOR_REFITS else {}
+    features = (of_visits if at_visits else of_volunteers)(data, kind, saved, only)
+    found = {"import and fit": perf_counter() - started}
     for name, feature in features.items():
         if name in only or not only:
             started = perf_counter()
             feature()
             found[name] = perf_counter() - started
     found["peak memory, GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    if saved.exists():
+    if saved.exists() and not at_visits:
         found["saved file, over the table"] = saved.stat().st_size / data.memory_usage().sum()
     print(json.dumps(found))
 
 
 def commands(folder, kind):
     saved = Path(folder, f"{kind}.jaxlbs")
+    if kind in AT_VISITS:
+        return {"jaxlbs load": ["load", saved]}
     flags = [part for role, name in biobank.COLUMNS.items() for part in (f"--{role}", name)]
     flags += ["--repeats", "marker=marker,marker_again"] * (kind == "default")
     return {
@@ -139,6 +193,8 @@ def commands(folder, kind):
 
 
 def measure(n, only, folder):
+    import visits_speed  # with jaxlbs, whose import a child must time
+
     seed = secrets.randbits(32)
     data = biobank.cohort(n, seed, skewed=seed % 2)
     data.to_csv(Path(folder, "cohort.csv"), index=False)
@@ -149,7 +205,11 @@ def measure(n, only, folder):
         ran = peers.run_process(["Rscript", script, Path(folder, "cohort.csv"), FORMULA])
         in_r = json.loads(ran.output)
     rows = []
-    for kind in ("no error", "default"):
+    kinds = ["no error", "default"]
+    for kind in AT_VISITS if n <= ROWS_FOR_VISITS else ():
+        pd.to_pickle(getattr(visits_speed, kind)(n), Path(folder, f"{kind}.pickle"))
+        kinds.append(kind)
+    for kind in kinds:
         cache = peers.with_cache(Path(folder, f"{kind} cache"))
         child = [sys.executable, __file__, "--child", folder, kind]
         cold = json.loads(peers.run_process([*child, "nothing"], cache).output)
@@ -159,7 +219,7 @@ def measure(n, only, folder):
             found[name] = peers.run_process([sys.executable, "-m", "jaxlbs", *flags], cache).seconds
         for name, value in found.items():
             row = {"rows": n, "seed": seed, "fit": kind, "feature": name, "value": value}
-            if in_r and not name.startswith(("peak", "saved")):
+            if in_r and kind not in AT_VISITS and not name.startswith(("peak", "saved")):
                 peer = PEERS.get(name)
                 row |= {"in Cox fits": value / in_r["coxph"], "peer": peer}
                 row["over its peer"] = peer and value / max(in_r[peer], 1e-6)
@@ -167,19 +227,26 @@ def measure(n, only, folder):
     return rows
 
 
+def keep(table):
+    """Its rows take the place of any earlier ones of that size."""
+    path = Path(__file__).parent / "results" / "features.csv"
+    if path.exists():
+        earlier = pd.read_csv(path)
+        table = pd.concat([earlier[~earlier["rows"].isin(table["rows"])], table])
+    table.sort_values("rows", kind="stable").to_csv(path, index=False, float_format="%.3g")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sizes", nargs="*", type=int, default=[500, 50_000, 500_000])
     parser.add_argument("--only", nargs="+", default=[], metavar="NAME")
     given = parser.parse_args()
-    tables = []
     for n in given.sizes:
         with tempfile.TemporaryDirectory() as folder:
-            tables.append(pd.DataFrame(measure(n, given.only, folder)))
-        print(tables[-1].to_string(index=False, float_format="{:.2f}".format), flush=True)
-    if not given.only:
-        path = Path(__file__).parent / "results" / "features.csv"
-        pd.concat(tables).to_csv(path, index=False, float_format="%.3g")
+            table = pd.DataFrame(measure(n, given.only, folder))
+        print(table.to_string(index=False, float_format="{:.2f}".format), flush=True)
+        if not given.only:
+            keep(table)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,15 @@ class FitWarning(UserWarning):
     """A reason to distrust a result. Each one also stands in the printed report."""
 
 
+@contextlib.contextmanager
+def errors_in(source: str) -> Iterator[None]:
+    """Each `DataError` says which of the user's tables it is about, such as 'the visits'."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In {source}: {error}") from None
+
+
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 

@@ -14,7 +14,7 @@ from pandas.api.types import is_list_like
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.constants import DAYS_IN
 from jaxlbs.common.wording import listing, matches, option, show
-from jaxlbs.errors import DataError, warn
+from jaxlbs.errors import DataError, errors_in, warn
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.dates import since_onset
@@ -74,12 +74,10 @@ def load_new(
     """A table whose refusals and warnings say that they are about ``what``."""
     if _holds_numbers(data):
         raise DataError("`new` is a table of rows, not numbers. For times, write times=[...].")
-    try:
+    with errors_in(what):
         table = load_table(data, names, read_options(shared_reading(options)))
         _read_labels_as_codes(table, cohort)
         yield table
-    except DataError as error:
-        raise DataError(f"In {what}: {error}") from None
     warn(*(f"In {what}: {note}" for note in dict.fromkeys(table.notes)))
 
 

@@ -14,10 +14,10 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats
 from jaxlbs.corrections.likelihood import histories
 from jaxlbs.corrections.likelihood.markers import Histories
+from jaxlbs.errors import errors_in
 from jaxlbs.inputs.new_data import NewRows
 from jaxlbs.inputs.visits.new_subjects import NewVisits
 from jaxlbs.inputs.visits.pieces import on_their_scales
-from jaxlbs.inputs.visits.reading import in_the_visits
 from jaxlbs.prediction.causes import Causes
 from jaxlbs.prediction.source import OneCurve
 from jaxlbs.state import FitState
@@ -93,7 +93,7 @@ def histories_of(state: FitState, rows: NewRows, visits: NewVisits) -> Histories
     assert cohort.visits is not None
     markers = cohort.visits.markers
     carried = [name for name in cohort.visits.paths if name not in markers]
-    with in_the_visits():
+    with errors_in("the visits"):
         values = on_their_scales(cohort, visits.values[markers], visits.source, visits.places)
     read = visits.whose + 1j * visits.time
     may_change = visits.values[carried].notna().any(axis=1) & (

@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlbs.core.likelihood.derivatives import ByRow
+from jaxlbs.core.platform import Arrays
 from jaxlbs.execution.precision import precision
 from jaxlbs.execution.store import Effort, stored
-
-Arrays = TypeVar("Arrays")
 
 
 @functools.cache

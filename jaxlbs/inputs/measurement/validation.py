@@ -1,14 +1,13 @@
 """The validation sample, inside the cohort or outside it."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Mask
 from jaxlbs.common.wording import count, listing, option, show
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, errors_in
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import find_labels
 from jaxlbs.inputs.columns.placeholders import note_codes
@@ -26,14 +25,6 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.options import Options
 
 
-@contextlib.contextmanager
-def _blamed() -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"In the validation data: {error}") from None
-
-
 def outside_table(
     options: Options, stated: list[Stated], wanted: list[str], reading: ReadOptions
 ) -> Table | None:
@@ -46,7 +37,7 @@ def outside_table(
             f"{option('validation_data')} needs {option('validation')} to name its columns, or "
             f"{option('repeats')} that the cohort lacks."
         )
-    with _blamed():
+    with errors_in("the validation data"):
         shared = replace(reading, sheet=None, encoding=None, separator=None, header=None)
         return load_table(options.validation_data, [*names, *wanted], shared)
 
@@ -54,7 +45,7 @@ def outside_table(
 def with_outside_repeats(one: Measured, outside: Table | None, notes: list[str]) -> Measured:
     if outside is None or not one.stated.outside:
         return one
-    with _blamed():
+    with errors_in("the validation data"):
         repeats = repeat_columns(outside, one.stated)
         rows = np.arange(len(outside))
         for column, values in zip(one.stated.value, repeats.T, strict=True):
@@ -78,7 +69,7 @@ def with_validation(
         return cohort
     if outside is None:
         return replace(cohort, validation=Validation(tuple(_inside(cohort, v) for v in validated)))
-    with _blamed():
+    with errors_in("the validation data"):
         found = Validation(tuple(_outside(cohort, one, outside) for one in validated))
     fixed = {one.variable: cohort.variables[one.variable].iloc[0] for one in found.variables}
     try:  # Not every correction needs these, so those that do are left to refuse.

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import option, show
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, errors_in
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.categories import categories
 from jaxlbs.inputs.new_data import far_outside, on_the_clock, read_variable, shared_reading
@@ -16,7 +16,7 @@ from jaxlbs.inputs.readers.frames import in_memory
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.visits import reading
-from jaxlbs.inputs.visits.reading import VisitTable, in_the_visits
+from jaxlbs.inputs.visits.reading import VisitTable
 from jaxlbs.options import Options
 
 
@@ -66,7 +66,7 @@ def new_visits(
 ) -> NewVisits:
     """Those up to the times ``given``, which by default are each row's last."""
     joined = _joined(visits, table, str(options.subject))
-    with in_the_visits():
+    with errors_in("the visits"):
         time = reading.visit_times(joined, table, options, None)
         values = pd.DataFrame({name: _values(visits, cohort, name) for name in options.path or {}})
         reading.check_readings(joined, str(options.visit_time), time, dict(values.items()))  # type: ignore[arg-type]

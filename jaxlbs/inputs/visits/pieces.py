@@ -15,7 +15,7 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.ties import TIE_TOLERANCE, snap_times
 from jaxlbs.common.wording import count, listing, matches, named, option, show
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, errors_in
 from jaxlbs.inputs.cohort import Cohort
 from jaxlbs.inputs.columns.placeholders import note_codes
 from jaxlbs.inputs.columns.variables import Values, as_numbers, covariate, used_rows
@@ -26,7 +26,6 @@ from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.stated import Stated
 from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.visits import reading
-from jaxlbs.inputs.visits.reading import in_the_visits
 from jaxlbs.options import Options
 
 _FEWEST_SPARE = 10  # readings beyond those that each subject's own line takes up
@@ -81,7 +80,7 @@ class Visited:
             named(k, names, "variable of the visits"): v for k, v in (options.path or {}).items()
         }
         self.paths = {name: given.get(name, "line") for name in names}
-        with in_the_visits():
+        with errors_in("the visits"):
             reading.check_strangers(visits, str(options.subject))
             self._values = {k: covariate(visits.table, k, k in parsed.declared) for k in names}
             time = reading.visit_times(visits, self._table, options, clock)
@@ -140,7 +139,7 @@ class Visited:
             known = (latest >= 0) & (keys[has][latest].real == whose)
             self._is_read &= known
             source = self._kept[has][np.minimum(latest + ~known, has.sum() - 1)]
-            with in_the_visits():
+            with errors_in("the visits"):
                 carried[name] = used_rows(visits.table, name, values, source)
         cause = whole.cause[whose] * is_last[order]
         return Spans(whole.rows[whose], starts.imag, ends[order], cause, carried)
@@ -161,7 +160,7 @@ class Visited:
         if self.markers:
             self._check_combinations(cohort)
             frame = pd.DataFrame({name: self._values[name][self._kept] for name in self.markers})
-            with in_the_visits():
+            with errors_in("the visits"):
                 values = on_their_scales(cohort, frame, visits.table, self._kept)
             record = Visits(
                 paths=self.paths,

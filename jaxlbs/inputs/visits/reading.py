@@ -1,7 +1,6 @@
 """The table of visits: whose each row is, when it was, and what was read."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxlbs.common.arrays import Floats, Indices, Mask
 from jaxlbs.common.ties import TIE_TOLERANCE
 from jaxlbs.common.wording import listing, matches, option, show
-from jaxlbs.errors import DataError
+from jaxlbs.errors import DataError, errors_in
 from jaxlbs.inputs.columns.categories import categories, find_labels
 from jaxlbs.inputs.columns.variables import Values
 from jaxlbs.inputs.follow_up.clock import Times, like_the_exit
@@ -45,14 +44,6 @@ def named_subjects(labels: Any) -> str:
     return f"subject{'s' * (len(labels) > 1)} {listing(labels)}"
 
 
-@contextlib.contextmanager
-def in_the_visits() -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"In the visits: {error}") from None
-
-
 def check_visit_options(options: Options) -> None:
     if options.visits is None:
         for name in ("visit_time", "path"):
@@ -77,7 +68,7 @@ def check_visit_options(options: Options) -> None:
 
 def load_visits(data: Any, options: Options, wanted: Sequence[str], reading: ReadOptions) -> Table:
     shared = replace(reading, sheet=None, header=None)
-    with in_the_visits():
+    with errors_in("the visits"):
         return load_table(data, [*wanted, str(options.subject), str(options.visit_time)], shared)
 
 
@@ -91,7 +82,7 @@ def joined(visits: Table, table: Table, name: str) -> VisitTable:
             f"{show(name)} has {named_subjects(subjects[twice].unique())} in {table.where(twice)}. "
             "Keep one row of each."
         )
-    with in_the_visits():
+    with errors_in("the visits"):
         labels = categories(visits, name)
         visits.refuse(labels.codes < 0, name, "is missing", "Say whose each visit is.")
         known = pd.Index(np.asarray(subjects, object), tupleize_cols=False)

@@ -95,6 +95,42 @@ def test_idle_terms_change_nothing(result, monkeypatch):
     np.testing.assert_allclose(*curves, 1e-8)
 
 
+@pytest.mark.slow
+def test_formulas_with_listed_values_share_a_program_too(monkeypatch):
+    data = COHORT.assign(kind=COHORT["z"].map({0: "a", 1: "b"}).where(COHORT.index % 5 > 0))
+    options = {"error_var": {"w1": 0.5}, "missing": "model"}
+    formula = "w1 + I(w1**2) + kind"
+    padded = fitted(data, formula, **options)
+    with monkeypatch.context() as patched:
+        patched.setattr(store, "_compile", lambda *_: pytest.fail("It compiled."))
+        fitted(data[:200], f"{formula} + w2", **options)
+    monkeypatch.setattr(tuning, "COMMON_TERMS", 1)
+    unpadded = fitted(data, formula, **options)
+    assert_allclose(unpadded.table(), padded.table(), 1e-7)
+    new = data.iloc[1:2]
+    curves = (own.predict_survival(new, [1], measured=True) for own in (unpadded, padded))
+    assert_allclose(*(curve.astype(float) for curve in curves), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "law"), [(1e6, ": normal"), (2, "skew-normal")])
+def test_three_errors_have_a_skew_only_if_a_reading_shows_one(shape, law):
+    rng = np.random.default_rng(0)
+    true = (rng.gamma(shape, size=(1000, 3)) - shape) / shape**0.5
+    data = pd.DataFrame(true + rng.normal(0, 0.5, true.shape), columns=list("abc"))
+    failure = rng.exponential(np.exp(-true @ [0.5, 0.3, -0.4]))
+    found = jaxlbs.fit(
+        data.assign(time=failure.clip(max=2), event=failure < 2),
+        "a + b + c",
+        time="time",
+        event="event",
+        error_var=dict.fromkeys("abc", 0.25),
+        correction="likelihood",
+    )
+    assert law in str(found)
+    assert (abs(found.coef - [0.5, 0.3, -0.4]) < 3 * found.se).all()
+
+
 def test_ways_of_stating_one_error_agree(result):
     cov = pd.DataFrame(np.diag([0.3, 0.5]), list(ERROR), list(ERROR))
     assert_same(fitted(error_var=None, error_cov=cov), result)
