@@ -62,6 +62,7 @@ class Declaration(NamedTuple):
         core_settings: The further arguments with which its function in the core repeats a fit.
         naive_fit: Its own way to the naive fit of a cohort like one that it has corrected, if that
             saves compiling.
+        keeps_h: Whether H and its influences are in the fit's record, and take no further solves.
     """
 
     title: str
@@ -74,6 +75,7 @@ class Declaration(NamedTuple):
     own_law: TrueValues | None = None
     core_settings: Callable[[FitState], dict[str, Any]] = lambda state: {}
     naive_fit: Callable[[Cohort, Options], FitState] | None = None
+    keeps_h: bool = False
 
 
 class Results(Protocol):

@@ -71,7 +71,8 @@ class Predictor:
 
         One more column is left free, for H at the time survived to.
         """
-        cells = _BLOCK_CELLS if self.keeps_all else KEPT_CELLS
+        takes_a_solve = not (self.keeps_all or corrections.of(self.state).DECLARATION.keeps_h)
+        cells = KEPT_CELLS if takes_a_solve else _BLOCK_CELLS
         columns = max(cells // len(self.cohort.x) - 1, 7)
         size = max(columns // each, 1)
         return np.split(values, range(size, len(values), size))

@@ -53,7 +53,7 @@ def _is_normal(state: FitState) -> bool:
 
 
 DECLARATION = refusals.DECLARATION._replace(
-    together=_together, own_law=imputation, core_settings=_core_settings
+    together=_together, own_law=imputation, core_settings=_core_settings, keeps_h=True
 )
 
 

@@ -63,13 +63,16 @@ def rule(layout: Layout, at: Parameters, readings: Readings) -> tuple[Floats, Fl
     They have the law's first three moments: two for U, times some along each axis of the rest.
     """
     rows = jax.tree.map(lambda part: part[..., readings.rows], layout.data.rows)
+    values, scale, _ = readings.numbers(layout.unknowns.linear)
+    q = values.shape[1]
+    standard = (values - layout.units.centre[:q]) / layout.units.unit[:q]
     rows = rows._replace(
-        terms=layout.standard_terms(layout.evaluate(readings.variables)),
+        terms=np.vstack([standard.T, rows.terms[q:]]),  # the law reads only the first q
         predictors=layout.predictors(readings, readings.variables),
-        error_scale=readings.numbers(layout.unknowns.linear)[1].T,
+        error_scale=scale.T,
     )
     law = _law(layout, at, rows)
-    components, q, n = law.centre.shape
+    components, _, n = law.centre.shape
     mean, variance, third = law.moments.swapaxes(0, 1)[:, :, None]
     lean = third / (2 * variance)
     sides = np.array([[1], [-1]]) * np.sqrt(variance + lean**2)
@@ -81,8 +84,8 @@ def rule(layout: Layout, at: Parameters, readings: Readings) -> tuple[Floats, Fl
     variates[..., 0, :] = (mean + lean + sides)[:, :, None]
     variates[..., 1:, :] = normals[..., None]
     share = (law.share[:, None] * (1 - lean / sides) / 2)[:, :, None] * of_normals[:, None]
-    values = law.at(variates.reshape(components, -1, 1 + q, n))
-    return values.reshape(-1, q, n), share.reshape(-1, n)
+    points = law.at(variates.reshape(components, -1, 1 + q, n))
+    return points.reshape(-1, q, n), share.reshape(-1, n)
 
 
 def _law(layout: Layout, at: Parameters, rows: Rows) -> Law:

@@ -87,6 +87,7 @@ class LikelihoodSimex(Simex[LikelihoodRefits]):
             together=self.together,
             own_law=_LawAtZero(),
             core_settings=_core_settings,
+            keeps_h=True,
         )
 
     def refits(self, cohort: Cohort, options: Options) -> LikelihoodRefits:
