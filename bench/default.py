@@ -77,7 +77,7 @@ def show(summary):
 
 PARTS = {
     "default-200": (150, functools.partial(records, 200), show),
-    "default-2000": (50, functools.partial(records, 2000), show),
+    "default-2000": (100, functools.partial(records, 2000), show),
 }
 
 if __name__ == "__main__":
