@@ -47,6 +47,7 @@ CHECKED = {  # each analysis's options, and whether it is also checked in float3
     "SIMEX, PH": (SIMEX | TRUNCATED, True),
     "SIMEX, PO": (SIMEX | TRUNCATED | {"model": "po"}, True),
     "the default correction": (TRUNCATED, False),
+    "the default correction, of a large cohort": (TRUNCATED, False),
     "likelihood, bootstrap": (TRUNCATED | BOOTSTRAP | {"correction": "likelihood"}, False),
     "SIMEX, length-biased, bootstrap": (SIMEX | WEIGHTED | BOOTSTRAP, False),
     "SIMEX, misclassified": (SIMEX | TRUNCATED, False),
@@ -59,6 +60,7 @@ CHECKED = {  # each analysis's options, and whether it is also checked in float3
 
 class Sizes(NamedTuple):
     rows: int
+    large_rows: int
     checked_draws: int
     draws: int
     biobank: int
@@ -69,8 +71,8 @@ class Sizes(NamedTuple):
     peer_batches: tuple[int, ...]
 
 
-FULL = Sizes(2000, 512, 10_000, 500_000, 100_000, None, 3, 400, (10, 100, 300))
-REHEARSAL = Sizes(700, 4, 6, 2000, 4, 800, 1, 10, (4,))
+FULL = Sizes(2000, 100_000, 512, 10_000, 500_000, 100_000, None, 3, 400, (10, 100, 300))
+REHEARSAL = Sizes(700, 4200, 4, 6, 4200, 4, 800, 1, 10, (4,))
 
 
 class Benchmark:
@@ -156,7 +158,8 @@ class Benchmark:
         if options.get("correction") == "simex":
             draws = self.sizes.checked_draws
             options = options | {"draws": min(draws, 16) if "resamples" in options else draws}
-        job = {"rows": self.sizes.rows, "misclassified": "misclassified" in name}
+        rows = self.sizes.large_rows if "large" in name else self.sizes.rows
+        job = {"rows": rows, "misclassified": "misclassified" in name}
         sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
         def on_card(dtype):
@@ -168,15 +171,17 @@ class Benchmark:
             own = job | {"options": options, "on_cpu": True}
             on_cpu = pool.submit(self.child, "answers", own, JAX_PLATFORMS="cpu")
             found, expected = list(pool.map(on_card, dtypes)), on_cpu.result()
-        rows = []
+        checks = []
         for dtype, ours in zip(dtypes, found, strict=True):
             gaps = [np.subtract(ours[key], expected[key]) for key in ("values", "se")]
             gap = np.max(np.abs(gaps) / expected["se"])
-            rows.append((f"gap from the CPU in {dtype}, in standard errors", gap, AGREEMENT[dtype]))
+            checks.append(
+                (f"gap from the CPU in {dtype}, in standard errors", gap, AGREEMENT[dtype])
+            )
         if not found[0]["compiled"]:
             raise RuntimeError("The first process compiled nothing, so the count is broken.")
         return [
-            *rows,
+            *checks,
             ("programs that a second process compiles", on_card("float64")["compiled"], 0),
         ]
 
