@@ -1,7 +1,8 @@
 """The search in a large cohort, whose rows go through one small program a chunk at a time.
 
-So every core works, memory stays small, and no size of cohort has a program of its own. Each chunk
-is a fair sample of the cohort, so the search can be thinned to the first few.
+So every core works, memory stays small, and no size of cohort has a program of its own. The rows
+are dealt into *parts*, each a fair sample, so that the search can be thinned to the first few. A
+CPU's chunk is one part and an accelerator's several, and both take the same steps.
 """
 
 import functools
@@ -26,7 +27,7 @@ from jaxlbs.execution.store import compile_ahead
 from jaxlbs.execution.workers import in_order
 
 _RUN = 8  # neighbouring rows that stay together, as they do in the processor's cache
-_BLOCKS = 64  # of nodes, in a chunk
+_BLOCKS = 64  # of nodes, in a part
 _WIDER = 16  # an accelerator's chunks are so many times as large
 _PINNED = 1e13
 SAMPLE = 2**16
@@ -41,17 +42,19 @@ class Version(NamedTuple):
 
 
 class _Chunk(NamedTuple):
-    number: int
     rows: Indices  # -1 where it is only filled
+    parts: Indices  # that of each row
     nodes: Nodes | None = None
 
-    def of(self, data: Data) -> Data:
+    def of(self, data: Data, taken: int) -> Data:
+        """Its rows, of which only those in the first so many parts have weight."""
         rows = jax.tree.map(lambda part: np.asarray(part).take(self.rows, axis=-1), data.rows)
         nodes = self.nodes
         if nodes is not None:
             own = np.arange(len(self.rows), dtype=np.int32).reshape(nodes.rows.shape)
             nodes = nodes._replace(rows=np.where(nodes.rows < 0, -1, own))
-        return data._replace(rows=rows, nodes=nodes).with_weights(rows.weights * (self.rows >= 0))
+        counts = (self.rows >= 0) & (self.parts < taken)
+        return data._replace(rows=rows, nodes=nodes).with_weights(rows.weights * counts)
 
     def write(self, part: Floats, whole: Floats) -> None:
         """Put values by row in their places, a run at a time."""
@@ -68,8 +71,8 @@ def maximise(
     """`search.maximise`, of the mean log-likelihood over these versions of the same rows.
 
     Args:
-        held: The parameters that move only while the search is thinned: to a `SAMPLE`, or as far
-            as its chunks allow. They count as known.
+        held: The parameters that move only while the search is thinned to a `SAMPLE`. They count
+            as known.
     """
     like = versions[0].data
     chunks = _chunks(like)
@@ -78,17 +81,18 @@ def maximise(
     shapes = (directions, rows), (rows,), (directions * like.has_steps, rows)
     by_row = ByRow(*(np.zeros(shape, padding.kept_type(shape)) for shape in shapes))
 
-    thinnest = max(int(np.log(len(chunks) + 0.5) / np.log(search.THINNING)), int(held is not None))
-    now = search.Climb.begun(start.vector, 0 if stop.near else thinnest)
+    parts = 1 + int(chunks[-1].parts.max())
+    thinnings = 0 if stop.near else int(np.log(parts + 0.5) / np.log(search.THINNING))
+    now = search.Climb.begun(start.vector, thinnings)
     while now.goes_on():
         at = start.with_vector(np.asarray(now.best.at + now.step))
-        taken = max(len(chunks) // search.THINNING ** int(now.thinnings), 1)
-        work = functools.partial(_of_chunk, at, versions, by_row if now.may_end(stop) else None)
-        parts = list(in_order(work, chunks[:taken], cores()))
-        totals = Totals(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
-        totals = totals._replace(widest=np.max([part.widest for part in parts]))
-        is_few = now.thinnings == thinnest or rows * taken / len(chunks) <= SAMPLE
-        is_sample = now.thinnings > 0 and is_few
+        taken = parts // search.THINNING ** int(now.thinnings)
+        wanted = by_row if now.may_end(stop) else None
+        work = functools.partial(_of_chunk, at, versions, taken, wanted)
+        each = list(in_order(work, [one for one in chunks if one.parts[0] < taken], cores()))
+        totals = Totals(*(np.sum(field, axis=0) for field in zip(*each, strict=True)))
+        totals = totals._replace(widest=np.max([own.widest for own in each]))
+        is_sample = now.thinnings > 0 and rows * taken / parts <= SAMPLE
         if held is not None and not is_sample:
             totals = _holding(totals, np.flatnonzero(held))
         now = programs.run(search.Climb.advanced, now, totals, stop, effort="least")
@@ -119,22 +123,23 @@ def _holding(totals: Totals, held: Indices) -> Totals:
 
 def prepare(like: Parameters, data: Data) -> None:
     """Have another thread compile the pass for these shapes."""
-    chunk = _chunks(data)[0].of(data)
+    chunk = _chunks(data)[0].of(data, 1)
     compile_ahead(programs.compiled(whole_pass), like, chunk, np.array(True), np.array(1.0))
 
 
 def _of_chunk(
     at: Parameters,
     versions: Sequence[Version],
+    taken: int,
     by_row: ByRow | None,
     chunk: _Chunk,
     _: threading.Event,
 ) -> Totals:
     """A chunk's totals, with the penalty in the first alone. It writes its part of ``by_row``."""
     wanted = np.array(by_row is not None)
-    penalties = np.array(1.0 * (chunk.number == 0))
+    penalties = np.array(1.0 * (chunk.parts[0] == 0))
     found = [
-        programs.on_device(whole_pass, at, chunk.of(version.data), wanted, penalties)
+        programs.on_device(whole_pass, at, chunk.of(version.data, taken), wanted, penalties)
         for version in versions
     ]
     shares = [version.share for version in versions]
@@ -150,20 +155,33 @@ def _of_chunk(
 
 
 def _chunks(data: Data) -> list[_Chunk]:
-    weights = np.asarray(data.rows.weights)
     if data.nodes is not None:
-        used = int(np.count_nonzero(data.nodes.rows[:, 0] >= 0))
-        on_a_core = _BLOCKS if data.nodes.follow_up is None else _BLOCKS // 4  # theirs cost more
-        size = on_a_core if on_cpu() else min(_BLOCKS * _WIDER, len(data.nodes.rows))
-        parts = [slice(first, first + size) for first in range(0, used, size)]
-        each = [jax.tree.map(lambda part, at=at: part[at], data.nodes) for at in parts]
-        return [_Chunk(number, nodes.rows.ravel(), nodes) for number, nodes in enumerate(each)]
-
-    size = min(padding.LEAST_ROWS * (1 if on_cpu() else _WIDER), len(weights))
+        return _of_nodes(data.nodes)
+    weights = np.asarray(data.rows.weights)
     used = 1 + np.flatnonzero(weights)[-1]
     runs = np.random.default_rng(0).permutation(-(-used // _RUN))
+    dealt = np.array_split(runs, -(-len(runs) * _RUN // padding.LEAST_ROWS))
+    parts = [np.ravel(_RUN * np.sort(own)[:, None] + np.arange(_RUN)) for own in dealt]
+    together = 1 if on_cpu() else _WIDER
+    size = min(padding.LEAST_ROWS * together, len(weights))
     chunks = []
-    for number, own in enumerate(np.array_split(runs, -(-len(runs) * _RUN // size))):
-        rows = np.ravel(_RUN * np.sort(own)[:, None] + np.arange(_RUN))
-        chunks.append(_Chunk(number, pad(rows, size, fill=-1)))
+    for first in range(0, len(parts), together):
+        own = parts[first : first + together]
+        numbers = np.repeat(first + np.arange(len(own)), list(map(len, own)))
+        chunks.append(_Chunk(pad(np.concatenate(own), size, fill=-1), pad(numbers, size)))
+    return chunks
+
+
+def _of_nodes(nodes: Nodes) -> list[_Chunk]:
+    """Nodes come in blocks that are fair samples already."""
+    blocks, slots = nodes.rows.shape
+    used = int(np.count_nonzero(nodes.rows[:, 0] >= 0))
+    in_a_part = _BLOCKS if nodes.follow_up is None else _BLOCKS // 4  # theirs cost more
+    numbers = np.arange(blocks).clip(max=used - 1) // in_a_part
+    size = in_a_part if on_cpu() else _BLOCKS * _WIDER
+    chunks = []
+    for first in range(0, used, size):
+        some = slice(first, first + size)
+        own = jax.tree.map(lambda part, at=some: part[at], nodes)
+        chunks.append(_Chunk(own.rows.ravel(), np.repeat(numbers[some], slots), own))
     return chunks

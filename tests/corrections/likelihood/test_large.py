@@ -61,6 +61,16 @@ def test_a_run_of_draws_in_one_search_gives_their_mean(monkeypatch, either_path)
     assert_allclose(held.se, by_draw.se, rtol=0.05)
 
 
+@pytest.mark.parametrize("options", [REPEATS, {"covariates": "x + seen"}])
+def test_an_accelerators_wide_chunks_give_the_same_answer(monkeypatch, options):
+    monkeypatch.setattr(chunks, "SAMPLE", 5000)
+    narrow = fit(**options)
+    monkeypatch.setattr(chunks, "on_cpu", lambda: False)
+    wide = fit(**options)
+    assert in_standard_errors(wide, narrow) < 1e-6
+    assert_allclose(wide.se, narrow.se, rtol=1e-6)
+
+
 def test_two_errors_keep_a_monte_carlo_error():
     found = fit("w + x", error_var={"w": 0.2, "x": 0.05})
     assert 0 < (found.table()["mc_error"] / found.se).max() < 0.1
