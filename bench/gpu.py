@@ -61,6 +61,7 @@ CHECKED = {  # each analysis's options, and whether it is also checked in float3
 class Sizes(NamedTuple):
     rows: int
     large_rows: int
+    errors: int  # in fits by the likelihood
     checked_draws: int
     draws: int
     biobank: int
@@ -71,8 +72,8 @@ class Sizes(NamedTuple):
     peer_batches: tuple[int, ...]
 
 
-FULL = Sizes(2000, 100_000, 512, 10_000, 500_000, 100_000, None, 3, 400, (10, 100, 300))
-REHEARSAL = Sizes(700, 4200, 4, 6, 4200, 4, 800, 1, 10, (4,))
+FULL = Sizes(2000, 100_000, 2, 512, 10_000, 500_000, 100_000, None, 3, 400, (10, 100, 300))
+REHEARSAL = Sizes(700, 4200, 1, 4, 6, 4200, 4, 800, 1, 10, (4,))
 
 
 class Benchmark:
@@ -80,6 +81,8 @@ class Benchmark:
         self.path, self.scratch, self.flchain = folder / "gpu.csv", scratch, arguments.flchain
         self.checked, rehearse = [arguments.only] if arguments.only else CHECKED, arguments.rehearse
         self.rehearse, self.sizes = rehearse, REHEARSAL if rehearse else FULL
+        # Except for the likelihood, a rehearsal's time goes on compiling.
+        self.hasty = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} if rehearse else {}
         self.part, self.deadline, self.failed = "", monotonic() + PART_SECONDS, False
         self.rows = []
         if self.path.exists():
@@ -160,24 +163,27 @@ class Benchmark:
             options = options | {"draws": min(draws, 16) if "resamples" in options else draws}
         rows = self.sizes.large_rows if "large" in name else self.sizes.rows
         job = {"rows": rows, "misclassified": "misclassified" in name}
-        sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        if options.get("correction") in ("simex", "calibration"):
+            settings |= self.hasty
+        else:
+            job["errors"] = self.sizes.errors
 
         def on_card(dtype):
             own = job | {"options": options | {"dtype": dtype, "memory": 4}}
-            return self.child("answers", own, cache=name, **sharing)
+            return self.child("answers", own, cache=name, **settings)
 
         dtypes = ["float64", "float32"] if in_float32 else ["float64"]
         with ThreadPoolExecutor(1 if self.rehearse else 3) as pool:
             own = job | {"options": options, "on_cpu": True}
-            on_cpu = pool.submit(self.child, "answers", own, JAX_PLATFORMS="cpu")
+            on_cpu = pool.submit(self.child, "answers", own, JAX_PLATFORMS="cpu", **settings)
             found, expected = list(pool.map(on_card, dtypes)), on_cpu.result()
         checks = []
         for dtype, ours in zip(dtypes, found, strict=True):
             gaps = [np.subtract(ours[key], expected[key]) for key in ("values", "se")]
             gap = np.max(np.abs(gaps) / expected["se"])
-            checks.append(
-                (f"gap from the CPU in {dtype}, in standard errors", gap, AGREEMENT[dtype])
-            )
+            measure = f"gap from the CPU in {dtype}, in standard errors"
+            checks.append((measure, gap, AGREEMENT[dtype]))
         if not found[0]["compiled"]:
             raise RuntimeError("The first process compiled nothing, so the count is broken.")
         return [
@@ -188,7 +194,7 @@ class Benchmark:
     def simex_timings(self, model, predict, **settings):
         options = SIMEX | TRUNCATED | {"model": model, "draws": self.sizes.draws}
         job = {"rows": self.sizes.rows, "terms": 5, "options": options, "predict": predict}
-        return self.child("timings", job | {"repeats": self.sizes.repeats}, **settings)
+        return self.child("timings", job | {"repeats": self.sizes.repeats}, **settings | self.hasty)
 
     def simex(self):
         for model, target in ("ph", 0.2), ("po", 2):
@@ -204,7 +210,8 @@ class Benchmark:
     def default(self):
         options = {"model": "ph"}
         job = {"rows": self.sizes.biobank, "terms": 20, "options": options, "predict": False}
-        found = self.child("timings", job | {"repeats": self.sizes.repeats})
+        job |= {"repeats": self.sizes.repeats, "errors": self.sizes.errors}
+        found = self.child("timings", job)
         name = f"PH, {self.sizes.biobank} rows, 20 terms"
         self.note(name, "warm fit, s", found["fit"], 5)
         self.note(name, "cold fit, s", found["first fit"], 5 + COLD_ALLOWANCE)
@@ -268,7 +275,7 @@ class Benchmark:
         for name, flags in ("default", []), ("simex", simex):
             report = self.scratch / f"{name}.html"
             arguments = [str(part) for part in [*common, *flags, "--report", report]]
-            found = self.child("command", {"arguments": arguments})
+            found = self.child("command", {"arguments": arguments}, **self.hasty if flags else {})
             job = f"flchain, {found['n']} rows, "
             job += f"SIMEX, {draws} draws" if name == "simex" else "default correction"
             self.note(job, "cold, with a prediction and a report, s", found["seconds"])
@@ -278,7 +285,7 @@ class Benchmark:
             self.check(job, "outputs that are missing", missing, 0)
 
     def notebook(self):
-        found = self.child("notebook", {"brief": self.rehearse})
+        found = self.child("notebook", {"brief": self.rehearse}, **self.hasty)
         self.note("all cells", "cold, s", found["seconds"])
         for row in found["rows"]:
             job = f"{row['model'].upper()}, 200 rows, up to {row['draws']} draws"

@@ -21,7 +21,7 @@ import pandas as pd  # noqa: E402
 import jaxlbs  # noqa: E402
 from jaxlbs.common import tuning  # noqa: E402
 
-ERROR_VAR = {"w1": 0.25, "w2": 0.25}
+ERROR_VAR = 0.25
 COLUMNS = {"time": "time", "event": "event", "entry": "entry", "progress": False}
 NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "2-large-simex.ipynb"
 _compilations = []
@@ -29,10 +29,14 @@ _compilations = []
 
 def cohort(rows, terms, model):
     """The terms beyond the second are exact, and have no effect."""
-    frame = jaxlbs.simulate(rows, model=model, error_var=ERROR_VAR["w1"])
+    frame = jaxlbs.simulate(rows, model=model, error_var=ERROR_VAR)
     rng = np.random.default_rng(1)
     frame = frame.assign(**{f"w{j}": rng.normal(size=rows) for j in range(3, terms + 1)})
     return frame, [f"w{j + 1}" for j in range(terms)]
+
+
+def stated(errors):
+    return {f"w{j + 1}": ERROR_VAR for j in range(errors)}
 
 
 def device():
@@ -44,7 +48,7 @@ def write_cohort(rows, terms, path):
     cohort(rows, terms, "ph")[0].to_csv(path, index=False)
 
 
-def answers(rows, options, misclassified=False, on_cpu=False):
+def answers(rows, options, misclassified=False, on_cpu=False, errors=2):
     """The coefficients and H at three times, with their standard errors."""
     data, terms = cohort(rows, 5, options.get("model", "ph"))
     if misclassified:
@@ -54,7 +58,7 @@ def answers(rows, options, misclassified=False, on_cpu=False):
         tuning.MANY_SEARCHES = options["resamples"]
     if on_cpu:
         tuning.CPU_PATHS = True
-    fit = jaxlbs.fit(data, terms, error_var=ERROR_VAR, **COLUMNS, **options)
+    fit = jaxlbs.fit(data, terms, error_var=stated(errors), **COLUMNS, **options)
     heights = fit.transformation(data["time"].quantile([0.2, 0.5, 0.8]))
     return {
         "values": [*fit.coef, *heights["H"]],
@@ -63,14 +67,14 @@ def answers(rows, options, misclassified=False, on_cpu=False):
     }
 
 
-def timings(rows, terms, options, predict, repeats):
+def timings(rows, terms, options, predict, repeats, errors=2):
     """Seconds: from the start of this process, and then the median of warm calls."""
     imported = perf_counter() - STARTED
     data, names = cohort(rows, terms, options["model"])
     fits, predictions = [], []
     for seed in range(1 + repeats):
         start = perf_counter()
-        fit = jaxlbs.fit(data, names, error_var=ERROR_VAR, seed=seed, **COLUMNS, **options)
+        fit = jaxlbs.fit(data, names, error_var=stated(errors), seed=seed, **COLUMNS, **options)
         fits.append(perf_counter() - start)
         if predict:
             start = perf_counter()

@@ -28,7 +28,7 @@ from jaxlbs.inputs.table import Table
 from jaxlbs.options import check_level
 from jaxlbs.state import FitState
 
-_AT_ONCE = 16  # contrasts, each of which has an influence for every row
+_AT_ONCE = 8  # contrasts, each of which has an influence for every row
 POINTS = 101  # on the curve of an effect
 _EDGE = 0.01  # the share of the data that the curve leaves out at each end
 

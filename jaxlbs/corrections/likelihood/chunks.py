@@ -151,7 +151,8 @@ def _of_chunk(
     if by_row is not None:
         for whole, part in zip(by_row, map(mean, *of_rows), strict=True):
             chunk.write(part, whole)
-    return Totals(*map(mean, *totals))._replace(widest=max(own.widest for own in totals))
+    widest = np.max([np.asarray(own.widest) for own in totals])
+    return Totals(*map(mean, *totals))._replace(widest=widest)
 
 
 def _chunks(data: Data) -> list[_Chunk]:

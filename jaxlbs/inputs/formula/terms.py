@@ -18,6 +18,7 @@ from jaxlbs.errors import DataError
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.table import Table
 
+_ROWS_AT_ONCE = 2**17  # formulaic holds several copies of what it makes
 CONTEXT = {"sqrt": np.sqrt, "exp10": lambda x: 10.0**x}  # formulaic's own exp10 is x**10
 
 
@@ -103,10 +104,13 @@ class Terms:
             columns = [variables[name].to_numpy(np.float64) for name in self.parsed.variables]
             x = np.array(columns).reshape(len(columns), len(variables)).T
         else:
+            x = np.empty((len(variables), len(self.kept)), order="F")
             with quiet_formulaic(self.parsed):
                 data = placeholder_frame(self.parsed, variables, self.labels)
-                matrix = self.spec.get_model_matrix(data, context=CONTEXT)
-                x = np.asarray(matrix, dtype=np.float64).T.take(self.kept, 0).T
+                for first in range(0, len(x), _ROWS_AT_ONCE):
+                    some = slice(first, first + _ROWS_AT_ONCE)
+                    matrix = self.spec.get_model_matrix(data.iloc[some], context=CONTEXT)
+                    x[some] = np.asarray(matrix, dtype=np.float64).T.take(self.kept, 0).T
         return x.take(self.periods.base, 1) - self.periods.origin if self.periods else x
 
     def anywhere(self, variables: pd.DataFrame, seen: pd.DataFrame) -> Floats:
