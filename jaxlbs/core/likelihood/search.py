@@ -66,18 +66,6 @@ class Maximum(NamedTuple):
     totals: Totals
     by_row: ByRow
 
-    def led_by(self, cause: int) -> "Maximum":
-        """The same with another cause first. The rows' relative risks stay those of the old one."""
-        order = np.arange(len(self.totals.gradient))
-        order[: self.at.size] = self.at.with_vector(order[: self.at.size]).led_by(cause).vector
-        totals = self.totals._replace(
-            gradient=self.totals.gradient[order],
-            hessian=self.totals.hessian[np.ix_(order, order)],
-            factor=self.totals.factor[order],
-        )
-        by_row = self.by_row._replace(scores=np.asarray(self.by_row.scores)[order])
-        return self._replace(at=self.at.led_by(cause), totals=totals, by_row=by_row)
-
     def without_rows(self) -> "Maximum":
         """The same without what the rows give, which takes much memory."""
         return self._replace(by_row=ByRow(*[np.zeros(0)] * 3))
@@ -196,11 +184,11 @@ def _trusted_step(gradient: Array, information: Array, radius: Array) -> tuple[A
     return dot(directions, step), left
 
 
-def reweighted(near: Parameters, data: Data, weights: Array) -> tuple[Array, Array]:
+def reweighted(near: Parameters, data: Data, weights: Array, stop: Stop) -> tuple[Array, Array]:
     """β and the `Status` under each row of weights, side by side, from a start that is near."""
 
     def refit(weights: Array) -> tuple[AnyArray, Array]:
-        best = maximise(near, data.with_weights(weights), FROM_NEAR)
+        best = maximise(near, data.with_weights(weights), stop)
         return best.at.coef, best.status
 
     return jax.vmap(refit)(weights)  # type: ignore[return-value]

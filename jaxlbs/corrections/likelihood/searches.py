@@ -18,9 +18,10 @@ from jaxlbs.core.likelihood.laws import listed, skew_normal
 from jaxlbs.core.likelihood.outcomes.exact_times import ExactTimes
 from jaxlbs.core.likelihood.records import Cause, Data, Parameters
 from jaxlbs.core.likelihood.search import FROM_AFAR, FROM_NEAR, Maximum, Stop
-from jaxlbs.corrections.likelihood import chunks, padding, programs
+from jaxlbs.corrections.likelihood import chunks, padding, passes, programs
 from jaxlbs.corrections.likelihood.layout import Arrangement, Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
+from jaxlbs.corrections.likelihood.passes import Version
 from jaxlbs.execution.store import compile_ahead
 from jaxlbs.inference.bootstrap import Resampling
 
@@ -29,7 +30,7 @@ from jaxlbs.inference.bootstrap import Resampling
 # in β whatever their law, and also where the effect is not the straight line of the model. The rule
 # does not read the error's size, so that estimates change smoothly with it.
 _WEAK_EFFECT = 0.04
-_FEW_UNKNOWNS = 2
+_FEW_UNKNOWNS = 2  # more than these have a skew only if a reading shows one
 _MISFIT = 12.0  # beyond this a mixture is tried, if the error leaves enough of the score unknown:
 _UNKNOWN = 0.01  # a variance. Below it, the law of the true values hardly matters.
 _UNKNOWN_WITH_LINE = 0.2  # the same under SIMEX, whose line takes away most of a wrong law's bias
@@ -88,35 +89,35 @@ class Searches(Driver):
 
     def maximise(self, start: Parameters, data: Data, stop: Stop) -> Maximum:
         if self.is_large:
-            return self.in_chunks(start, [chunks.Version(data)], stop)
+            return self.in_chunks(start, [Version(data)], stop)
         return super().maximise(start, data, stop)
 
-    def in_chunks(self, start: Parameters, versions: list[chunks.Version], stop: Stop) -> Maximum:
+    def in_chunks(self, start: Parameters, versions: list[Version], stop: Stop) -> Maximum:
         """The search of a large cohort. Under SIMEX it ends sooner, and may hold the skew."""
-        if not self.layout.remeasures:
-            return chunks.maximise(start, versions, stop)
         cohort = self.layout.cohort
-        sooner = self._stop_for_many(start)._replace(near=stop.near)
-        if len(cohort.x) <= chunks.SAMPLE or cohort.blanks:
-            return chunks.maximise(start, versions, sooner)
+        stop = self._sooner(start, stop)
+        if not self.layout.remeasures or len(cohort.x) <= chunks.SAMPLE or cohort.blanks:
+            return chunks.maximise(start, versions, stop)
 
         # The skew takes most of the passes, and the line takes away what is wrong with it.
         free = start.with_vector(np.zeros(start.size, bool))
         law = free.law._replace(cut=~free.law.cut, skew=~free.law.skew)
-        return chunks.maximise(start, versions, sooner, free._replace(law=law).vector)
+        return chunks.maximise(start, versions, stop, free._replace(law=law).vector)
 
-    def _stop_for_many(self, like: Parameters) -> Stop:
-        """It leaves about a hundredth of a standard error.
+    def _sooner(self, like: Parameters, stop: Stop) -> Stop:
+        """The stop for a large cohort under SIMEX; for any other, the one that is given.
 
         What a step leaves is of the order of its squared length over the root of the number of
         events. A term that rests on few of them needs more: no typical row's score may move far.
         """
+        if not (self.is_large and self.layout.remeasures):
+            return stop
         cohort = self.layout.cohort
         events = min(own.event.sum() for own in (cohort, *cohort.rivals()))
         loose = like.with_vector(np.full(like.size, _LAST_STEP))
         causes = [cause._replace(coef=_LAST_MOVE / self._reach) for cause in loose.causes]
         step = loose.with_causes(causes).vector
-        return Stop(length=np.sqrt(4.0 * events), step=step, step_before=np.array(np.inf))
+        return stop._replace(length=np.sqrt(4.0 * events), step=step, step_before=np.array(np.inf))
 
     @functools.cached_property
     def _reach(self) -> Floats:
@@ -128,7 +129,7 @@ class Searches(Driver):
         """The search takes longest to compile, so that goes on beside the fits that precede it."""
         like = self._flat()
         if self.is_large:
-            chunks.prepare(like, self.searched)
+            passes.over(like, [Version(self.searched)]).prepare(like)
         else:
             compile_ahead(programs.compiled(search.maximise), like, self.searched, FROM_AFAR)
 
@@ -154,33 +155,45 @@ class Searches(Driver):
         mixture = self.search(self.split(best.at if converged else start))
         rise = float(mixture.totals.value) - float(best.totals.value)
         gain = rise / (mixture.at.size - best.at.size)
-        passes = best.passes + mixture.passes
-        if mixture.status == Status.OK and (gain > 1 or not converged):
-            return mixture._replace(passes=passes)
-        return best._replace(passes=passes)
+        is_better = mixture.status == Status.OK and (gain > 1 or not converged)
+        return (mixture if is_better else best)._replace(passes=best.passes + mixture.passes)
 
     def led_by(self, cause: int, best: Maximum) -> Maximum:
         """The maximum that was found, with another cause first and with the derivatives for it."""
         if not self.layout.cohort.has_unknowns:  # then none of them depend on which is first
-            return best.led_by(cause)
+            return self.reordered(best, cause)
         start = best.at.led_by(cause)
         return self.maximise(start, self.searched.led_by(cause), FROM_NEAR)
+
+    def reordered(self, best: Maximum, cause: int) -> Maximum:
+        """The same with another cause first. The rows' relative risks stay those of the old one."""
+        size = best.at.size
+        order = np.arange(len(best.totals.gradient))
+        order[:size] = best.at.with_vector(order[:size]).led_by(cause).vector
+        totals = best.totals._replace(
+            gradient=best.totals.gradient[order],
+            hessian=best.totals.hessian[np.ix_(order, order)],
+            factor=best.totals.factor[order],
+        )
+        by_row = best.by_row._replace(scores=passes.in_this_order(best.by_row.scores, order))
+        return best._replace(at=best.at.led_by(cause), totals=totals, by_row=by_row)
 
     def resampled(self, data: Data, near: Parameters, resampling: Resampling, size: int) -> Floats:
         """The core's β (size, terms) in so many resamples; NaN where a search fails."""
         counts = map(resampling.counts, range(size))
-        width = 1 if self.is_large else blocks.searches_at_once(data, size)
-        start, data = (near, data) if self.is_large else programs.sent((near, data))
+        width = blocks.searches_at_once(data, size)
+        data = passes.held_for_passes(data) if self.is_large else programs.sent(data)
         solved = []
         while some := list(itertools.islice(counts, width)):
             weights = np.array([self._counted(self.searched, count) for count in some])
             if width == 1:  # the search's own program serves
-                best = self.maximise(start, data.with_weights(weights[0]), FROM_NEAR)
+                best = self.maximise(near, data.with_weights(weights[0]), FROM_NEAR)
                 coef = best.at.coef[None]
                 status = best.status[None]
             else:
                 filled = np.resize(weights, (width, weights.shape[1]))
-                coef, status = programs.run(search.reweighted, start, data, filled)
+                stop = self._sooner(near, FROM_NEAR)
+                coef, status = programs.run(search.reweighted, near, data, filled, stop)
             solved.append(np.where(status[:, None] == Status.OK, coef, np.nan)[: len(some)])
         return np.concatenate(solved)
 

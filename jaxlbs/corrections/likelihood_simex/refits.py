@@ -31,6 +31,7 @@ from jaxlbs.corrections.likelihood import programs
 from jaxlbs.corrections.likelihood.advice import about_coarse_times
 from jaxlbs.corrections.likelihood.baseline import Frame, Linearised, linearise
 from jaxlbs.corrections.likelihood.fitted import Fitted
+from jaxlbs.corrections.likelihood.passes import blended
 from jaxlbs.corrections.likelihood_simex.remeasured import Level, Remeasured
 from jaxlbs.corrections.refits.curve import Moments
 from jaxlbs.corrections.refits.driver import Batches, Refits
@@ -56,7 +57,7 @@ class _Found(NamedTuple):
         coef, status, passes = map(np.concatenate, zip(self[:3], other[:3], strict=True))
         solved = int(np.count_nonzero(status == Status.OK))
         share = np.array(np.count_nonzero(other.status == Status.OK) / max(solved, 1))
-        mean = programs.on_device(_blended, self.mean, other.mean, share)
+        mean = programs.on_device(blended, self.mean, other.mean, share)
         return _Found(coef, status, passes, mean)
 
 
@@ -126,10 +127,21 @@ class LikelihoodRefits(Refits):
         runs = numbers // BALANCED * (self.remeasured.errors > 1)
         levels = [self.remeasured.at(zeta) for zeta in self.zetas[1:]]
         fits = len(numbers) * len(levels)
+        averaged = 1 if on_cpu() else _AVERAGED // BALANCED
+        each = list(zip(*np.unique(runs, return_counts=True), strict=True))
+
+        def solve(level: Level, some: list[tuple[int, int]]) -> _Found:
+            found = None
+            for run, size in some:
+                more = self._solve_run(level, run, size)
+                found = found.joined(more) if found else more
+                advance(size)
+            return jax.device_get(found)
+
         with progress.counting("SIMEX", fits, self.options.progress) as advance:
-            for run, size in zip(*np.unique(runs, return_counts=True), strict=True):
-                yield self._solved([self._solve_run(level, run, size) for level in levels])
-                advance(size * len(levels))
+            for first in range(0, len(each), averaged):
+                some = each[first : first + averaged]
+                yield self._solved([solve(level, some) for level in levels])
 
     def _solve_run(self, level: Level, run: int, size: int) -> _Found:
         """So many draws of this run. Each has the result of the whole."""
@@ -137,14 +149,14 @@ class LikelihoodRefits(Refits):
         shared = fitted.searches.of_runs
         key = self.options.seed, float(level.zeta), int(run)
         if key in shared:
-            best = shared[key].led_by(fitted.cause)
+            best = fitted.searches.reordered(shared[key], fitted.cause)
         else:
             best = fitted.searches.in_chunks(fitted.best.at, level.versions(run), search.FROM_NEAR)
             serves_others = self.cohort.is_smooth and self.cohort.rivals() and fitted.cause == 0
             if serves_others and len(shared) < _SHARED:
                 shared[key] = best
-        found = _or_nothing(self.fitted.recorder.linearised(best), best.status)
-        coef = np.tile(found.coef, (size, 1))
+        found = _or_nothing(programs.on_device(linearise, best, fitted.recorder.frame), best.status)
+        coef = np.tile(best.at.coef, (size, 1))
         return _Found(coef, np.full(size, best.status), np.full(size, best.passes), found)
 
     def _solved(self, by_zeta: list[_Found]) -> Solved:
@@ -215,10 +227,6 @@ def _side_by_side(
     count = jnp.maximum(solved.sum(), 1)
     mean = jax.tree.map(lambda part: sum_solved(part, solved) / count, found)
     return _Found(found.coef, status, passes, mean)
-
-
-def _blended(one: Linearised, other: Linearised, share: Array) -> Linearised:
-    return jax.tree.map(lambda mine, theirs: mine + share * (theirs - mine), one, other)
 
 
 def _stacked(*by_zeta: NDArray) -> NDArray:

@@ -20,9 +20,9 @@ from jaxlbs.core.likelihood.records import Data, Rows
 from jaxlbs.core.measurement import BALANCED, balanced_draws
 from jaxlbs.core.sums import dot
 from jaxlbs.corrections.likelihood import padding, programs
-from jaxlbs.corrections.likelihood.chunks import Version
 from jaxlbs.corrections.likelihood.layout import Layout
 from jaxlbs.corrections.likelihood.nodes import nodes_of
+from jaxlbs.corrections.likelihood.passes import Version, held_for_passes
 from jaxlbs.corrections.likelihood.searches import Searches
 from jaxlbs.corrections.simex.pseudo_data import key_of, root_of
 from jaxlbs.corrections.true_values.readings import error_places
@@ -100,10 +100,7 @@ class Level(NamedTuple):
         """A whole run of the balanced draws. In step, the last four are alike."""
         shares = np.array([1, 1, 4] if self.noise.in_step else [1] * BALANCED) / BALANCED
         draws = BALANCED * run + np.arange(len(shares))
-        return [
-            Version(self.draw(number, programs.run), share)
-            for number, share in zip(draws, shares, strict=True)
-        ]
+        return list(map(Version, map(self.draw, draws), shares))
 
 
 class Remeasured:
@@ -149,7 +146,7 @@ class Remeasured:
     def at(self, zeta: float) -> Level:
         if zeta not in self._levels:
             level = Level(np.array(zeta, float), self._at(zeta).led_by(self._cause), self._noise)
-            self._levels[zeta] = level if self.by_run else programs.sent(level)
+            self._levels[zeta] = held_for_passes(level) if self.by_run else programs.sent(level)
         return self._levels[zeta]
 
     def _at(self, zeta: float) -> Data:
