@@ -140,4 +140,5 @@ def by_unit(cohort: Cohort, by_row: Floats, error_slope: Floats | None = None) -
 
 
 def _through(influence: Floats | None, slope: Floats | None) -> Floats | float:
+    """The influences (n, m), column by column in memory like those that they are added to."""
     return 0.0 if influence is None or slope is None else (slope @ influence.T).T

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlbs.common.arrays import AnyArray
-from jaxlbs.core.likelihood.laws import skew_normal
+from jaxlbs.core.likelihood.forms import inverse_forms
 from jaxlbs.core.likelihood.triangles import Vector, inner, lower, scaled
 
 
@@ -209,8 +209,8 @@ def _measured(errors: Array, scale: Array, curved: bool, indices: Vector) -> Arr
     cov = scaled(cov, list(map(jnp.sqrt, multiples))) if curved else cov
     unit = jnp.where(scale > 0, scale, jnp.inf)
     residual = [(errors[j] + next(entries, 0)) / unit[j] for j in range(v)]
-    zeros = [0.0] * v
-    return skew_normal.condition([zeros] * v, zeros, zeros, residual, cov, 0.0).log_density
+    log_determinant, ((distance,),) = inverse_forms(cov, [residual])
+    return -(log_determinant + distance) / 2
 
 
 def standard_normals(laws: Laws) -> list[Array]:
