@@ -31,11 +31,16 @@ def rises(score, cumulative, r=0.0):
     return after - before if r == 0 else (np.log1p(r * after) - np.log1p(r * before)) / r
 
 
+def standard(rng, n, skew=0):
+    """With mean 0 and variance 1: normal, or with a skewness of 1.4 in this direction."""
+    return skew * (rng.gamma(2, 2**-0.5, n) - 2**0.5) if skew else rng.normal(size=n)
+
+
 def with_markers(rng, n, kind="normal", r=0.0):
     """The subjects and their visits. They are followed for ten years, and seen every two."""
     entry = rng.uniform(50, 70, n)
     z = rng.integers(0, 2, n)
-    level = rng.gamma(2, 2**-0.5, n) - 2**0.5 if kind == "skewed levels" else rng.normal(size=n)
+    level = standard(rng, n, {"skewed levels": 1, "skewed to the left": -1}.get(kind, 0))
     slope = 0.05 + 0.03 * level + 0.1 * rng.normal(size=n)
     phase = rng.uniform(0, 2 * np.pi, n)
 
@@ -52,7 +57,9 @@ def with_markers(rng, n, kind="normal", r=0.0):
     visits = []
     years = np.zeros(n)
     while (attends := years < followed).any():
-        reading = marker(years[:, None])[:, 0] + ERROR_SD * rng.normal(size=n)
+        reading = marker(years[:, None])[:, 0] + ERROR_SD * standard(
+            rng, n, kind == "skewed errors"
+        )
         visit = pd.DataFrame({"id": np.arange(n), "age": entry + years, "w": reading})
         visits.append(visit[attends])
         gaps = {"few visits": 4.0, "sooner if bad": np.where(reading > 0.8, 0.8, 3.0)}

@@ -14,7 +14,15 @@ from study_grid import one_term, record
 
 import jaxlbs
 
-KINDS = ("normal", "skewed levels", "few visits", "sooner if bad", "wavy paths")
+KINDS = (
+    "normal",
+    "skewed levels",
+    "few visits",
+    "sooner if bad",
+    "wavy paths",
+    "skewed to the left",
+    "skewed errors",
+)
 ONSET_KINDS = ("with death", "no death", "a hump")
 RISK = {"new": {"w": [0.0], "z": [0]}, "times": [85], "given": 70}
 

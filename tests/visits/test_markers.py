@@ -1,6 +1,7 @@
 """Markers that are read at visits."""
 
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from jaxlbs import DataError
 from jaxlbs.cli import main
 from jaxlbs.common import tuning
 from jaxlbs.core.likelihood.derivatives import whole_pass
-from jaxlbs.corrections.likelihood import histories
+from jaxlbs.core.likelihood.laws import paths
+from jaxlbs.core.likelihood.records import PathParameters, Visits
+from jaxlbs.corrections.likelihood import histories, markers
 from jaxlbs.execution.precision import precision
 from jaxlbs.prediction.sources import one_history
 
@@ -23,12 +26,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 COLUMNS = {"time": "exit", "event": "died", "entry": "entry", "subject": "id", "visit_time": "age"}
 
 
-def cohort(n=300, error=0.5, seed=0):
+def cohort(n=300, error=0.5, seed=0, skewed=False):
     """With a constant baseline, the hazard along a line has an integral in closed form."""
     rng = np.random.default_rng(seed)
     entry = rng.uniform(50, 60, n)
     z = rng.integers(0, 2, n)
-    level = rng.normal(0.3 * z)
+    level = 0.3 * z + rng.exponential(size=n) - 1 if skewed else rng.normal(0.3 * z)
     slope = rng.normal(0.1, 0.1, n)
     growth = 1 + rng.exponential(size=n) * 0.7 * slope / (0.08 * np.exp(0.7 * level - 0.5 * z))
     lived = np.where(growth > 0, np.log(np.abs(growth)) / (0.7 * slope), np.inf)
@@ -89,6 +92,60 @@ def test_it_finds_the_effect_and_the_spreads_of_a_large_cohort():
     assert large.naive.coef["w"] < 0.7 - 3 * large.se["w"]
     spreads = json.loads(large.to_json())["settings"]["markers"]["w"]
     np.testing.assert_allclose(list(spreads.values()), [0.5, 1, 0.1], rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_skewed_levels_do_not_swell_the_effect(monkeypatch, tmp_path):
+    subjects, visits = cohort(12_000, error=0.9, skewed=True)
+    found = fit(subjects, visits)
+    assert "skew-normal levels" in repr(found)
+    assert abs(found.coef["w"] - 0.7) < 2 * found.se["w"]
+    np.testing.assert_allclose(histories.spreads(found._state), [[0.9, 1, 0.1]], rtol=0.15)
+    found.save(tmp_path / "fit")
+    curves = (
+        own.predict_survival(NEW, [62], visits=SO_FAR)
+        for own in (found, jaxlbs.load(tmp_path / "fit"))
+    )
+    pd.testing.assert_frame_equal(*curves)
+    monkeypatch.setattr(markers, "_SKEWED", np.inf)
+    assert fit(subjects, visits).coef["w"] > 0.7 + 3 * found.se["w"]
+
+
+def test_a_skewed_law_has_its_stated_moments_and_those_given_the_readings(x64):
+    """By weighting draws of two markers' levels and slopes."""
+    rng = np.random.default_rng(0)
+    root = np.tril(rng.normal(0, 0.3, (4, 4)), -1) + np.diag([1, 0.8, 0.3, 0.2])
+    skew = np.array([2.0, -1.0])
+    at = PathParameters(
+        np.zeros((4, 1)), np.zeros((2, 2)), root[np.tril_indices(4)], np.zeros(2), skew
+    )
+    law = paths.Paths((True, True), (False, False), True, (9, 7))
+    indices = law.coefficients(SimpleNamespace(paths=at), None, None)
+
+    u = stats.truncnorm(2, np.inf)
+    along = np.append(skew, [0, 0]) / np.sqrt(1 + skew @ skew)
+    z = rng.multivariate_normal(np.zeros(4), np.eye(4) - np.outer(along, along), 10**6)
+    b = (z + np.outer((u.rvs(len(z), rng) - u.mean()) / u.std(), along)) @ root.T
+
+    def found_and_drawn(readings):
+        """Each marker is read at u = 0 and u = 1, or not at all."""
+        parts = np.array([[[1, 1], [0, 1], [0, 0], [0, 0], own] for own in np.nan_to_num(readings)])
+        is_read = np.isfinite(readings).all()
+        sums = np.einsum("mav,mbv->mab", parts, parts)[..., None] * is_read
+        found = paths.given_readings(indices, SimpleNamespace(visits=Visits(sums, None)))
+        means, weights = (
+            np.squeeze(own) for own in zip(*map(found.of_sum, np.eye(4)), strict=True)
+        )
+        true = np.stack([b[:, :2], b[:, :2] + b[:, 2:]], axis=-1)
+        density = np.exp(-np.nansum((readings - true) ** 2, axis=(1, 2)) / 2)
+        expected = np.average(b, 0, density)
+        np.testing.assert_allclose(means + np.ravel(indices.mean), expected, atol=0.01)
+        np.testing.assert_allclose(weights @ weights.T, np.cov(b.T, aweights=density), atol=0.01)
+        return found.log_density.item() - np.log(density.mean())
+
+    cases = [np.full((2, 2), np.nan), [[1.5, 2], [-1, 0]], [[-1.5, -1], [1, 0.5]]]
+    assert np.ptp([found_and_drawn(np.array(own)) for own in cases]) < 0.01
 
 
 def test_with_next_to_no_error_it_is_the_fit_to_the_true_paths():

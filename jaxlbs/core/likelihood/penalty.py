@@ -62,7 +62,7 @@ def standard_normals(at: Parameters, shared: Shared, noise: Array) -> dict[str, 
         "skew": [law.skew / 3],
         "components": [law.root - law.root.mean(axis=0, keepdims=True), law.centre / 3],
         "listed": listed.standard_normals(at.listed),
-        "paths": [part / 3 for part in at.paths or ()],
+        "paths": [part / 3 for part in at.paths or () if part is not None],
     }
 
 

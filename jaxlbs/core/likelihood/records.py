@@ -108,6 +108,7 @@ class PathParameters(NamedTuple):
     shape: AnyArray  # (M, F)
     root: AnyArray  # the lower triangle of a root of their covariance, row by row
     log_error_sd: AnyArray  # (M,)
+    skew: AnyArray | None = None  # (M,), of the levels; None where they are normal
 
 
 class Parameters(NamedTuple):

@@ -104,7 +104,8 @@ def _about_markers(state: FitState) -> dict[str, str]:
         spreads.append(
             f"{term}: sd of error {own.error_sd:.3g}, of levels {own.level_sd:.3g}{slopes}"
         )
-    assumed = "normal errors; normal levels and slopes, about a mean path that may bend"
+    law = "normal" if state.details.at.paths.skew is None else "skew-normal"
+    assumed = f"normal errors; {law} levels and slopes, about a mean path that may bend"
     return {"Markers": ";\n".join(spreads), "Assumed": assumed}
 
 

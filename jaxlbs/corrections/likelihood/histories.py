@@ -38,9 +38,9 @@ def spreads(state: FitState) -> pd.DataFrame:
     The last two are about what the covariates predict, and a slope is per unit of time.
     """
     layout = layout_of(state)
-    law = layout.data.shared.law.coefficients(
-        state.details.at, layout.data.stated, layout.data.shared
-    )
+    at = state.details.at
+    unskewed = at._replace(paths=at.paths._replace(skew=None))  # it has the same covariance
+    law = layout.data.shared.law.coefficients(unskewed, layout.data.stated, layout.data.shared)
     markers = len(layout.markers)
     unit = layout.units.unit[:markers]
     levels, slopes = np.reshape([np.linalg.norm(np.array(row, float)) for row in law.root], (2, -1))
@@ -100,9 +100,9 @@ def _at_the_exits(at: Parameters, data: Data) -> tuple[Array, Array]:
     variances = []
     for shape, own in zip(law.shape, np.eye(len(law.shape)), strict=True):
         on_the_line = [*own, *(is_own * since_entry for is_own in own)]
-        weights = found.whitened(on_the_line)
+        mean, weights = found.of_sum(on_the_line)
         of_shape = inner(shape, list(visits.shape[:, -1]))
-        means.append(inner(on_the_line, law.mean) + inner(weights, found.y) + of_shape)
+        means.append(inner(on_the_line, law.mean) + mean + of_shape)
         variances.append(inner(weights, weights))
     return jnp.array(means), jnp.array(variances)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.common.arrays import Floats, Indices
+from jaxlbs.common.arrays import AnyArray, Floats, Indices
 from jaxlbs.core.likelihood import design, driver, records
 from jaxlbs.core.likelihood.laws.paths import BENDS, Paths
 from jaxlbs.core.likelihood.outcomes.stretches import Stretches
@@ -19,6 +19,9 @@ from jaxlbs.inputs.cohort import Cohort
 
 _STRETCHES = 12  # and one more for each change of an exact term
 _LEAST_R = 1e-7
+# The levels are skewed if the squared z of the readings' skewness exceeds this. Below it, normal
+# levels move β by about a third of a standard error at most, and are quicker to fit.
+_SKEWED = 50.0
 _BEND_KNOTS = np.array([0.02, 0.35, 0.65, 0.95])  # as quantiles of the times since entry
 
 
@@ -82,6 +85,7 @@ class MarkerLayout(Arrangement):
         _, centre, unit = driver.in_standard_units(cohort.x.T[self.order], cohort.weights)
         self.units = driver.Units(centre, unit, np.average(own.offset, weights=weights))
         self._knots = knots
+        self._subjects = own
         _, self._centre, self._unit = driver.in_standard_units(self._known(own), weights)
 
         share = weights / weights.sum()
@@ -157,9 +161,26 @@ class MarkerLayout(Arrangement):
         predictors = len(self.data.rows.predictors)
         root = np.diag(np.repeat([0.7, 0.3], markers))[np.tril_indices(2 * markers)]
         shape = np.zeros((markers, BENDS + len(self.changing)))
-        return PathParameters(
-            np.zeros((2 * markers, predictors)), shape, root, np.full(markers, -0.5)
-        )
+        mean = np.zeros((2 * markers, predictors))
+        return PathParameters(mean, shape, root, np.full(markers, -0.5), self._skew())
+
+    def _skew(self) -> Floats | None:
+        """Where the levels' skew starts; None unless some marker's first readings are skewed.
+
+        Survival has not yet selected among those.
+        """
+        subjects = self._subjects
+        rows = self.data.rows
+        statistics = []
+        for values in subjects.values.T:
+            is_read = np.isfinite(values)
+            whose, first = np.unique(subjects.read.real[is_read].astype(np.intp), return_index=True)
+            weights = np.asarray(rows.weights)[whose]
+            skewness = _skewness(values[is_read][first], rows.predictors[:, whose], weights)
+            statistics.append(skewness * weights.sum() / np.sqrt(6 * weights @ weights))
+        if np.max(np.square(statistics)) < _SKEWED:
+            return None
+        return np.array(statistics) / np.linalg.norm(statistics)
 
     def _known(self, subjects: Histories) -> Floats:
         """What the mean paths follow, beside the time of entry."""
@@ -195,6 +216,15 @@ class MarkerLayout(Arrangement):
                     whose, parts[j] * parts[k], len(subjects.x)
                 )
         return sums
+
+
+def _skewness(values: Floats, predictors: AnyArray, weights: Floats) -> float:
+    """That of the values about their regression on the predictors (k, n)."""
+    root = np.sqrt(weights)
+    coef = np.linalg.lstsq((predictors * root).T, values * root, rcond=None)[0]
+    residual = values - coef @ predictors
+    variance = np.average(residual**2, weights=weights) + 1e-6 * values.var() + 1e-200
+    return np.average(residual**3, weights=weights) / variance**1.5
 
 
 def _histories(

@@ -162,7 +162,9 @@ RECORDS = {
         {"paths": None},
     ),
     "path parameters": Record(
-        "jaxlbs.core.likelihood.records:PathParameters", "mean shape root log_error_sd"
+        "jaxlbs.core.likelihood.records:PathParameters",
+        "mean shape root log_error_sd",
+        {"skew": None},
     ),
     "rival parameters": Record("jaxlbs.core.likelihood.records:Cause", "coef log_rate"),
     "skew-normal law": Record(

@@ -7,6 +7,10 @@ any exact terms that change.
 
 Given the readings, b is normal again. The outcome is averaged over that by Gauss and Hermite's
 rule. With one cause the markers act through one line, so two dimensions serve for any number.
+
+The levels may be skewed, as in `skew_normal`: b is kept only where a correlated normal U is high.
+Readings take most of that skew away, so given them b is taken as normal, with its exact mean and
+covariance.
 """
 
 import dataclasses
@@ -20,14 +24,27 @@ import numpy as np
 from jax import Array
 
 from jaxlbs.common.arrays import Floats
+from jaxlbs.core.likelihood.laws.skew_normal import mills_ratio
 from jaxlbs.core.likelihood.outcomes import Outcome
 from jaxlbs.core.likelihood.outcomes.stretches import Line
 from jaxlbs.core.likelihood.records import Link, Parameters, Regressors, Rows, Shared, Stated
-from jaxlbs.core.likelihood.triangles import Entry, Triangle, Vector, cholesky, forward, inner
+from jaxlbs.core.likelihood.triangles import (
+    Entry,
+    Triangle,
+    Vector,
+    cholesky,
+    entries,
+    forward,
+    inner,
+)
 from jaxlbs.core.platform import written_out
+from jaxlbs.core.sums import dot
 
 BENDS = 2
 """So many entries of the shape come before the terms that change."""
+
+_CUT = -2.0  # U is kept above 2, so the levels' skewness may reach 1.5
+_LEAST_CUT = -30.0  # the chance of a lower one underflows
 
 
 class Indices(NamedTuple):
@@ -37,21 +54,32 @@ class Indices(NamedTuple):
     shape: list[Vector]  # for each marker
     root: Triangle  # of the covariance of b
     log_error_sd: Vector
+    link: Vector  # with b = root·z, the correlations of U with the first M of z; none without skew
 
 
 class Posterior(NamedTuple):
-    """Any sum c·b is normal given the readings, with the mean w·y and the variance w·w.
+    """The law of b given the readings.
 
-    Its weights w are `whitened`.
+    Attributes:
+        y: The mean of z, times the transposed root of its precision.
+        narrowed: A skew takes this vector times itself off the identity, which is the root of the
+            covariance of the same. It is empty without one.
     """
 
     log_density: Entry  # of the readings, but for a constant
     root: Triangle
     precision_root: Triangle
     y: Vector
+    narrowed: Vector
 
-    def whitened(self, c: Vector) -> Vector:
-        return forward(self.precision_root, _times_root(c, self.root))
+    def of_sum(self, c: Vector) -> tuple[Entry, Vector]:
+        """The mean of c·b, and its weights on independent standard normals."""
+        weights = forward(self.precision_root, _times_root(c, self.root))
+        mean = inner(weights, self.y)
+        if self.narrowed:
+            along = inner(weights, self.narrowed)
+            weights = [w - along * part for w, part in zip(weights, self.narrowed, strict=True)]
+        return mean, weights
 
 
 @jax.tree_util.register_static
@@ -72,23 +100,25 @@ class Paths:
 
     def coefficients(self, at: Parameters, stated: Stated, shared: Shared) -> Indices:
         assert at.paths is not None
-        mean, shape, root, log_error_sd = map(jnp.asarray, at.paths)
+        mean, shape, root, log_error_sd, skew = jax.tree.map(jnp.asarray, at.paths)
         is_free = np.array([True] * len(self.moves) + list(self.moves))
         size = len(is_free)
-        entries = iter(root)
-        return Indices(
+        in_turn = iter(root)
+        normal = Indices(
             mean=list(mean * is_free[:, None]),
             shape=[list(own * moves) for own, moves in zip(shape, self.moves, strict=True)],
-            root=[[next(entries) * is_free[j] for _ in range(j + 1)] for j in range(size)],
+            root=[[next(in_turn) * is_free[j] for _ in range(j + 1)] for j in range(size)],
             log_error_sd=[
                 jnp.log(stated.cov[j, j]) / 2 if is_stated else log_error_sd[j]
                 for j, is_stated in enumerate(self.is_stated)
             ],
+            link=[],
         )
+        return normal if skew is None else _before_the_cut(normal, skew)
 
     def regressors(self, regressors: Regressors) -> Indices:
         one = regressors.one
-        return Indices(regressors.predictors, one, one, one)  # type: ignore[arg-type]
+        return Indices(regressors.predictors, one, one, one, one)  # type: ignore[arg-type]
 
     def log_average(
         self, indices: Indices, rows: Rows, links: list[Link], outcome: Outcome
@@ -104,10 +134,8 @@ class Paths:
         )
         none = [0.0] * markers
         sums = [none + mix for mix in mixes] + [mix + none for mix in mixes]  # slopes first
-        weights = [found.whitened(c) for c in sums]
-        centre = [
-            inner(c, indices.mean) + inner(w, found.y) for c, w in zip(sums, weights, strict=True)
-        ]
+        means, weights = zip(*map(found.of_sum, sums), strict=True)
+        centre = [inner(c, indices.mean) + mean for c, mean in zip(sums, means, strict=True)]
         root = cholesky([[inner(w, v) for v in weights[: j + 1]] for j, w in enumerate(weights)])
         kernel: Any = outcome.kernel
         centre, root = written_out((centre, root), kernel.r >= 0)
@@ -161,8 +189,43 @@ def given_readings(indices: Indices, rows: Rows) -> Posterior:
     precision_root = cholesky(precision)
     y = forward(precision_root, _times_root(pulls, indices.root))
     log_determinant = jnp.log(functools.reduce(jnp.multiply, (row[-1] for row in precision_root)))
-    return Posterior(
-        log_density + inner(y, y) / 2 - log_determinant, indices.root, precision_root, y
+    log_density += inner(y, y) / 2 - log_determinant
+    normal = Posterior(log_density, indices.root, precision_root, y, [])
+    return _after_the_cut(normal, indices.link) if indices.link else normal
+
+
+def _before_the_cut(wanted: Indices, skew: Array) -> Indices:
+    """The normal law that has this mean and this root once it is cut."""
+    markers = len(skew)
+    mills = mills_ratio(jnp.asarray(_CUT, skew.dtype))[0]
+    lost = mills * (_CUT + mills)  # what the cut takes from U's variance
+    with_u = entries(skew * jax.lax.rsqrt((1 - lost) * (1 + dot(skew, skew))))
+    wider = cholesky(
+        [[(j == k) + lost * with_u[j] * with_u[k] for k in range(j + 1)] for j in range(markers)]
+    )
+    return wanted._replace(
+        mean=[
+            mean.at[0].add(-mills * inner(row, with_u))
+            for mean, row in zip(wanted.mean, wanted.root, strict=True)
+        ],
+        root=[_times_root(row[:markers], wider[: len(row)]) + row[markers:] for row in wanted.root],
+        link=forward(wider, with_u),
+    )
+
+
+def _after_the_cut(normal: Posterior, link: Vector) -> Posterior:
+    """The normal law with the mean and the covariance that the cut gives to this one."""
+    of_u = forward(normal.precision_root, link + [0.0] * len(link))
+    unit = jax.lax.rsqrt(1 - inner(link, link) + inner(of_u, of_u))
+    of_u = [unit * weight for weight in of_u]
+    cut = jnp.maximum(unit * _CUT + inner(of_u, normal.y), _LEAST_CUT)
+    mills, log_chance = mills_ratio(cut)
+    lost = mills * (cut + mills)
+    shrunk = lost / (1 + jnp.sqrt(1 - lost * inner(of_u, of_u)))
+    return normal._replace(
+        log_density=normal.log_density + log_chance,
+        y=[y + mills * weight for y, weight in zip(normal.y, of_u, strict=True)],
+        narrowed=[jnp.sqrt(shrunk + 1e-30) * weight for weight in of_u],
     )
 
 
