@@ -5,7 +5,7 @@ median. That changes no estimate, and keeps one period's baseline from swamping 
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -62,7 +62,7 @@ def given_entry(options: Options, notes: list[str]) -> Options:
     return replace(options, sampling="left-truncated")
 
 
-def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -> Cohort:
+def with_periods(cohort: Cohort, periods: Mapping[str, Sequence[float]], r: float) -> Cohort:
     """The cohort cut into pieces, with a column for each period of the terms named."""
     terms = _by_period(cohort.terms, periods, cohort.centre * (r == 0))
     assert terms.periods is not None
@@ -122,8 +122,8 @@ def with_periods(cohort: Cohort, periods: Mapping[str, list[float]], r: float) -
     return replace(cut, notes=cut.notes + ((note,) if r and len(far) else ()))
 
 
-def _by_period(terms: Terms, periods: Mapping[str, list[float]], centre: Floats) -> Terms:
-    cuts_of: dict[int, list[float]] = {}
+def _by_period(terms: Terms, periods: Mapping[str, Sequence[float]], centre: Floats) -> Terms:
+    cuts_of: dict[int, Sequence[float]] = {}
     for name, times in periods.items():
         for column in terms.columns_of(name):
             if cuts_of.setdefault(column, times) is not times:
