@@ -35,7 +35,7 @@ import pandas as pd  # noqa: E402
 import jaxlbs  # noqa: E402
 from jaxlbs.common import tuning  # noqa: E402
 from jaxlbs.core.simex.replicates import solve_chunk  # noqa: E402
-from jaxlbs.corrections.likelihood import searches  # noqa: E402
+from jaxlbs.corrections.likelihood import passes, searches  # noqa: E402
 from jaxlbs.execution import machine, plan, runner, store  # noqa: E402
 
 RESULTS = Path(__file__).with_name("results") / "accelerator.csv"
@@ -63,6 +63,7 @@ T4 = {
 }
 MISTAKES = pd.DataFrame([[0.9, 0.2], [0.1, 0.8]])
 ANALYSES = {
+    "the default correction": {"correction": "auto", "sampling": "left-truncated"},
     "PO, B = 500": {"model": "po", "sampling": "left-truncated"},
     "PH, B = 100,000": {"draws": 100_000, "variance": "bootstrap"},
     "PO, B = 100,000": {"model": "po", "draws": 100_000, "variance": "bootstrap"},
@@ -185,6 +186,7 @@ class Compiler:
                 (runner, "solve_chunk", self.solve_chunk),
                 (runner.Runner, "replicates", lambda *a: itertools.islice(replicates(*a), 1)),
                 (searches, "compile_ahead", lambda *_: None),
+                (passes, "compile_ahead", lambda *_: None),
                 (store, "_load", lambda *_: None),
                 (store, "_compile", other),
             ]:

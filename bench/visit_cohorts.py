@@ -11,6 +11,7 @@ ERROR_SD = 0.7
 MARKERS = {"time": "exit", "event": "died", "entry": "entry", "subject": "id", "visit_time": "age"}
 ONSETS = {"time": "found", "event": "ill", "entry": "entry"}
 ROUTES = np.array([[0.7, -0.4], [0.3, 0.5], [0.2, 0.3]])  # of x and z, on each of the three
+_SKEWS = {"skewed levels": 1, "skewed to the left": -1, "large error, skewed": 1}
 YEARS = np.linspace(0, 10, 201)
 AGES = np.linspace(60, 100, 801)
 
@@ -40,7 +41,8 @@ def with_markers(rng, n, kind="normal", r=0.0):
     """The subjects and their visits. They are followed for ten years, and seen every two."""
     entry = rng.uniform(50, 70, n)
     z = rng.integers(0, 2, n)
-    level = standard(rng, n, {"skewed levels": 1, "skewed to the left": -1}.get(kind, 0))
+    level = standard(rng, n, _SKEWS.get(kind, 0))
+    error_sd = 2 if kind.startswith("large error") else ERROR_SD
     slope = 0.05 + 0.03 * level + 0.1 * rng.normal(size=n)
     phase = rng.uniform(0, 2 * np.pi, n)
 
@@ -57,9 +59,8 @@ def with_markers(rng, n, kind="normal", r=0.0):
     visits = []
     years = np.zeros(n)
     while (attends := years < followed).any():
-        reading = marker(years[:, None])[:, 0] + ERROR_SD * standard(
-            rng, n, kind == "skewed errors"
-        )
+        error = error_sd * standard(rng, n, kind == "skewed errors")
+        reading = marker(years[:, None])[:, 0] + error
         visit = pd.DataFrame({"id": np.arange(n), "age": entry + years, "w": reading})
         visits.append(visit[attends])
         gaps = {"few visits": 4.0, "sooner if bad": np.where(reading > 0.8, 0.8, 3.0)}

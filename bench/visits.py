@@ -22,6 +22,8 @@ KINDS = (
     "wavy paths",
     "skewed to the left",
     "skewed errors",
+    "large error",
+    "large error, skewed",
 )
 ONSET_KINDS = ("with death", "no death", "a hump")
 RISK = {"new": {"w": [0.0], "z": [0]}, "times": [85], "given": 70}

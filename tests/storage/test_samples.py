@@ -57,11 +57,13 @@ READINGS = pd.concat(
 )
 AT_VISITS = {"entry": "entry", "subject": "id", "visits": READINGS, "visit_time": "at"}
 AT_VISITS["path"] = {"x1": "level"}
+SKEWED = AT_VISITS | {"visits": READINGS.eval("x1 = x1 + 5 * (id % 12 == 0) + 3 * cos(70 * at)")}
 FOUND = {"entry": "entry", "event_after": "well", "death": ("end", "died")}
 LATER = {
     "0.4": {name: SAMPLES[name] for name in ("unnamed-correction", "unnamed-curve")},
     "0.5": {"unnamed-correction": ERROR, "by-level": BY_LEVEL},
     "0.6": {"visits": AT_VISITS, "intervals": FOUND},
+    "0.7": {"skewed-visits": SKEWED},
 }
 CHECKPOINTED = ERROR | {
     **{"correction": "simex", "draws": 6, "zetas": (0, 1, 2), "extrapolant": "quadratic"},

@@ -17,7 +17,7 @@ from jaxlbs.common import tuning
 from jaxlbs.core.likelihood.derivatives import whole_pass
 from jaxlbs.core.likelihood.laws import paths
 from jaxlbs.core.likelihood.records import PathParameters, Visits
-from jaxlbs.corrections.likelihood import histories, markers
+from jaxlbs.corrections.likelihood import early_readings, histories
 from jaxlbs.execution.precision import precision
 from jaxlbs.prediction.sources import one_history
 
@@ -108,7 +108,7 @@ def test_skewed_levels_do_not_swell_the_effect(monkeypatch, tmp_path):
         for own in (found, jaxlbs.load(tmp_path / "fit"))
     )
     pd.testing.assert_frame_equal(*curves)
-    monkeypatch.setattr(markers, "_SKEWED", np.inf)
+    monkeypatch.setattr(early_readings, "_TOLERATED", np.inf)
     assert fit(subjects, visits).coef["w"] > 0.7 + 3 * found.se["w"]
 
 

@@ -8,20 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlbs.common.arrays import AnyArray, Floats, Indices
+from jaxlbs.common.arrays import Floats, Indices
 from jaxlbs.core.likelihood import design, driver, records
 from jaxlbs.core.likelihood.laws.paths import BENDS, Paths
 from jaxlbs.core.likelihood.outcomes.stretches import Stretches
 from jaxlbs.core.likelihood.records import PathParameters, Rows
+from jaxlbs.corrections.likelihood.early_readings import EarlyReadings, early_readings
 from jaxlbs.corrections.likelihood.layout import Arrangement
 from jaxlbs.corrections.likelihood.unknowns import Unknowns
 from jaxlbs.inputs.cohort import Cohort
 
 _STRETCHES = 12  # and one more for each change of an exact term
 _LEAST_R = 1e-7
-# The levels are skewed if the squared z of the readings' skewness exceeds this. Below it, normal
-# levels move β by about a third of a standard error at most, and are quicker to fit.
-_SKEWED = 50.0
+_FIRST_SKEW = 2.0  # well away from 0, where the likelihood is flat in it
 _BEND_KNOTS = np.array([0.02, 0.35, 0.65, 0.95])  # as quantiles of the times since entry
 
 
@@ -156,31 +155,28 @@ class MarkerLayout(Arrangement):
         return np.concatenate([bends, changing[:, latest]])
 
     def start(self) -> PathParameters:
-        """Flat mean paths, with half of each marker's variance in its levels."""
+        """Flat mean paths, with the spreads of the early readings, and any skew towards theirs."""
         markers = len(self.markers)
-        predictors = len(self.data.rows.predictors)
-        root = np.diag(np.repeat([0.7, 0.3], markers))[np.tril_indices(2 * markers)]
-        shape = np.zeros((markers, BENDS + len(self.changing)))
-        mean = np.zeros((2 * markers, predictors))
-        return PathParameters(mean, shape, root, np.full(markers, -0.5), self._skew())
+        early = list(map(self._early, range(markers)))
+        level_sd, error_sd, _, z = np.transpose(early)
+        root = np.diag(np.append(level_sd, np.full(markers, 0.3)))
+        is_skewed = any(own.skew_matters for own in early) and z.any()
+        return PathParameters(
+            mean=np.zeros((2 * markers, len(self.data.rows.predictors))),
+            shape=np.zeros((markers, BENDS + len(self.changing))),
+            root=root[np.tril_indices(2 * markers)],
+            log_error_sd=np.log(error_sd),
+            skew=_FIRST_SKEW * z / np.linalg.norm(z) if is_skewed else None,
+        )
 
-    def _skew(self) -> Floats | None:
-        """Where the levels' skew starts; None unless some marker's first readings are skewed.
-
-        Survival has not yet selected among those.
-        """
-        subjects = self._subjects
-        rows = self.data.rows
-        statistics = []
-        for values in subjects.values.T:
-            is_read = np.isfinite(values)
-            whose, first = np.unique(subjects.read.real[is_read].astype(np.intp), return_index=True)
-            weights = np.asarray(rows.weights)[whose]
-            skewness = _skewness(values[is_read][first], rows.predictors[:, whose], weights)
-            statistics.append(skewness * weights.sum() / np.sqrt(6 * weights @ weights))
-        if np.max(np.square(statistics)) < _SKEWED:
-            return None
-        return np.array(statistics) / np.linalg.norm(statistics)
+    def _early(self, marker: int) -> EarlyReadings:
+        centre, unit, _ = self.units
+        values = (self._subjects.values[:, marker] - centre[marker]) / unit[marker]
+        is_read = np.isfinite(values)
+        whose = self._subjects.read.real[is_read].astype(np.intp)
+        rows, stated, _, _ = self.data
+        error_var = float(stated.cov[marker, marker])
+        return early_readings(whose, values[is_read], rows.predictors, rows.weights, error_var)
 
     def _known(self, subjects: Histories) -> Floats:
         """What the mean paths follow, beside the time of entry."""
@@ -216,15 +212,6 @@ class MarkerLayout(Arrangement):
                     whose, parts[j] * parts[k], len(subjects.x)
                 )
         return sums
-
-
-def _skewness(values: Floats, predictors: AnyArray, weights: Floats) -> float:
-    """That of the values about their regression on the predictors (k, n)."""
-    root = np.sqrt(weights)
-    coef = np.linalg.lstsq((predictors * root).T, values * root, rcond=None)[0]
-    residual = values - coef @ predictors
-    variance = np.average(residual**2, weights=weights) + 1e-6 * values.var() + 1e-200
-    return np.average(residual**3, weights=weights) / variance**1.5
 
 
 def _histories(

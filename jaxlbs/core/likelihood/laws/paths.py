@@ -199,6 +199,8 @@ def _before_the_cut(wanted: Indices, skew: Array) -> Indices:
     markers = len(skew)
     mills = mills_ratio(jnp.asarray(_CUT, skew.dtype))[0]
     lost = mills * (_CUT + mills)  # what the cut takes from U's variance
+    signs = jnp.array([jnp.where(row[-1] < 0, -1, 1) for row in wanted.root[:markers]])
+    skew = skew * signs  # a column of the root may change its sign, and the law must not
     with_u = entries(skew * jax.lax.rsqrt((1 - lost) * (1 + dot(skew, skew))))
     wider = cholesky(
         [[(j == k) + lost * with_u[j] * with_u[k] for k in range(j + 1)] for j in range(markers)]
