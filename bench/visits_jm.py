@@ -24,7 +24,7 @@ subjects <- visits[!duplicated(visits$id), ]
 paths <- lme(marker ~ {mean}, random = ~ t | id, visits, control = lmeControl(opt = "optim"))
 cox <- coxph(Surv(exit, event) ~ {others}, subjects, x = TRUE)
 fit <- jointModel(paths, cox, timeVar = "t", method = "piecewise-PH-aGH", GHk = 7)
-write.csv(summary(fit)$`CoefTable-Event`[, 1:2])
+write.csv(cbind(summary(fit)$`CoefTable-Event`[, 1:2], fit$logLik))
 """
 
 
@@ -81,12 +81,13 @@ def compared(name, visits):
     if len(others) > 1:
         models |= {", JM's mean in time alone": ("t",), ", the same uncentred": ("t", False)}
     for label, model in models.items():
-        coef, se = by_jm(visits, others, *model)
+        coef, se, log_likelihood = by_jm(visits, others, *model)
         gap = (fit.coef - coef) / se
         yield {
             "cohort": name + label,
             "JM": coef[0],
             "its se": se[0],
+            "its log-likelihood": log_likelihood[0],
             "jaxlbs": fit.coef["marker"],
             "our se": fit.se["marker"],
             "gap": gap["marker"],

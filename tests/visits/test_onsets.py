@@ -1,5 +1,6 @@
 """Events that are found at visits, with and without death."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,8 @@ from support import assert_same, public
 import jaxlbs
 from jaxlbs import DataError
 from jaxlbs.cli import main
+from jaxlbs.common import tuning
+from jaxlbs.corrections.likelihood import padding
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxlbs.FitWarning")
 
@@ -182,6 +185,18 @@ def test_short_intervals_give_the_exact_fit_with_any_law(options):
     for label, own in exact.causes.items():
         assert (np.abs(found.causes[label].coef - own.coef) < own.se / 4).all()
         np.testing.assert_allclose(found.causes[label].se, own.se, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.card
+def test_an_accelerator_gives_the_same_for_a_large_cohort(monkeypatch):
+    monkeypatch.setattr(padding, "LEAST_ROWS", 512)
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = fit(MORTAL, **DEATH)
+    monkeypatch.setattr(tuning, "CPU_PATHS", False)
+    monkeypatch.setattr(tuning, "LINES_AT_ONCE", 1024)
+    for label, own in fit(MORTAL, **DEATH).causes.items():
+        assert_same(own, expected.causes[label], 1e-6)
 
 
 def test_order_dates_and_the_clock_change_nothing(with_death):

@@ -58,12 +58,12 @@ class Indices(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """The law of b given the readings.
+    """The law of b = root·z given the readings, in the coordinates t = precision_root'·z.
 
     Attributes:
-        y: The mean of z, times the transposed root of its precision.
-        narrowed: A skew takes this vector times itself off the identity, which is the root of the
-            covariance of the same. It is empty without one.
+        y: The mean of t.
+        narrowed: A vector v, such that I - v·v' is a root of the covariance of t. Without a skew
+            that covariance is I, and v is empty.
     """
 
     log_density: Entry  # of the readings, but for a constant
