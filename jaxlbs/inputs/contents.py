@@ -11,17 +11,10 @@ from jaxlbs.inputs.columns.variables import Values
 from jaxlbs.inputs.follow_up import intervals
 from jaxlbs.inputs.follow_up.clock import Times, closed_at_end, read_times
 from jaxlbs.inputs.follow_up.exits import add_first_filled, check_dated, joined_name
-from jaxlbs.inputs.follow_up.rows import (
-    read_frequencies,
-    read_weights,
-)
+from jaxlbs.inputs.follow_up.rows import read_frequencies, read_weights
 from jaxlbs.inputs.follow_up.strata import combined
 from jaxlbs.inputs.formula.parsing import as_formula, parse_covariates, texts
-from jaxlbs.inputs.formula.reading import (
-    check_inputs,
-    on_their_scales,
-    read_variables,
-)
+from jaxlbs.inputs.formula.reading import check_inputs, on_their_scales, read_variables
 from jaxlbs.inputs.formula.years import with_years
 from jaxlbs.inputs.measurement.evidence import measure
 from jaxlbs.inputs.measurement.stated import (
@@ -32,10 +25,7 @@ from jaxlbs.inputs.measurement.stated import (
     with_models,
     with_standard_errors,
 )
-from jaxlbs.inputs.measurement.validation import (
-    outside_table,
-    with_outside_repeats,
-)
+from jaxlbs.inputs.measurement.validation import outside_table, with_outside_repeats
 from jaxlbs.inputs.readers.files import load_table
 from jaxlbs.inputs.readers.options import read_options
 from jaxlbs.inputs.roles import check_roles, column_roles, several_names

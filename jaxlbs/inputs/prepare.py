@@ -14,9 +14,7 @@ from jaxlbs.inputs.columns.events import about_other_exits, labels_in
 from jaxlbs.inputs.contents import Contents
 from jaxlbs.inputs.follow_up import intervals
 from jaxlbs.inputs.follow_up.periods import checked_periods, given_entry, with_periods
-from jaxlbs.inputs.follow_up.rows import (
-    clusters_of,
-)
+from jaxlbs.inputs.follow_up.rows import clusters_of
 from jaxlbs.inputs.follow_up.strata import strata_of
 from jaxlbs.inputs.follow_up.subjects import with_subjects
 from jaxlbs.inputs.follow_up.subsets import take
@@ -27,14 +25,10 @@ from jaxlbs.inputs.follow_up.times import (
     resolve_sampling,
 )
 from jaxlbs.inputs.formula.checks import check_events, check_rank
-from jaxlbs.inputs.formula.reading import (
-    coded,
-)
+from jaxlbs.inputs.formula.reading import coded
 from jaxlbs.inputs.formula.terms import Terms
 from jaxlbs.inputs.measurement.models import error_settings, with_errors
-from jaxlbs.inputs.measurement.validation import (
-    with_validation,
-)
+from jaxlbs.inputs.measurement.validation import with_validation
 from jaxlbs.inputs.readers.files import note_unused_options
 from jaxlbs.inputs.roles import check_names
 from jaxlbs.inputs.screening.derived import check_derived

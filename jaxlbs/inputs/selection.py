@@ -7,17 +7,10 @@ import numpy as np
 from jaxlbs.common.arrays import Indices
 from jaxlbs.inputs.columns.variables import Values, as_numbers
 from jaxlbs.inputs.contents import Contents
-from jaxlbs.inputs.follow_up.rows import (
-    RowsInUse,
-    repeated,
-)
+from jaxlbs.inputs.follow_up.rows import RowsInUse, repeated
 from jaxlbs.inputs.follow_up.subjects import join_rows, successive
-from jaxlbs.inputs.follow_up.times import (
-    usable_times,
-)
-from jaxlbs.inputs.formula.reading import (
-    count_terms,
-)
+from jaxlbs.inputs.follow_up.times import usable_times
+from jaxlbs.inputs.formula.reading import count_terms
 from jaxlbs.inputs.roles import shown
 from jaxlbs.inputs.screening.equal_readings import is_always_fresh
 from jaxlbs.inputs.visits.pieces import Spans
