@@ -280,6 +280,18 @@ def test_an_accelerator_gives_the_same_with_no_loop_over_subjects(monkeypatch):
     assert text.count("stablehlo.while") == 1  # over the turns, each of which fills the card
 
 
+def filled_in(missed):
+    return VISITS.assign(w=VISITS["w"].mask(missed).groupby(VISITS["id"]).ffill())
+
+
+@pytest.mark.parametrize(
+    "readings", [VISITS["w"].round(), VISITS["w"].clip(lower=0.5)], ids=["coarse", "a floor"]
+)
+def test_new_readings_that_are_often_equal_are_not_taken_for_copies(readings):
+    assert (readings.diff() == 0).mean() > 0.25
+    assert fit(visits=VISITS.assign(w=readings)).coef["w"] > 0
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -291,6 +303,10 @@ def test_an_accelerator_gives_the_same_with_no_loop_over_subjects(monkeypatch):
             "blank for subject 4",
         ),
         ({"visits": VISITS.groupby("id").head(2)}, "error of 'w' cannot be found"),
+        ({"error_var": {"w": 5}}, "error variance of 'w', 5, exceeds its variance"),
+        ({"visits": filled_in(VISITS.index % 3 == 0)}, "'w' repeats the subject's last reading"),
+        ({"visits": filled_in(VISITS.index % 2 == 0).round({"w": 1})}, "'w' repeats"),
+        ({"visits": filled_in(VISITS["id"].duplicated())}, "'w' repeats"),
         ({"subjects": pd.concat([SUBJECTS, SUBJECTS.head(1)])}, "one row for each subject"),
         ({"covariates": "drug"}, "cannot move along a line"),
         ({"covariates": "w * z"}, "one term of its own"),

@@ -232,16 +232,17 @@ def check_error_fits(cohort: Cohort, error: AdditiveError) -> None:
     mean_cov = (error.cov * ((error.row_scale.T * share) @ error.row_scale))[np.ix_(own, own)]
     root = np.sqrt(share)[:, None]
     spread = root * centred(values, None, weights)
-    _check_within(names, mean_cov, spread.T @ spread * n / (n - 1), "")
+    check_within(names, mean_cov, spread.T @ spread * n / (n - 1))
     spent = exact.shape[1] + (1 if strata is None else int(strata.max()) + 1)
     if 1 < spent < n:
         both = root * centred(np.hstack([exact, values]), strata, weights)
         spread = triangle(both)[exact.shape[1] :, exact.shape[1] :]
         given = " once the error-free covariates and any strata are accounted for"
-        _check_within(names, mean_cov, spread.T @ spread * n / (n - spent), given)
+        check_within(names, mean_cov, spread.T @ spread * n / (n - spent), given)
 
 
-def _check_within(names: Sequence[str], error: Floats, observed: Floats, given: str) -> None:
+def check_within(names: Sequence[str], error: Floats, observed: Floats, given: str = "") -> None:
+    """Refuse an error covariance that is not less than the observed one."""
     cure = (
         "No additive error can do that, as it leaves the true values no variance. Check the "
         "units, and that variances are not confused with standard deviations."

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxlbs.common.arrays import Floats, Indices
-from jaxlbs.common.wording import count, fold, read_option, show
+from jaxlbs.common.wording import count, fold, option, read_option, show
 from jaxlbs.errors import DataError
 from jaxlbs.inputs.table import Table
 
 _NEGLIGIBLE = 0.05  # a share of fresh readings that may be taken for carried ones
 _EXCESS = 1.25  # how many times the expected number of equal readings may still be fresh
+_FILLED_IN = 0.15  # real markers had up to 0.10 of their readings equal beyond chance
 
 
 def is_always_fresh(
@@ -52,6 +53,35 @@ def is_always_fresh(
         f"each row has a new reading, say {read_option('fresh', name)}. If an equal one was always "
         f"carried forward, say {read_option('checked', name)}."
     )
+
+
+def check_not_filled_in(
+    table: Table, name: str, values: Floats, whose: Indices, rows: Indices
+) -> None:
+    """Ask about a marker whose gaps seem to hold its last reading. Such copies hide its error.
+
+    Args:
+        values, whose, rows: Each visit's reading, subject and row, in order of subject and time.
+    """
+    read = np.flatnonzero(~np.isnan(values))
+    follows = np.diff(whose[read]) == 0
+    later = read[1:][follows]
+    changes = np.diff(values[read])[follows]
+    changed = changes[changes != 0]
+    chance = _chance_of_equal(changed, np.zeros(1, bool)) if len(changed) else 0.0
+    if chance == 1:
+        return
+    expected = len(changed) * chance / (1 - chance)
+    at_a_bound = np.isin(values[later], [values[read].min(), values[read].max()])
+    copies = later[(changes == 0) & ~at_a_bound]
+    if len(copies) > expected + _FILLED_IN * len(later) + 3 * np.sqrt(1 + expected):
+        table.ask_about(
+            name,
+            f"Column {show(name)} repeats the subject's last reading in "
+            f"{count(len(copies), 'row')} ({table.where(np.sort(rows[copies]))}), far more often "
+            "than new readings would. Copies hide the error, so make blank any that were carried "
+            f"forward. If the variable is exact, set its {option('path')} to 'last'.",
+        )
 
 
 def _chance_of_equal(changes: Floats, unread: np.ndarray) -> float:

@@ -23,7 +23,9 @@ from jaxlbs.inputs.follow_up.clock import Times
 from jaxlbs.inputs.follow_up.records import Visits
 from jaxlbs.inputs.formula.parsing import ParsedFormula
 from jaxlbs.inputs.formula.terms import Terms
+from jaxlbs.inputs.measurement.additive import check_within
 from jaxlbs.inputs.measurement.stated import Stated
+from jaxlbs.inputs.screening.equal_readings import check_not_filled_in
 from jaxlbs.inputs.table import Table
 from jaxlbs.inputs.visits import reading
 from jaxlbs.options import Options
@@ -162,16 +164,22 @@ class Visited:
             frame = pd.DataFrame({name: self._values[name][self._kept] for name in self.markers})
             with errors_in("the visits"):
                 values = on_their_scales(cohort, frame, visits.table, self._kept)
+                whose = visits.whose[self._kept]
+                for name in self.markers:
+                    check_not_filled_in(
+                        visits.table, name, frame[name].to_numpy(), whose, self._kept
+                    )
             record = Visits(
                 paths=self.paths,
                 stated=np.array([self._variance(cohort.terms, name) for name in self.markers]),
-                row=visits.whose[self._kept],
+                row=whose,
                 time=self._time[self._kept],
                 values=values,
                 after_exit=self._after_exit,
                 is_read=self._is_read,
             )
             _check_enough(record)
+            _check_stated(record)
             cohort = replace(cohort, visits=record)
         self._table.notes += [f"In the visits: {note}" for note in visits.table.notes]
         return cohort
@@ -298,3 +306,8 @@ def _check_enough(visits: Visits) -> None:
                 f"The error of {show(name)} cannot be found from {count(spare, 'reading')} beyond "
                 f"each subject's first {taken_up}. State it with {option('error_var')}{or_level}."
             )
+
+
+def _check_stated(visits: Visits) -> None:
+    observed = np.nanvar(visits.values, axis=0)
+    check_within(visits.markers, np.diag(np.nan_to_num(visits.stated)), np.diag(observed))
