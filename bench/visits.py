@@ -97,12 +97,12 @@ def show(summary):
 
 
 PARTS = {
-    "markers-2000": (100, functools.partial(markers, 2000), show),
+    "markers-2000": (200, functools.partial(markers, 2000), show),
     "markers-300": (150, functools.partial(markers, 300), show),
-    "markers-odds": (50, functools.partial(markers, 2000, kinds=KINDS[:1], r=1.0), show),
+    "markers-odds": (200, functools.partial(markers, 2000, kinds=KINDS[:1], r=1.0), show),
     "markers-calibration": (50, calibration, lambda found: print_table(found[["bias", "bias_mc"]])),
-    "onsets-2000": (50, functools.partial(onsets, 2000), show),
-    "onsets-300": (50, functools.partial(onsets, 300, kinds=("with death",)), show),
+    "onsets-2000": (100, functools.partial(onsets, 2000), show),
+    "onsets-300": (200, functools.partial(onsets, 300, kinds=("with death",)), show),
 }
 
 if __name__ == "__main__":
