@@ -173,7 +173,8 @@ class Compiler:
             if jax.config.jax_default_device is None:  # else it is meant for the host
                 self.compile(name.strip("_").replace("_", " "), flat, leaves)
             if name == "reweighted":  # its searches would take minutes on a CPU
-                return lambda *own: (own[0] * np.ones((len(own[-1]), 1)), np.zeros(len(own[-1])))
+                coef, status = jax.eval_shape(flat, *leaves)
+                return lambda near, *_: (near * np.ones(coef.shape), np.zeros(status.shape))
             if name == "_add_chunk":  # so would these sums; and now autodiff is compiled
                 return lambda total, *_: total + 1
             return for_cpu(None, flat, leaves, "some")
