@@ -292,6 +292,12 @@ def test_new_readings_that_are_often_equal_are_not_taken_for_copies(readings):
     assert fit(visits=VISITS.assign(w=readings)).coef["w"] > 0
 
 
+def test_equal_readings_that_the_user_vouches_for_are_all_used(result):
+    vouched = fit(visits=filled_in(VISITS.index % 3 == 0).bfill(), read={"checked": "w"})
+    assert f"{len(VISITS):,} readings" in repr(vouched)
+    assert vouched.warnings == result.warnings
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
